@@ -1,0 +1,108 @@
+"""Conversions, checks and pytree arithmetic shared by every layer."""
+
+import operator
+from collections.abc import Iterable
+from functools import reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree, Scalar
+
+Shape = tuple[int, ...]
+T = TypeVar("T")
+
+
+def as_float(value: Any) -> Array:
+    """Convert to JAX's default precision; complex values stay complex."""
+    if not isinstance(value, jax.Array):
+        value = np.asarray(value)
+        value = value.astype(np.result_type(value.dtype, np.float32))  # native byte order too
+    return jnp.asarray(value, dtype=complex if jnp.iscomplexobj(value) else float)
+
+
+def as_shape(shape: int | Iterable[int]) -> Shape:
+    return tuple(int(n) for n in shape) if isinstance(shape, Iterable) else (int(shape),)
+
+
+def as_axes(axes: int | Iterable[int] | None, ndim: int) -> Shape:
+    """Non-negative axis numbers, in the order given; None means all."""
+    if axes is None:
+        return tuple(range(ndim))
+    chosen = as_shape(axes)
+    if any(not -ndim <= axis < ndim for axis in chosen):
+        raise ValueError(f"axes {chosen} do not exist in an array with {ndim} axes")
+    return tuple(axis % ndim for axis in chosen)
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None under a JAX transformation, where it cannot be read."""
+    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def check_finite(name: str, value: Any, cure: str = "") -> None:
+    known = concrete(value)
+    if known is not None and not np.isfinite(known).all():
+        count = np.count_nonzero(~np.isfinite(known))
+        raise ValueError(f"{name} has {count} NaN or infinite value(s). {cure}".strip())
+
+
+def check_positive(name: str, value: Any, cure: str = "") -> None:
+    known = concrete(value)
+    if known is not None and not (np.isfinite(known) & (known > 0)).all():
+        raise ValueError(f"{name} must be positive and finite, not {known}. {cure}".strip())
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def check_key(key: Any) -> None:
+    if not isinstance(key, jax.Array):
+        raise TypeError(
+            f"the first argument must be a random key such as jax.random.key(0), not "
+            f"{type(key).__name__}"
+        )
+
+
+def along(axis: int, ndim: int, vector: Any) -> Any:
+    """Reshape a vector so that it broadcasts along one axis."""
+    return vector.reshape([-1 if i == axis else 1 for i in range(ndim)])
+
+
+def total(terms: Iterable[T]) -> T:
+    """Sum without a leading zero, so that any type with `+` can be summed."""
+    return reduce(operator.add, terms)
+
+
+def abs2(z: Array) -> Array:
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+
+
+def squared_norm(tree: PyTree) -> Scalar:
+    return total(jnp.sum(abs2(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def inner(a: Array, b: Array) -> Scalar:
+    """The real inner product, which treats a complex entry as two real ones."""
+    return jnp.sum((jnp.conj(a) * b).real)
+
+
+def add_scaled(tree: T, factor: Any, other: T) -> T:
+    """tree + factor · other."""
+    return jax.tree.map(lambda a, b: a + factor * b, tree, other)
+
+
+def scaled(factor: Any, tree: T) -> T:
+    return jax.tree.map(lambda leaf: factor * leaf, tree)
+
+
+def all_finite(tree: PyTree) -> Array:
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
+
+
+def reciprocal(values: Array) -> Array:
+    """1 / values, and 0 where the value is 0: the diagonal of a pseudo-inverse."""
+    return jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0)

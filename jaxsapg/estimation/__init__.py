@@ -1,0 +1,32 @@
+"""Maximum marginal likelihood by SAPG, and the parts that the iteration is assembled from."""
+
+from jaxsapg.estimation._estimate import estimate
+from jaxsapg.estimation._fit import Fit, Trace
+from jaxsapg.estimation._history import LastHalf, ThreePhase
+from jaxsapg.estimation._recipes import published, scale_free
+from jaxsapg.estimation._stopping import Never, RelativeChange, Settled
+from jaxsapg.estimation._transforms import (
+    power_schedule,
+    project,
+    scale_by_information,
+    scale_by_name,
+    scale_by_size,
+)
+
+__all__ = [
+    "Fit",
+    "LastHalf",
+    "Never",
+    "RelativeChange",
+    "Settled",
+    "ThreePhase",
+    "Trace",
+    "estimate",
+    "power_schedule",
+    "project",
+    "published",
+    "scale_by_information",
+    "scale_by_name",
+    "scale_by_size",
+    "scale_free",
+]

@@ -1,0 +1,100 @@
+"""Complete settings for `estimate`."""
+
+import functools
+
+import equinox as eqx
+import optax
+
+from jaxsapg._arrays import check_count
+from jaxsapg._unknown import Unknown
+from jaxsapg.estimation._history import Averaging, LastHalf, ThreePhase
+from jaxsapg.estimation._stopping import RelativeChange, Settled, Stopping
+from jaxsapg.estimation._transforms import (
+    power_schedule,
+    scale_by_information,
+    scale_by_name,
+    scale_by_size,
+)
+from jaxsapg.samplers import MoreauYosida, Sampler, myula, preconditioned
+
+
+class Recipe(eqx.Module):
+    """Every setting of `estimate`. Start from `scale_free()` or `published()`."""
+
+    sampler: Sampler
+    optimizer: optax.GradientTransformation = eqx.field(static=True)
+    averaging: Averaging
+    stop: Stopping
+    warmup: int = eqx.field(static=True, default=0)
+    samples_per_step: int = eqx.field(static=True, default=1)
+    max_steps: int | None = eqx.field(static=True, default=None)
+    # Starts and bounds, by name, for the unknowns that do not state their own.
+    defaults: dict[str, Unknown] = eqx.field(default_factory=dict)
+    # Runs to make when σ is unknown, each with the sampler tuned to the estimate of the last.
+    noise_stages: int = eqx.field(static=True, default=1)
+
+    def __check_init__(self) -> None:
+        check_count("warmup", self.warmup, 0)
+        check_count("samples_per_step", self.samples_per_step)
+        if self.max_steps is not None:
+            check_count("max_steps", self.max_steps)
+        expected = (
+            ("sampler", Sampler, "samplers.myula()"),
+            ("optimizer", optax.GradientTransformation, "optax.adam(0.05)"),
+            ("averaging", Averaging, "estimation.LastHalf()"),
+            ("stop", Stopping, "estimation.Settled(0.01)"),
+        )
+        for name, kind, example in expected:
+            if not isinstance(getattr(self, name), kind):
+                raise TypeError(f"{name} must be an object like {example}, not {getattr(self, name)!r}")
+
+
+# Optimisers are compared by identity, so equal settings must give the same one or JAX recompiles.
+@functools.cache
+def _scale_free_optimizer() -> optax.GradientTransformation:
+    return optax.chain(
+        scale_by_information(),
+        optax.clip(0.5),
+        optax.trace(decay=0.6),
+        optax.scale_by_learning_rate(power_schedule(10.0, 0.6, ceiling=1.0)),
+        optax.clip(0.5),
+    )
+
+
+@functools.cache
+def _published_optimizer(gain: float) -> optax.GradientTransformation:
+    return optax.chain(
+        scale_by_size(),
+        scale_by_name({"sigma": 1 / 4}),  # the gain is stated for log σ², and we move log σ
+        optax.scale_by_learning_rate(power_schedule(gain, 0.8, first=2)),
+    )
+
+
+def scale_free() -> Recipe:
+    """The default: no setting has units, and it stops only when the estimate has settled.
+
+    It pairs the `preconditioned` sampler with steps of min(1, 10·n^−0.6) along the score divided
+    by its information, with momentum, averages the last half of the run, and stops on `Settled()`.
+    """
+    return Recipe(preconditioned(), _scale_free_optimizer(), LastHalf(), Settled())
+
+
+def published(*, gain: float = 10.0, tolerance: float = 1e-3, warmup: int = 300) -> Recipe:
+    """The settings behind Tables 1 to 3 of Vidal et al. (2020). They assume pixels in 0–255.
+
+    MYULA with λ = min(5σ², 2) and γ = 0.98/(1/σ² + 1/λ); steps of gain·n^−0.8/d on log θ from
+    θ₀ = 0.01 within [0.001, 1]; the mean after 20 iterations; and `RelativeChange(tolerance)`.
+
+    An unknown σ needs a lower bound. It is then estimated in three stages (their Algorithm 4): λ
+    and γ are set from that bound in the first, and from the previous estimate in the others.
+    """
+    return Recipe(
+        myula(MoreauYosida(multiple=5.0, cap=2.0, iterations=3), factor=0.98),
+        _published_optimizer(gain),
+        ThreePhase(burn_in=20),
+        RelativeChange(tolerance),
+        warmup=warmup,
+        max_steps=4000,
+        defaults={"theta": Unknown(0.01, lower=1e-3, upper=1.0)},
+        noise_stages=3,
+    )

@@ -1,0 +1,117 @@
+"""What samplers and solvers ask of a likelihood."""
+
+import abc
+import math
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Scalar
+
+from jaxsapg._arrays import Shape, as_float, check_finite
+from jaxsapg._unknown import replace
+from jaxsapg.operators import Gram, Identity, Mask, Operator
+from jaxsapg.operators._gram import Basis
+
+
+class Likelihood(eqx.Module):
+    """The density of the data given the signal: p(y | x) = exp(−energy(x) − log_normaliser)."""
+
+    shape: eqx.AbstractVar[Shape]
+
+    @abc.abstractmethod
+    def energy(self, x: Array) -> Scalar:
+        """f(x): the part of −log p(y | x) that depends on x."""
+
+    @abc.abstractmethod
+    def grad(self, x: Array) -> Array:
+        """∇f(x)."""
+
+    @abc.abstractmethod
+    def curvature(self) -> Gram:
+        """An upper bound on the Hessian of f, everywhere."""
+
+    def log_normaliser(self) -> Scalar:
+        """The part of −log p(y | x) that does not depend on x."""
+        return jnp.zeros(())
+
+    @abc.abstractmethod
+    def _initial_position(self) -> Array:
+        """A signal that roughly explains the data."""
+
+    @abc.abstractmethod
+    def _in_basis(self, basis: Basis) -> "Likelihood":
+        """The same energy and gradient, as functions of the coordinates of x."""
+
+    def _with_starts(self) -> Self:
+        """A copy whose unknown parameters have starting values, chosen from the data."""
+        return self
+
+
+class Observation(Likelihood):
+    """Independent measurements of Ax: f(x) = Σᵢ loss(yᵢ, (Ax)ᵢ) over the observed i."""
+
+    y: Array
+    operator: Operator
+    observed: Bool[Array, "..."] | None
+
+    # Whether the loss has a closed-form proximal map, so that a solver can split it off.
+    _has_prox: ClassVar[bool] = False
+
+    def _set_data(self, y: ArrayLike, operator: Operator | None) -> None:
+        data = as_float(y)
+        if operator is None:
+            operator = Identity(data.shape)
+        if not isinstance(operator, Operator):
+            raise TypeError(
+                f"the operator must be a jaxsapg operator, not {type(operator).__name__}; wrap a "
+                "kernel in `Convolution`, a matrix in `Matrix` or a function in `Function`"
+            )
+        if operator.output_shape != data.shape:
+            raise ValueError(
+                f"y has shape {data.shape} but the operator gives {operator.output_shape}"
+            )
+        self.observed, self.operator = operator._split_mask()
+        self.y = self._masked(data)
+        check_finite("y", self.y, "Mark missing values with a `Mask` at the end of the operator.")
+
+    @property
+    def shape(self) -> Shape:  # type: ignore[override]
+        return self.operator.shape
+
+    def energy(self, x: Array) -> Scalar:
+        return jnp.sum(self._masked(self._loss(self.operator(x))))
+
+    def grad(self, x: Array) -> Array:
+        return self.operator.adjoint(self._masked(self._loss_grad(self.operator(x))))
+
+    def curvature(self) -> Gram:
+        return self.operator._pull_back(self._loss_curvature().scaled(self._masked(jnp.ones(()))))
+
+    @abc.abstractmethod
+    def _loss(self, prediction: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _loss_grad(self, prediction: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _loss_curvature(self) -> Gram: ...
+
+    def _loss_prox(self, prediction: Array, step: ArrayLike) -> Array:
+        raise NotImplementedError
+
+    def _masked(self, values: Array) -> Array:
+        return values if self.observed is None else jnp.where(self.observed, values, 0)
+
+    def _count(self) -> ArrayLike:
+        """The number of real values observed."""
+        entries = math.prod(self.y.shape) if self.observed is None else jnp.sum(self.observed)
+        return entries * (2 if jnp.iscomplexobj(self.y) else 1)
+
+    def _initial_position(self) -> Array:
+        complete = self.observed is None or jnp.iscomplexobj(self.y)
+        filled = self.y if complete else Mask(self.observed)._rough_inverse(self.y)
+        return self.operator._rough_inverse(filled)
+
+    def _in_basis(self, basis: Basis) -> Self:
+        return replace(self, operator=self.operator._from_coordinates(basis))

@@ -1,0 +1,112 @@
+"""Circular convolution."""
+
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxsapg._arrays import Shape, abs2, as_axes, as_float, as_shape, check_finite
+from jaxsapg.operators._base import Operator, Synthesis, compose
+from jaxsapg.operators._fourier_basis import Fourier
+from jaxsapg.operators._gram import Basis, Gram
+
+
+class Convolution(Operator):
+    """(Ax)[i] = Σⱼ kernel[j] · x[i − j + n // 2], with indices wrapping around the grid.
+
+    This is `scipy.ndimage.convolve(x, kernel, mode="wrap")`. The kernel is used as given, not
+    normalised. For a scene that does not wrap, enlarge the grid and put a `Mask` after the blur.
+
+    Args:
+        kernel: Any size, centred at index `n // 2` along each axis.
+        shape: The shape of x.
+        axes: The axis of x that each axis of the kernel runs along. Default: all, in order.
+    """
+
+    kernel: Float[Array, "..."]
+    shape: Shape = eqx.field(static=True)
+    axes: Shape = eqx.field(static=True)
+
+    def __init__(
+        self, kernel: ArrayLike, shape: int | Iterable[int], *, axes: Iterable[int] | None = None
+    ):
+        self.kernel = as_float(kernel)
+        self.shape = as_shape(shape)
+        self.axes = as_axes(axes, len(self.shape))
+        if self.kernel.ndim != len(self.axes):
+            raise ValueError(
+                f"the kernel has {self.kernel.ndim} axes but must blur {len(self.axes)} axes of "
+                f"shape {self.shape}; reshape it, or name the axes it runs along with `axes=`"
+            )
+        if not 1 <= len(self.axes) <= 3:
+            raise ValueError(f"convolution runs along 1 to 3 axes, not {len(self.axes)}")
+        if self.kernel.size == 0:
+            raise ValueError(f"the kernel is empty (shape {self.kernel.shape})")
+        check_finite("the kernel", self.kernel)
+
+    def __call__(self, x: Array) -> Array:
+        return self._basis.synthesise(self._transfer() * self._basis.analyse(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self._basis.synthesise(jnp.conj(self._transfer()) * self._basis.analyse(y))
+
+    def gram(self) -> Gram:
+        return Gram(abs2(self._transfer()), self._basis)
+
+    @property
+    def _basis(self) -> Fourier:
+        return Fourier(self.shape, self.axes)
+
+    def _transfer(self) -> Complex[Array, "..."]:
+        # Recomputed from the kernel, so that the two cannot disagree; XLA lifts it out of loops.
+        sizes = [self.shape[axis] for axis in self.axes]
+        index = [(np.arange(n) - n // 2) % size for n, size in zip(self.kernel.shape, sizes, strict=True)]
+        centred = jnp.zeros(sizes).at[np.ix_(*index)].add(self.kernel)
+        padded = centred.reshape(sizes + [1] * (len(self.shape) - len(sizes)))
+        return self._basis.transform(jnp.moveaxis(padded, range(len(sizes)), self.axes))
+
+    def _output(self) -> jax.ShapeDtypeStruct:
+        return self._input()
+
+    def _rank(self) -> Array:
+        power = jnp.broadcast_to(self.gram().values, self._basis.spectrum_shape)
+        rounding = (4 * jnp.finfo(power.dtype).eps) ** 2 * jnp.max(power)
+        return jnp.sum((power > rounding) * self._basis.multiplicity)
+
+    def _rough_inverse(self, y: Array) -> Array:
+        gain = jnp.sum(self.kernel)
+        is_blur = jnp.abs(gain) > 0.1 * jnp.sum(jnp.abs(self.kernel))
+        return y / jnp.where(is_blur, gain, jnp.sum(jnp.abs(self.kernel)))
+
+    def _pull_back(self, outer: Gram) -> Gram:
+        if self._basis.same_as(outer.basis):
+            return self.gram().scaled(outer.values).bounding(outer.exact)
+        return super()._pull_back(outer)
+
+    def _from_coordinates(self, basis: Basis) -> Operator:
+        if self._basis.same_as(basis):
+            return compose(Synthesis(basis, self.shape), _OnSpectrum(self._transfer(), basis))
+        return super()._from_coordinates(basis)
+
+
+class _OnSpectrum(Operator):
+    """A convolution from Fourier coordinates to Fourier coordinates."""
+
+    transfer: Complex[Array, "..."]
+    basis: Fourier
+
+    @property
+    def shape(self) -> Shape:  # type: ignore[override]
+        return self.basis.spectrum_shape
+
+    def __call__(self, x: Array) -> Array:
+        return self.transfer * x
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.conj(self.transfer) * y
+
+    def _input(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.transfer.dtype)

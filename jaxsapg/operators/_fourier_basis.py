@@ -1,0 +1,74 @@
+"""The Fourier basis of real arrays, stored as the half spectrum."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from jaxsapg._arrays import Shape, along, total
+from jaxsapg._random import normal_pair
+from jaxsapg.operators._gram import Basis
+
+
+class Fourier(Basis):
+    """`rfftn` over some axes, weighted so that the half spectrum has the norm of the array."""
+
+    shape: Shape = eqx.field(static=True)
+    axes: Shape = eqx.field(static=True, converter=lambda axes: tuple(sorted(axes)))
+
+    @property
+    def spectrum_shape(self) -> Shape:
+        return tuple(n // 2 + 1 if i == self.axes[-1] else n for i, n in enumerate(self.shape))
+
+    @property
+    def multiplicity(self) -> Float[np.ndarray, "..."]:
+        """How many modes of the full spectrum each stored mode stands for: 1 or 2."""
+        axis = self.axes[-1]
+        index = np.arange(self.spectrum_shape[axis])
+        return along(axis, len(self.shape), np.where(2 * index % self.shape[axis] == 0, 1.0, 2.0))
+
+    def frequencies(self, axis: int) -> Float[np.ndarray, "..."]:
+        """Cycles per pixel along an axis, broadcastable to the spectrum."""
+        cycles = np.fft.fftfreq(self.shape[axis])[: self.spectrum_shape[axis]]
+        return along(axis, len(self.shape), cycles)
+
+    def transform(self, x: Float[Array, "..."]) -> Complex[Array, "..."]:
+        """The unweighted transform: of a kernel, its transfer function."""
+        return jnp.fft.rfftn(x, axes=self.axes)
+
+    def analyse(self, x: Array) -> Array:
+        return self.transform(x) * self._weights()
+
+    def synthesise(self, coordinates: Array) -> Array:
+        sizes = [self.shape[axis] for axis in self.axes]
+        return jnp.fft.irfftn(coordinates * (1 / self._weights()), sizes, self.axes)
+
+    def white_noise(self, key: PRNGKeyArray, shape: Shape) -> Array:
+        # Drawn here, not transformed. Where both a mode and its mirror image are stored they
+        # share a counter, which makes them conjugate, as the spectrum of a real array must be.
+        own, mirror = self._flat_index(1), self._flat_index(-1)
+        paired = jnp.asarray(self.multiplicity == 1)
+        real, imaginary = normal_pair(key, jnp.where(paired, jnp.minimum(own, mirror), own))
+        half = math.sqrt(0.5)
+        real_scale = jnp.where(paired & (own != mirror), half, 1)
+        sign = jnp.where(own == mirror, 0, jnp.where(own < mirror, half, -half))
+        return jax.lax.complex(real * real_scale, imaginary * jnp.where(paired, sign, 1))
+
+    def same_as(self, other: Basis) -> bool:
+        return isinstance(other, Fourier) and (self.shape, self.axes) == (other.shape, other.axes)
+
+    def _weights(self) -> Array:
+        size = math.prod(self.shape[axis] for axis in self.axes)
+        return jnp.asarray(np.sqrt(self.multiplicity / size), float)
+
+    def _flat_index(self, direction: int) -> Array:
+        """The position of each mode in the stored spectrum, or with −1 that of its mirror."""
+        shape, offsets = self.spectrum_shape, []
+        for axis, n in enumerate(shape):
+            index = np.arange(n) * (direction if axis in self.axes[:-1] else 1) % n
+            offset = along(axis, len(shape), index * math.prod(shape[axis + 1 :]))
+            offsets.append(jnp.asarray(offset, jnp.uint32))
+        return total(offsets)

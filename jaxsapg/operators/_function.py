@@ -1,0 +1,60 @@
+"""A user's own linear map."""
+
+from collections.abc import Callable, Iterable
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike, Scalar
+
+from jaxsapg._arrays import Shape, as_float, as_shape, check_positive, concrete, squared_norm
+from jaxsapg._random import normal
+from jaxsapg.operators._base import Operator
+from jaxsapg.operators._gram import Gram
+
+
+class Function(Operator):
+    """Ax = function(x), for any linear function written in JAX.
+
+    Args:
+        function: Takes an array of `shape`. To pass it arrays that change without compiling
+            again, make it a `jax.tree_util.Partial` or an Equinox module.
+        shape: The shape of x.
+        norm: An upper bound on ‖A‖₂. Default: found by power iteration.
+    """
+
+    function: Callable[[Array], Array]
+    shape: Shape = eqx.field(static=True)
+    _norm: Scalar | None
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        shape: int | Iterable[int],
+        *,
+        norm: ArrayLike | None = None,
+    ):
+        is_leaf = jax.tree_util.all_leaves([function])
+        self.function = jax.tree_util.Partial(function) if is_leaf else function
+        self.shape = as_shape(shape)
+        self._norm = None if norm is None else as_float(norm)
+        if norm is not None:
+            check_positive("norm", self._norm)
+        _check_linear(function, self.shape)
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(x)
+
+    def gram(self) -> Gram:
+        return super().gram() if self._norm is None else Gram(self._norm**2, exact=False)
+
+
+def _check_linear(function: Callable[[Array], Array], shape: Shape) -> None:
+    a, b = normal(jax.random.key(0), (2, *shape))
+    combined = function(a - 2 * b)
+    mismatch = squared_norm(combined - function(a) + 2 * function(b))
+    excess = concrete(mismatch - 1e-4 * squared_norm(combined))
+    if excess is not None and not excess <= 0:
+        raise ValueError(
+            "the function is not linear: f(a − 2b) differs from f(a) − 2f(b). Subtract a constant "
+            "offset from the data instead of adding it here"
+        )

@@ -1,0 +1,84 @@
+"""Dense matrices."""
+
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsapg._arrays import Shape, along, as_axes, as_float, as_shape, check_finite, reciprocal
+from jaxsapg.operators._base import Operator
+from jaxsapg.operators._gram import Basis, Gram
+
+# Beyond this many columns a change of basis costs more per step than it saves.
+_LARGEST_EIGENBASIS = 1024
+
+
+def _multiply(matrix: Array, x: Array, axis: int) -> Array:
+    # Accelerators round matrix products to half precision unless told otherwise.
+    return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision="highest"), 0, axis)
+
+
+class _Eigenvectors(Basis):
+    vectors: Float[Array, "n n"]
+    axis: int = eqx.field(static=True)
+
+    def analyse(self, x: Array) -> Array:
+        return _multiply(self.vectors.T, x, self.axis)
+
+    def synthesise(self, coordinates: Array) -> Array:
+        return _multiply(self.vectors, coordinates, self.axis)
+
+
+class Matrix(Operator):
+    """Ax = matrix · x along one axis of x.
+
+    With a library of spectra as the matrix and abundance maps as x, this is spectral mixing.
+    Samplers and solvers work in the eigenbasis of AᵀA, so its conditioning does not slow them.
+
+    Args:
+        matrix: Real, of shape (outputs, inputs).
+        shape: The shape of x. Default: a vector.
+        axis: The axis of x that the matrix acts on.
+    """
+
+    matrix: Float[Array, "outputs inputs"]
+    shape: Shape = eqx.field(static=True)
+    axis: int = eqx.field(static=True)
+
+    def __init__(self, matrix: ArrayLike, shape: Iterable[int] | None = None, *, axis: int = 0):
+        self.matrix = as_float(matrix)
+        if self.matrix.ndim != 2 or self.matrix.size == 0 or jnp.iscomplexobj(self.matrix):
+            raise ValueError(
+                f"the matrix must be real, with rows and columns, not {self.matrix.dtype} of "
+                f"shape {self.matrix.shape}"
+            )
+        check_finite("the matrix", self.matrix)
+        self.shape = self.matrix.shape[1:] if shape is None else as_shape(shape)
+        (self.axis,) = as_axes(axis, len(self.shape))
+        if self.shape[self.axis] != self.matrix.shape[1]:
+            raise ValueError(
+                f"the matrix has {self.matrix.shape[1]} columns but axis {axis} of shape "
+                f"{self.shape} has length {self.shape[self.axis]}; transpose it or change `axis`"
+            )
+
+    def __call__(self, x: Array) -> Array:
+        return _multiply(self.matrix, x, self.axis)
+
+    def adjoint(self, y: Array) -> Array:
+        return _multiply(self.matrix.T, y, self.axis)
+
+    def gram(self) -> Gram:
+        rows, columns = self.matrix.shape
+        if columns > _LARGEST_EIGENBASIS:
+            return super().gram()
+        _, singular, vectors = jnp.linalg.svd(self.matrix, full_matrices=rows < columns)
+        values = jnp.zeros(columns).at[: singular.size].set(singular**2)
+        return Gram(along(self.axis, len(self.shape), values), _Eigenvectors(vectors.T, self.axis))
+
+    def _rough_inverse(self, y: Array) -> Array:
+        gram = self.gram()
+        if not gram.exact:
+            return super()._rough_inverse(y)
+        ridge = gram + Gram(1e-5 * gram.largest)
+        return gram.basis.synthesise(ridge.apply(reciprocal, gram.basis.analyse(self.adjoint(y))))

@@ -1,0 +1,48 @@
+"""The proximal map of a sum of terms."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from jaxsapg._arrays import add_scaled, scaled, total
+from jaxsapg.priors._penalties import Field, Term
+
+# Short runs, as inside a sampler, are unrolled: the zero start then costs nothing.
+_LONGEST_UNROLLED = 3
+
+
+def has_closed_form(terms: tuple[Term, ...]) -> bool:
+    return len(terms) == 1 and terms[0].operator._orthogonal
+
+
+def dual_ascent(terms: tuple[Term, ...], x: Array, step: Scalar, iterations: int) -> Array:
+    """argminᵤ Σ φ(Lu) + ‖u − x‖² / (2·step), by accelerated ascent on the dual problem."""
+    if not terms:
+        return x
+    if has_closed_form(terms):
+        operator = terms[0].operator
+        return operator.adjoint(terms[0].penalty.prox(operator(x), step))
+    rate = 1 / (step * total(term.operator.gram().largest for term in terms))
+
+    def primal(duals: list[Field]) -> Array:
+        return x - step * total(t.operator.adjoint(p) for t, p in zip(terms, duals, strict=True))
+
+    def ascend(duals: list[Field]) -> list[Field]:
+        u = primal(duals)
+        return [
+            term.penalty.dual_prox(add_scaled(p, rate, term.operator(u)), rate)
+            for term, p in zip(terms, duals, strict=True)
+        ]
+
+    duals = [term.penalty.dual_prox(scaled(rate, term.operator(x)), rate) for term in terms]
+    if iterations <= _LONGEST_UNROLLED:
+        for _ in range(iterations - 1):
+            duals = ascend(duals)
+        return primal(duals)
+
+    def accelerated(k: Array, pair: tuple[list[Field], list[Field]]) -> tuple[list, list]:
+        now, before = pair
+        momentum = jnp.asarray((k - 1) / (k + 2), float)
+        return ascend(add_scaled(now, momentum, add_scaled(now, -1, before))), now
+
+    return primal(jax.lax.fori_loop(1, iterations, accelerated, (duals, duals))[0])

@@ -1,0 +1,42 @@
+"""Gaussian priors."""
+
+from jaxtyping import ArrayLike
+
+from jaxsapg._arrays import Shape, as_float
+from jaxsapg._unknown import Parameter, Unknown, positive_parameter, with_defaults
+from jaxsapg.operators import Identity, Operator
+from jaxsapg.priors._base import Homogeneous
+from jaxsapg.priors._penalties import Square, Term
+
+
+class Quadratic(Homogeneous):
+    """θ·‖Lx − mean‖² / 2: a Gaussian prior under which Lx has precision θ.
+
+    Args:
+        theta: The precision θ, in 1 / (units of Lx)². Default: unknown.
+        operator: L, for instance a `Gradient` for a smooth signal. Default: the identity.
+        mean: The centre, in the units of Lx. To estimate it, pass `Unknown(scale="linear")`.
+    """
+
+    operator: Operator | None
+    mean: Parameter
+
+    def __init__(
+        self,
+        theta: ArrayLike | Unknown | None = None,
+        operator: Operator | None = None,
+        *,
+        mean: ArrayLike | Unknown = 0.0,
+    ):
+        self.theta = positive_parameter("theta", theta)
+        self.operator = operator
+        if isinstance(mean, Unknown):
+            self.mean = with_defaults(mean, initial=0.0 if mean.scale == "linear" else 1.0)
+        else:
+            self.mean = as_float(mean)
+
+    def _terms(self, shape: Shape) -> tuple[Term, ...]:
+        return (Term(Square(self.theta, self.mean), self.operator or Identity(shape)),)
+
+    def _mean_energy(self, shape: Shape) -> ArrayLike:
+        return super()._mean_energy(shape) / 2

@@ -1,0 +1,112 @@
+"""Unadjusted Langevin samplers: an integrator, a smoothing and a rule for the step."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
+
+from jaxsapg._arrays import as_float, check_positive, reciprocal
+from jaxsapg._model import Model
+from jaxsapg._unknown import replace, require_known
+from jaxsapg.operators import Gram
+from jaxsapg.samplers._base import Sampler, State
+from jaxsapg.samplers._integrators import EulerMaruyama, Integrator, LeimkuhlerMatthews
+from jaxsapg.samplers._smoothing import Huber, MoreauYosida, Smoothing
+from jaxsapg.samplers._target import Target
+
+
+class Langevin(Sampler):
+    """Steps of h = factor / (bound on ∇²U): the whole matrix, or its largest eigenvalue."""
+
+    integrator: Integrator
+    smoothing: Smoothing
+    factor: Scalar
+    fixed_step: Scalar | None
+    preconditioned: bool = eqx.field(static=True)
+
+    def init(self, model: Model, position: ArrayLike | None = None) -> State:
+        require_known(model)
+        basis = Target(model, self.smoothing).curvature.basis
+        coordinates = basis.analyse(model._start(position))
+        return State(coordinates, basis, self.integrator.init(coordinates))
+
+    def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
+        target = Target(model, self.smoothing)
+        inverse_step = self._inverse_step(target)
+
+        def drift(x: Array) -> Array:
+            return inverse_step.apply(lambda values: -reciprocal(values), target.grad(x))
+
+        def diffuse(noise: Array) -> Array:
+            return inverse_step.apply(lambda values: jnp.sqrt(2 * reciprocal(values)), noise)
+
+        noise = state._basis.white_noise(key, model.shape)
+        x, memory = self.integrator.step(state._coordinates, state._memory, noise, drift, diffuse)
+        return State(x, state._basis, memory)
+
+    def step_size(self, model: Model) -> Scalar:
+        """The step h for this model, in the squared units of x; if preconditioned, the least."""
+        return 1 / self._inverse_step(Target(model, self.smoothing)).largest
+
+    def _inverse_step(self, target: Target) -> Gram:
+        if self.fixed_step is not None:
+            return Gram(1 / self.fixed_step)
+        bound = target.curvature if self.preconditioned else Gram(target.curvature.largest)
+        return bound.scaled(1 / self.factor)
+
+    def _energy(self, model: Model, state: State) -> Scalar:
+        return Target(model, self.smoothing).energy(state._coordinates)
+
+    def _frozen(self, model: Model) -> Self:
+        step = None if self.preconditioned else self.step_size(model)
+        return replace(self, smoothing=self.smoothing._frozen(model), fixed_step=step)
+
+
+def _langevin(
+    integrator: Integrator,
+    smoothing: Smoothing,
+    factor: float,
+    step_size: ArrayLike | None = None,
+    *,
+    preconditioned: bool = False,
+) -> Langevin:
+    if not isinstance(smoothing, Smoothing):
+        raise TypeError(f"smoothing must be Huber(c) or MoreauYosida(λ), not {smoothing!r}")
+    if not 0 < factor <= integrator.stability_limit:
+        raise ValueError(
+            f"the step factor {factor} is unstable or not positive; the largest stable value is "
+            f"{integrator.stability_limit:.6g}"
+        )
+    fixed = None if step_size is None else as_float(step_size)
+    if fixed is not None:
+        check_positive("step_size", fixed)
+    return Langevin(integrator, smoothing, as_float(factor), fixed, preconditioned)
+
+
+def myula(
+    smoothing: Smoothing | None = None, *, factor: float = 1.0, step_size: ArrayLike | None = None
+) -> Langevin:
+    """The Moreau–Yosida unadjusted Langevin algorithm: x ← x − γ∇U(x) + √(2γ)·ξ.
+
+    Args:
+        smoothing: Default: `MoreauYosida()`, with λ = 1/L for a likelihood of curvature L.
+        factor: The step is γ = factor / (L + 1/λ). Stable below 2; the bias grows with it.
+        step_size: γ itself, in the squared units of x, instead of `factor`.
+    """
+    return _langevin(EulerMaruyama(), smoothing or MoreauYosida(), factor, step_size)
+
+
+def preconditioned(smoothing: Smoothing | None = None, *, factor: float = 1.8) -> Langevin:
+    """The default sampler: x ← x − h∇U(x) + √(2h)·(ξₙ + ξₙ₊₁)/2, with a matrix h.
+
+    h = factor / (bound on ∇²U). For a blur H and total variation that is
+    factor / (|Ĥ|²/σ² + θ²|D̂|²/c), one step size for each frequency, so all frequencies mix at a
+    similar rate. Averaging two noises (Leimkuhler and Matthews, 2013) makes the stationary law
+    exact on Gaussian targets at any stable step.
+
+    Args:
+        smoothing: Default: `Huber(1.0)`.
+        factor: Without units; stable below 2. The bias on other targets grows with it.
+    """
+    return _langevin(LeimkuhlerMatthews(), smoothing or Huber(), factor, preconditioned=True)

@@ -1,0 +1,169 @@
+"""ADMM, written as a primal-dual iteration in a metric."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int, Scalar
+
+from jaxsapg._arrays import add_scaled, reciprocal, squared_norm, total
+from jaxsapg._model import Model
+from jaxsapg.likelihoods._base import Observation
+from jaxsapg.operators import Gram, Identity
+from jaxsapg.priors._penalties import Field, Penalty, Term
+from jaxsapg.solvers._base import STEPS_PER_CHECK, Solver, residual
+
+_RELAXATION = 1.8
+# The penalties adapt for this many steps. Convergence is guaranteed once they stay put.
+_ADAPTATION_STEPS = 300
+
+
+class _DataPenalty(Penalty):
+    """The likelihood as a function of the prediction Ax."""
+
+    likelihood: Observation
+
+    def value(self, u: Field) -> Scalar:
+        return jnp.sum(self.likelihood._masked(self.likelihood._loss(u)))
+
+    def prox(self, u: Field, step: ArrayLike) -> Field:
+        return u + self.likelihood._masked(self.likelihood._loss_prox(u, step) - u)
+
+    def stiffness(self) -> Array:
+        return self.likelihood._loss_curvature().largest
+
+
+class _State(NamedTuple):
+    coordinates: Array
+    duals: list[Field]
+    penalties: list[Scalar]
+
+
+class _Problem(eqx.Module):
+    """The objective sorted into terms used through their gradient and terms split off."""
+
+    model: Model
+    smooth: tuple[Term, ...]
+    split: tuple[Term, ...]
+    data: Term | None
+
+    def __init__(self, model: Model):
+        terms, likelihood = model.prior._terms(model.shape), model.likelihood
+        self.model = model
+        self.smooth = tuple(term for term in terms if term.penalty.smooth)
+        self.split = tuple(term for term in terms if not term.penalty.smooth)
+        self.data = None
+        if isinstance(likelihood, Observation) and likelihood._has_prox:
+            if likelihood.observed is not None or not likelihood.curvature().exact:
+                self.data = Term(_DataPenalty(likelihood), likelihood.operator)
+
+    @property
+    def all_split(self) -> tuple[Term, ...]:
+        return self.split if self.data is None else (self.data, *self.split)
+
+    @property
+    def relaxation(self) -> float:
+        """Up to 2 is safe when f is quadratic or split off; otherwise up to 1.5."""
+        return _RELAXATION if self.data is not None or self.model.likelihood.curvature().exact else 1.4
+
+    def first_penalties(self) -> list[Scalar]:
+        """Curvatures of the right order: the prior's own, and between it and the data's."""
+        data_curvature = self.model.likelihood.curvature().largest
+        stiffness = [term.penalty.stiffness() for term in self.split]
+        penalties = [data_curvature if s is None else 2 * jnp.max(s) for s in stiffness]
+        if self.data is not None:
+            weakest = jnp.min(jnp.array([data_curvature, *penalties]))
+            ratio = jnp.where(weakest > 0, weakest / data_curvature, 1)
+            penalties.insert(0, self.data.penalty.stiffness() * jnp.sqrt(ratio / 2))
+        return penalties
+
+    def metric(self, penalties: list[Scalar]) -> Gram:
+        parts = [self.model.likelihood.curvature()] if self.data is None else []
+        parts += [t.operator.gram().scaled(rho) for t, rho in zip(self.all_split, penalties, strict=True)]
+        return total(parts + [term.curvature() for term in self.smooth])
+
+    def images(self, metric: Gram, coordinates: Array) -> list[Field]:
+        """Kx for each split term."""
+        x = metric.basis.synthesise(coordinates)
+        images = [term.operator(x) for term in self.split]
+        if self.data is not None:
+            images.insert(0, self.data.operator._from_coordinates(metric.basis)(coordinates))
+        return images
+
+    def gradient(self, metric: Gram, state: _State) -> Array:
+        """Of the Lagrangian, in coordinates."""
+        basis, duals = metric.basis, list(state.duals)
+        if self.data is None:
+            gradient = self.model.likelihood._in_basis(basis).grad(state.coordinates)
+        else:
+            gradient = self.data.operator._from_coordinates(basis).adjoint(duals.pop(0))
+        parts = [term.operator.adjoint(p) for term, p in zip(self.split, duals, strict=True)]
+        parts += [term.grad(basis.synthesise(state.coordinates)) for term in self.smooth]
+        return gradient + basis.analyse(total(parts)) if parts else gradient
+
+
+class ADMM(Solver):
+    """The alternating direction method of multipliers, for any convex model.
+
+    With each non-smooth term φ(Kx) given a dual variable p and a penalty ρ, one step is
+
+        x⁺ = x − M⁻¹(∇f(x) + Σ Kᵀp),    p⁺ = prox of ρφ* at p + ρK(2x⁺ − x),
+
+    over-relaxed, where M bounds ∇²f + Σ ρKᵀK. Where the operators' structure makes that bound
+    exact this is ADMM (SALSA); where only their norms are known it is the primal-dual method of
+    Chambolle and Pock. A likelihood with missing data or no structure is split off like a prior.
+    The penalties adapt, so there is nothing to tune.
+    """
+
+    def _init(self, model: Model, x: Array) -> _State:
+        problem = _Problem(model)
+        penalties = problem.first_penalties()
+        duals = [jax.tree.map(jnp.zeros_like, term.operator(x)) for term in problem.all_split]
+        return _State(problem.metric(penalties).basis.analyse(x), duals, penalties)
+
+    def _advance(self, model: Model, state: _State, steps: Int[Array, ""]) -> tuple[_State, Scalar]:
+        problem = _Problem(model)
+        metric = problem.metric(state.penalties)
+
+        def step(index: Array, now: _State) -> _State:
+            # Over-relaxation makes the stiffest directions ring; one plain step settles them.
+            relaxation = jnp.where(index == 0, 1.0, problem.relaxation)
+            move = -metric.apply(reciprocal, problem.gradient(metric, now))
+            images = problem.images(metric, now.coordinates + 2 * move)
+            duals = [
+                term.penalty.dual_prox(add_scaled(p, rho, image), rho)
+                for term, p, rho, image in zip(
+                    problem.all_split, now.duals, now.penalties, images, strict=True
+                )
+            ]
+            duals = add_scaled(now.duals, relaxation, add_scaled(duals, -1, now.duals))
+            return _State(now.coordinates + relaxation * move, duals, now.penalties)
+
+        after = jax.lax.fori_loop(0, STEPS_PER_CHECK, step, state)
+        shift = after.coordinates - state.coordinates
+        dual_travel = [squared_norm(p) for p in add_scaled(after.duals, -1, state.duals)]
+        dual_part = sum(t / rho for t, rho in zip(dual_travel, state.penalties, strict=True))
+        penalties = [
+            jnp.where(steps < _ADAPTATION_STEPS, _balanced(rho, travel, squared_norm(image)), rho)
+            for rho, travel, image in zip(
+                state.penalties, dual_travel, problem.images(metric, shift), strict=True
+            )
+        ]
+        size = residual(model, metric, after.coordinates, shift, dual_part)
+        return after._replace(penalties=penalties), size
+
+    def _value(self, model: Model, state: _State) -> Array:
+        problem = _Problem(model)
+        x = problem.metric(state.penalties).basis.synthesise(state.coordinates)
+        # Finish on the split variable where it is x itself, so zeros and bounds hold exactly.
+        for term, p, rho in zip(problem.all_split, state.duals, state.penalties, strict=True):
+            if term is not problem.data and isinstance(term.operator, Identity):
+                x = term.penalty.prox(x + p / rho, 1 / rho)
+        return x
+
+
+def _balanced(penalty: Scalar, dual_travel: Scalar, primal_travel: Scalar) -> Scalar:
+    """Halfway, in logarithms, to the penalty at which p and Kx have travelled equally far."""
+    ratio = jnp.sqrt(dual_travel / primal_travel) / penalty
+    return penalty * jnp.where(ratio > 0, jnp.sqrt(jnp.clip(ratio, 0.1, 10)), 1)
