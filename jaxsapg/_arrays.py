@@ -36,6 +36,12 @@ def as_axes(axes: int | Iterable[int] | None, ndim: int) -> Shape:
     return tuple(axis % ndim for axis in chosen)
 
 
+def split_axes(channel_axis: int | None, ndim: int) -> tuple[Shape, Shape]:
+    """The channel axes (none or one) and the spatial axes."""
+    channels = () if channel_axis is None else as_axes(channel_axis, ndim)
+    return channels, tuple(axis for axis in range(ndim) if axis not in channels)
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None under a JAX transformation, where it cannot be read."""
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)

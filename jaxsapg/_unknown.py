@@ -89,6 +89,15 @@ def positive_parameter(name: str, value: ArrayLike | Unknown | None) -> Paramete
     return as_float(value)
 
 
+def scalar_parameter(name: str, value: ArrayLike | Unknown | None) -> Parameter:
+    """Check a scale parameter that must be a single number."""
+    parameter = positive_parameter(name, value)
+    known = parameter.initial if is_unknown(parameter) else parameter
+    if known is not None and (shape := known.shape):
+        raise ValueError(f"{name} must be a single number, not an array of shape {shape}")
+    return parameter
+
+
 def with_defaults(parameter: Parameter, **defaults: Any) -> Parameter:
     """Fill the fields of an `Unknown` that are still None; a known value passes through."""
     if not is_unknown(parameter):

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
@@ -31,7 +32,7 @@ class Trace(eqx.Module):
         """Without the unused rows. For a single run, outside `jit`."""
         if self.step.ndim != 1:
             raise ValueError("pick one run first: jax.tree.map(lambda a: a[i], fit.trace)")
-        used = int(jnp.count_nonzero(self.step))
+        used = np.count_nonzero(self.step)
         return jax.tree.map(lambda rows: rows[:used], self)
 
 

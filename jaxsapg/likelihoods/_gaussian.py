@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxsapg._arrays import abs2
-from jaxsapg._unknown import Parameter, Unknown, positive_parameter, replace, with_defaults
+from jaxsapg._unknown import Parameter, Unknown, scalar_parameter, replace, with_defaults
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Identity, Operator
 from jaxsapg.operators._base import compose
@@ -34,7 +34,7 @@ class Gaussian(Observation):
         sigma: ArrayLike | Unknown | None = None,
     ):
         self._set_data(y, operator)
-        self.sigma = positive_parameter("sigma", sigma)
+        self.sigma = scalar_parameter("sigma", sigma)
 
     def log_normaliser(self) -> Scalar:
         return self._count() * (jnp.log(self.sigma) + math.log(2 * math.pi) / 2)

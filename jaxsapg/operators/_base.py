@@ -204,6 +204,9 @@ class _Composition(Operator):
     def _input(self) -> jax.ShapeDtypeStruct:
         return self.factors[-1]._input()
 
+    def _output(self) -> PyTree[jax.ShapeDtypeStruct]:
+        return self.factors[0]._output()
+
     def _rough_inverse(self, y: PyTree[Array]) -> Array:
         for factor in self.factors:
             y = factor._rough_inverse(y)

@@ -1,7 +1,8 @@
 """Convex functions φ with a closed-form proximal map: the pieces that priors are made of."""
 
 import abc
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -44,18 +45,37 @@ class Penalty(eqx.Module):
 
 
 class Norm(Penalty):
-    """Σᵢ weightᵢ·‖uᵢ‖₂, where uᵢ gathers the members of a tuple and the entries along `axes`."""
+    """Σᵢ weightᵢ·‖uᵢ‖₂, where uᵢ gathers the entries along `axes` and, if `joint`, a whole tuple."""
 
     weight: Array
     axes: Shape = eqx.field(static=True, default=())
+    joint: bool = eqx.field(static=True, default=True)
+
+    def _per_group(self, function: Callable[[Field], Any], u: Field) -> Any:
+        return function(u) if self.joint else jax.tree.map(function, u)
 
     def _squared_lengths(self, u: Field) -> Array:
         return total(jnp.sum(part**2, self.axes, keepdims=True) for part in jax.tree.leaves(u))
 
+    def _sum_over_lengths(self, function: Callable[[Array], Array], u: Field) -> Scalar:
+        def group_sum(group: Field) -> Scalar:
+            if isinstance(group, jax.Array) and not self.axes:
+                return jnp.sum(function(jnp.abs(group)))
+            return jnp.sum(function(jnp.sqrt(self._squared_lengths(group))))
+
+        return total(jax.tree.leaves(self._per_group(group_sum, u)))
+
+    def _project(self, u: Field, radius: Array) -> Field:
+        def onto_ball(group: Field) -> Field:
+            if isinstance(group, jax.Array) and not self.axes:
+                return jnp.clip(group, -radius, radius)
+            squared = jnp.maximum(self._squared_lengths(group), jnp.finfo(radius.dtype).tiny)
+            return scaled(jnp.minimum(radius * jax.lax.rsqrt(squared), 1), group)
+
+        return self._per_group(onto_ball, u)
+
     def value(self, u: Field) -> Scalar:
-        squared = self._squared_lengths(u)
-        lengths = jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
-        return jnp.sum(self.weight * lengths)
+        return self._sum_over_lengths(lambda lengths: self.weight * lengths, u)
 
     def prox(self, u: Field, step: ArrayLike) -> Field:
         return add_scaled(u, -1, self._project(u, step * self.weight))
@@ -63,20 +83,18 @@ class Norm(Penalty):
     def dual_prox(self, p: Field, step: ArrayLike) -> Field:
         return self._project(p, self.weight)
 
-    def _project(self, u: Field, radius: Array) -> Field:
-        if isinstance(u, jax.Array) and not self.axes:
-            return jnp.clip(u, -radius, radius)
-        squared = jnp.maximum(self._squared_lengths(u), jnp.finfo(radius.dtype).tiny)
-        return scaled(jnp.minimum(radius * jax.lax.rsqrt(squared), 1), u)
-
     def stiffness(self) -> Array:
         return self.weight**2
 
     def envelope(self, u: Field, curvature: Array) -> Scalar:
-        lengths = jnp.sqrt(self._squared_lengths(u))
         knee = self.weight / jnp.where(curvature > 0, curvature, 1)
-        quadratic, linear = curvature * lengths**2 / 2, self.weight * (lengths - knee / 2)
-        return jnp.sum(jnp.where(lengths < knee, quadratic, linear))
+
+        def huber(lengths: Array) -> Array:
+            # The envelope's own minimiser, through which no derivative needs to pass.
+            below = jax.lax.stop_gradient(jnp.minimum(lengths, knee))
+            return curvature * below**2 / 2 + self.weight * (lengths - below)
+
+        return self._sum_over_lengths(huber, u)
 
 
 class Square(Penalty):

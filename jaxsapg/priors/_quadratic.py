@@ -3,7 +3,7 @@
 from jaxtyping import ArrayLike
 
 from jaxsapg._arrays import Shape, as_float
-from jaxsapg._unknown import Parameter, Unknown, positive_parameter, with_defaults
+from jaxsapg._unknown import Parameter, Unknown, scalar_parameter, with_defaults
 from jaxsapg.operators import Identity, Operator
 from jaxsapg.priors._base import Homogeneous
 from jaxsapg.priors._penalties import Square, Term
@@ -28,7 +28,7 @@ class Quadratic(Homogeneous):
         *,
         mean: ArrayLike | Unknown = 0.0,
     ):
-        self.theta = positive_parameter("theta", theta)
+        self.theta = scalar_parameter("theta", theta)
         self.operator = operator
         if isinstance(mean, Unknown):
             self.mean = with_defaults(mean, initial=0.0 if mean.scale == "linear" else 1.0)

@@ -75,7 +75,7 @@ class _Problem(eqx.Module):
         if self.data is not None:
             weakest = jnp.min(jnp.array([data_curvature, *penalties]))
             ratio = jnp.where(weakest > 0, weakest / data_curvature, 1)
-            penalties.insert(0, self.data.penalty.stiffness() * jnp.sqrt(ratio / 2))
+            penalties.insert(0, self.data.penalty.stiffness() * jnp.minimum(3 * jnp.sqrt(ratio), 1))
         return penalties
 
     def metric(self, penalties: list[Scalar]) -> Gram:

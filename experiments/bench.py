@@ -1,0 +1,66 @@
+"""What a study reads from and writes to."""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import skimage
+from matplotlib.figure import Figure
+from PIL import Image
+
+from experiments.config import UserError
+
+_BUNDLED = "skimage:"
+
+
+@dataclasses.dataclass(frozen=True)
+class Bench:
+    out: Path
+    data: Path | None
+
+    def file(self, name: str) -> Path:
+        """A file of the published data."""
+        if self.data is None or not (self.data / name).is_file():
+            raise UserError(
+                f"this study needs {name} in the folder given with --data (docs/results.md says "
+                "where it is published); --quick runs without it"
+            )
+        return self.data / name
+
+    def image(self, name: str, size: int | None = None) -> np.ndarray:
+        """A grey image in 0–255: `skimage:NAME` or a file of the data. `size` crops its centre."""
+        if name.startswith(_BUNDLED):
+            picture = Image.fromarray(getattr(skimage.data, name.removeprefix(_BUNDLED))())
+        else:
+            picture = Image.open(self.file(name if "." in name else f"images/{name}.png"))
+        pixels = np.asarray(picture.convert("L"), float)
+        return pixels if size is None else centre(pixels, (size, size))
+
+    def log(self, row: dict[str, Any]) -> dict[str, Any]:
+        """Show a row of results as it arrives, and hand it back."""
+        cells = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items())
+        print(*(cell for cell in cells if len(cell) < 60), file=sys.stderr, flush=True)
+        return row
+
+    @contextlib.contextmanager
+    def figure(self, name: str, rows: int = 1, columns: int = 1) -> Iterator[np.ndarray]:
+        """A flat array of axes, saved as NAME.png on leaving the block."""
+        figure = Figure(figsize=(3.6 * columns + 0.8, 3.1 * rows + 0.3), layout="constrained")
+        yield figure.subplots(rows, columns, squeeze=False).ravel()
+        figure.savefig(self.out / f"{name}.png", dpi=110)
+
+
+def centre(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    top, left = (max(have - want, 0) // 2 for have, want in zip(image.shape, shape, strict=True))
+    return image[top : top + shape[0], left : left + shape[1]]
+
+
+def show(axes: Any, image: Any, title: str, *, limits: Any = (None, None), bar: bool = False) -> None:
+    drawn = axes.imshow(image, cmap="viridis" if bar else "gray", vmin=limits[0], vmax=limits[1])
+    axes.set(title=title, xticks=[], yticks=[])
+    if bar:
+        axes.figure.colorbar(drawn, ax=axes, shrink=0.8)

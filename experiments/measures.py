@@ -1,0 +1,72 @@
+"""Simulated data, errors, oracles and timings."""
+
+import functools
+import math
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+T = TypeVar("T")
+
+
+def add_noise(clean: np.ndarray, snr_db: float, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    """White Gaussian noise with σ = std(clean) / 10^(SNR/20); the data and σ."""
+    sigma = float(clean.std() / 10 ** (snr_db / 20))
+    return clean + sigma * rng.standard_normal(clean.shape), sigma
+
+
+def mse_db(estimate: Any, truth: np.ndarray) -> float:
+    return 10 * math.log10(np.mean((np.asarray(estimate, float) - truth) ** 2))
+
+
+def oracle(error_at: Callable[[float], float], guess: float) -> tuple[float, float]:
+    """The θ of least error, within a factor 50 of a guess, and that error."""
+    search = optimize.minimize_scalar(
+        lambda log_ratio: error_at(guess * math.exp(log_ratio)),
+        bounds=(-4, 4),
+        options={"xatol": 0.08},
+    )
+    return guess * math.exp(search.x), float(search.fun)
+
+
+def mean_by(rows: Iterable[dict[str, Any]], value: str, *keys: str) -> dict[str, Any]:
+    """The mean of one column, nested by the values of others."""
+    rows = list(rows)
+    groups = {str(row[keys[0]]): row[keys[0]] for row in rows}
+    means = {}
+    for label, level in groups.items():
+        members = [row for row in rows if row[keys[0]] == level]
+        flat = len(keys) == 1
+        means[label] = round(float(np.mean([row[value] for row in members])), 4) if flat else mean_by(members, value, *keys[1:])
+    return means
+
+
+def timed(function: Callable[[], T]) -> tuple[T, float]:
+    started = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - started
+
+
+def median_seconds(functions: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+    """Times after one call to compile. The functions take turns, so they share the machine's moods."""
+    rounds = [{name: timed(f)[1] for name, f in functions.items()} for _ in range(repeats + 1)]
+    return {name: float(np.median([times[name] for times in rounds[1:]])) for name in functions}
+
+
+@functools.partial(jax.jit, static_argnames=("count", "bare"))
+def fft_pairs(x: jax.Array, count: int, *, bare: bool = False) -> jax.Array:
+    """The unit of cost: `rfft2`, a multiplication and `irfft2` in a loop; if `bare`, the FFTs alone.
+
+    XLA on CPU spreads an FFT over threads only in a loop that holds nothing else.
+    """
+
+    def pair(_: int, x: jax.Array) -> jax.Array:
+        spectrum = jnp.fft.rfft2(x)
+        return jnp.fft.irfft2(spectrum if bare else spectrum * (1 - 1e-6), x.shape)
+
+    return jax.lax.fori_loop(0, count, pair, x)

@@ -1,0 +1,1 @@
+"""One module for each study, with a `Settings` schema and a `run(settings, bench)`."""

@@ -1,0 +1,78 @@
+"""`restore` with all defaults on photographs with real borders, against the best θ."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+import jaxsapg as js
+from experiments.bench import Bench, centre
+from experiments.config import Schema
+from experiments.measures import add_noise, mean_by, mse_db, oracle
+
+
+class Settings(Schema):
+    images: list[str]
+    # Names for `psf.parse`, "shake" for a random curved streak, or "none".
+    psfs: list[str]
+    snr_db: list[float]
+    # The crop for each PSF in turn.
+    shapes: list[list[int]]
+
+
+def shake(rng: np.random.Generator) -> np.ndarray:
+    """Camera shake: a path whose direction wanders, in an even-sized, lopsided kernel."""
+    path = np.cumsum(np.exp(1j * np.cumsum(rng.normal(0, 0.12, 300)))) * 0.04
+    path -= path.mean()
+    edges = np.arange(-7.5, 7)
+    kernel = np.histogram2d(path.real, path.imag, (edges, edges))[0]
+    return kernel / kernel.sum()
+
+
+def _compare(y: np.ndarray, psf: np.ndarray | None, truth: np.ndarray, sigma: float) -> dict[str, Any]:
+    out = js.restore(y, psf=psf)
+
+    def error_at(theta: float) -> float:
+        return mse_db(js.restore(y, psf=psf, sigma=sigma, theta=theta).image, truth)
+
+    best_theta, best = oracle(error_at, out.theta)
+    error = mse_db(out.image, truth)
+    return {
+        "loss_db": error - best,
+        "gain_db": mse_db(y, truth) - error,
+        "theta_ratio": out.theta / best_theta,
+        "sigma_ratio": out.sigma / sigma,
+        "converged": out.converged,
+    }
+
+
+def run(settings: Settings, bench: Bench) -> dict[str, Any]:
+    rng, rows = np.random.default_rng(settings.seed), []
+    for name, (height, width) in zip(settings.psfs, itertools.cycle(settings.shapes)):
+        psf = None if name == "none" else shake(rng) if name == "shake" else js.psf.parse(name)
+        for image, snr in itertools.product(settings.images, settings.snr_db):
+            scene = bench.image(image)
+            # The crop stays clear of the scene's own border, so the light from outside is real.
+            shape = min(height, scene.shape[0] - 24), min(width, scene.shape[1] - 24)
+            blurred = scene if psf is None else ndimage.convolve(scene, psf)
+            y, sigma = add_noise(centre(blurred, shape), snr, rng)
+            labels = {"image": image, "psf": name, "snr_db": snr}
+            rows.append(bench.log(labels | _compare(y, psf, centre(scene, shape), sigma)))
+
+    losses = np.array([row["loss_db"] for row in rows])
+    with bench.figure("losses", 1, 2) as (histogram, scatter):
+        histogram.hist(losses, 30)
+        histogram.set(xlabel="MSE above the best θ's (dB)", ylabel="cases")
+        scatter.semilogx([row["theta_ratio"] for row in rows], losses, ".")
+        scatter.set(xlabel="θ / best θ", ylabel="MSE above the best θ's (dB)")
+    summary = {
+        "cases": len(rows),
+        "mean_loss_db": losses.mean(),
+        "worst": rows[int(losses.argmax())],
+        "beyond_0.9_db": int(np.sum(losses > 0.9)),
+        "sigma_ratio_5_50_95": np.percentile([row["sigma_ratio"] for row in rows], [5, 50, 95]),
+        "converged": np.mean([row["converged"] for row in rows]),
+        **{f"loss_db_by_{key}": mean_by(rows, "loss_db", key) for key in ("psf", "snr_db", "image")},
+    }
+    return {"summary": summary, "cases": rows}

@@ -1,0 +1,108 @@
+"""Periodic deblurring with total variation: Tables 1 and 2 of Vidal et al. (2020)."""
+
+import functools
+import itertools
+import math
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from scipy import ndimage
+
+import jaxsapg as js
+from experiments.bench import Bench, show
+from experiments.config import Schema
+from experiments.measures import add_noise, mean_by, mse_db, oracle, timed
+
+Method = Literal["oracle", "published", "default", "restore"]
+
+
+class Settings(Schema):
+    images: list[str]
+    snr_db: list[float]
+    methods: list[Method]
+    psf: str = "box:9"
+    size: int | None = None
+    known_sigma: bool = True
+    # What the published recipe assumes about an unknown noise level.
+    snr_range_db: list[float] = [15, 45]  # noqa: RUF012
+
+
+class Case:
+    def __init__(self, settings: Settings, truth: np.ndarray, snr_db: float, index: int):
+        self.settings, self.truth = settings, truth
+        self.psf = js.psf.parse(settings.psf)
+        self.key = jax.random.key(settings.seed + index)
+        rng = np.random.default_rng([settings.seed, index])
+        self.blurred = ndimage.convolve(truth, self.psf, mode="wrap")
+        self.y, self.sigma = add_noise(self.blurred, snr_db, rng)
+
+    def model(self, sigma: Any, theta: Any = None) -> js.Model:
+        blur = js.operators.Convolution(self.psf, self.y.shape)
+        return js.Model(js.likelihoods.Gaussian(self.y, blur, sigma), js.priors.TotalVariation(theta))
+
+    def error_at(self, theta: float) -> float:
+        return mse_db(js.solve_map(self.model(self.sigma, theta)).value, self.truth)
+
+    def fit(self, method: Method) -> js.estimation.Fit:
+        known = self.settings.known_sigma
+        if method == "default":
+            return js.estimate(self.key, self.model(self.sigma if known else None))
+        high, low = (self.blurred.std() / 10 ** (snr / 20) for snr in self.settings.snr_range_db)
+        unknown = js.Unknown(math.sqrt((low**2 + high**2) / 2), lower=low, upper=high)
+        model = self.model(self.sigma if known else unknown)
+        return js.estimate(self.key, model, js.estimation.published())
+
+    def solve(self, method: Method) -> dict[str, Any]:
+        if method == "oracle":
+            theta, error = oracle(self.error_at, 0.02)
+            return {"theta": theta, "sigma": self.sigma, "mse_db": error, "converged": True}
+        if method == "restore":
+            sigma = self.sigma if self.settings.known_sigma else None
+            out = js.restore(self.y, psf=self.psf, sigma=sigma, boundary="periodic")
+            error = mse_db(out.image, self.truth)
+            return {"theta": out.theta, "sigma": out.sigma, "mse_db": error, "converged": out.converged}
+        fit = self.fit(method)
+        solution = js.solve_map(fit.model)
+        return {
+            "theta": float(fit.params["theta"]),
+            "sigma": float(fit.params.get("sigma", self.sigma)),
+            "mse_db": mse_db(solution.value, self.truth),
+            "converged": bool(fit.converged & solution.converged),
+            "steps": int(fit.steps),
+        }
+
+
+def run(settings: Settings, bench: Bench) -> dict[str, Any]:
+    rows = []
+    for index, (name, snr) in enumerate(itertools.product(settings.images, settings.snr_db)):
+        case = Case(settings, bench.image(name, settings.size), snr, index)
+        for method in settings.methods:
+            result, seconds = timed(functools.partial(case.solve, method))
+            labels = {"image": name, "snr_db": snr, "method": method}
+            extras = {"sigma_ratio": result["sigma"] / case.sigma, "seconds": seconds}
+            rows.append(bench.log(labels | result | extras))
+        if index == len(settings.snr_db) // 2:
+            _draw(case, bench)
+    columns = ("mse_db", "sigma_ratio", "converged", "seconds")
+    return {"summary": {c: mean_by(rows, c, "method", "snr_db") for c in columns}, "cases": rows}
+
+
+def _draw(case: Case, bench: Bench) -> None:
+    fits = {method: case.fit(method) for method in ("published", "default")}  # type: ignore[arg-type]
+    with bench.figure("example", 2, 3) as axes:
+        pictures = case.truth, case.y, js.solve_map(fits["default"].model).value
+        for ax, picture, title in zip(axes, pictures, ("truth", "data", "MAP estimate"), strict=False):
+            show(ax, picture, title, limits=(0, 255))
+        thetas = float(fits["default"].params["theta"]) * np.geomspace(0.1, 10, 9)
+        axes[5].semilogx(thetas, [case.error_at(theta) for theta in thetas], "k")
+        axes[5].set(xlabel="θ", ylabel="MSE (dB) with the true σ")
+        for colour, (method, fit) in zip(("C0", "C1"), fits.items(), strict=True):
+            trace = fit.trace.trimmed()
+            axes[3].semilogy(trace.step, trace.params["theta"], colour, label=method)
+            axes[4].plot(trace.step, trace.params.get("sigma", 0 * trace.step + case.sigma), colour)
+            axes[5].axvline(float(fit.params["theta"]), color=colour)
+        axes[3].set(xlabel="step", ylabel="θ")
+        axes[3].legend()
+        axes[4].axhline(case.sigma, color="k", linestyle=":")
+        axes[4].set(xlabel="step", ylabel="σ (dotted: true)")

@@ -1,0 +1,74 @@
+"""Common point spread functions, as NumPy arrays with sum 1 and their centre at index `n // 2`."""
+
+import functools
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsapg._arrays import check_count, check_finite, check_positive
+
+__all__ = ["box", "disk", "gaussian", "motion", "parse"]
+
+_SUBPIXELS = 8
+
+
+def gaussian(width: float, ndim: int = 2) -> Float[np.ndarray, "..."]:
+    """exp(−r² / 2·width²) at the pixel centres, out to 4 widths. `width` is in pixels."""
+    check_positive("the Gaussian's width", width)
+    reach = int(4 * width + 0.5)
+    profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    return functools.reduce(np.multiply.outer, [profile / profile.sum()] * ndim)
+
+
+def box(size: int, ndim: int = 2) -> Float[np.ndarray, "..."]:
+    """The mean over `size` pixels along each axis."""
+    check_count("the box's size", size)
+    return np.full([size] * ndim, float(size) ** -ndim)
+
+
+def disk(radius: float, ndim: int = 2) -> Float[np.ndarray, "..."]:
+    """Defocus: the share of each pixel that lies within `radius` pixels of the centre."""
+    check_positive("the disk's radius", radius)
+    size = 2 * math.ceil(radius - 0.5) + 1
+    place = (np.arange(size * _SUBPIXELS) + 0.5) / _SUBPIXELS - size / 2
+    squared = functools.reduce(np.add.outer, [place**2] * ndim)
+    inside = (squared <= max(radius**2, squared.min())).reshape([size, _SUBPIXELS] * ndim)
+    kernel = inside.sum(tuple(range(1, 2 * ndim, 2)))
+    return kernel / kernel.sum()
+
+
+def motion(length: float, angle: float = 0.0) -> Float[np.ndarray, "rows columns"]:
+    """A straight streak of `length` pixels, `angle` degrees anticlockwise from the horizontal."""
+    check_positive("the streak's length", length)
+    check_finite("the streak's angle", angle)
+    count = 64 * math.ceil(length)
+    travel = ((np.arange(count) + 0.5) / count - 0.5) * length
+    direction = np.array([-math.sin(math.radians(angle)), math.cos(math.radians(angle))])
+    pixels = np.rint(direction[:, None] * travel).astype(int)
+    reach = np.abs(pixels).max(1)
+    kernel = np.zeros(2 * reach + 1)
+    np.add.at(kernel, tuple(pixels + reach[:, None]), 1 / count)
+    return kernel
+
+
+def parse(text: str, ndim: int = 2) -> Float[np.ndarray, "..."]:
+    """The PSF that a text names: `gaussian:1.5`, `box:9`, `disk:3` or `motion:9,30`."""
+    kind, _, arguments = text.partition(":")
+    try:
+        numbers = [float(number) for number in arguments.split(",")]
+    except ValueError:
+        numbers = []
+    match kind.strip().lower(), numbers:
+        case "gaussian", [width]:
+            return gaussian(width, ndim)
+        case "box", [size] if size.is_integer():
+            return box(int(size), ndim)
+        case "disk", [radius]:
+            return disk(radius, ndim)
+        case "motion", [_] | [_, _] if ndim == 2:
+            return motion(*numbers)
+    raise ValueError(
+        f"{text!r} names no PSF with {ndim} axes; write gaussian:WIDTH, box:SIZE, disk:RADIUS or, "
+        "for 2 axes, motion:LENGTH,DEGREES, with lengths in pixels and a point for decimals"
+    )
