@@ -1,29 +1,59 @@
 """Bayesian inverse problems in JAX that set their own parameters."""
 
-from jaxsapg import estimation, likelihoods, operators, priors, psf, samplers, solvers
+import importlib
+from types import ModuleType
+
+from jaxsapg import (
+    diagnostics,
+    estimation,
+    likelihoods,
+    operators,
+    priors,
+    psf,
+    samplers,
+    solvers,
+)
+from jaxsapg._latent import LatentModel
 from jaxsapg._model import Model
 from jaxsapg._status import Status
 from jaxsapg._unknown import Unknown
+from jaxsapg._version import __version__
 from jaxsapg.estimation import estimate
 from jaxsapg.restoration import Restoration, RestorationWarning, restore
+from jaxsapg.runs import Posterior, SamplingWarning, replicate, sample
 from jaxsapg.solvers import solve_map
 
-__version__ = "0.1.0"
-
 __all__ = [
+    "LatentModel",
     "Model",
+    "Posterior",
     "Restoration",
     "RestorationWarning",
+    "SamplingWarning",
     "Status",
     "Unknown",
+    "__version__",
+    "diagnostics",
     "estimate",
     "estimation",
+    "io",
     "likelihoods",
     "operators",
+    "plots",
     "priors",
     "psf",
+    "replicate",
     "restore",
+    "sample",
     "samplers",
+    "selection",
     "solve_map",
     "solvers",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Loaded on first use, because they bring in Matplotlib, image readers and SciPy's optimisers.
+    if name in ("io", "plots", "selection"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,14 +1,15 @@
 """A likelihood and a prior."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Scalar
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from jaxsapg._arrays import Shape, as_float, check_finite
-from jaxsapg._unknown import fill, find_unknowns, replace, require_known
+from jaxsapg._arrays import Shape, as_float, check_finite, total
+from jaxsapg._unknown import at_starts, fill, find_unknowns, replace, require_known
 from jaxsapg.likelihoods import Likelihood
-from jaxsapg.priors import Prior
+from jaxsapg.priors import NonNegative, Prior
+from jaxsapg.priors._penalties import Term
 
 
 class Model(eqx.Module):
@@ -46,20 +47,32 @@ class Model(eqx.Module):
             raise ValueError(f"{strangers} not among this model's unknowns, {self.unknowns}")
         return fill(self, {name: as_float(value) for name, value in values.items()})
 
-    def energy(self, x: ArrayLike) -> Scalar:
+    def energy(self, x: PyTree[ArrayLike]) -> Scalar:
         """f(x) + θ·g(x): the MAP objective, −log p(x | y) up to a constant."""
         require_known(self)
-        return self.likelihood.energy(as_float(x)) + self.prior.energy(x)
+        signal = self._packed(x)
+        return total([self.likelihood.energy(signal), *(t.value(signal) for t in self._terms())])
 
-    def _start(self, position: ArrayLike | None) -> Array:
-        """The first iterate: the caller's, or one made from the data."""
-        x = self._checked(position)
-        return self.likelihood._initial_position() if x is None else x
+    def _terms(self) -> tuple[Term, ...]:
+        """The prior's terms, and any constraint that the likelihood implies."""
+        implied = NonNegative()._terms(self.shape) if self.likelihood._non_negative else ()
+        return self.prior._terms(self.shape) + implied
 
-    def _checked(self, position: ArrayLike | None) -> Array | None:
+    def _packed(self, x: Any) -> Array:
+        """The signal as the one array that samplers and solvers move."""
+        return as_float(x)
+
+    def _unpacked(self, x: Array) -> PyTree[Array]:
+        return x
+
+    def _start(self, position: Array | None) -> Array:
+        """The first iterate: a `_checked` one, or one made from the data."""
+        return at_starts(self.likelihood)._initial_position() if position is None else position
+
+    def _checked(self, position: PyTree[ArrayLike] | None) -> Array | None:
         if position is None:
             return None
-        x = as_float(position)
+        x = self._packed(position)
         if x.shape != self.shape:
             raise ValueError(f"position has shape {x.shape} but the signal has {self.shape}")
         check_finite("position", x)

@@ -19,10 +19,16 @@ class Status(eqx.Enumeration):
         "A parameter rests on one of its bounds, so the maximiser probably lies outside them. "
         "Widen `Unknown(lower=..., upper=...)`."
     )
+    few_samples = (
+        "The chain is too short for its maps to be trusted: a typical pixel has fewer than 30 "
+        "effective samples. Raise `steps`, or use a sampler that mixes faster."
+    )
     diverged = (
         "The iteration produced NaN or infinity. Check that the data are finite and that a "
         "curvature bound of your own is large enough, or take smaller steps."
     )
+
+NAMES = ("converged", "max_steps", "on_bound", "few_samples", "diverged")
 
 
 class Outcome(eqx.Module):
@@ -40,3 +46,9 @@ class Outcome(eqx.Module):
         """What the status means and what to change; for a batch, each distinct message."""
         (codes,), structure = jax.tree.flatten(self.status)
         return " ".join(Status[structure.unflatten([code])] for code in np.unique(codes))
+
+    @property
+    def _verdict(self) -> str:
+        counts = {name: int(np.sum(self.status == getattr(Status, name))) for name in NAMES}
+        many = sum(counts.values()) > 1
+        return ", ".join(f"{n} {name}" if many else name for name, n in counts.items() if n)

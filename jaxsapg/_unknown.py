@@ -73,12 +73,18 @@ def is_unknown(leaf: Any) -> bool:
     return isinstance(leaf, Unknown)
 
 
+def build(kind: type[T], **fields: Any) -> T:
+    """An Equinox module with these fields, without running its `__init__`."""
+    module = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
 def replace(module: T, **fields: Any) -> T:
-    """A copy of an Equinox module with some fields changed, without running its `__init__`."""
-    copy = object.__new__(type(module))
-    for field in dataclasses.fields(module):  # type: ignore[arg-type]
-        object.__setattr__(copy, field.name, fields.get(field.name, getattr(module, field.name)))
-    return copy
+    """A copy of an Equinox module with some fields changed."""
+    old = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}  # type: ignore[arg-type]
+    return build(type(module), **(old | fields))
 
 
 def positive_parameter(name: str, value: ArrayLike | Unknown | None) -> Parameter:
@@ -111,17 +117,18 @@ def with_defaults(parameter: Parameter, **defaults: Any) -> Parameter:
 
 
 def _named_leaves(tree: PyTree) -> tuple[list[tuple[str | None, Any]], Any]:
-    """Every leaf with its name if unknown: its field, or its whole path if that is ambiguous."""
+    """Every leaf with its name if unknown: the shortest ending of its path that no other has."""
     leaves, structure = jax.tree.flatten_with_path(tree, is_leaf=is_unknown)
 
-    def text(path: Any) -> str:
-        return jax.tree_util.keystr(path, simple=True, separator=".")
+    def endings(path: Any) -> list[str]:
+        starts = reversed(range(len(path)))
+        return [jax.tree_util.keystr(path[i:], simple=True, separator=".") for i in starts]
 
-    uses = Counter(text(path[-1:]) for path, leaf in leaves if is_unknown(leaf))
+    uses = Counter(text for path, leaf in leaves if is_unknown(leaf) for text in endings(path))
 
     def name(path: Any) -> str:
-        field = text(path[-1:])
-        return field if uses[field] == 1 and not field.isdigit() else text(path)
+        usable = (text for text in endings(path) if uses[text] == 1 and not text[0].isdigit())
+        return next(usable, endings(path)[-1])
 
     return [(name(path) if is_unknown(leaf) else None, leaf) for path, leaf in leaves], structure
 
@@ -134,6 +141,11 @@ def fill(tree: T, values: Mapping[str, Any]) -> T:
     """Replace the named unknowns; the others stay."""
     leaves, structure = _named_leaves(tree)
     return structure.unflatten(leaf if n is None else values.get(n, leaf) for n, leaf in leaves)
+
+
+def at_starts(tree: T) -> T:
+    """Replace each unknown that has a starting value by that value."""
+    return fill(tree, {n: u.initial for n, u in find_unknowns(tree).items() if u.initial is not None})
 
 
 def require_known(tree: PyTree) -> None:

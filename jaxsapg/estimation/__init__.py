@@ -3,6 +3,7 @@
 from jaxsapg.estimation._estimate import estimate
 from jaxsapg.estimation._fit import Fit, Trace
 from jaxsapg.estimation._history import LastHalf, ThreePhase
+from jaxsapg.estimation._normalisers import PriorChain, PseudoLikelihood
 from jaxsapg.estimation._recipes import published, scale_free
 from jaxsapg.estimation._stopping import Never, RelativeChange, Settled
 from jaxsapg.estimation._transforms import (
@@ -17,6 +18,8 @@ __all__ = [
     "Fit",
     "LastHalf",
     "Never",
+    "PriorChain",
+    "PseudoLikelihood",
     "RelativeChange",
     "Settled",
     "ThreePhase",

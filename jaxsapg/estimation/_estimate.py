@@ -1,20 +1,24 @@
 """Maximum marginal likelihood estimation."""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import optax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxsapg._arrays import check_key
+from jaxsapg._arrays import as_pytree, check_key
 from jaxsapg._model import Model
-from jaxsapg._unknown import fill, find_unknowns, replace, with_defaults
+from jaxsapg._unknown import at_starts, fill, find_unknowns, replace, require_known, with_defaults
 from jaxsapg.estimation._fit import Fit, summarise
 from jaxsapg.estimation._history import Averaging
 from jaxsapg.estimation._loop import Loop
 from jaxsapg.estimation._recipes import Recipe, scale_free
 from jaxsapg.estimation._stopping import Stopping
+from jaxsapg.estimation._normalisers import Normaliser, default_normaliser
+from jaxsapg.estimation._score import Penalties, Score
+from jaxsapg.priors import Prior
 from jaxsapg.samplers import Sampler
 
 
@@ -30,7 +34,10 @@ def estimate(
     warmup: int | None = None,
     samples_per_step: int | None = None,
     max_steps: int | None = None,
-    position: ArrayLike | None = None,
+    normaliser: Normaliser | None = None,
+    penalties: Penalties | None = None,
+    position: PyTree[ArrayLike] | None = None,
+    standard_errors: bool = False,
 ) -> Fit:
     """Find the unknowns of a model that maximise p(y) = ∫ p(x, y) dx, by SAPG.
 
@@ -50,7 +57,14 @@ def estimate(
         warmup: Steps of the sampler before the first update.
         samples_per_step: Samples whose scores are averaged for each update.
         max_steps: The most updates to make. Default: 2,000 for large signals, more for small.
+        normaliser: Where ∇ log Z comes from. Default: the prior's closed form if it has one, and
+            otherwise `estimation.PriorChain()`.
+        penalties: By name, a penalty φ to subtract from log p(y): a smooth function of the
+            parameter's value, or a `Prior` on it, such as `priors.L1(30.0)`. A `Prior` acts
+            through its proximal map, and needs `Unknown(scale="linear")`.
         position: Where the chain starts. Default: a rough fit to the data.
+        standard_errors: Whether to find `Fit.standard_error`. For each scalar unknown, and once
+            more, it runs the chain about as long again.
 
     Returns:
         A `Fit`. Failure is reported in its `status`, not raised.
@@ -66,45 +80,77 @@ def estimate(
         "warmup": warmup,
         "samples_per_step": samples_per_step,
         "max_steps": max_steps,
+        "normaliser": normaliser,
     }
     given = {name: value for name, value in changes.items() if value is not None}
     recipe = dataclasses.replace(recipe or scale_free(), **given)
-    return _estimate(key, model, recipe, model._checked(position))
+    start = model._checked(position)
+    if recipe.sampler._has_fixed_step:
+        recipe.sampler._check(at_starts(_with_starts(model, recipe, model._start(start))))
+    return _estimate(key, model, recipe, _checked(penalties or {}, model), start, standard_errors)
+
+
+def _checked(penalties: Penalties, model: Model) -> Penalties:
+    unknowns = find_unknowns(model)
+    for name, penalty in penalties.items():
+        if name not in unknowns:
+            raise ValueError(f"the penalty's name {name!r} is not among the unknowns {model.unknowns}")
+        if isinstance(penalty, Prior):
+            require_known(penalty)
+            if unknowns[name].scale != "linear":
+                raise ValueError(f"a proximal penalty on {name} needs Unknown(scale='linear')")
+    return {n: p if isinstance(p, Prior) else as_pytree("a penalty", p) for n, p in penalties.items()}
 
 
 @eqx.filter_jit
-def _estimate(key: PRNGKeyArray, model: Model, recipe: Recipe, position: Array | None) -> Fit:
-    position = model._start(position)
-    model = _with_recipe_defaults(model, recipe)._with_starts(position)
+def _estimate(
+    key: PRNGKeyArray,
+    model: Model,
+    recipe: Recipe,
+    penalties: Penalties,
+    position: Array | None,
+    standard_errors: bool,
+) -> Fit:
+    x = model._start(position)
+    model = _with_starts(model, recipe, x)
+    normaliser = recipe.normaliser or default_normaliser(model)
+
+    def run(key: PRNGKeyArray, model: Model, sampler: Sampler) -> Fit:
+        loop = Loop(Score(model, sampler, normaliser, penalties), replace(recipe, sampler=sampler))
+        return summarise(key, loop, loop.run(key, x), with_standard_errors=standard_errors)
+
     if recipe.noise_stages > 1 and "sigma" in model.unknowns:
-        return _in_stages(key, model, recipe, position)
-    loop = Loop(model, recipe)
-    return summarise(loop, loop.run(key, position))
+        return _in_stages(run, key, model, recipe)
+    return run(key, model, recipe.sampler)
 
 
-def _with_recipe_defaults(model: Model, recipe: Recipe) -> Model:
+def _with_starts(model: Model, recipe: Recipe, x: Array) -> Model:
     completed = {
         name: with_defaults(unknown, initial=d.initial, lower=d.lower, upper=d.upper)
         for name, unknown in find_unknowns(model).items()
         if (d := recipe.defaults.get(name)) is not None
     }
-    return fill(model, completed)
+    return fill(model, completed)._with_starts(x)
 
 
-def _in_stages(key: PRNGKeyArray, model: Model, recipe: Recipe, position: Array) -> Fit:
-    """Run several times, with the sampler's step held at what the last estimate calls for."""
-    unknowns = find_unknowns(model)
-    if unknowns["sigma"].lower is None:
+def _in_stages(
+    run: Callable[[PRNGKeyArray, Model, Sampler], Fit], key: PRNGKeyArray, model: Model, recipe: Recipe
+) -> Fit:
+    """Run several times, with the sampler's step held at what the last estimate of σ calls for."""
+    sigma = find_unknowns(model)["sigma"]
+    if sigma.lower is None:
         raise ValueError(
             "this recipe sets its first step size from the least possible noise; pass "
             "sigma=Unknown(lower=..., upper=...)"
         )
 
-    def stage(values: dict[str, Array], key: PRNGKeyArray) -> tuple[dict[str, Array], Fit]:
-        loop = Loop(model, replace(recipe, sampler=recipe.sampler._frozen(fill(model, values))))
-        fit = summarise(loop, loop.run(key, position))
-        return fit.params, fit
+    def stage(carry: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], Fit]:
+        tuned_to, start = carry
+        sampler = recipe.sampler._frozen(at_starts(fill(model, {"sigma": tuned_to})))
+        fit = run(key, fill(model, {"sigma": replace(sigma, initial=start)}), sampler)
+        return (fit.params["sigma"], fit.params["sigma"]), fit
 
-    worst_case = {n: u.lower if n == "sigma" else u.initial for n, u in unknowns.items()}
-    _, fits = jax.lax.scan(stage, worst_case, jax.random.split(key, recipe.noise_stages))
-    return jax.tree.map(lambda stages: stages[-1], fits)
+    keys = jax.random.split(key, recipe.noise_stages)
+    _, fits = jax.lax.scan(stage, (sigma.lower, sigma.initial), keys)
+    last = jax.tree.map(lambda stages: stages[-1], fits)
+    return replace(last, _key_data=jax.random.key_data(key))

@@ -1,15 +1,20 @@
 """What `estimate` returns."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from jaxsapg._arrays import brief, concrete
 from jaxsapg._model import Model
 from jaxsapg._status import Outcome, Status
 from jaxsapg.estimation._loop import Loop, Run
+from jaxsapg.estimation._recipes import Recipe
+from jaxsapg.estimation._standard_errors import standard_errors
 from jaxsapg.samplers import Sampler
 
 
@@ -44,41 +49,70 @@ class Fit(Outcome):
         model: The model with every unknown filled in.
         params: The estimates by name, in their own units.
         monte_carlo_error: The standard deviation of each estimate over seeds, in the same units.
+        standard_error: Their standard deviation over data sets, if the model is right; None unless
+            asked for. It is 0 for a component that is held, and infinite if the data do not
+            determine it.
         steps: The number of updates made.
         trace: The iterates.
         position: The chain's last sample, a good start for further sampling.
-        sampler: The sampler used, which records the smoothing that the estimates belong to.
     """
 
-    model: Model
+    model: Model = eqx.field(repr=False)
     params: dict[str, Array]
     monte_carlo_error: dict[str, Array]
+    standard_error: dict[str, Array] | None
     steps: Int[Array, ""]
     trace: Trace = eqx.field(repr=False)
-    position: Array = eqx.field(repr=False)
-    sampler: Sampler = eqx.field(repr=False)
+    position: PyTree[Array] = eqx.field(repr=False)
+    _key_data: Array = eqx.field(repr=False)
+    _recipe: Recipe = eqx.field(repr=False)
+
+    @property
+    def sampler(self) -> Sampler:
+        """The sampler used, which records the smoothing that the estimates belong to."""
+        return self._recipe.sampler
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the iterates."""
+        from jaxsapg import plots
+
+        return plots.iterates(self)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.steps, jax.Array | np.ndarray) or concrete(self.steps) is None:
+            return super().__repr__()
+        parts = [f"{name}={brief(value)}" for name, value in self.params.items()]
+        return f"Fit({', '.join(parts)}, steps={brief(self.steps)}, {self._verdict})"
 
 
-def summarise(loop: Loop, run: Run) -> Fit:
-    history, coordinates = run.history, loop.coordinates
+def summarise(key: PRNGKeyArray, loop: Loop, run: Run, *, with_standard_errors: bool) -> Fit:
+    history, coordinates, chains = run.history, loop.score.coordinates, run.iterate.chains
     window = history.window(loop.recipe.averaging)
     point = window.mean(history.points)
 
-    _, on_bound = loop.progress(run.iterate, history).held()
+    fixed, on_bound = loop.progress(run.iterate, history).held()
     status = Status.where(run.stopped, Status.converged, Status.max_steps)
     status = Status.where(jnp.any(ravel_pytree(on_bound)[0]), Status.on_bound, status)
     status = Status.where(run.diverged, Status.diverged, status)
+
+    errors = None
+    if with_standard_errors:
+        held = jax.tree.map(jnp.logical_or, fixed, on_bound)
+        steps, information = jnp.clip(history.steps // 2, 30, 500), run.iterate.information.values
+        errors = standard_errors(run.iterate.key, loop.score, point, chains, information, held, steps)
 
     used = history.step_numbers <= history.steps
     padded = jax.tree.map(lambda rows, at: jnp.where(used, rows.T, at.T[..., None]).T, history.points, point)
     score = jax.tree.map(jnp.negative, history.gradients)
     return Fit(
         status=status,
-        model=loop.model_at(point),
+        model=loop.score.model_at(point),
         params=coordinates.decode(point),
         monte_carlo_error=coordinates.decode_error(point, window.error(history.points)),
+        standard_error=None if errors is None else coordinates.decode_error(point, errors),
         steps=history.steps,
         trace=Trace(history.step_numbers * used, coordinates.decode(padded), score),
-        position=run.iterate.chain.position,
-        sampler=loop.recipe.sampler,
+        position=loop.score.model._unpacked(chains.posterior.position),
+        _key_data=jax.random.key_data(key),
+        _recipe=loop.recipe,
     )

@@ -7,28 +7,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, PRNGKeyArray, Scalar
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxsapg._arrays import add_scaled, all_finite, scaled
-from jaxsapg._model import Model
-from jaxsapg._unknown import fill, find_unknowns
-from jaxsapg.estimation._coordinates import Coordinates, Named
+from jaxsapg.estimation._coordinates import Named
 from jaxsapg.estimation._history import History
 from jaxsapg.estimation._information import Information
-from jaxsapg.estimation._recipes import Recipe
+from jaxsapg.estimation._recipes import SCHEDULE, Recipe
+from jaxsapg.estimation._score import Chains, Score
 from jaxsapg.estimation._stopping import Progress
 from jaxsapg.estimation._transforms import project
-from jaxsapg.samplers import State
 
 _LONGEST_HISTORY = 4096
 
 
 class Iterate(NamedTuple):
     key: PRNGKeyArray
-    chain: State
+    chains: Chains
     point: Named
     optimizer_state: optax.OptState
     information: Information
+    count: Int[Array, ""]
 
 
 class Run(NamedTuple):
@@ -47,93 +46,74 @@ def _mean_over(count: int, advance: Any, carry: Any) -> tuple[Any, Any]:
 
 
 class Loop(eqx.Module):
-    model: Model
+    score: Score
     recipe: Recipe
 
     @property
-    def coordinates(self) -> Coordinates:
-        return Coordinates(find_unknowns(self.model))
-
-    @property
     def optimizer(self) -> optax.GradientTransformationExtraArgs:
-        return optax.chain(self.recipe.optimizer, project(*self.coordinates.bounds()))
+        return optax.chain(self.recipe.optimizer, project(*self.score.coordinates.bounds()))
 
-    def model_at(self, point: Named) -> Model:
-        return fill(self.model, self.coordinates.decode(point))
-
-    def energy(self, point: Named, chain: State) -> Scalar:
-        return self.recipe.sampler._energy(self.model_at(point), chain)
-
-    def loss(self, point: Named, chain: State) -> Scalar:
-        """−log p(x, y | unknowns). By Fisher's identity its mean gradient is that of −log p(y)."""
-        model = self.model_at(point)
-        normalisers = model.likelihood.log_normaliser() + model.prior.log_normaliser(model.shape)
-        return self.energy(point, chain) + normalisers
-
-    def move_chain(self, now: Iterate) -> Iterate:
+    def move_chains(self, now: Iterate) -> Iterate:
         key, subkey = jax.random.split(now.key)
-        chain = self.recipe.sampler.step(subkey, self.model_at(now.point), now.chain)
-        return now._replace(key=key, chain=chain)
+        return now._replace(key=key, chains=self.score.move(subkey, now.point, now.chains))
 
     def step(self, now: Iterate) -> tuple[Iterate, tuple[Named, Named]]:
         # The update comes first: the score and the next drift then see the same x, and XLA
         # computes the transforms and differences that they share only once.
-        score_of = jax.grad(self.loss)
-        gradient = score_of(now.point, now.chain)
+        gradient = self.score.gradient(now.point, now.chains)
         if further := self.recipe.samples_per_step - 1:
 
             def sample(now: Iterate) -> tuple[Iterate, Named]:
-                now = self.move_chain(now)
-                return now, score_of(now.point, now.chain)
+                now = self.move_chains(now)
+                return now, self.score.gradient(now.point, now.chains)
 
             now, others = _mean_over(further, sample, now)
             gradient = scaled(1 / (further + 1), add_scaled(gradient, further, others))
+        information = now.information.values
+        landed, mapped = self.score.proximal_step(now.point, gradient, information, SCHEDULE(now.count))
         updates, optimizer_state = self.optimizer.update(
-            gradient,
+            gradient | mapped,
             now.optimizer_state,
             now.point,
-            information=now.information.values,
-            size=math.prod(self.model.shape),
+            information=information,
+            size=math.prod(self.score.model.shape),
         )
         point = add_scaled(now.point, 1, updates)
-        now = self.move_chain(now._replace(point=point, optimizer_state=optimizer_state))
-        return now, (point, gradient)
+        now = now._replace(point=point, optimizer_state=optimizer_state, count=now.count + 1)
+        return self.move_chains(now), (point | landed, gradient | mapped)
 
     def start(self, key: PRNGKeyArray, position: Array) -> Iterate:
-        point = self.coordinates.start()
-        chain = self.recipe.sampler.init(self.model_at(point), position)
-        now = Iterate(key, chain, point, self.optimizer.init(point), Information({}, {}))
+        coordinates = self.score.coordinates
+        point, count = coordinates.start(), jnp.zeros((), int)
+        chains = self.score.start(point, position)
+        now = Iterate(key, chains, point, self.optimizer.init(point), Information({}, {}), count)
         if self.recipe.warmup:
-            now = jax.lax.fori_loop(0, self.recipe.warmup, lambda _, at: self.move_chain(at), now)
-        information = Information.start(self.coordinates, lambda at: self.energy(at, now.chain))
+            now = jax.lax.fori_loop(0, self.recipe.warmup, lambda _, at: self.move_chains(at), now)
+        information = Information.start(coordinates, lambda at: self.score.energy(at, now.chains))
         return now._replace(information=information)
 
     def progress(self, iterate: Iterate, history: History) -> Progress:
-        return Progress(history, self.recipe.averaging, self.coordinates, iterate.information.values)
+        information = iterate.information.values
+        return Progress(history, self.recipe.averaging, self.score.coordinates, information)
 
     def run(self, key: PRNGKeyArray, position: Array) -> Run:
         # Small signals need more steps for the same precision, and their steps are cheaper.
-        default_steps = min(max(2**29 // math.prod(self.model.shape), 2000), 2**17)
+        default_steps = min(max(2**29 // math.prod(self.score.model.shape), 2000), 2**17)
         max_steps = self.recipe.max_steps or default_steps
         stride = math.ceil(max_steps / _LONGEST_HISTORY)
         block = min(self.recipe.stop._rows_per_check, max_steps)
         capacity = max_steps // (stride * block) * block
 
-        def row(now: Iterate, _: None) -> tuple[Iterate, tuple[Named, Named]]:
-            before = now
-            now, means = _mean_over(stride, self.step, now)
-            # Taken from an older sample than the score it will scale, so the two are uncorrelated.
-            fresh = now.information.refreshed(lambda at: self.energy(at, before.chain), now.point)
-            return now._replace(information=fresh), means
-
         def advance(run: Run) -> Run:
-            iterate, rows = jax.lax.scan(row, run.iterate, length=block)
+            before = run.iterate
+            now, rows = jax.lax.scan(lambda at, _: _mean_over(stride, self.step, at), before, length=block)
+            # Taken from an older sample than the scores it will scale, so the two are uncorrelated.
+            fresh = now.information.refreshed(lambda at: self.score.energy(at, before.chains), before.point)
             diverged = ~all_finite(rows)
-            last_good = (run.iterate.point, jax.tree.map(jnp.zeros_like, run.iterate.point))
+            last_good = (before.point, jax.tree.map(jnp.zeros_like, before.point))
             rows = jax.tree.map(lambda new, old: jnp.where(diverged, old, new), rows, last_good)
-            history = run.history.extended(*rows)
-            stopped = self.recipe.stop._fires(self.progress(iterate, history))
-            return Run(iterate, history, stopped, diverged)
+            now, history = now._replace(information=fresh), run.history.extended(*rows)
+            return Run(now, history, self.recipe.stop._fires(self.progress(now, history)), diverged)
 
         def unfinished(run: Run) -> Bool[Array, ""]:
             return ~run.stopped & ~run.diverged & (run.history.rows < capacity)

@@ -8,6 +8,7 @@ import optax
 from jaxsapg._arrays import check_count
 from jaxsapg._unknown import Unknown
 from jaxsapg.estimation._history import Averaging, LastHalf, ThreePhase
+from jaxsapg.estimation._normalisers import Normaliser
 from jaxsapg.estimation._stopping import RelativeChange, Settled, Stopping
 from jaxsapg.estimation._transforms import (
     power_schedule,
@@ -17,6 +18,8 @@ from jaxsapg.estimation._transforms import (
 )
 from jaxsapg.samplers import MoreauYosida, Sampler, myula, preconditioned
 
+SCHEDULE = power_schedule(10.0, 0.6, ceiling=1.0)
+
 
 class Recipe(eqx.Module):
     """Every setting of `estimate`. Start from `scale_free()` or `published()`."""
@@ -25,6 +28,7 @@ class Recipe(eqx.Module):
     optimizer: optax.GradientTransformation = eqx.field(static=True)
     averaging: Averaging
     stop: Stopping
+    normaliser: Normaliser | None = None
     warmup: int = eqx.field(static=True, default=0)
     samples_per_step: int = eqx.field(static=True, default=1)
     max_steps: int | None = eqx.field(static=True, default=None)
@@ -43,6 +47,7 @@ class Recipe(eqx.Module):
             ("optimizer", optax.GradientTransformation, "optax.adam(0.05)"),
             ("averaging", Averaging, "estimation.LastHalf()"),
             ("stop", Stopping, "estimation.Settled(0.01)"),
+            ("normaliser", Normaliser | None, "estimation.PriorChain()"),
         )
         for name, kind, example in expected:
             if not isinstance(getattr(self, name), kind):
@@ -56,7 +61,7 @@ def _scale_free_optimizer() -> optax.GradientTransformation:
         scale_by_information(),
         optax.clip(0.5),
         optax.trace(decay=0.6),
-        optax.scale_by_learning_rate(power_schedule(10.0, 0.6, ceiling=1.0)),
+        optax.scale_by_learning_rate(SCHEDULE),
         optax.clip(0.5),
     )
 
@@ -86,7 +91,8 @@ def published(*, gain: float = 10.0, tolerance: float = 1e-3, warmup: int = 300)
     θ₀ = 0.01 within [0.001, 1]; the mean after 20 iterations; and `RelativeChange(tolerance)`.
 
     An unknown σ needs a lower bound. It is then estimated in three stages (their Algorithm 4): λ
-    and γ are set from that bound in the first, and from the previous estimate in the others.
+    and γ are set from that bound in the first. The others start σ, λ and γ from the previous
+    estimate, and θ and x afresh.
     """
     return Recipe(
         myula(MoreauYosida(multiple=5.0, cap=2.0, iterations=3), factor=0.98),

@@ -54,7 +54,8 @@ class Settled(Stopping):
     however small the steps, so the rule cannot fire before the iterates have levelled off.
 
     Attributes:
-        tolerance: The largest Monte Carlo standard error of an estimate, relative to its value.
+        tolerance: The largest Monte Carlo standard error of an estimate, relative to its value
+            or, if larger, to four times the standard error it would have if x were known.
         min_steps: No test is made before this many steps.
     """
 
@@ -84,7 +85,8 @@ class Settled(Stopping):
                 *progress.held(),
             )
         )
-        allowed = self.tolerance * unit
+        # With few data, precision far beyond the statistical error would take long and mean nothing.
+        allowed = self.tolerance * jnp.maximum(unit, 4 * information**-0.5)
         # On huge images the error of the score is minute. Do not wait for it to be resolved once
         # the score is too small to move the estimate, even if the data carry 2 % of the information.
         negligible = 0.02 * allowed * information

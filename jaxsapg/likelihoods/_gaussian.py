@@ -1,4 +1,4 @@
-"""White Gaussian noise."""
+"""Independent Gaussian noise."""
 
 import math
 from typing import ClassVar, Self
@@ -6,8 +6,8 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import abs2
-from jaxsapg._unknown import Parameter, Unknown, scalar_parameter, replace, with_defaults
+from jaxsapg._arrays import abs2, check_broadcasts
+from jaxsapg._unknown import Parameter, Unknown, build, positive_parameter, scalar_parameter, replace, with_defaults
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Identity, Operator
 from jaxsapg.operators._base import compose
@@ -21,11 +21,13 @@ class Gaussian(Observation):
         y: The data.
         operator: A. Default: the identity.
         sigma: The standard deviation σ of the noise, in the units of y; of complex data, that of
-            the real part and of the imaginary part. Default: unknown.
+            the real part and of the imaginary part. An array that broadcasts to y gives each
+            measurement its own. Default: one unknown number.
     """
 
     sigma: Parameter
     _has_prox: ClassVar[bool] = True
+    _takes_complex: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -34,10 +36,22 @@ class Gaussian(Observation):
         sigma: ArrayLike | Unknown | None = None,
     ):
         self._set_data(y, operator)
-        self.sigma = scalar_parameter("sigma", sigma)
+        check = scalar_parameter if isinstance(sigma, Unknown) else positive_parameter
+        self.sigma = check("sigma", sigma)
+        if not isinstance(self.sigma, Unknown):
+            check_broadcasts("sigma", self.sigma, self.y.shape)
+
+    @staticmethod
+    def _like(other: Observation, sigma: Array) -> "Gaussian":
+        """The same measurements with Gaussian noise, and without the checks of `__init__`."""
+        return build(Gaussian, y=other.y, operator=other.operator, observed=other.observed, sigma=sigma)
 
     def log_normaliser(self) -> Scalar:
-        return self._count() * (jnp.log(self.sigma) + math.log(2 * math.pi) / 2)
+        each = jnp.log(self.sigma) + math.log(2 * math.pi) / 2
+        if each.ndim:
+            seen = self._masked(jnp.ones(self.y.shape))
+            each = jnp.sum(seen * each) / jnp.sum(seen)
+        return self._count() * each
 
     def _loss(self, prediction: Array) -> Array:
         return abs2(prediction - self.y) * (0.5 / self.sigma**2)
@@ -54,23 +68,12 @@ class Gaussian(Observation):
     def _in_basis(self, basis: Basis) -> Self:
         y, factors = self.y, self.operator._from_coordinates(basis)._factors()
         # ‖y − Qv‖ = ‖Qᵀy − v‖: transform the data once instead of the signal at every step.
-        while self.observed is None and factors and factors[0]._orthogonal:
+        white = self.observed is None and self.sigma.ndim == 0
+        while white and factors and factors[0]._orthogonal:
             y, factors = factors[0].adjoint(y), factors[1:]
         return replace(self, y=y, operator=compose(Identity(y.shape), *factors))
 
     def _with_starts(self) -> Self:
-        start = noise_scale(self.y, self.observed)
+        start = self._noise_scale()
         sigma = with_defaults(self.sigma, initial=start, _information=2 * self._count())
         return replace(self, sigma=sigma)
-
-
-def noise_scale(y: Array, observed: Array | None) -> Scalar:
-    """A rough σ from second differences of neighbouring data, which remove most of the signal."""
-    values = y.ravel()
-    if values.size < 3:
-        return jnp.ones(())
-    seen = jnp.ones(y.size, bool) if observed is None else observed.ravel()
-    usable = seen[2:] & seen[1:-1] & seen[:-2]
-    spread = jnp.sum(usable * jnp.abs(jnp.diff(values, 2))) / jnp.maximum(jnp.sum(usable), 1)
-    fallback = jnp.where(jnp.any(values != 0), 0.1 * jnp.max(jnp.abs(values)), 1)
-    return jnp.where(spread > 0, spread * math.sqrt(math.pi / 12), fallback)

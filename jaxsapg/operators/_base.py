@@ -3,7 +3,6 @@
 import abc
 import math
 from collections.abc import Iterable
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree, Scalar
 
 from jaxsapg._arrays import Shape, as_shape, squared_norm
 from jaxsapg._random import normal
-from jaxsapg.operators._gram import Basis, Gram, is_pixels
+from jaxsapg.operators._gram import Basis, FramedGram, Gram, is_pixels
 
 _POWER_ITERATIONS = 50
 # Power iteration approaches the largest eigenvalue from below, and step sizes need a bound.
@@ -27,9 +26,6 @@ class Operator(eqx.Module):
     """
 
     shape: eqx.AbstractVar[Shape]
-
-    # AᵀA = I and AAᵀ = I, so a least-squares term can apply Aᵀ to its data once instead.
-    _orthogonal: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, x: Array) -> PyTree[Array]:
@@ -74,6 +70,11 @@ class Operator(eqx.Module):
             )
         return compose(self, inner)
 
+    @property
+    def _orthogonal(self) -> bool:
+        """AᵀA = I and AAᵀ = I, so a least-squares term can apply Aᵀ to its data once instead."""
+        return False
+
     def _input(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))
 
@@ -93,7 +94,7 @@ class Operator(eqx.Module):
 
     def _pull_back(self, outer: Gram) -> Gram:
         """The structure of Aᵀ·outer·A."""
-        return self.gram().scaled(outer.largest).bounding(outer.exact and outer.is_scalar)
+        return self.gram().scaled(outer.largest)._bounding(outer.exact and outer.is_scalar)
 
     def _factors(self) -> tuple["Operator", ...]:
         """Operators whose product is this one, the last applied first."""
@@ -108,11 +109,20 @@ class Operator(eqx.Module):
         return None, self
 
 
-class Identity(Operator):
+class Isometry(Operator):
+    """An operator with AᵀA = I."""
+
+    def gram(self) -> Gram:
+        return Gram(1.0)
+
+    def _rough_inverse(self, y: Array) -> Array:
+        return self.adjoint(y)
+
+
+class Identity(Isometry):
     """Ax = x: the operator of denoising."""
 
     shape: Shape = eqx.field(static=True)
-    _orthogonal: ClassVar[bool] = True
 
     def __init__(self, shape: int | Iterable[int]):
         self.shape = as_shape(shape)
@@ -123,11 +133,9 @@ class Identity(Operator):
     def adjoint(self, y: Array) -> Array:
         return y
 
-    def gram(self) -> Gram:
-        return Gram(1.0)
-
-    def _rough_inverse(self, y: Array) -> Array:
-        return y
+    @property
+    def _orthogonal(self) -> bool:
+        return True
 
     def _pull_back(self, outer: Gram) -> Gram:
         return outer
@@ -136,12 +144,11 @@ class Identity(Operator):
         return ()
 
 
-class Synthesis(Operator):
+class Synthesis(Isometry):
     """From the coordinates in a basis back to the array they describe."""
 
     basis: Basis
     signal_shape: Shape = eqx.field(static=True)
-    _orthogonal: ClassVar[bool] = True
 
     @property
     def shape(self) -> Shape:  # type: ignore[override]
@@ -153,8 +160,9 @@ class Synthesis(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.basis.analyse(y)
 
-    def gram(self) -> Gram:
-        return Gram(1.0)
+    @property
+    def _orthogonal(self) -> bool:
+        return True
 
     def _input(self) -> jax.ShapeDtypeStruct:
         return jax.eval_shape(lambda: self.basis.analyse(jnp.zeros(self.signal_shape)))
@@ -174,11 +182,25 @@ class _Transposed(Operator):
         return self.original(y)
 
     def gram(self) -> Gram:
-        return Gram(self.original.gram().largest, exact=self.original._orthogonal)
+        return self._pull_back(Gram(1.0))
 
     @property
     def T(self) -> Operator:
         return self.original
+
+    @property
+    def _orthogonal(self) -> bool:
+        return self.original._orthogonal
+
+    def _rough_inverse(self, y: Array) -> Array:
+        return self.original(y) if isinstance(self.original, Isometry) else super()._rough_inverse(y)
+
+    def _pull_back(self, outer: Gram) -> Gram:
+        if self._orthogonal and outer.is_scalar:
+            return outer
+        if isinstance(self.original, Isometry):
+            return FramedGram(0.0, outer, self)
+        return Gram(self.original.gram().largest * outer.largest, exact=False)
 
 
 class _Composition(Operator):

@@ -12,6 +12,7 @@ from jaxsapg._arrays import Shape, abs2, as_axes, as_float, as_shape, check_fini
 from jaxsapg.operators._base import Operator, Synthesis, compose
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Basis, Gram
+from jaxsapg.psf import Parametric
 
 
 class Convolution(Operator):
@@ -21,31 +22,32 @@ class Convolution(Operator):
     normalised. For a scene that does not wrap, enlarge the grid and put a `Mask` after the blur.
 
     Args:
-        kernel: Any size, centred at index `n // 2` along each axis.
+        kernel: Any size, centred at index `n // 2` along each axis; or a `psf.Parametric`.
         shape: The shape of x.
         axes: The axis of x that each axis of the kernel runs along. Default: all, in order.
     """
 
-    kernel: Float[Array, "..."]
+    kernel: Float[Array, "..."] | Parametric
     shape: Shape = eqx.field(static=True)
     axes: Shape = eqx.field(static=True)
 
     def __init__(
-        self, kernel: ArrayLike, shape: int | Iterable[int], *, axes: Iterable[int] | None = None
+        self, kernel: ArrayLike | Parametric, shape: int | Iterable[int], *, axes: Iterable[int] | None = None
     ):
-        self.kernel = as_float(kernel)
+        self.kernel = kernel if isinstance(kernel, Parametric) else as_float(kernel)
         self.shape = as_shape(shape)
         self.axes = as_axes(axes, len(self.shape))
-        if self.kernel.ndim != len(self.axes):
+        if len(self.kernel.shape) != len(self.axes):
             raise ValueError(
-                f"the kernel has {self.kernel.ndim} axes but must blur {len(self.axes)} axes of "
+                f"the kernel has {len(self.kernel.shape)} axes but must blur {len(self.axes)} axes of "
                 f"shape {self.shape}; reshape it, or name the axes it runs along with `axes=`"
             )
         if not 1 <= len(self.axes) <= 3:
             raise ValueError(f"convolution runs along 1 to 3 axes, not {len(self.axes)}")
-        if self.kernel.size == 0:
+        if 0 in self.kernel.shape:
             raise ValueError(f"the kernel is empty (shape {self.kernel.shape})")
-        check_finite("the kernel", self.kernel)
+        if not isinstance(self.kernel, Parametric):
+            check_finite("the kernel", self.kernel)
 
     def __call__(self, x: Array) -> Array:
         return self._basis.synthesise(self._transfer() * self._basis.analyse(x))
@@ -60,11 +62,14 @@ class Convolution(Operator):
     def _basis(self) -> Fourier:
         return Fourier(self.shape, self.axes)
 
+    def _taps(self) -> Float[Array, "..."]:
+        return self.kernel.kernel() if isinstance(self.kernel, Parametric) else self.kernel
+
     def _transfer(self) -> Complex[Array, "..."]:
         # Recomputed from the kernel, so that the two cannot disagree; XLA lifts it out of loops.
         sizes = [self.shape[axis] for axis in self.axes]
         index = [(np.arange(n) - n // 2) % size for n, size in zip(self.kernel.shape, sizes, strict=True)]
-        centred = jnp.zeros(sizes).at[np.ix_(*index)].add(self.kernel)
+        centred = jnp.zeros(sizes).at[np.ix_(*index)].add(self._taps())
         padded = centred.reshape(sizes + [1] * (len(self.shape) - len(sizes)))
         return self._basis.transform(jnp.moveaxis(padded, range(len(sizes)), self.axes))
 
@@ -77,13 +82,12 @@ class Convolution(Operator):
         return jnp.sum((power > rounding) * self._basis.multiplicity)
 
     def _rough_inverse(self, y: Array) -> Array:
-        gain = jnp.sum(self.kernel)
-        is_blur = jnp.abs(gain) > 0.1 * jnp.sum(jnp.abs(self.kernel))
-        return y / jnp.where(is_blur, gain, jnp.sum(jnp.abs(self.kernel)))
+        gain, size = jnp.sum(self._taps()), jnp.sum(jnp.abs(self._taps()))
+        return y / jnp.where(jnp.abs(gain) > 0.1 * size, gain, size)
 
     def _pull_back(self, outer: Gram) -> Gram:
-        if self._basis.same_as(outer.basis):
-            return self.gram().scaled(outer.values).bounding(outer.exact)
+        if outer._diagonal_in(self._basis):
+            return self.gram().scaled(outer.values)._bounding(outer.exact)
         return super()._pull_back(outer)
 
     def _from_coordinates(self, basis: Basis) -> Operator:

@@ -39,6 +39,12 @@ class Fourier(Basis):
         """The unweighted transform: of a kernel, its transfer function."""
         return jnp.fft.rfftn(x, axes=self.axes)
 
+    def stored_half(self, values: Array) -> Array:
+        """Weights on the full spectrum as they act on real arrays, which tie opposite frequencies."""
+        full = jnp.broadcast_to(values, self.shape)
+        shared = (full + jnp.roll(jnp.flip(full, self.axes), 1, self.axes)) / 2
+        return shared[tuple(slice(n) for n in self.spectrum_shape)]
+
     def analyse(self, x: Array) -> Array:
         return self.transform(x) * self._weights()
 
@@ -56,6 +62,10 @@ class Fourier(Basis):
         real_scale = jnp.where(paired & (own != mirror), half, 1)
         sign = jnp.where(own == mirror, 0, jnp.where(own < mirror, half, -half))
         return jax.lax.complex(real * real_scale, imaginary * jnp.where(paired, sign, 1))
+
+    def diagonal(self, values: Array) -> Array:
+        weighted = jnp.broadcast_to(values, self.spectrum_shape) * self._weights() ** 2
+        return jnp.sum(weighted, self.axes, keepdims=True)
 
     def same_as(self, other: Basis) -> bool:
         return isinstance(other, Fourier) and (self.shape, self.axes) == (other.shape, other.axes)

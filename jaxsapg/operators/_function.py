@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Shape, as_float, as_shape, check_positive, concrete, squared_norm
+from jaxsapg._arrays import Shape, as_float, as_pytree, as_shape, check_positive, concrete, squared_norm
 from jaxsapg._random import normal
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._gram import Gram
@@ -33,8 +33,7 @@ class Function(Operator):
         *,
         norm: ArrayLike | None = None,
     ):
-        is_leaf = jax.tree_util.all_leaves([function])
-        self.function = jax.tree_util.Partial(function) if is_leaf else function
+        self.function = as_pytree("the operator", function)
         self.shape = as_shape(shape)
         self._norm = None if norm is None else as_float(norm)
         if norm is not None:

@@ -1,6 +1,7 @@
 """Positive semi-definite matrices that are diagonal in a cheap orthonormal basis."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxsapg._arrays import Shape, as_float
 from jaxsapg._random import normal
+
+Spectral = Callable[[Array], Array]
 
 
 class Basis(eqx.Module):
@@ -25,6 +28,10 @@ class Basis(eqx.Module):
         """The coordinates of a standard normal array of this shape."""
         return normal(key, shape)
 
+    def diagonal(self, values: Array) -> Array:
+        """In pixels, the diagonal of the matrix with these eigenvalues; it may need broadcasting."""
+        return values
+
     def same_as(self, other: "Basis") -> bool:
         return is_pixels(self) and is_pixels(other)
 
@@ -40,7 +47,7 @@ class Gram(eqx.Module):
 
     Attributes:
         values: The eigenvalues, broadcastable to the coordinates. A scalar suits any basis.
-        basis: Pixels (the default), Fourier modes or the eigenvectors of a small matrix.
+        basis: Pixels (the default), Fourier modes, wavelets or the eigenvectors of a small matrix.
         exact: False if this is only an upper bound on the matrix it stands for.
     """
 
@@ -67,11 +74,7 @@ class Gram(eqx.Module):
         """This matrix times a scalar."""
         return Gram(self.values * factor, self.basis, exact=self.exact)
 
-    def bounding(self, exact: bool) -> "Gram":
-        """The same matrix, marked as a mere bound unless `exact`."""
-        return Gram(self.values, self.basis, exact=self.exact and exact)
-
-    def apply(self, function: Callable[[Array], Array], coordinates: Array) -> Array:
+    def apply(self, function: Spectral, coordinates: Array) -> Array:
         """function(matrix) times a vector, both given and returned as coordinates."""
         return function(self.values) * coordinates
 
@@ -79,6 +82,56 @@ class Gram(eqx.Module):
         """The sum if the two share a basis; otherwise a bound on it in the left one's basis."""
         if self.is_scalar and not other.is_scalar:
             return other + self
-        if other.is_scalar or self.basis.same_as(other.basis):
+        if other.is_scalar or other._diagonal_in(self.basis):
             return Gram(self.values + other.values, self.basis, exact=self.exact and other.exact)
         return self + Gram(other.largest, exact=False)
+
+    def _bounding(self, exact: bool) -> "Gram":
+        """The same matrix, marked as a mere bound unless `exact`."""
+        return Gram(self.values, self.basis, exact=self.exact and exact)
+
+    def _diagonal_in(self, basis: Basis) -> bool:
+        return self.is_scalar or self.basis.same_as(basis)
+
+    def _times(self, x: Array, function: Spectral = lambda values: values) -> Array:
+        """function(matrix) times x, in pixels."""
+        return self.basis.synthesise(self.apply(function, self.basis.analyse(x)))
+
+
+class FramedGram(Gram):
+    """values·I + Fᵀ·inner·F, for a wide F with orthonormal rows: a tight frame's synthesis."""
+
+    inner: Gram
+    frame: Any
+
+    def __init__(self, rest: ArrayLike, inner: Gram, frame: Any):
+        super().__init__(rest, exact=inner.exact)
+        self.inner, self.frame = inner, frame
+
+    @property
+    def is_scalar(self) -> bool:
+        return False
+
+    @property
+    def largest(self) -> Scalar:
+        return self.values + self.inner.largest
+
+    def scaled(self, factor: ArrayLike) -> Gram:
+        return FramedGram(self.values * factor, self.inner.scaled(factor), self.frame)
+
+    def apply(self, function: Spectral, coordinates: Array) -> Array:
+        outside = function(self.values)
+        inside = self.inner._times(
+            self.frame(coordinates), lambda values: function(values + self.values) - outside
+        )
+        return outside * coordinates + self.frame.adjoint(inside)
+
+    def __add__(self, other: Gram) -> Gram:
+        inner = self.inner._bounding(other.exact and other.is_scalar)
+        return FramedGram(self.values + other.largest, inner, self.frame)
+
+    def _bounding(self, exact: bool) -> Gram:
+        return FramedGram(self.values, self.inner._bounding(exact), self.frame)
+
+    def _diagonal_in(self, basis: Basis) -> bool:
+        return False

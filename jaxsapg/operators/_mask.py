@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from jaxsapg._arrays import Shape, along, total
 from jaxsapg.operators._base import Identity, Operator
 from jaxsapg.operators._fourier_basis import Fourier
-from jaxsapg.operators._gram import Gram, is_pixels
+from jaxsapg.operators._gram import Basis, Gram
 
 
 class Mask(Operator):
@@ -56,8 +56,8 @@ class Mask(Operator):
         return jnp.where(self.observed, y, mean + weighted / (jnp.abs(weight) + 1e-5))
 
     def _pull_back(self, outer: Gram) -> Gram:
-        if is_pixels(outer.basis):
-            return self.gram().scaled(outer.values).bounding(outer.exact)
+        if outer._diagonal_in(Basis()):
+            return self.gram().scaled(outer.values)._bounding(outer.exact)
         return super()._pull_back(outer)
 
     def _split_mask(self) -> tuple[Bool[Array, "..."], Operator]:

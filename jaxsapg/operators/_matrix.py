@@ -8,9 +8,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsapg._arrays import Shape, along, as_axes, as_float, as_shape, check_finite, reciprocal
 from jaxsapg.operators._base import Operator
-from jaxsapg.operators._gram import Basis, Gram
+from jaxsapg.operators._gram import Basis, FramedGram, Gram
 
-# Beyond this many columns a change of basis costs more per step than it saves.
+# Beyond this many rows and columns a change of basis costs more per step than it saves.
 _LARGEST_EIGENBASIS = 1024
 
 
@@ -28,6 +28,9 @@ class _Eigenvectors(Basis):
 
     def synthesise(self, coordinates: Array) -> Array:
         return _multiply(self.vectors, coordinates, self.axis)
+
+    def diagonal(self, values: Array) -> Array:
+        return _multiply(self.vectors**2, values, self.axis)
 
 
 class Matrix(Operator):
@@ -70,15 +73,17 @@ class Matrix(Operator):
 
     def gram(self) -> Gram:
         rows, columns = self.matrix.shape
-        if columns > _LARGEST_EIGENBASIS:
+        if min(rows, columns) > _LARGEST_EIGENBASIS:
             return super().gram()
-        _, singular, vectors = jnp.linalg.svd(self.matrix, full_matrices=rows < columns)
-        values = jnp.zeros(columns).at[: singular.size].set(singular**2)
-        return Gram(along(self.axis, len(self.shape), values), _Eigenvectors(vectors.T, self.axis))
+        _, singular, vectors = jnp.linalg.svd(self.matrix, full_matrices=False)
+        values = along(self.axis, len(self.shape), singular**2)
+        if rows < columns:
+            return FramedGram(0.0, Gram(values), Matrix(vectors, self.shape, axis=self.axis))
+        return Gram(values, _Eigenvectors(vectors.T, self.axis))
 
     def _rough_inverse(self, y: Array) -> Array:
         gram = self.gram()
         if not gram.exact:
             return super()._rough_inverse(y)
         ridge = gram + Gram(1e-5 * gram.largest)
-        return gram.basis.synthesise(ridge.apply(reciprocal, gram.basis.analyse(self.adjoint(y))))
+        return ridge._times(self.adjoint(y), reciprocal)

@@ -1,8 +1,22 @@
 """Priors: the density of the signal x before any data."""
 
-from jaxsapg.priors._base import Prior
-from jaxsapg.priors._l1 import L1
+from jaxsapg.priors._base import Prior, Sum
+from jaxsapg.priors._constraints import Box, NonNegative
+from jaxsapg.priors._custom import Custom, Denoiser
+from jaxsapg.priors._l1 import L1, GroupL1
 from jaxsapg.priors._quadratic import Quadratic
-from jaxsapg.priors._total_variation import TotalVariation
+from jaxsapg.priors._total_variation import TotalGeneralisedVariation, TotalVariation
 
-__all__ = ["L1", "Prior", "Quadratic", "TotalVariation"]
+__all__ = [
+    "L1",
+    "Box",
+    "Custom",
+    "Denoiser",
+    "GroupL1",
+    "NonNegative",
+    "Prior",
+    "Quadratic",
+    "Sum",
+    "TotalGeneralisedVariation",
+    "TotalVariation",
+]

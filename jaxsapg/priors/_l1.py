@@ -1,23 +1,118 @@
 """Sparsity."""
 
-from jaxtyping import ArrayLike
+import math
 
-from jaxsapg._arrays import Shape
-from jaxsapg._unknown import Unknown, positive_parameter
-from jaxsapg.operators import Identity
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, Scalar
+
+from jaxsapg._arrays import Shape, as_axes, as_float, concrete
+from jaxsapg._unknown import Unknown, is_unknown, positive_parameter, scalar_parameter
+from jaxsapg.operators import Identity, Operator
 from jaxsapg.priors._base import Homogeneous
-from jaxsapg.priors._penalties import Norm, Term
+from jaxsapg.priors._norm import Norm
+from jaxsapg.priors._penalties import Term
 
 
 class L1(Homogeneous):
-    """θ·Σᵢ |xᵢ|: independent Laplace entries.
+    """θ·Σᵢ weightsᵢ·|(Lx)ᵢ|: sparse entries, or sparse coefficients.
+
+    With a wavelet transform as L this is the analysis form. For the synthesis form leave L out,
+    and end the likelihood's operator with `W.T`, so that x holds the coefficients.
 
     Args:
-        theta: The weight θ, in 1 / (units of x). Default: unknown.
+        theta: The weight θ, in 1 / (units of Lx); with `labels`, a vector. Default: unknown.
+        operator: L. Default: the identity.
+        labels: Whole numbers from 0, broadcastable to Lx, that say which component of θ each
+            entry gets: `W.level_labels`, for instance.
+        weights: Fixed relative weights, broadcastable to Lx. Entries with weight 0 are free.
     """
 
-    def __init__(self, theta: ArrayLike | Unknown | None = None):
-        self.theta = positive_parameter("theta", theta)
+    operator: Operator | None
+    labels: Int[Array, "..."] | None
+    weights: Array | None
+    _components: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        theta: ArrayLike | Unknown | None = None,
+        operator: Operator | None = None,
+        *,
+        labels: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ):
+        check = scalar_parameter if labels is None else positive_parameter
+        self.theta, self.operator = check("theta", theta), operator
+        self.weights = None if weights is None else as_float(weights)
+        self.labels = None if labels is None else jnp.asarray(labels)
+        self._components = 0 if labels is None else _count_labels(labels)
+        given = self.theta.initial if is_unknown(self.theta) else self.theta
+        if given is not None and given.shape not in ((), (self._components,)):
+            raise ValueError(
+                f"the labels name {self._components} groups, but theta has shape {given.shape}"
+            )
+        if weights is not None and (known := concrete(self.weights)) is not None:
+            if not np.all(np.isfinite(known) & (known >= 0)):
+                raise ValueError("weights must be finite and not negative")
+
+    def log_normaliser(self, shape: Shape) -> Scalar | None:
+        separable = self.labels is None or self.operator is None or self.operator._orthogonal
+        return super().log_normaliser(shape) if separable else None
+
+    def _norm_axes(self, ndim: int) -> Shape:
+        return ()
 
     def _terms(self, shape: Shape) -> tuple[Term, ...]:
-        return (Term(Norm(self.theta), Identity(shape)),)
+        operator = self.operator or Identity(shape)
+        weight = self.theta[self.labels] if self.theta.ndim else self.theta
+        weight = weight if self.weights is None else weight * self.weights
+        ndim = jax.tree.leaves(operator._output())[0].ndim
+        return (Term(Norm(weight, self._norm_axes(ndim), joint=False), operator),)
+
+    def _mean_energy(self, shape: Shape) -> ArrayLike:
+        operator = self.operator or Identity(shape)
+        if self.labels is None and self.weights is None:
+            return operator._rank()
+        outputs = jax.tree.leaves(operator._output())
+        active = jnp.ones(()) if self.weights is None else (self.weights > 0).astype(float)
+        if self.labels is not None:
+            active, labels = jnp.broadcast_arrays(active, self.labels)
+            shares = jnp.bincount(labels.ravel(), active.ravel(), length=self._components)
+        counts = (active.sum() if self.labels is None else shares) / active.size
+        counts = counts * sum(math.prod(part.shape) for part in outputs)
+        return counts * jnp.minimum(operator._rank() / counts.sum(), 1)
+
+
+class GroupL1(L1):
+    """θ·Σᵢ weightsᵢ·‖(Lx)ᵢ‖₂, where (Lx)ᵢ is a vector along `axis`: its entries vanish together.
+
+    The other arguments are those of `L1`; `labels` and `weights` must not vary along `axis`.
+    """
+
+    axis: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        theta: ArrayLike | Unknown | None = None,
+        operator: Operator | None = None,
+        *,
+        axis: int = 0,
+        labels: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ):
+        super().__init__(theta, operator, labels=labels, weights=weights)
+        self.axis = axis
+
+    def _norm_axes(self, ndim: int) -> Shape:
+        return as_axes(self.axis, ndim)
+
+
+def _count_labels(labels: ArrayLike) -> int:
+    known = concrete(labels)
+    if known is None or known.dtype.kind not in "iu" or known.min() < 0:
+        raise ValueError("labels must be a constant array of whole numbers from 0")
+    if unused := sorted(set(range(known.max() + 1)) - set(np.unique(known).tolist())):
+        raise ValueError(f"no entry has the labels {unused}; number the groups without gaps")
+    return int(known.max()) + 1

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsapg._arrays import Shape
 from jaxsapg.operators import Convolution, Identity, Mask, Operator
 from jaxsapg.restoration._observed import Observed
 
@@ -23,37 +24,57 @@ def fast_size(least: int) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
+class Units:
+    """The model sees (y − offset) / scale, for which float32 suffices whatever the data."""
+
+    offset: float
+    scale: float
+
+    @staticmethod
+    def of(observed: Observed, *, keep_zero: bool) -> "Units":
+        peak = np.abs(observed.values).max()
+        shrunk = observed.values / peak  # keeps the squares in range
+        return Units(0.0 if keep_zero else float(peak * shrunk.mean()), float(peak * shrunk.std()))
+
+    def of_parameter(self, name: str) -> float:
+        """What to multiply the model's parameter by to have it in the image's units."""
+        return 1 / self.scale if name == "theta" else self.scale if name.endswith("sigma") else 1
+
+
+@dataclasses.dataclass(frozen=True)
 class Grid:
-    """The image, standardised so that float32 suffices, inside a frame of unobserved pixels.
+    """The image inside a frame of unobserved pixels.
 
     Light from beyond the border is blurred into the image. The frame lets the model explain it,
     where a periodic model would blame the opposite border and ring.
     """
 
     observed: Observed
+    units: Units
     padding: tuple[tuple[int, int], ...]
-    offset: float
-    scale: float
 
     @staticmethod
-    def around(observed: Observed, *, periodic: bool) -> "Grid":
+    def around(observed: Observed, units: Units, *, periodic: bool, margin: int = 0) -> "Grid":
+        """`margin` is the least width of the frame, for a prior that wraps around."""
         padding = [(0, 0)] * observed.y.ndim
-        if observed.psf is not None and not periodic:
-            for axis, width in zip(observed.space, observed.psf.shape, strict=True):
-                if width > 1:
-                    length = observed.y.shape[axis]
-                    spare = fast_size(length + width - 1) - (length + width - 1)
-                    padding[axis] = ((width - 1) // 2 + spare // 2, width // 2 + (spare + 1) // 2)
-        values = observed.values
-        peak = np.abs(values).max() or 1.0  # dividing by it first keeps the squares in range
-        return Grid(observed, tuple(padding), peak * (values / peak).mean(), peak * (values / peak).std())
+        widths = (1,) * len(observed.space) if observed.psf is None else observed.psf.shape
+        for axis, width in zip(observed.space, widths, strict=True):
+            if not periodic and (reach := max(width - 1, margin)):
+                frame = fast_size(observed.y.shape[axis] + reach) - observed.y.shape[axis]
+                padding[axis] = (frame // 2, frame - frame // 2)
+        return Grid(observed, units, tuple(padding))
 
-    def data(self) -> Float[np.ndarray, "..."]:
-        return np.pad((self.observed.y - self.offset) / self.scale, self.padding, mode="edge")
+    @property
+    def shape(self) -> Shape:
+        return tuple(n + sum(pads) for n, pads in zip(self.observed.y.shape, self.padding, strict=True))
+
+    def framed(self, field: np.ndarray, *, offset: bool = True) -> Float[np.ndarray, "..."]:
+        """A field over the image, in the model's units and continued over the frame."""
+        values = (field - self.units.offset * offset) / self.units.scale
+        return np.pad(values.astype(np.float32), self.padding, mode="edge")
 
     def operator(self) -> Operator:
-        image = self.observed
-        shape = tuple(n + sum(pads) for n, pads in zip(image.y.shape, self.padding, strict=True))
+        image, shape = self.observed, self.shape
         operator: Operator = Identity(shape)
         if image.psf is not None:
             operator = Convolution(image.psf, shape, axes=image.space)
@@ -62,11 +83,7 @@ class Grid:
             operator = Mask(np.pad(seen, self.padding)) @ operator
         return operator
 
-    def start(self) -> Float[np.ndarray, "..."] | None:
-        """Where iterations begin; None leaves gaps in the image for the model to fill."""
-        return self.data() if self.observed.mask is None else None
-
-    def crop(self, field: Array) -> Float[np.ndarray, "..."]:
-        """The part over the image, in the image's units but without its offset."""
-        inside = tuple(slice(low, low + n) for (low, _), n in zip(self.padding, self.observed.y.shape, strict=True))
-        return np.asarray(field, np.float64)[inside] * self.scale
+    def crop(self, field: Array) -> np.ndarray:
+        """The part of a field that lies over the image."""
+        lengths = zip(self.padding, self.observed.y.shape, strict=True)
+        return np.asarray(field)[tuple(slice(low, low + n) for (low, _), n in lengths)].astype(float)

@@ -13,6 +13,8 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsapg._arrays import Shape, along
+from jaxsapg._unknown import at_starts
+from jaxsapg.psf import Parametric
 from jaxsapg.restoration._observed import Observed
 
 _PATCH_PIXELS = (144, 64, 36, 16, 9, 4)
@@ -33,7 +35,9 @@ def noise_level(observed: Observed) -> float | None:
         sides = _patch_sides(pixels, extent)
         patches = _patches(observed, usable, sides)
         if len(patches) >= _FEWEST_PATCHES:
-            return _fit(patches, *_patterns(observed.psf, sides))
+            psf = observed.psf
+            kernel = np.asarray(at_starts(psf).kernel(), float) if isinstance(psf, Parametric) else psf
+            return _fit(patches, *_patterns(kernel, sides))
     return None
 
 

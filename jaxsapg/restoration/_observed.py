@@ -1,13 +1,15 @@
 """The arrays that a caller hands to `restore`, checked and made uniform."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsapg._arrays import Shape, split_axes
-from jaxsapg.psf import parse
+from jaxsapg._arrays import Shape, check_positive, split_axes
+from jaxsapg.psf import Parametric, parse
+from jaxsapg.psf._parametric import FAMILIES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,21 +20,32 @@ class Observed:
         y: The data, with 0 at the unobserved pixels.
         mask: True at the observed pixels; None if all are.
         psf: The blur, with sum 1 and one axis for each spatial axis; None if there is none.
+        space: The spatial axes.
         channel_axis: Non-negative, or None.
+        spacing: Along each spatial axis, relative to the finest; None if all are equal.
+        noise_map: The noise level of each pixel, if it was given.
+        guess: A better first guess at the scene than the data, if there is one.
     """
 
     y: Float[np.ndarray, "..."]
     mask: Bool[np.ndarray, "..."] | None
-    psf: Float[np.ndarray, "..."] | None
+    psf: Float[np.ndarray, "..."] | Parametric | None
+    space: Shape
     channel_axis: int | None
+    spacing: tuple[float, ...] | None = None
+    noise_map: Float[np.ndarray, "..."] | None = None
+    guess: Float[np.ndarray, "..."] | None = None
 
-    @property
-    def space(self) -> Shape:
-        return split_axes(self.channel_axis, self.y.ndim)[1]
+    def seen(self, field: np.ndarray) -> Float[np.ndarray, " observed"]:
+        return field.ravel() if self.mask is None else field[self.mask]
 
-    @property
+    @functools.cached_property
     def values(self) -> Float[np.ndarray, " observed"]:
-        return self.y.ravel() if self.mask is None else self.y[self.mask]
+        return self.seen(self.y)
+
+    @property
+    def start(self) -> Float[np.ndarray, "..."]:
+        return self.y if self.guess is None else self.guess
 
 
 def real_array(name: str, value: Any) -> np.ndarray:
@@ -42,54 +55,78 @@ def real_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} is not a rectangular array of numbers") from error
     if array.dtype.kind in "cOSUMm":
         raise TypeError(f"{name} must be an array of real numbers, not of {array.dtype}")
-    return array.astype(np.float64)
+    return array.astype(np.float64, order="C")
 
 
-def observe(y: Any, psf: Any, mask: Any, channel_axis: int | None) -> Observed:
+def observe(y: Any, psf: Any, mask: Any, noise_map: Any, channel_axis: int | None, spacing: Any, nan_is_missing: bool) -> Observed:
     data = real_array("the image", y)
     channels, space = split_axes(channel_axis, data.ndim)
     if not 1 <= len(space) <= 3:
         raise ValueError(
             f"the image has shape {data.shape}, but it must have 1 to 3 spatial axes; name an axis "
-            "of colours or channels with channel_axis"
+            "of colours or channels with channel_axis (--channel-axis)"
         )
     if np.prod([data.shape[axis] for axis in space]) < 4 or data.size == 0:
         raise ValueError(f"the image has shape {data.shape}: too few pixels to restore")
 
-    seen = _checked_mask(mask, data.shape, channels)
+    seen = None if mask is None else _per_pixel("the mask", mask, data.shape, channels) != 0
     if np.ma.is_masked(y):
         seen = ~np.ma.getmaskarray(y) & (True if seen is None else seen)
+    if nan_is_missing:
+        seen = np.isfinite(data) & (True if seen is None else seen)
     if seen is not None:
         if not seen.any():
-            raise ValueError("the mask hides every pixel; it must be True (non-zero) where observed")
+            raise ValueError("every pixel is masked or missing; a mask must be True (non-zero) where observed")
         data = np.where(seen, data, 0)
     if count := np.count_nonzero(~np.isfinite(data)):
         raise ValueError(
-            f"the image has {count} NaN or infinite pixel(s). To treat them as unobserved, give a "
-            "mask that is False there: mask=np.isfinite(y)"
+            f"the image has {count} NaN or infinite pixel(s). To treat them as unobserved, pass "
+            "nan_is_missing=True, or --nan-is-missing on the command line"
         )
-    return Observed(
+    if noise_map is not None:
+        noise_map = _per_pixel("sigma", noise_map, data.shape, channels)
+        if not np.all(usable := np.isfinite(noise_map) & (noise_map > 0), where=True if seen is None else seen):
+            raise ValueError("sigma must be positive and finite at every observed pixel; mask the others")
+        noise_map = np.where(usable, noise_map, noise_map[usable].max())
+    observed = Observed(
         data,
         None if seen is None or seen.all() else seen,
         None if psf is None else _checked_psf(psf, data.shape, len(space)),
+        space,
         channels[0] if channels else None,
+        None if spacing is None else _checked_spacing(spacing, len(space)),
+        noise_map,
     )
+    if np.ptp(observed.values) == 0:
+        raise ValueError("the image is constant, so there is nothing to restore or to estimate from")
+    return observed
 
 
-def _checked_mask(mask: Any, shape: Shape, channels: Shape) -> np.ndarray | None:
-    if mask is None:
-        return None
-    values = real_array("the mask", mask)
-    if np.isnan(values).any():
+def _per_pixel(name: str, given: Any, shape: Shape, channels: Shape) -> np.ndarray:
+    """An array with the image's shape, from one that may lack the channel axis."""
+    values = real_array(name, given)
+    if name == "the mask" and np.isnan(values).any():
         raise ValueError("the mask has NaN in it; it must be True where observed and False elsewhere")
     if values.shape == tuple(n for axis, n in enumerate(shape) if axis not in channels):
         values = np.broadcast_to(np.expand_dims(values, channels), shape)
     if values.shape != shape:
-        raise ValueError(f"the mask has shape {values.shape} but the image has {shape}")
-    return values != 0
+        raise ValueError(f"{name} has shape {values.shape} but the image has {shape}")
+    return values
 
 
-def _checked_psf(psf: Any, shape: Shape, ndim: int) -> np.ndarray:
+def _checked_spacing(spacing: Any, ndim: int) -> tuple[float, ...] | None:
+    lengths = real_array("spacing", tuple(spacing))
+    if lengths.shape != (ndim,):
+        raise ValueError(f"spacing needs one length for each of the {ndim} spatial axes, not {spacing}")
+    check_positive("spacing", lengths)
+    return tuple((lengths / lengths.min()).tolist()) if np.ptp(lengths) else None
+
+
+def _checked_psf(psf: Any, shape: Shape, ndim: int) -> np.ndarray | Parametric:
+    if isinstance(psf, str) and psf.strip().lower() in FAMILIES:
+        return Parametric(psf.strip().lower(), ndim=ndim)
+    if isinstance(psf, Parametric):
+        return psf
     kernel = parse(psf, ndim) if isinstance(psf, str) else real_array("the PSF", psf)
     if kernel.size == 0:
         raise ValueError(f"the PSF is empty (shape {kernel.shape}); leave it out to only denoise")
@@ -97,7 +134,7 @@ def _checked_psf(psf: Any, shape: Shape, ndim: int) -> np.ndarray:
         raise ValueError(
             f"the PSF has {kernel.ndim} axes but the image, of shape {shape}, has {ndim} spatial "
             "axes. Give the PSF an axis of length 1 where it does not blur, or name the image's "
-            "axis of colours with channel_axis"
+            "axis of colours with channel_axis (--channel-axis)"
         )
     if not np.isfinite(kernel).all():
         raise ValueError("the PSF has NaN or infinite values; replace them, for instance by 0")
@@ -106,4 +143,6 @@ def _checked_psf(psf: Any, shape: Shape, ndim: int) -> np.ndarray:
             "the PSF sums to zero or less, so it cannot be scaled to sum 1. A blur is mostly "
             "positive: check that too much background was not subtracted"
         )
-    return kernel / kernel.sum()
+    # Margins of zeros would only widen the frame. Cutting both sides alike keeps the centre.
+    margins = [min(index.min(), n - 1 - index.max(), (n - 1) // 2) for index, n in zip(np.nonzero(kernel), kernel.shape, strict=True)]
+    return kernel[tuple(slice(m, n - m) for m, n in zip(margins, kernel.shape, strict=True))] / kernel.sum()

@@ -2,126 +2,131 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxsapg._arrays import check_positive
+from jaxsapg._arrays import check_count, check_positive
+from jaxsapg._limits import check_size
 from jaxsapg._model import Model
-from jaxsapg._status import Outcome, Status
-from jaxsapg._unknown import Unknown
-from jaxsapg.estimation import Fit, Settled, estimate
-from jaxsapg.likelihoods import Gaussian
-from jaxsapg.operators import Operator
-from jaxsapg.priors import TotalVariation
-from jaxsapg.restoration._grid import Grid
-from jaxsapg.restoration._noise import least_noise, noise_level
+from jaxsapg.estimation import Fit
+from jaxsapg.likelihoods import GaussianMixture
+from jaxsapg.likelihoods._base import Observation
+from jaxsapg.operators import Convolution
+from jaxsapg.psf import Parametric
+from jaxsapg.restoration import _concerns
+from jaxsapg.restoration._grid import Units
+from jaxsapg.restoration._misfit import misfit
+from jaxsapg.restoration._noise_models import GaussianNoise, ImpulsiveNoise, PoissonNoise
 from jaxsapg.restoration._observed import Observed, observe, real_array
+from jaxsapg.restoration._priors import PRIORS
+from jaxsapg.restoration._problem import Problem, predicted
 from jaxsapg.restoration._result import Restoration, RestorationWarning
-from jaxsapg.samplers import Huber, preconditioned
-from jaxsapg.solvers import solve_map
-
-_KNEE = 1.0
-_MAP_TOLERANCE = 3e-3
-# The pixels of the frame converge last and dominate the residual, but they are cropped away.
-_FRAMED_MAP_TOLERANCE = 1e-2
-# Beyond θσ = 100 the prior allows steps of a hundredth of the noise, and the result is flat.
-_LARGEST_THETA_SIGMA = 100.0
-
-_ADVICE = {
-    "estimate": (
-        "θ did not settle, so the amount of smoothing may be off. The image may be too small or "
-        "too noisy to determine it; give theta, or check the PSF."
-    ),
-    "bound": (
-        "No structure was found above the noise, so the result is nearly flat. If sigma was "
-        "given, check that it is in the units of the image."
-    ),
-    "solver": (
-        "The solver did not converge, so fine detail may be unfinished. This happens when sigma "
-        "is far below the real noise, or when large areas are masked."
-    ),
-}
+from jaxsapg.runs import SamplingWarning, sample
+from jaxsapg.runs._progress import progress_bar
 
 
 def restore(
     y: ArrayLike,
     *,
-    psf: ArrayLike | str | None = None,
+    psf: ArrayLike | str | Parametric | None = None,
     mask: ArrayLike | None = None,
-    sigma: float | None = None,
+    sigma: ArrayLike | None = None,
     theta: float | None = None,
-    prior: Literal["tv"] = "tv",
-    noise: Literal["gaussian"] = "gaussian",
+    prior: Literal["tv", "wavelet", "tgv"] = "tv",
+    noise: Literal["gaussian", "impulsive", "poisson"] = "gaussian",
     boundary: Literal["unknown", "periodic"] = "unknown",
     channel_axis: int | None = None,
+    uncertainty: bool = False,
     seed: int = 0,
+    spacing: Iterable[float] | None = None,
+    nan_is_missing: bool = False,
+    gain: float = 1.0,
+    background: float = 0.0,
+    uncertainty_steps: int = 1500,
+    patches_above: int = 2**19,
+    progress: bool = False,
 ) -> Restoration:
     """Deblur, denoise or inpaint an image, with the regularisation chosen from the image itself.
 
-    The result minimises ‖y − Ax‖²/2σ² + θ·g(x). σ is measured in the image's flattest patches, and
-    θ maximises the marginal likelihood p(y | θ). Nothing depends on the units of y.
+    With Gaussian noise the result minimises ‖y − Ax‖²/2σ² + θ·g(x). σ is measured in the image's
+    flattest patches, and θ maximises the marginal likelihood p(y | θ). Nothing depends on the units
+    of y.
 
     Args:
         y: A signal, image or stack of any real type.
         psf: The blur: a kernel centred at index `n // 2`, as in `scipy.ndimage.convolve`. It is
-            scaled to sum 1. A text such as `"gaussian:1.5"` goes to `psf.parse`. Default: no blur.
+            scaled to sum 1. A text such as `"gaussian:1.5"` goes to `psf.parse`. The name of a
+            `psf.Parametric` family, such as `"gaussian"`, has its size estimated. Default: no blur.
         mask: True where a pixel was observed. Default: all were.
-        sigma: The standard deviation of the noise, in the units of y. Default: estimated.
+        sigma: The standard deviation of the noise, in the units of y; for Gaussian noise it may be
+            an array with one for each pixel. Default: estimated.
         theta: The weight of the prior, in 1 / (units of y). Default: estimated.
-        prior: g. `"tv"` is isotropic total variation.
-        noise: The noise model.
+        prior: g: isotropic total variation, the ℓ1 norm of undecimated Haar details, or total
+            generalised variation.
+        noise: `"impulsive"` allows outliers and maps them. `"poisson"` is for photon counts, and
+            gives a result that is not negative and has the background removed.
         boundary: `"unknown"` for a real picture; `"periodic"` if the blur wrapped around.
         channel_axis: The axis of colours or channels, if there is one.
-        seed: Seeds the sampler.
+        uncertainty: Whether to sample the posterior for `std`.
+        seed: Seeds the samplers.
+        spacing: The size of a pixel along each spatial axis, for `"tv"` and `"tgv"`; only the
+            ratios count.
+        nan_is_missing: Whether NaN and infinite pixels are unobserved, and not an error.
+        gain: For Poisson noise, units of y per photon.
+        background: For Poisson noise, the mean of y where there is no source.
+        uncertainty_steps: The length of the chain behind `std`.
+        patches_above: With more values than this, the parameters are estimated on representative
+            patches that hold about half as many.
+        progress: Whether to show a progress bar.
 
     Returns:
         A `Restoration`.
 
+    Raises:
+        MemoryError: At once, if the job cannot fit in memory.
+
     Warns:
-        RestorationWarning: If an iteration did not converge.
+        RestorationWarning: If an iteration did not converge, or the input looks wrong.
     """
-    _check_choice("prior", prior, ("tv",))
-    _check_choice("noise", noise, ("gaussian",))
+    _check_choice("prior", prior, tuple(PRIORS))
+    _check_choice("noise", noise, ("gaussian", "impulsive", "poisson"))
     _check_choice("boundary", boundary, ("unknown", "periodic"))
-    sigma, theta = _optional_scale("sigma", sigma), _optional_scale("theta", theta)
-    observed = observe(y, psf, mask, channel_axis)
-    if np.ptp(observed.values) == 0:
-        raise ValueError("the image is constant, so there is nothing to restore or to estimate from")
-    grid = Grid.around(observed, periodic=boundary == "periodic")
-    notes: list[str] = []
-
-    if sigma is None and (sigma := noise_level(observed)) is not None:
-        sigma = max(sigma, least_noise(observed))
-    operator = grid.operator()
-    model = _model(grid, operator, sigma, theta)
-    fit, converged = None, True
-    if model.unknowns:
-        fit = _estimate(jax.random.key(seed), model, grid)
-        model = fit.model
-        converged = _judge(fit, "bound" if fit.status == Status.on_bound else "estimate", notes)
-    tolerance = _MAP_TOLERANCE if model.shape == observed.y.shape else _FRAMED_MAP_TOLERANCE
-    solution = solve_map(model, tolerance=tolerance, position=grid.start())
-    converged &= _judge(solution, "solver", notes)
-
-    for note in notes:
-        warnings.warn(note, RestorationWarning, stacklevel=2)
-    residual = grid.crop(_residual(model.likelihood, operator, solution.value))
-    found = {} if fit is None else _in_image_units(fit.params, grid)
-    return Restoration(
-        image=grid.crop(solution.value) + grid.offset,
-        theta=theta or float(found["theta"]),
-        sigma=sigma or float(found["sigma"]),
-        converged=converged,
-        std=None,
-        residual=residual,
-        trace={} if fit is None else _trace(fit, grid),
-        smoothing=None if theta else _KNEE,
-        warnings=tuple(notes),
+    check_count("seed", seed, 0)
+    check_count("patches_above", patches_above, 1024)
+    check_count("uncertainty_steps", uncertainty_steps, 20)
+    cost = PRIORS[prior].cost + 0.5 * uncertainty
+    check_size(getattr(y, "shape", ()), cost)
+    noise_map = sigma if np.size(sigma) > 1 else None
+    observed = observe(y, psf, mask, noise_map, channel_axis, spacing, nan_is_missing)
+    level = None if noise_map is not None else _optional_scale("sigma", sigma)
+    problem = Problem(
+        _noise_model(noise, observed, level, gain, background),
+        PRIORS[prior],
+        _optional_scale("theta", theta),
+        boundary == "periodic",
     )
+    check_size(problem.grid.shape, cost)
+    settings = {
+        "psf": psf if psf is None or isinstance(psf, str) else _described(observed.psf),
+        "prior": prior,
+        "noise": noise,
+        "boundary": boundary,
+        "channel_axis": observed.channel_axis,
+        "spacing": observed.spacing and list(observed.spacing),
+        "gain": float(gain),
+        "background": float(background),
+        "uncertainty_steps": int(uncertainty_steps) if uncertainty else 0,
+        "patches_above": int(patches_above),
+        "seed": int(seed),
+    }
+    result = _run(problem, settings, progress)
+    for note in result.warnings:
+        warnings.warn(note, RestorationWarning, stacklevel=2)
+    return result
 
 
 def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
@@ -139,42 +144,99 @@ def _optional_scale(name: str, value: Any) -> float | None:
     return number.item()
 
 
-def _model(grid: Grid, operator: Operator, sigma: float | None, theta: float | None) -> Model:
-    least = least_noise(grid.observed) / grid.scale if sigma is None else sigma / grid.scale
-    noise = Unknown(lower=least) if sigma is None else least
-    weight = Unknown(upper=_LARGEST_THETA_SIGMA / least) if theta is None else theta * grid.scale
-    return Model(
-        Gaussian(grid.data(), operator, noise),
-        TotalVariation(weight, channel_axis=grid.observed.channel_axis),
+def _described(psf: Any) -> str:
+    return psf.family if isinstance(psf, Parametric) else f"{'×'.join(map(str, psf.shape))} kernel"
+
+
+def _noise_model(
+    noise: str, observed: Observed, sigma: float | None, gain: float, background: float
+) -> GaussianNoise:
+    if noise != "poisson" and (gain != 1 or background != 0):
+        raise ValueError("gain and background apply only to Poisson noise")
+    if noise == "gaussian":
+        return GaussianNoise.measure(observed, sigma)
+    if observed.noise_map is not None or (noise == "poisson" and sigma is not None):
+        raise ValueError(f"{noise} noise takes no such sigma; leave it out")
+    if noise == "impulsive":
+        return ImpulsiveNoise.measure(observed, sigma)
+    check_positive("gain", gain)
+    return PoissonNoise.counting(observed, gain, background)
+
+
+def _run(problem: Problem, settings: dict[str, Any], progress: bool) -> Restoration:
+    grid, model, key = problem.grid, problem.model, jax.random.key(settings["seed"])
+    fit, std, failures = None, None, []
+    with progress_bar(progress, "estimating", 2) as bar:
+        if model.unknowns:
+            fit = jax.device_get(problem.estimate(key, settings["patches_above"]))
+            failures += _concerns.about_fit(fit, problem.is_flat(fit))
+            model = model.given(**fit.params)
+        bar.set_description("solving")
+        bar.update()
+        solution = problem.solve(model)
+        failures += _concerns.about_solution(solution)
+    notes = _concerns.about_input(grid.observed) + failures
+
+    if steps := settings["uncertainty_steps"]:
+        with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+            chain_key = jax.random.fold_in(key, 1)
+            posterior = sample(chain_key, model, steps=steps, position=solution.value, progress=progress)
+        notes += _concerns.about_posterior(posterior)
+        std = grid.crop(posterior.std) * grid.units.scale
+
+    found = {} if fit is None else _in_image_units(fit.params, grid.units)
+    theta = problem.theta or float(found.pop("theta"))
+    sigma = problem.noise.sigma or float(found.pop("sigma"))
+    return Restoration(
+        image=grid.crop(solution.value) * grid.units.scale + grid.units.offset,
+        theta=theta,
+        sigma=sigma,
+        converged=not failures,
+        std=std,
+        parameters={name: float(value) for name, value in found.items()},
+        psf=_kernel(problem, model),
+        trace={} if fit is None else _trace(fit, grid.units),
+        smoothing=None if problem.theta else problem.prior.knee,
+        warnings=tuple(notes),
+        settings=settings,
+        **_fit_to_data(problem, model, solution.value, sigma),
     )
 
 
-def _estimate(key: Array, model: Model, grid: Grid) -> Fit:
-    # A small image pins θ down only loosely, and more precision than that is wasted.
-    stop = Settled(max(0.005, 1 / math.sqrt(grid.observed.values.size)))
-    return estimate(key, model, sampler=preconditioned(Huber(_KNEE)), stop=stop, position=grid.start())
+def _fit_to_data(problem: Problem, model: Model, x: Array, sigma: float) -> dict[str, Any]:
+    grid, likelihood, observed = problem.grid, model.likelihood, problem.grid.observed
+    assert isinstance(likelihood, Observation)
+    prediction = grid.crop(predicted(likelihood, x)) * grid.units.scale
+    prediction += grid.units.offset + getattr(problem.noise, "background", 0)
+    residual = observed.y - prediction
+    seen, outliers = observed.mask, None
+    if seen is not None:
+        residual *= seen
+    usual = residual / problem.noise.levels(sigma, prediction)
+    if isinstance(likelihood, GaussianMixture):
+        outliers = grid.crop(likelihood.outlier_probability(x))
+        usual *= outliers < 0.5
+    return {
+        "data": observed.y if seen is None else np.where(seen, observed.y, math.nan),
+        "residual": residual,
+        "outliers": outliers,
+        "misfit": misfit(usual, seen, observed.space),
+    }
 
 
-def _judge(outcome: Outcome, advice: str, notes: list[str]) -> bool:
-    if outcome.status == Status.diverged:
-        raise FloatingPointError(
-            "the computation overflowed; check that sigma and theta are in the units of the image"
-        )
-    if not outcome.converged:
-        notes.append(_ADVICE[advice])
-    return bool(outcome.converged)
+def _kernel(problem: Problem, model: Model) -> np.ndarray | None:
+    given = problem.grid.observed.psf
+    if not isinstance(given, Parametric):
+        return given
+    assert isinstance(model.likelihood, Observation)
+    assert isinstance(blur := model.likelihood.operator, Convolution)
+    return np.asarray(blur._taps(), float)
 
 
-@eqx.filter_jit
-def _residual(likelihood: Gaussian, operator: Operator, x: Array) -> Array:
-    return likelihood.y - operator(x)
+def _in_image_units(params: dict[str, Array], units: Units) -> dict[str, np.ndarray]:
+    return {name: np.asarray(value, float) * units.of_parameter(name) for name, value in params.items()}
 
 
-def _in_image_units(params: dict[str, Array], grid: Grid) -> dict[str, np.ndarray]:
-    factor = {"theta": 1 / grid.scale, "sigma": grid.scale}
-    return {name: np.asarray(value, np.float64) * factor[name] for name, value in params.items()}
-
-
-def _trace(fit: Fit, grid: Grid) -> dict[str, np.ndarray]:
-    trace = jax.device_get(fit.trace).trimmed()
-    return {"step": np.asarray(trace.step), **_in_image_units(trace.params, grid)}
+def _trace(fit: Fit, units: Units) -> dict[str, np.ndarray]:
+    trace = fit.trace.trimmed()
+    return {"step": np.asarray(trace.step), **_in_image_units(trace.params, units)}

@@ -1,6 +1,7 @@
 """What `restore` returns."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -17,13 +18,19 @@ class Restoration:
     Attributes:
         image: The MAP estimate, with the shape of the input.
         theta: The weight of the prior.
-        sigma: The standard deviation of the noise.
+        sigma: The standard deviation of the noise; a typical one where it varies.
         converged: Whether both the estimation and the MAP solver converged.
         std: The posterior standard deviation of each pixel, if it was asked for.
+        outliers: For impulsive noise, the probability that each pixel is an outlier.
+        parameters: Any further estimates by name: of the PSF, in pixels, or of the outliers.
+        psf: The kernel that was used or found, with sum 1.
+        data: The input as floats, with NaN at unobserved pixels.
         residual: The data minus the blurred `image`; 0 at unobserved pixels.
+        misfit: Why the residual does not look like the assumed noise; None if it does.
         trace: For each parameter estimated by SAPG its iterates, and under `"step"` their numbers.
         smoothing: The Huber knee c under which θ was estimated; None if θ was given.
         warnings: The text of each warning that was issued.
+        settings: The choices behind this result, the seed among them.
     """
 
     image: Float[np.ndarray, "..."]
@@ -31,12 +38,25 @@ class Restoration:
     sigma: float
     converged: bool
     std: Float[np.ndarray, "..."] | None
+    outliers: Float[np.ndarray, "..."] | None
+    parameters: dict[str, float]
+    psf: Float[np.ndarray, "..."] | None
+    data: Float[np.ndarray, "..."]
     residual: Float[np.ndarray, "..."]
+    misfit: str | None
     trace: dict[str, np.ndarray]
     smoothing: float | None
     warnings: tuple[str, ...]
+    settings: dict[str, Any]
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the data, the result, the residual and any further maps."""
+        from jaxsapg import plots
+
+        return plots.restoration(self)
 
     def __repr__(self) -> str:
-        size = "×".join(map(str, self.image.shape))
-        verdict = "converged" if self.converged else "not converged"
-        return f"Restoration({size}, theta={self.theta:.4g}, sigma={self.sigma:.4g}, {verdict})"
+        found = {"theta": self.theta, "sigma": self.sigma, **self.parameters}
+        parts = ["×".join(map(str, self.image.shape)), *(f"{n}={v:.4g}" for n, v in found.items())]
+        parts += ["converged" if self.converged else "not converged"] + ["poor fit"] * bool(self.misfit)
+        return f"Restoration({', '.join(parts)})"

@@ -2,6 +2,22 @@
 
 from jaxsapg.samplers._base import Sampler, State
 from jaxsapg.samplers._langevin import myula, preconditioned
+from jaxsapg.samplers._mala import proximal_mala, random_walk
+from jaxsapg.samplers._skrock import skrock, skrock_settings
 from jaxsapg.samplers._smoothing import Huber, MoreauYosida
+from jaxsapg.samplers._split_gibbs import latent_myula, split_gibbs
 
-__all__ = ["Huber", "MoreauYosida", "Sampler", "State", "myula", "preconditioned"]
+__all__ = [
+    "Huber",
+    "MoreauYosida",
+    "Sampler",
+    "State",
+    "latent_myula",
+    "myula",
+    "preconditioned",
+    "proximal_mala",
+    "random_walk",
+    "skrock",
+    "skrock_settings",
+    "split_gibbs",
+]

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import as_float, check_positive, reciprocal
+from jaxsapg._arrays import as_float, check_positive, concrete, reciprocal
 from jaxsapg._model import Model
-from jaxsapg._unknown import replace, require_known
+from jaxsapg._unknown import replace
 from jaxsapg.operators import Gram
 from jaxsapg.samplers._base import Sampler, State
 from jaxsapg.samplers._integrators import EulerMaruyama, Integrator, LeimkuhlerMatthews
@@ -24,15 +24,10 @@ class Langevin(Sampler):
     factor: Scalar
     fixed_step: Scalar | None
     preconditioned: bool = eqx.field(static=True)
-
-    def init(self, model: Model, position: ArrayLike | None = None) -> State:
-        require_known(model)
-        basis = Target(model, self.smoothing).curvature.basis
-        coordinates = basis.analyse(model._start(position))
-        return State(coordinates, basis, self.integrator.init(coordinates))
+    reflect: bool = eqx.field(static=True)
 
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
-        target = Target(model, self.smoothing)
+        target = self._target(model)
         inverse_step = self._inverse_step(target)
 
         def drift(x: Array) -> Array:
@@ -43,11 +38,37 @@ class Langevin(Sampler):
 
         noise = state._basis.white_noise(key, model.shape)
         x, memory = self.integrator.step(state._coordinates, state._memory, noise, drift, diffuse)
+        if self.reflect:
+            x = state._basis.analyse(target.inside(state._basis.synthesise(x)))
         return State(x, state._basis, memory)
 
     def step_size(self, model: Model) -> Scalar:
         """The step h for this model, in the squared units of x; if preconditioned, the least."""
-        return 1 / self._inverse_step(Target(model, self.smoothing)).largest
+        return 1 / self._inverse_step(self._target(model)).largest
+
+    def _init(self, model: Model, x: Array) -> State:
+        basis = self._target(model).curvature.basis
+        coordinates = basis.analyse(x)
+        return State(coordinates, basis, self.integrator.init(coordinates))
+
+    def _check(self, model: Model) -> None:
+        super()._check(model)
+        if self.fixed_step is None:
+            return
+        largest = concrete(self.integrator.stability_limit / self._target(model).curvature.largest)
+        step = concrete(self.fixed_step)
+        if largest is not None and step is not None and step > largest * (1 + 1e-5):
+            raise ValueError(
+                f"step_size {step:.6g} is unstable on this model; the largest stable value is "
+                f"{largest:.6g}"
+            )
+
+    @property
+    def _has_fixed_step(self) -> bool:
+        return self.fixed_step is not None
+
+    def _target(self, model: Model) -> Target:
+        return Target(model, self.smoothing, walls=not self.reflect)
 
     def _inverse_step(self, target: Target) -> Gram:
         if self.fixed_step is not None:
@@ -56,20 +77,21 @@ class Langevin(Sampler):
         return bound.scaled(1 / self.factor)
 
     def _energy(self, model: Model, state: State) -> Scalar:
-        return Target(model, self.smoothing).energy(state._coordinates)
+        return self._target(model).energy(state._coordinates)
 
     def _frozen(self, model: Model) -> Self:
         step = None if self.preconditioned else self.step_size(model)
         return replace(self, smoothing=self.smoothing._frozen(model), fixed_step=step)
 
 
-def _langevin(
+def langevin(
     integrator: Integrator,
     smoothing: Smoothing,
     factor: float,
     step_size: ArrayLike | None = None,
     *,
     preconditioned: bool = False,
+    reflect: bool = False,
 ) -> Langevin:
     if not isinstance(smoothing, Smoothing):
         raise TypeError(f"smoothing must be Huber(c) or MoreauYosida(λ), not {smoothing!r}")
@@ -78,14 +100,16 @@ def _langevin(
             f"the step factor {factor} is unstable or not positive; the largest stable value is "
             f"{integrator.stability_limit:.6g}"
         )
+    if preconditioned and (reflect or step_size is not None):
+        raise ValueError("a preconditioned step is a matrix, so it takes no step_size or reflect")
     fixed = None if step_size is None else as_float(step_size)
     if fixed is not None:
         check_positive("step_size", fixed)
-    return Langevin(integrator, smoothing, as_float(factor), fixed, preconditioned)
+    return Langevin(integrator, smoothing, as_float(factor), fixed, preconditioned, reflect)
 
 
 def myula(
-    smoothing: Smoothing | None = None, *, factor: float = 1.0, step_size: ArrayLike | None = None
+    smoothing: Smoothing | None = None, *, factor: float = 1.0, step_size: ArrayLike | None = None, reflect: bool = False
 ) -> Langevin:
     """The Moreau–Yosida unadjusted Langevin algorithm: x ← x − γ∇U(x) + √(2γ)·ξ.
 
@@ -93,8 +117,10 @@ def myula(
         smoothing: Default: `MoreauYosida()`, with λ = 1/L for a likelihood of curvature L.
         factor: The step is γ = factor / (L + 1/λ). Stable below 2; the bias grows with it.
         step_size: γ itself, in the squared units of x, instead of `factor`.
+        reflect: Whether to mirror each sample into the model's bounds, in place of a soft wall
+            (Melidonis et al., 2023). Samples then obey a `Box` or positivity exactly.
     """
-    return _langevin(EulerMaruyama(), smoothing or MoreauYosida(), factor, step_size)
+    return langevin(EulerMaruyama(), smoothing or MoreauYosida(), factor, step_size, reflect=reflect)
 
 
 def preconditioned(smoothing: Smoothing | None = None, *, factor: float = 1.8) -> Langevin:
@@ -106,7 +132,7 @@ def preconditioned(smoothing: Smoothing | None = None, *, factor: float = 1.8) -
     exact on Gaussian targets at any stable step.
 
     Args:
-        smoothing: Default: `Huber(1.0)`.
+        smoothing: Default: `Huber(1.0, narrow=True)`.
         factor: Without units; stable below 2. The bias on other targets grows with it.
     """
-    return _langevin(LeimkuhlerMatthews(), smoothing or Huber(), factor, preconditioned=True)
+    return langevin(LeimkuhlerMatthews(), smoothing or Huber(narrow=True), factor, preconditioned=True)

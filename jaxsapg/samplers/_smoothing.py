@@ -8,85 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Shape, as_float, check_count, check_positive, scaled, total
+from jaxsapg._arrays import as_float, check_count, check_positive, reciprocal, total
 from jaxsapg._model import Model
-from jaxsapg.operators import Gram
 from jaxsapg.priors._penalties import Term
-from jaxsapg.priors._prox import dual_ascent
+from jaxsapg.samplers._pieces import Exact, Piece, Proximal, Rounded
 
-
-class Piece(eqx.Module):
-    """A smooth stand-in for one or more terms of a prior."""
-
-    @abc.abstractmethod
-    def energy(self, x: Array) -> Scalar:
-        """The energy whose derivative in the parameters enters the score."""
-
-    @abc.abstractmethod
-    def grad(self, x: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def curvature(self) -> Gram: ...
-
-
-class _Exact(Piece):
-    term: Term
-
-    def energy(self, x: Array) -> Scalar:
-        return self.term.value(x)
-
-    def grad(self, x: Array) -> Array:
-        return self.term.grad(x)
-
-    def curvature(self) -> Gram:
-        return self.term.curvature()
-
-
-class _Rounded(Piece):
-    """The Moreau envelope of φ, taken after the linear map, where it has a closed form."""
-
-    term: Term
-    bend: Array
-
-    def energy(self, x: Array) -> Scalar:
-        return self.term.penalty.envelope(self.term.operator(x), self.bend)
-
-    def grad(self, x: Array) -> Array:
-        operator = self.term.operator
-        return operator.adjoint(self.term.penalty.dual_prox(scaled(self.bend, operator(x)), self.bend))
-
-    def curvature(self) -> Gram:
-        return self.term.operator._pull_back(Gram(self.bend, exact=False))
-
-
-class _Proximal(Piece):
-    """The Moreau envelope taken in x. The score uses the energy without it, as published."""
-
-    term: Term
-    width: Scalar
-    iterations: int = eqx.field(static=True)
-
-    def energy(self, x: Array) -> Scalar:
-        return self.term.value(x)
-
-    def grad(self, x: Array) -> Array:
-        return (x - dual_ascent((self.term,), x, self.width, self.iterations)) / self.width
-
-    def curvature(self) -> Gram:
-        return Gram(1 / self.width, exact=False)
+_NARROW_KNEE = 0.25
+# A wall is this many times stiffer than the posterior at a typical pixel, divided by the knee.
+_WALL = 4.0
 
 
 class Smoothing(eqx.Module):
     """How a Langevin sampler rounds the corners of a prior: `Huber` or `MoreauYosida`."""
 
-    def _pieces(self, model: Model) -> tuple[Piece, ...]:
-        return tuple(
-            _Exact(term) if term.penalty.smooth else self._smooth(term, model)
-            for term in model.prior._terms(model.shape)
-        )
-
     @abc.abstractmethod
-    def _smooth(self, term: Term, model: Model) -> Piece: ...
+    def _pieces(self, terms: tuple[Term, ...], model: Model) -> tuple[Piece, ...]: ...
 
     def _frozen(self, model: Model) -> "Smoothing":
         return self
@@ -99,18 +35,41 @@ class Huber(Smoothing):
     and `estimate` finds the exact maximiser for this prior. As c → 0 it approaches the original
     prior, and the chain needs about 1/c as many steps.
 
+    A constraint becomes a quadratic wall, which samples overstep by about √c/2 of their standard
+    deviation.
+
     Attributes:
         knee: c.
+        narrow: Whether ℓ1 penalties on x or on orthonormal coefficients get a knee of c/4, or less
+            where the data already limit the step size. They need it to give an unbiased θ.
     """
 
     knee: Scalar
+    narrow: bool = eqx.field(static=True)
 
-    def __init__(self, knee: ArrayLike = 1.0):
-        self.knee = as_float(knee)
+    def __init__(self, knee: ArrayLike = 1.0, *, narrow: bool = False):
+        self.knee, self.narrow = as_float(knee), narrow
         check_positive("knee", self.knee)
 
-    def _smooth(self, term: Term, model: Model) -> Piece:
-        return _Rounded(term, term.penalty.stiffness() / self.knee)
+    def _pieces(self, terms: tuple[Term, ...], model: Model) -> tuple[Piece, ...]:
+        walls = [t for t in terms if not t.smooth and t.penalty.stiffness() is None]
+        others = [t for t in terms if not any(t is wall for wall in walls)]
+        pieces = [Exact(t) if t.smooth else Rounded(t, self._bend(t, model)) for t in others]
+        if not walls:
+            return tuple(pieces)
+        rest = total([model.likelihood._data_curvature(), *(p.curvature() for p in pieces)])
+        variance = jnp.mean(reciprocal(rest.values))
+        variance = jax.lax.stop_gradient(jnp.where(variance > 0, variance, 1))
+        return (*pieces, *(Rounded(wall, _WALL / (self.knee * variance)) for wall in walls))
+
+    def _bend(self, term: Term, model: Model) -> Array:
+        stiffness, knee = term.penalty.stiffness(), self.knee
+        assert stiffness is not None
+        if self.narrow and term.operator._orthogonal:
+            weakest = jnp.min(model.likelihood._data_curvature().values)
+            free = jnp.where((weakest > 0) & (stiffness > 0), stiffness / weakest, jnp.inf)
+            knee = jax.lax.stop_gradient(knee * jnp.minimum(_NARROW_KNEE, free))
+        return stiffness / knee
 
 
 class MoreauYosida(Smoothing):
@@ -146,10 +105,11 @@ class MoreauYosida(Smoothing):
     def _width(self, model: Model) -> Scalar:
         if self.width is not None:
             return self.width
-        return jnp.minimum(self.multiple / model.likelihood.curvature().largest, self.cap)
+        return jnp.minimum(self.multiple / model.likelihood._data_curvature().largest, self.cap)
 
-    def _smooth(self, term: Term, model: Model) -> Piece:
-        return _Proximal(term, self._width(model), self.iterations)
+    def _pieces(self, terms: tuple[Term, ...], model: Model) -> tuple[Piece, ...]:
+        width = self._width(model)
+        return tuple(Exact(t) if t.smooth else Proximal(t, width, self.iterations) for t in terms)
 
     def _frozen(self, model: Model) -> "MoreauYosida":
         return MoreauYosida(self._width(model), iterations=self.iterations)

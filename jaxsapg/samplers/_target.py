@@ -6,9 +6,12 @@ from jaxtyping import Array, Scalar
 
 from jaxsapg._arrays import total
 from jaxsapg._model import Model
-from jaxsapg.likelihoods import Likelihood
+from jaxsapg.likelihoods._base import Density
 from jaxsapg.operators import Gram
-from jaxsapg.samplers._smoothing import Piece, Smoothing
+from jaxsapg.priors._constraints import Interval
+from jaxsapg.priors._penalties import Term
+from jaxsapg.samplers._pieces import Piece
+from jaxsapg.samplers._smoothing import Smoothing
 
 
 class Target(eqx.Module):
@@ -18,12 +21,15 @@ class Target(eqx.Module):
     pixels: one transform to show x to the prior, and one to bring its gradient back.
     """
 
-    likelihood: Likelihood
+    likelihood: Density
+    terms: tuple[Term, ...]
     pieces: tuple[Piece, ...]
     curvature: Gram
 
-    def __init__(self, model: Model, smoothing: Smoothing):
-        self.pieces = smoothing._pieces(model)
+    def __init__(self, model: Model, smoothing: Smoothing, *, walls: bool = True):
+        self.terms = model._terms()
+        smoothed = tuple(t for t in self.terms if walls or not isinstance(t.penalty, Interval))
+        self.pieces = smoothing._pieces(smoothed, model)
         self.curvature = total(part.curvature() for part in (model.likelihood, *self.pieces))
         self.likelihood = model.likelihood._in_basis(self.curvature.basis)
 
@@ -32,7 +38,19 @@ class Target(eqx.Module):
         return total([jnp.zeros(()), *(piece.energy(x) for piece in self.pieces)])
 
     def energy(self, coordinates: Array) -> Scalar:
-        return self.likelihood.energy(coordinates) + self.prior_energy(coordinates)
+        return self.likelihood._sampled_energy(coordinates) + self.prior_energy(coordinates)
+
+    def exact_energy(self, coordinates: Array) -> Scalar:
+        """Without any smoothing."""
+        x = self.curvature.basis.synthesise(coordinates)
+        return total([self.likelihood.energy(coordinates), *(t.value(x) for t in self.terms)])
+
+    def inside(self, x: Array) -> Array:
+        """x mirrored into any bounds that it oversteps."""
+        for term in self.terms:
+            if isinstance(term.penalty, Interval):
+                x = term.penalty.reflected(x)
+        return x
 
     def grad(self, coordinates: Array) -> Array:
         basis, gradient = self.curvature.basis, self.likelihood.grad(coordinates)

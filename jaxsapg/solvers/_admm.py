@@ -1,6 +1,6 @@
 """ADMM, written as a primal-dual iteration in a metric."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,8 +11,10 @@ from jaxsapg._arrays import add_scaled, reciprocal, squared_norm, total
 from jaxsapg._model import Model
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Identity
+from jaxsapg.operators._gram import Basis
+from jaxsapg.priors._constraints import Interval
 from jaxsapg.priors._penalties import Field, Penalty, Term
-from jaxsapg.solvers._base import STEPS_PER_CHECK, Solver, residual
+from jaxsapg.solvers._base import STEPS_PER_CHECK, Solver, residual, sorted_terms
 
 _RELAXATION = 1.8
 # The penalties adapt for this many steps. Convergence is guaranteed once they stay put.
@@ -36,7 +38,7 @@ class _DataPenalty(Penalty):
 
 class _State(NamedTuple):
     coordinates: Array
-    duals: list[Field]
+    duals: list[Any]
     penalties: list[Scalar]
 
 
@@ -49,13 +51,14 @@ class _Problem(eqx.Module):
     data: Term | None
 
     def __init__(self, model: Model):
-        terms, likelihood = model.prior._terms(model.shape), model.likelihood
-        self.model = model
-        self.smooth = tuple(term for term in terms if term.penalty.smooth)
-        self.split = tuple(term for term in terms if not term.penalty.smooth)
+        self.model, likelihood = model, model.likelihood
+        self.smooth, self.split = sorted_terms(model)
         self.data = None
         if isinstance(likelihood, Observation) and likelihood._has_prox:
-            if likelihood.observed is not None or not likelihood.curvature().exact:
+            curvature = likelihood.curvature()
+            # Weights that vary from pixel to pixel would keep the metric out of Fourier space.
+            uneven = not curvature.is_scalar and curvature._diagonal_in(Basis())
+            if uneven or not curvature.exact:
                 self.data = Term(_DataPenalty(likelihood), likelihood.operator)
 
     @property
@@ -71,7 +74,9 @@ class _Problem(eqx.Module):
         """Curvatures of the right order: the prior's own, and between it and the data's."""
         data_curvature = self.model.likelihood.curvature().largest
         stiffness = [term.penalty.stiffness() for term in self.split]
-        penalties = [data_curvature if s is None else 2 * jnp.max(s) for s in stiffness]
+        scales = [2 * jnp.max(s) for s in stiffness if s is not None]
+        fallback = jnp.min(jnp.array([data_curvature, *scales]))
+        penalties = [fallback if s is None else 2 * jnp.max(s) for s in stiffness]
         if self.data is not None:
             weakest = jnp.min(jnp.array([data_curvature, *penalties]))
             ratio = jnp.where(weakest > 0, weakest / data_curvature, 1)
@@ -91,9 +96,12 @@ class _Problem(eqx.Module):
             images.insert(0, self.data.operator._from_coordinates(metric.basis)(coordinates))
         return images
 
+    def multipliers(self, state: _State) -> list[Field]:
+        return [t.penalty.multiplier(d) for t, d in zip(self.all_split, state.duals, strict=True)]
+
     def gradient(self, metric: Gram, state: _State) -> Array:
         """Of the Lagrangian, in coordinates."""
-        basis, duals = metric.basis, list(state.duals)
+        basis, duals = metric.basis, self.multipliers(state)
         if self.data is None:
             gradient = self.model.likelihood._in_basis(basis).grad(state.coordinates)
         else:
@@ -119,7 +127,7 @@ class ADMM(Solver):
     def _init(self, model: Model, x: Array) -> _State:
         problem = _Problem(model)
         penalties = problem.first_penalties()
-        duals = [jax.tree.map(jnp.zeros_like, term.operator(x)) for term in problem.all_split]
+        duals = [term.penalty.dual_start(term.operator(x)) for term in problem.all_split]
         return _State(problem.metric(penalties).basis.analyse(x), duals, penalties)
 
     def _advance(self, model: Model, state: _State, steps: Int[Array, ""]) -> tuple[_State, Scalar]:
@@ -132,7 +140,7 @@ class ADMM(Solver):
             move = -metric.apply(reciprocal, problem.gradient(metric, now))
             images = problem.images(metric, now.coordinates + 2 * move)
             duals = [
-                term.penalty.dual_prox(add_scaled(p, rho, image), rho)
+                term.penalty.dual_step(p, image, rho)
                 for term, p, rho, image in zip(
                     problem.all_split, now.duals, now.penalties, images, strict=True
                 )
@@ -142,7 +150,10 @@ class ADMM(Solver):
 
         after = jax.lax.fori_loop(0, STEPS_PER_CHECK, step, state)
         shift = after.coordinates - state.coordinates
-        dual_travel = [squared_norm(p) for p in add_scaled(after.duals, -1, state.duals)]
+        dual_travel = [
+            squared_norm(p)
+            for p in add_scaled(problem.multipliers(after), -1, problem.multipliers(state))
+        ]
         dual_part = sum(t / rho for t, rho in zip(dual_travel, state.penalties, strict=True))
         penalties = [
             jnp.where(steps < _ADAPTATION_STEPS, _balanced(rho, travel, squared_norm(image)), rho)
@@ -151,15 +162,19 @@ class ADMM(Solver):
             )
         ]
         size = residual(model, metric, after.coordinates, shift, dual_part)
-        return after._replace(penalties=penalties), size
+        return after._replace(penalties=jax.lax.stop_gradient(penalties)), size
 
     def _value(self, model: Model, state: _State) -> Array:
         problem = _Problem(model)
         x = problem.metric(state.penalties).basis.synthesise(state.coordinates)
-        # Finish on the split variable where it is x itself, so zeros and bounds hold exactly.
-        for term, p, rho in zip(problem.all_split, state.duals, state.penalties, strict=True):
-            if term is not problem.data and isinstance(term.operator, Identity):
-                x = term.penalty.prox(x + p / rho, 1 / rho)
+        # Finish on the split variables that are x itself, so that zeros and then bounds hold exactly.
+        finishing = [
+            (term.penalty, p, rho)
+            for term, p, rho in zip(problem.all_split, state.duals, state.penalties, strict=True)
+            if term is not problem.data and isinstance(term.operator, Identity)
+        ]
+        for penalty, p, rho in sorted(finishing, key=lambda item: isinstance(item[0], Interval)):
+            x = penalty.prox(x + p / rho, 1 / rho)
         return x
 
 

@@ -13,6 +13,7 @@ from jaxsapg._arrays import inner
 from jaxsapg._model import Model
 from jaxsapg._status import Outcome, Status
 from jaxsapg.operators import Gram
+from jaxsapg.priors._penalties import Term
 
 STEPS_PER_CHECK = 5
 
@@ -46,6 +47,12 @@ class Solver(eqx.Module):
     def _value(self, model: Model, state: Any) -> Array: ...
 
 
+def sorted_terms(model: Model) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    """The smooth terms and the others."""
+    terms = model._terms()
+    return tuple(t for t in terms if t.smooth), tuple(t for t in terms if not t.smooth)
+
+
 def residual(model: Model, metric: Gram, x: Array, shift: Array, extra: ArrayLike = 0) -> Scalar:
     """The root mean square move per step and pixel, net of rounding error.
 
@@ -75,4 +82,4 @@ def iterate(solver: Solver, model: Model, x: Array, tolerance: Scalar, max_steps
     state, steps, residual = jax.lax.while_loop(unfinished, advance, first)
     status = Status.where(residual <= tolerance, Status.converged, Status.max_steps)
     status = Status.where(jnp.isfinite(residual), status, Status.diverged)
-    return Solution(status, solver._value(model, state), steps, residual)
+    return Solution(status, model._unpacked(solver._value(model, state)), steps, residual)

@@ -9,9 +9,8 @@ from jaxtyping import Array, Int, Scalar
 from jaxsapg._arrays import inner, reciprocal, total
 from jaxsapg._model import Model
 from jaxsapg.operators import Gram
-from jaxsapg.priors._penalties import Term
-from jaxsapg.priors._prox import dual_ascent, has_closed_form
-from jaxsapg.solvers._base import STEPS_PER_CHECK, Solver, residual
+from jaxsapg.priors._prox import proximal_point, has_closed_form
+from jaxsapg.solvers._base import STEPS_PER_CHECK, Solver, residual, sorted_terms
 
 
 class _State(NamedTuple):
@@ -20,18 +19,12 @@ class _State(NamedTuple):
     age: Scalar
 
 
-def _sorted_terms(model: Model) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    terms = model.prior._terms(model.shape)
-    return (
-        tuple(term for term in terms if term.penalty.smooth),
-        tuple(term for term in terms if not term.penalty.smooth),
-    )
-
-
 def suits(model: Model) -> bool:
     """Whether FISTA applies, and ADMM has no structure to exploit that FISTA cannot."""
-    _, rough = _sorted_terms(model)
+    _, rough = sorted_terms(model)
     curvature = model.likelihood.curvature()
+    if not model.likelihood._smooth:
+        return False
     return not rough or (has_closed_form(rough) and (curvature.is_scalar or not curvature.exact))
 
 
@@ -43,16 +36,16 @@ class FISTA(Solver):
     """
 
     def _init(self, model: Model, x: Array) -> _State:
-        _, rough = _sorted_terms(model)
-        if rough and not has_closed_form(rough):
+        _, rough = sorted_terms(model)
+        if not model.likelihood._smooth or (rough and not has_closed_form(rough)):
             raise ValueError(
-                f"FISTA needs a closed-form proximal map, which {type(model.prior).__name__} lacks "
-                "here; use solvers.ADMM()"
+                "FISTA needs a smooth likelihood and a prior with a closed-form proximal map; use "
+                "solvers.ADMM()"
             )
         return _State(x, x, jnp.zeros(()))
 
     def _advance(self, model: Model, state: _State, steps: Int[Array, ""]) -> tuple[_State, Scalar]:
-        smooth, rough = _sorted_terms(model)
+        smooth, rough = sorted_terms(model)
         parts = (model.likelihood, *smooth)
         metric = total(part.curvature() for part in parts)
         if rough:
@@ -62,7 +55,7 @@ class FISTA(Solver):
         def step(_: Array, now: _State) -> _State:
             gradient = basis.analyse(total(part.grad(now.ahead) for part in parts))
             descended = now.ahead - basis.synthesise(metric.apply(reciprocal, gradient))
-            x = dual_ascent(rough, descended, 1 / metric.largest, 1)
+            x = proximal_point(rough, descended, 1 / metric.largest, 1)
             age = jnp.where(inner(now.ahead - x, x - now.x) > 0, 0, now.age + 1)
             return _State(x, x + age / (age + 3) * (x - now.x), age)
 

@@ -7,9 +7,11 @@ from jaxtyping import Array, ArrayLike, Scalar
 from jaxsapg._arrays import as_float, check_count, check_positive
 from jaxsapg._model import Model
 from jaxsapg._unknown import require_known
+from jaxsapg.likelihoods._scale_mixtures import ScaleMixture
 from jaxsapg.solvers import _fista
 from jaxsapg.solvers._admm import ADMM
 from jaxsapg.solvers._base import Solution, Solver, iterate
+from jaxsapg.solvers._reweighted import Reweighted
 
 
 def solve_map(
@@ -23,7 +25,8 @@ def solve_map(
     """Minimise f(x) + θ·g(x), with no smoothing. It works under `jit` and `vmap`.
 
     Args:
-        model: A convex model with no unknowns, such as the `model` of a `Fit`.
+        model: A model with no unknowns, such as the `model` of a `Fit`. If it is not convex, as
+            with heavy-tailed noise, the result is a local minimum near `position`.
         solver: `solvers.ADMM()` or `solvers.FISTA()`. Default: whichever suits the model.
         tolerance: Stop when a step moves the primal and dual variables by less than this, as a
             root mean square over pixels in posterior standard deviations. It has no units.
@@ -44,6 +47,8 @@ def solve_map(
 def _solve(
     model: Model, solver: Solver | None, position: Array | None, tolerance: Scalar, max_steps: Array
 ) -> Solution:
-    if solver is None:
+    if solver is None and isinstance(model.likelihood, ScaleMixture):
+        solver = Reweighted()
+    elif solver is None:
         solver = _fista.FISTA() if _fista.suits(model) else ADMM()
     return iterate(solver, model, model._start(position), tolerance, max_steps)

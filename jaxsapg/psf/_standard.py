@@ -1,4 +1,4 @@
-"""Common point spread functions, as NumPy arrays with sum 1 and their centre at index `n // 2`."""
+"""Common point spread functions, as NumPy arrays."""
 
 import functools
 import math
@@ -8,9 +8,9 @@ from jaxtyping import Float
 
 from jaxsapg._arrays import check_count, check_finite, check_positive
 
-__all__ = ["box", "disk", "gaussian", "motion", "parse"]
-
+NAMES = ("gaussian", "box", "disk", "motion")
 _SUBPIXELS = 8
+_LARGEST_SIZE = 400
 
 
 def gaussian(width: float, ndim: int = 2) -> Float[np.ndarray, "..."]:
@@ -31,9 +31,10 @@ def disk(radius: float, ndim: int = 2) -> Float[np.ndarray, "..."]:
     """Defocus: the share of each pixel that lies within `radius` pixels of the centre."""
     check_positive("the disk's radius", radius)
     size = 2 * math.ceil(radius - 0.5) + 1
-    place = (np.arange(size * _SUBPIXELS) + 0.5) / _SUBPIXELS - size / 2
+    parts = _SUBPIXELS if size**ndim < 10**5 else 1
+    place = (np.arange(size * parts) + 0.5) / parts - size / 2
     squared = functools.reduce(np.add.outer, [place**2] * ndim)
-    inside = (squared <= max(radius**2, squared.min())).reshape([size, _SUBPIXELS] * ndim)
+    inside = (squared <= max(radius**2, squared.min())).reshape([size, parts] * ndim)
     kernel = inside.sum(tuple(range(1, 2 * ndim, 2)))
     return kernel / kernel.sum()
 
@@ -59,6 +60,8 @@ def parse(text: str, ndim: int = 2) -> Float[np.ndarray, "..."]:
         numbers = [float(number) for number in arguments.split(",")]
     except ValueError:
         numbers = []
+    if max(numbers[:1], default=0) > _LARGEST_SIZE ** (2 / max(ndim, 2)):
+        raise ValueError(f"the PSF {text!r} is too large; its size is in pixels")
     match kind.strip().lower(), numbers:
         case "gaussian", [width]:
             return gaussian(width, ndim)

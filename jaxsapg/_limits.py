@@ -1,0 +1,38 @@
+"""Refusing a job that cannot fit, before any memory is spent on it."""
+
+import math
+import os
+from pathlib import Path
+
+from jaxsapg._arrays import Shape
+
+MOST_VALUES = 2**27
+# Peak memory of `restore` with total variation; docs/performance.md has the measurements.
+_BYTES_PER_VALUE = 150
+
+
+def _physical_memory() -> float:
+    """Bytes of memory that this machine or container has; infinite if it does not say."""
+    limits = [math.inf]
+    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", {}):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limits)
+
+
+def check_size(shape: Shape, cost: float = 1.0) -> None:
+    """Raise MemoryError if a job on this grid, `cost` times as heavy as the default, is too large."""
+    values, memory = math.prod(shape), _physical_memory()
+    needed = values * _BYTES_PER_VALUE * cost
+    if values > MOST_VALUES or needed > memory:
+        obstacle = (
+            f"the limit is {MOST_VALUES:,} values"
+            if values > MOST_VALUES
+            else f"this machine has {memory / 1e9:.1f} GB"
+        )
+        raise MemoryError(
+            f"restoring {'×'.join(map(str, shape))} values would take about {needed / 1e9:,.1f} GB "
+            f"of memory, and {obstacle}. Crop the image or restore it in overlapping tiles"
+        )

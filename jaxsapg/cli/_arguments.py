@@ -1,0 +1,78 @@
+"""The command's arguments and help."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from jaxsapg._version import __version__
+
+_EXAMPLES = """\
+examples:
+  jaxsapg restore photo.png --psf gaussian:1.5 --out restored
+  jaxsapg restore photo.png --psf gaussian --out restored        (estimates the width)
+  jaxsapg restore noisy.tif --uncertainty --out restored         (no PSF: denoising)
+  jaxsapg restore cells.tif --psf beads.tif --noise poisson --channel-axis none --out restored
+  jaxsapg restore frames/*.png --psf kernel.csv --mask good.png --out restored
+
+exit status: 0 on success, also with warnings; 2 for a mistake in the input.
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxsapg: {message} (see {self.prog} --help)\n")
+
+
+def _axis(text: str) -> int | str:
+    try:
+        return "none" if text.lower() == "none" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number or 'none', not {text!r}") from None
+
+
+def _lengths(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(length) for length in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give numbers like 3,1,1, not {text!r}") from None
+
+
+def _add_restore(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("images", nargs="+", metavar="IMAGE", help="PNG, JPEG, TIFF, NPY, NPZ, MAT, FITS or CSV")
+    add("--out", type=Path, required=True, metavar="DIR", help="several images get a subfolder each")
+    add(
+        "--psf",
+        help="a file; gaussian:WIDTH, box:SIZE, disk:RADIUS or motion:LENGTH,DEGREES, in pixels; or "
+        "gaussian, anisotropic, moffat or disk alone, to estimate its size (default: no blur)",
+    )
+    add("--sigma", metavar="S", help="noise level in the image's units, or a file with one per pixel")
+    add("--theta", type=float, metavar="T", help="weight of the prior (default: estimated)")
+    add("--mask", metavar="FILE", help="non-zero where a pixel was observed")
+    add("--nan-is-missing", action="store_true", help="treat NaN and infinite pixels as unobserved")
+    add("--prior", choices=("tv", "wavelet", "tgv"), default="tv", help="default: tv")
+    add("--noise", choices=("gaussian", "impulsive", "poisson"), default="gaussian")
+    add("--gain", type=float, default=1.0, help="Poisson noise: units of the image per photon")
+    add("--background", type=float, default=0.0, help="Poisson noise: mean level without a source")
+    add("--boundary", choices=("unknown", "periodic"), default="unknown", help="default: unknown")
+    add("--channel-axis", type=_axis, metavar="N", help="the axis of colours; 'none' for a volume")
+    add("--spacing", type=_lengths, metavar="Z,Y,X", help="voxel size (default: from the file)")
+
+
+def parser() -> argparse.ArgumentParser:
+    style = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    about = "Deblur, denoise or inpaint images, with the regularisation chosen from the data."
+    main = _Parser(prog="jaxsapg", description=about, **style)  # type: ignore[arg-type]
+    main.add_argument("--version", action="version", version=f"jaxsapg {__version__}")
+    commands = main.add_subparsers(dest="command", required=True)
+    restore = commands.add_parser("restore", help="restore image files", description=about, **style)  # type: ignore[arg-type]
+    _add_restore(restore)
+    demo = commands.add_parser("demo", help="blur a bundled photograph and restore it")
+    demo.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder jaxsapg-demo")
+    for command in (restore, demo):
+        add = command.add_argument
+        add("--uncertainty", action="store_true", help="also write std.tif, each pixel's error bar")
+        add("--seed", type=int, default=0, help="seeds the sampler (default: 0)")
+        add("--force", action="store_true", help="replace earlier results")
+        add("--no-cache", action="store_true", help="do not keep compiled code between runs")
+    return main

@@ -1,0 +1,81 @@
+"""Diagnostics of stored draws."""
+
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Scalar
+
+from jaxsapg._arrays import as_axes, as_float, check_count, reciprocal
+
+
+def _draws(draws: ArrayLike) -> Float[Array, "chains draws ..."]:
+    values = jnp.atleast_2d(as_float(draws))
+    if values.shape[1] < 4:
+        raise ValueError(
+            f"draws must have shape (chains, draws, ...) with at least 4 draws, not {values.shape}; "
+            "for a single chain of arrays pass draws[None]"
+        )
+    return values
+
+
+def autocorrelation(draws: ArrayLike) -> Float[Array, "lags ..."]:
+    """ρ(k) for k = 0, 1, …, about the mean of all chains, so that their disagreement counts."""
+    values = _draws(draws)
+    count = values.shape[1]
+    power = jnp.abs(jnp.fft.rfft(values - jnp.mean(values, (0, 1)), 2 * count, axis=1)) ** 2
+    covariance = jnp.fft.irfft(jnp.mean(power, 0), axis=0)[:count]
+    return jnp.where(covariance[0] > 0, covariance * reciprocal(covariance[0]), 1)
+
+
+def effective_sample_size(draws: ArrayLike) -> Float[Array, "..."]:
+    """n / (1 + 2·Σₖ ρ(k)), summed by Geyer's initial monotone sequence; n counts all chains."""
+    values = _draws(draws)
+    rho, count = autocorrelation(values), values.shape[0] * values.shape[1]
+    pairs = jax.lax.cummin(rho[:-1:2] + rho[1::2])
+    time = 2 * jnp.sum(jnp.maximum(pairs, 0), 0) - 1
+    return count / jnp.maximum(time, 1 / jnp.log10(count + 10))
+
+
+def r_hat_of(means: Array, variances: Array, length: ArrayLike) -> Array:
+    """From the means and variances of sequences of one length, which lie along the first axis."""
+    within, between = jnp.mean(variances, 0), jnp.var(means, 0, ddof=1)
+    return jnp.sqrt((length - 1) / length + jnp.where(between > 0, between / within, 1 / length))
+
+
+def split_r_hat(draws: ArrayLike) -> Float[Array, "..."]:
+    """Gelman and Rubin's R̂ over the halves of each chain. Above about 1.05, they disagree."""
+    values = _draws(draws)
+    half = values.shape[1] // 2
+    halves = jnp.concatenate([values[:, :half], values[:, -half:]])
+    return r_hat_of(jnp.mean(halves, 1), jnp.var(halves, 1, ddof=1), half)
+
+
+def mean_squared_jump(draws: ArrayLike) -> Scalar:
+    """The mean of ‖xₙ₊₁ − xₙ‖², in the squared units of x."""
+    jumps = jnp.diff(_draws(draws), axis=1)
+    return jnp.sum(jumps**2) / (jumps.shape[0] * jumps.shape[1])
+
+
+def extreme_components(draws: ArrayLike, count: int = 1) -> tuple[Array, Array]:
+    """The unit directions of greatest and of least variance: where chains are slowest and fastest.
+
+    Each result has shape (count, ...). With fewer draws than pixels they are extreme only within
+    the span of the draws.
+    """
+    values = _draws(draws)
+    check_count("count", count)
+    flat = values.reshape(values.shape[0] * values.shape[1], -1)
+    _, _, directions = jnp.linalg.svd(flat - jnp.mean(flat, 0), full_matrices=False)
+    directions = directions[: len(flat) - 1].reshape(-1, *values.shape[2:])
+    return directions[:count], directions[::-1][:count]
+
+
+def block_mean(x: ArrayLike, size: int, axes: Iterable[int] | None = None) -> Array:
+    """Means over blocks of `size` pixels along the axes (default: all), dropping any remainder."""
+    check_count("size", size)
+    values = as_float(x)
+    chosen = as_axes(axes, values.ndim)
+    window = [min(size, n) if axis in chosen else 1 for axis, n in enumerate(values.shape)]
+    sums = jax.lax.reduce_window(values, 0.0, jax.lax.add, window, window, "VALID")
+    return sums / jnp.prod(jnp.array(window))

@@ -1,0 +1,80 @@
+"""The stochastic gradient of −log p(y | unknowns), and the chains that it is taken from."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
+
+from jaxsapg._arrays import reciprocal
+from jaxsapg._model import Model
+from jaxsapg._unknown import fill, find_unknowns
+from jaxsapg.estimation._coordinates import Coordinates, Named
+from jaxsapg.estimation._normalisers import Normaliser
+from jaxsapg.priors import Prior
+from jaxsapg.samplers import Sampler, State
+
+Penalties = dict[str, Prior | Callable[[Array], Scalar]]
+
+
+class Chains(NamedTuple):
+    posterior: State
+    normaliser: Any
+
+
+class Score(eqx.Module):
+    """Everything here takes the unknowns as a `point` on the optimiser's scale."""
+
+    model: Model
+    sampler: Sampler
+    normaliser: Normaliser
+    penalties: Penalties
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(find_unknowns(self.model))
+
+    def model_at(self, point: Named) -> Model:
+        return fill(self.model, self.coordinates.decode(point))
+
+    def start(self, point: Named, x: Array) -> Chains:
+        model = self.model_at(point)
+        return Chains(self.sampler._init(model, x), self.normaliser._init(model, self.sampler, x))
+
+    def move(self, key: PRNGKeyArray, point: Named, chains: Chains) -> Chains:
+        model, other_key = self.model_at(point), jax.random.fold_in(key, 1)
+        return Chains(
+            self.sampler.step(key, model, chains.posterior),
+            self.normaliser._advance(other_key, model, self.sampler, chains.normaliser),
+        )
+
+    def energy(self, point: Named, chains: Chains) -> Scalar:
+        """The loss without its normalisers."""
+        values = self.coordinates.decode(point)
+        smooth = sum(p(values[name]) for name, p in self.penalties.items() if not isinstance(p, Prior))
+        return self.sampler._energy(self.model_at(point), chains.posterior) + smooth
+
+    def loss(self, point: Named, chains: Chains) -> Scalar:
+        """−log p(x, y | unknowns). By Fisher's identity its mean gradient is that of −log p(y)."""
+        model = self.model_at(point)
+        prior = self.normaliser._surrogate(model, self.sampler, chains.normaliser)
+        return self.energy(point, chains) + model.likelihood.log_normaliser() + prior
+
+    def gradient(self, point: Named, chains: Chains) -> Named:
+        return jax.grad(self.loss)(point, chains)
+
+    def proximal_step(
+        self, point: Named, gradient: Named, information: Named, length: ArrayLike
+    ) -> tuple[Named, Named]:
+        """For each unknown with a non-smooth penalty: where a proximal gradient step lands, and the
+        gradient that a plain step would need to land there. Any optimiser can follow the latter.
+        """
+        landed, mapped = {}, {}
+        for name, penalty in self.penalties.items():
+            if isinstance(penalty, Prior):
+                step = length * reciprocal(jnp.max(information[name]))
+                landed[name] = penalty.prox(point[name] - step * gradient[name], step)
+                mapped[name] = (point[name] - landed[name]) * reciprocal(step)
+        return landed, mapped

@@ -1,0 +1,38 @@
+"""Binary outcomes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxsapg._arrays import concrete
+from jaxsapg.likelihoods._base import Observation
+from jaxsapg.operators import Gram, Operator
+
+
+class Bernoulli(Observation):
+    """yᵢ is 1 with probability sigmoid((Ax)ᵢ), so f(x) = Σᵢ log(1 + exp (Ax)ᵢ) − yᵢ·(Ax)ᵢ.
+
+    With a `Matrix` of covariates as A this is logistic regression.
+
+    Args:
+        y: Outcomes, each 0 or 1.
+        operator: A, which gives the log-odds. Default: the identity.
+    """
+
+    def __init__(self, y: ArrayLike, operator: Operator | None = None):
+        self._set_data(y, operator)
+        if (known := concrete(self.y)) is not None and not np.isin(known, (0, 1)).all():
+            raise ValueError(f"outcomes must be 0 or 1, not {np.unique(known)[:5]}; recode them")
+
+    def _loss(self, prediction: Array) -> Array:
+        return jax.nn.softplus(prediction) - self.y * prediction
+
+    def _loss_grad(self, prediction: Array) -> Array:
+        return jax.nn.sigmoid(prediction) - self.y
+
+    def _loss_curvature(self) -> Gram:
+        return Gram(0.25, exact=False)
+
+    def _initial_position(self) -> Array:
+        return jnp.zeros(self.shape)

@@ -1,0 +1,62 @@
+"""Laplace noise."""
+
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Scalar
+
+from jaxsapg._arrays import as_float, check_positive
+from jaxsapg._unknown import Parameter, Unknown, replace, scalar_parameter, with_defaults
+from jaxsapg.likelihoods._base import Observation
+from jaxsapg.operators import Gram, Operator
+
+
+class Laplace(Observation):
+    """y = Ax + Laplace noise, so f(x) = ‖y − Ax‖₁ / scale.
+
+    Args:
+        y: The data.
+        operator: A. Default: the identity.
+        scale: The mean absolute noise, σ/√2, in the units of y. Default: unknown.
+        knee: Langevin samplers round |r| off within knee·scale of 0. MAP estimates do not.
+    """
+
+    scale: Parameter
+    knee: Scalar
+    _smooth: ClassVar[bool] = False
+    _has_prox: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        operator: Operator | None = None,
+        scale: ArrayLike | Unknown | None = None,
+        *,
+        knee: float = 0.2,
+    ):
+        self._set_data(y, operator)
+        self.scale, self.knee = scalar_parameter("scale", scale), as_float(knee)
+        check_positive("knee", self.knee)
+
+    def log_normaliser(self) -> Scalar:
+        return self._count() * jnp.log(2 * self.scale)
+
+    def _loss(self, prediction: Array) -> Array:
+        return jnp.abs(prediction - self.y) / self.scale
+
+    def _sampled_loss(self, prediction: Array) -> Array:
+        size = self._loss(prediction)
+        return jnp.where(size < self.knee, size**2 / (2 * self.knee), size - self.knee / 2)
+
+    def _loss_grad(self, prediction: Array) -> Array:
+        return jnp.clip((prediction - self.y) / (self.knee * self.scale), -1, 1) / self.scale
+
+    def _loss_curvature(self) -> Gram:
+        return Gram(1 / (self.knee * self.scale**2), exact=False)
+
+    def _loss_prox(self, prediction: Array, step: ArrayLike) -> Array:
+        return prediction - jnp.clip(prediction - self.y, -step / self.scale, step / self.scale)
+
+    def _with_starts(self) -> Self:
+        scale = with_defaults(self.scale, initial=self._noise_scale(), _information=self._count())
+        return replace(self, scale=scale)

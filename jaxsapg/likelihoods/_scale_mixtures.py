@@ -1,0 +1,146 @@
+"""Heavy-tailed noise: Gaussian, with a random precision at each measurement."""
+
+import abc
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Scalar
+
+from jaxsapg._arrays import as_float, check_positive, concrete
+from jaxsapg._unknown import Parameter, Unknown, at_starts, replace, scalar_parameter, with_defaults
+from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods._gaussian import Gaussian
+from jaxsapg.operators import Gram, Operator
+
+
+class ScaleMixture(Observation):
+    sigma: Parameter
+
+    @abc.abstractmethod
+    def _mean_precision(self, residual: Array) -> Array:
+        """The posterior mean of each measurement's precision."""
+
+    def _loss_grad(self, prediction: Array) -> Array:
+        return (prediction - self.y) * self._mean_precision(prediction - self.y)
+
+    def _given_precision(self, precision: Array) -> Gaussian:
+        return Gaussian._like(self, jax.lax.rsqrt(precision))
+
+
+class GaussianMixture(ScaleMixture):
+    """Each measurement has Gaussian noise of level `sigma` or, as an outlier, of `outlier_sigma`.
+
+    f(x) = −Σᵢ log((1 − β)·N(rᵢ; 0, κ₁²) + β·N(rᵢ; 0, κ₂²)) with r = y − Ax. It is not convex, so
+    start from a signal that ignores the outliers, such as a median filter's output.
+
+    Args:
+        y: The data.
+        operator: A. Default: the identity.
+        sigma: κ₁, in the units of y. Default: unknown.
+        outlier_sigma: κ₂, the larger of the two. Default: unknown.
+        outlier_rate: β, between 0 and 1. Default: unknown.
+    """
+
+    outlier_sigma: Parameter
+    outlier_rate: Parameter
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        operator: Operator | None = None,
+        sigma: ArrayLike | Unknown | None = None,
+        *,
+        outlier_sigma: ArrayLike | Unknown | None = None,
+        outlier_rate: ArrayLike | Unknown | None = None,
+    ):
+        self._set_data(y, operator)
+        self.sigma = scalar_parameter("sigma", sigma)
+        self.outlier_sigma = scalar_parameter("outlier_sigma", outlier_sigma)
+        rate = scalar_parameter("outlier_rate", outlier_rate)
+        self.outlier_rate = with_defaults(rate, initial=0.2, lower=1e-6, upper=0.95)
+        if (known := concrete(at_starts(self).outlier_rate)) is not None and np.any(known >= 1):
+            raise ValueError(f"outlier_rate is a probability below 1, not {known}")
+
+    def outlier_probability(self, x: ArrayLike) -> Array:
+        """For each measurement, the probability that it is an outlier if the signal is x."""
+        residual = self.operator(as_float(x)) - self.y
+        return self._masked(jax.nn.sigmoid(self._log_odds(residual)))
+
+    def log_normaliser(self) -> Scalar:
+        return self._count() * jnp.asarray(math.log(2 * math.pi) / 2)
+
+    def _log_densities(self, residual: Array) -> tuple[Array, Array]:
+        def weighted(share: Array, sigma: Array) -> Array:
+            return jnp.log(share / sigma) - residual**2 * (0.5 / sigma**2)
+
+        rate = self.outlier_rate
+        return weighted(1 - rate, self.sigma), weighted(rate, self.outlier_sigma)
+
+    def _log_odds(self, residual: Array) -> Array:
+        usual, outlier = self._log_densities(residual)
+        return outlier - usual
+
+    def _loss(self, prediction: Array) -> Array:
+        return -jnp.logaddexp(*self._log_densities(prediction - self.y))
+
+    def _mean_precision(self, residual: Array) -> Array:
+        odds = self._log_odds(residual)
+        return jax.nn.sigmoid(-odds) / self.sigma**2 + jax.nn.sigmoid(odds) / self.outlier_sigma**2
+
+    def _loss_curvature(self) -> Gram:
+        return Gram(1 / jnp.minimum(self.sigma, self.outlier_sigma) ** 2, exact=False)
+
+    def _with_starts(self) -> Self:
+        rough = self._noise_scale()
+        sigma = with_defaults(self.sigma, initial=0.6 * rough, _information=2 * self._count())
+        return replace(self, sigma=sigma, outlier_sigma=with_defaults(self.outlier_sigma, initial=2 * rough))
+
+
+class StudentT(ScaleMixture):
+    """y = Ax + σ·t, with t from Student's distribution; `degrees=1` is Cauchy noise.
+
+    f(x) = (ν + 1)/2 · Σᵢ log(1 + rᵢ²/νσ²) with r = y − Ax. It is not convex.
+
+    Args:
+        y: The data.
+        operator: A. Default: the identity.
+        sigma: The scale σ, in the units of y. Default: unknown.
+        degrees: The degrees of freedom ν.
+    """
+
+    degrees: Scalar
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        operator: Operator | None = None,
+        sigma: ArrayLike | Unknown | None = None,
+        *,
+        degrees: float = 3.0,
+    ):
+        self._set_data(y, operator)
+        self.sigma, self.degrees = scalar_parameter("sigma", sigma), as_float(degrees)
+        check_positive("degrees", self.degrees)
+
+    def log_normaliser(self) -> Scalar:
+        nu = self.degrees
+        each = gammaln(nu / 2) - gammaln((nu + 1) / 2) + jnp.log(jnp.sqrt(nu * math.pi) * self.sigma)
+        return self._count() * each
+
+    def _loss(self, prediction: Array) -> Array:
+        nu = self.degrees
+        return (nu + 1) / 2 * jnp.log1p((prediction - self.y) ** 2 / (nu * self.sigma**2))
+
+    def _mean_precision(self, residual: Array) -> Array:
+        return (self.degrees + 1) / (self.degrees * self.sigma**2 + residual**2)
+
+    def _loss_curvature(self) -> Gram:
+        return Gram(self._mean_precision(jnp.zeros(())), exact=False)
+
+    def _with_starts(self) -> Self:
+        start, information = 0.5 * self._noise_scale(), 2 * self._count()
+        return replace(self, sigma=with_defaults(self.sigma, initial=start, _information=information))

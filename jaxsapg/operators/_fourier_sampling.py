@@ -1,0 +1,72 @@
+"""Measurements of some Fourier coefficients, as in MRI, tomography and interferometry."""
+
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from jaxsapg._arrays import Shape, as_shape, check_count
+from jaxsapg.operators._base import Isometry, Operator
+from jaxsapg.operators._fourier_basis import Fourier
+from jaxsapg.operators._gram import Basis, Gram
+
+
+class _Transform(Isometry):
+    shape: Shape = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.fft.fftn(x, norm="ortho")
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.fft.ifftn(y, norm="ortho").real
+
+    def _pull_back(self, outer: Gram) -> Gram:
+        if outer.is_scalar or not outer._diagonal_in(Basis()):
+            return super()._pull_back(outer)
+        basis = Fourier(self.shape, range(len(self.shape)))
+        return Gram(basis.stored_half(outer.values), basis, exact=outer.exact)
+
+
+class FourierSampling(Operator):
+    """Ax = `fftn(x, norm="ortho")` where `observed` is True and 0 elsewhere: complex, for real x.
+
+    Args:
+        observed: With the shape of x and 1 to 3 axes, in NumPy's order: frequency 0 at index 0.
+    """
+
+    observed: Bool[Array, "..."]
+    shape: Shape = eqx.field(static=True)
+
+    def __init__(self, observed: ArrayLike):
+        self.observed = jnp.asarray(observed).astype(bool)
+        self.shape = self.observed.shape
+        if not 1 <= len(self.shape) <= 3:
+            raise ValueError(f"the mask must have 1 to 3 axes, not shape {self.shape}")
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.where(self.observed, _Transform(self.shape)(x), 0)
+
+    def adjoint(self, y: Array) -> Array:
+        return _Transform(self.shape).adjoint(jnp.where(self.observed, y, 0))
+
+    def gram(self) -> Gram:
+        return _Transform(self.shape)._pull_back(Gram(self.observed))
+
+    def _split_mask(self) -> tuple[Bool[Array, "..."], Operator]:
+        return self.observed, _Transform(self.shape)
+
+
+def radial_mask(shape: Iterable[int], lines: int) -> Bool[np.ndarray, "rows columns"]:
+    """For `FourierSampling`: the frequencies on `lines` evenly turned lines through the origin."""
+    check_count("lines", lines)
+    rows, columns = as_shape(shape)
+    angles = np.pi * np.arange(lines)[:, None] / lines
+    # One frequency for each step along whichever axis the line is closer to.
+    travel = np.linspace(-0.5, 0.5, max(rows, columns) // 2 * 2 + 1)
+    travel = travel / np.maximum(np.abs(np.sin(angles)), np.abs(np.cos(angles)))
+    mask = np.zeros((rows, columns), bool)
+    down, across = travel * np.sin(angles) * rows, travel * np.cos(angles) * columns
+    mask[np.rint(down).astype(int) % rows, np.rint(across).astype(int) % columns] = True
+    return mask

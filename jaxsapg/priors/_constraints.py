@@ -1,0 +1,65 @@
+"""Bounds on the signal."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Scalar
+
+from jaxsapg._arrays import Shape, as_float, concrete
+from jaxsapg.operators import Identity
+from jaxsapg.priors._base import Prior
+from jaxsapg.priors._penalties import Penalty, Term
+
+
+class Interval(Penalty):
+    """0 where lower ≤ u ≤ upper, and infinite elsewhere."""
+
+    lower: Array
+    upper: Array
+
+    def value(self, u: Array) -> Scalar:
+        return jnp.where(jnp.all((u >= self.lower) & (u <= self.upper)), 0, jnp.inf)
+
+    def prox(self, u: Array, step: ArrayLike) -> Array:
+        return jnp.clip(u, self.lower, self.upper)
+
+    def monitored(self, u: Array) -> Scalar:
+        return jnp.zeros(())
+
+    def reflected(self, u: Array) -> Array:
+        return self.prox(2 * self.prox(u, 1.0) - u, 1.0)
+
+
+class Box(Prior):
+    """lower ≤ x ≤ upper, in the units of x. Add it to another prior: `TotalVariation() + Box(0, 1)`.
+
+    MAP estimates and `proximal_mala` obey it exactly. The other samplers put a soft wall in its
+    place, unless told to `reflect`.
+    """
+
+    lower: Array
+    upper: Array
+
+    def __init__(self, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf):
+        self.lower, self.upper = as_float(lower), as_float(upper)
+        ordered = concrete(self.lower < self.upper)
+        if ordered is not None and not np.all(ordered):
+            raise ValueError(f"lower ({lower}) must be below upper ({upper})")
+
+    def log_normaliser(self, shape: Shape) -> Scalar:
+        return jnp.zeros(())
+
+    def _terms(self, shape: Shape) -> tuple[Term, ...]:
+        return (Term(Interval(self.lower, self.upper), Identity(shape)),)
+
+
+class NonNegative(Box):
+    """x ≥ 0. Added to a homogeneous prior, it leaves the closed form of log Z intact."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+    @property
+    def _is_cone(self) -> bool:
+        return True

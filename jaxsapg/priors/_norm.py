@@ -1,0 +1,66 @@
+"""Sums of Euclidean lengths: the penalty behind ℓ1, group ℓ1 and total variation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Scalar
+
+from jaxsapg._arrays import Shape, add_scaled, reciprocal, scaled, total
+from jaxsapg.priors._penalties import Field, Penalty
+
+
+class Norm(Penalty):
+    """Σᵢ weightᵢ·‖uᵢ‖₂, where uᵢ gathers the entries along `axes` and, if `joint`, a whole tuple."""
+
+    weight: Array
+    axes: Shape = eqx.field(static=True, default=())
+    joint: bool = eqx.field(static=True, default=True)
+
+    def value(self, u: Field) -> Scalar:
+        return self._sum_over_lengths(lambda lengths: self.weight * lengths, u)
+
+    def prox(self, u: Field, step: ArrayLike) -> Field:
+        return add_scaled(u, -1, self._project(u, step * self.weight))
+
+    def dual_prox(self, p: Field, step: ArrayLike) -> Field:
+        return self._project(p, self.weight)
+
+    def stiffness(self) -> Array:
+        return self.weight**2
+
+    def envelope(self, u: Field, curvature: Array) -> Scalar:
+        knee = self.weight * reciprocal(curvature)
+
+        def huber(lengths: Array) -> Array:
+            # The envelope's own minimiser, through which no derivative needs to pass.
+            below = jax.lax.stop_gradient(jnp.minimum(lengths, knee))
+            return curvature * below**2 / 2 + self.weight * (lengths - below)
+
+        return self._sum_over_lengths(huber, u)
+
+    def _per_group(self, function: Callable[[Field], Any], u: Field) -> Any:
+        return function(u) if self.joint else jax.tree.map(function, u)
+
+    def _squared_lengths(self, u: Field) -> Array:
+        return total(jnp.sum(part**2, self.axes, keepdims=True) for part in jax.tree.leaves(u))
+
+    def _sum_over_lengths(self, function: Callable[[Array], Array], u: Field) -> Scalar:
+        def group_sum(group: Field) -> Scalar:
+            if isinstance(group, jax.Array) and not self.axes:
+                return jnp.sum(function(jnp.abs(group)))
+            return jnp.sum(function(jnp.sqrt(self._squared_lengths(group))))
+
+        return total(jax.tree.leaves(self._per_group(group_sum, u)))
+
+    def _project(self, u: Field, radius: Array) -> Field:
+        def onto_ball(group: Field) -> Field:
+            if isinstance(group, jax.Array) and not self.axes:
+                return jnp.clip(group, -radius, radius)
+            least = jnp.maximum(radius**2, jnp.finfo(radius.dtype).tiny)
+            outside = jnp.maximum(self._squared_lengths(group), least)
+            return scaled(radius * jax.lax.rsqrt(outside), group)
+
+        return self._per_group(onto_ball, u)

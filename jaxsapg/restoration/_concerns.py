@@ -1,0 +1,75 @@
+"""What `restore` warns about, in words for someone who has only an image."""
+
+import numpy as np
+
+from jaxsapg._status import Outcome, Status
+from jaxsapg.estimation import Fit
+from jaxsapg.restoration._observed import Observed
+
+_OFF_CENTRE_PIXELS = 1.5
+_SATURATED_SHARE = 0.02
+
+
+def about_input(observed: Observed) -> list[str]:
+    notes = []
+    if isinstance(psf := observed.psf, np.ndarray):
+        centre = tuple(n // 2 for n in psf.shape)
+        shift = np.tensordot(np.indices(psf.shape), psf, psf.ndim) - centre
+        if np.abs(shift).max() > _OFF_CENTRE_PIXELS and psf[centre] < psf.max() / 2:
+            notes.append(
+                f"The PSF is off centre by ({', '.join(f'{s:.1f}' for s in shift)}) pixels, which "
+                "shifts the result the other way. If that is not intended, crop or roll it so that "
+                "its centre is at index n // 2."
+            )
+    values = observed.values
+    if psf is not None and (share := np.mean(values == values.max())) > max(_SATURATED_SHARE, 4 / values.size):
+        notes.append(
+            f"{share:.0%} of the pixels have the greatest value, {values.max():g}. If they are "
+            "saturated, the result may ring around them; masking them avoids that."
+        )
+    return notes
+
+
+def _check_finite(outcome: Outcome) -> None:
+    if outcome.status == Status.diverged:
+        raise FloatingPointError(
+            "the computation overflowed; check that sigma and theta are in the units of the image"
+        )
+
+
+def about_fit(fit: Fit, flat: bool) -> list[str]:
+    """`flat` says that θ is at its upper bound."""
+    _check_finite(fit)
+    if flat:
+        return [
+            "No structure was found above the noise, so the result is nearly flat. If sigma was "
+            "given, check that it is in the units of the image."
+        ]
+    if fit.status == Status.max_steps:
+        return [
+            f"The estimate of {' and '.join(fit.params)} did not settle, so the amount of smoothing "
+            "may be off. The image may be too small or too noisy to determine it; give theta, or "
+            "check the PSF."
+        ]
+    # The outliers' rate and size rest on their bounds when there are none, which is no fault.
+    if fit.status == Status.on_bound and "outlier_rate" not in fit.params:
+        return [
+            f"One of {', '.join(fit.params)} ended at the limit of its range, so the data did not "
+            "determine it. Give its value if you know it."
+        ]
+    return []
+
+
+def about_solution(solution: Outcome) -> list[str]:
+    _check_finite(solution)
+    advice = (
+        "The solver did not converge, so fine detail may be unfinished. This happens when sigma is "
+        "far below the real noise, or when large areas are masked."
+    )
+    return [] if solution.converged else [advice]
+
+
+def about_posterior(posterior: Outcome) -> list[str]:
+    _check_finite(posterior)
+    advice = "The standard deviation map rests on few effective samples; raise uncertainty_steps."
+    return [] if posterior.converged else [advice]

@@ -1,0 +1,69 @@
+"""Representative patches of a large image, from which its parameters are estimated."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxsapg.restoration._observed import Observed
+
+_PATCHES = 8
+_MOST_CANDIDATES = 512
+
+
+def representative(observed: Observed, most_values: int) -> Observed:
+    """The image itself, or patches along a new first axis that hold about half of `most_values`.
+
+    θ follows the image's mean roughness. So the tiles are ranked by roughness and cut into equal
+    groups, and from each group comes the tile that is nearest to the group's mean.
+    """
+    shape = observed.y.shape
+    if observed.y.size <= most_values:
+        return observed
+    sides = _sides(observed, most_values // (2 * _PATCHES))
+    counts = [n // side for n, side in zip(shape, sides, strict=True)]
+    if math.prod(counts) < 1.5 * _PATCHES:
+        return observed
+    chosen = np.random.default_rng(0).permutation(math.prod(counts))[:_MOST_CANDIDATES]
+    tiles = [
+        tuple(slice(i * side, (i + 1) * side) for i, side in zip(corner, sides, strict=True))
+        for corner in zip(*np.unravel_index(chosen, counts), strict=True)
+    ]
+    if (mask := observed.mask) is not None:
+        tiles = [tile for tile in tiles if mask[tile].mean() >= mask[tiles[0]].size ** -0.5] or tiles
+    roughness = np.array([_roughness(observed, tile) for tile in tiles])
+    groups = np.array_split(np.argsort(roughness), min(_PATCHES, len(tiles)))
+    picked = [tiles[group[np.argmin(np.abs(roughness[group] - roughness[group].mean()))]] for group in groups]
+
+    def stacked(field: np.ndarray | None) -> np.ndarray | None:
+        return None if field is None else np.stack([field[tile] for tile in picked])
+
+    return dataclasses.replace(
+        observed,
+        **{name: stacked(getattr(observed, name)) for name in ("y", "mask", "noise_map", "guess")},  # type: ignore[arg-type]
+        space=tuple(axis + 1 for axis in observed.space),
+        channel_axis=None if observed.channel_axis is None else observed.channel_axis + 1,
+    )
+
+
+def _sides(observed: Observed, values: int) -> list[int]:
+    """As near a cube as the image allows, with all channels, and several times the PSF's width."""
+    sides = list(observed.y.shape)
+    widths = (1,) * len(observed.space) if observed.psf is None else observed.psf.shape
+    room = values / math.prod(n for axis, n in enumerate(sides) if axis not in observed.space)
+    axes = sorted(zip(observed.space, widths, strict=True), key=lambda pair: sides[pair[0]])
+    for done, (axis, width) in enumerate(axes):
+        ideal = int(max(room, 1) ** (1 / (len(axes) - done)) + 1e-6)
+        sides[axis] = min(max(ideal, 4 * width, 8), sides[axis])
+        room /= sides[axis]
+    return sides
+
+
+def _roughness(observed: Observed, tile: tuple[slice, ...]) -> float:
+    values = observed.start[tile]
+    seen = np.ones(values.shape, bool) if observed.mask is None else observed.mask[tile]
+    total = 0.0
+    for axis in observed.space:
+        both = np.delete(seen, 0, axis) & np.delete(seen, -1, axis)
+        total += np.abs(np.diff(values, axis=axis))[both].sum() / max(both.sum(), 1)
+    return total

@@ -1,0 +1,98 @@
+"""From an observed image to a model, its parameters and its MAP estimate."""
+
+import dataclasses
+import functools
+import math
+
+import equinox as eqx
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxsapg._model import Model
+from jaxsapg._unknown import Unknown
+from jaxsapg.estimation import Fit, Settled, estimate, power_schedule, scale_by_information
+from jaxsapg.likelihoods._base import Observation
+from jaxsapg.psf import Parametric
+from jaxsapg.restoration._grid import Grid, Units
+from jaxsapg.restoration._noise import least_noise
+from jaxsapg.restoration._noise_models import GaussianNoise
+from jaxsapg.restoration._patches import representative
+from jaxsapg.restoration._priors import PriorChoice
+from jaxsapg.samplers import Huber, preconditioned
+from jaxsapg.solvers import Solution, solve_map
+
+_MAP_TOLERANCE = 3e-3
+# The pixels of the frame converge last and dominate the residual, but they are cropped away.
+_FRAMED_MAP_TOLERANCE = 1e-2
+# Beyond θσ = 100 the prior allows steps of a hundredth of the noise, and the result is flat.
+_LARGEST_THETA_SIGMA = 100.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    noise: GaussianNoise
+    prior: PriorChoice
+    theta: float | None
+    periodic: bool
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        observed = self.noise.observed
+        units = Units.of(observed, keep_zero=self.noise.keeps_zero)
+        return Grid.around(observed, units, periodic=self.periodic, margin=self.prior.margin)
+
+    @functools.cached_property
+    def model(self) -> Model:
+        return self._model_on(self.grid)
+
+    def estimate(self, key: PRNGKeyArray, most_values: int) -> Fit:
+        grid, model = self.grid, self.model
+        if (patches := representative(grid.observed, most_values)) is not grid.observed:
+            grid = Grid.around(patches, grid.units, periodic=False, margin=self.prior.margin)
+            model = self._model_on(grid)
+        # A small image pins θ down only loosely, and more precision than that is wasted.
+        tolerance = max(0.005, 1 / math.sqrt(grid.observed.values.size))
+        blind = isinstance(grid.observed.psf, Parametric)
+        return estimate(
+            key,
+            model,
+            sampler=preconditioned(Huber(self.prior.knee), factor=1.0 if blind else 1.8),
+            optimizer=_semi_blind_optimizer() if blind else None,
+            stop=Settled(tolerance),
+            position=self.noise.start(grid),
+        )
+
+    def is_flat(self, fit: Fit) -> bool:
+        """Whether θ ran up to its bound."""
+        return bool(fit.params.get("theta", 0) > 0.95 * self._largest_theta)
+
+    def solve(self, model: Model) -> Solution:
+        framed = self.grid.shape != self.grid.observed.y.shape
+        tolerance = _FRAMED_MAP_TOLERANCE if framed else _MAP_TOLERANCE
+        return solve_map(model, tolerance=tolerance, position=self.noise.start(self.grid))
+
+    @property
+    def _largest_theta(self) -> float:
+        sigma = self.noise.sigma or least_noise(self.noise.observed)
+        return _LARGEST_THETA_SIGMA * self.grid.units.scale / sigma
+
+    def _model_on(self, grid: Grid) -> Model:
+        given = self.theta and self.theta * grid.units.scale
+        prior = self.prior.build(grid, given or Unknown(upper=self._largest_theta))
+        return Model(self.noise.likelihood(grid), prior)
+
+
+@functools.cache
+def _semi_blind_optimizer() -> optax.GradientTransformation:
+    return optax.chain(
+        scale_by_information(),
+        optax.clip(0.5),
+        optax.trace(decay=0.9),
+        optax.scale_by_learning_rate(power_schedule(100.0, 0.6, ceiling=1.0)),
+        optax.clip(0.1),
+    )
+
+
+@eqx.filter_jit
+def predicted(likelihood: Observation, x: Array) -> Array:
+    return likelihood.operator(x)

@@ -1,0 +1,166 @@
+"""One Markov chain and the statistics streamed from it. Everything here is pure."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
+
+from jaxsapg._arrays import squared_norm, total
+from jaxsapg._model import Model
+from jaxsapg.diagnostics._streaming import Histogram, Moments
+from jaxsapg.likelihoods import Split
+from jaxsapg.samplers import Sampler, State
+
+Functions = dict[str, Callable[[PyTree], Array]]
+SIGNAL = "x"
+_LONGEST_BATCH = 2**14
+_DISCARD, _PILOT = -2, -1
+
+
+class Segment(NamedTuple):
+    """A run of consecutive draws: part of the burn-in, or a batch of one half of the chain."""
+
+    first: Any
+    count: Any
+    half: Any
+
+
+class Tally(NamedTuple):
+    state: State
+    centres: dict[str, Array]
+    halves: dict[str, Moments]
+    histogram: Histogram | None
+    traces: dict[str, Array]
+    samples: Array | None
+
+
+class Chain(eqx.Module):
+    model: Model
+    sampler: Sampler
+    statistics: Functions
+    traced: Functions
+    draws: int = eqx.field(static=True)
+    discarded: int = eqx.field(static=True)
+    thin: int = eqx.field(static=True)
+    intervals: bool = eqx.field(static=True)
+    keep_samples: bool = eqx.field(static=True)
+
+    @property
+    def batches(self) -> int:
+        per_half = max(5, round(self.draws ** (1 / 3) / 2), math.ceil(self.draws / 2 / _LONGEST_BATCH))
+        return 2 * min(per_half, self.draws // 2)
+
+    def segments(self) -> Segment:
+        """The whole run, as columns. The second half of the burn-in sets the histogram's range."""
+        pilot = min(self.discarded - self.discarded // 2, _LONGEST_BATCH)
+        early = self.discarded - pilot
+        starts = [*range(0, early, max(self.draws // self.batches, 50)), *[early] * (pilot > 0)]
+        halves = [_DISCARD] * (len(starts) - 1) + [_PILOT] * (pilot > 0)
+        starts += [self.discarded + i * self.draws // self.batches for i in range(self.batches)]
+        halves += [2 * i // self.batches for i in range(self.batches)]
+        return Segment(np.array(starts), np.diff([*starts, self.discarded + self.draws]), np.array(halves))
+
+    def start(self, position: Array | None) -> Tally:
+        state = self.sampler._init(self.model, self.model._start(position))
+        x, fields, traces = self._observe(jax.random.key(0), state, state)
+
+        def blank(value: Array, *length: int) -> Array:
+            return jnp.zeros((*length, *value.shape), float)
+
+        return Tally(
+            state,
+            fields,
+            {name: Moments(jnp.zeros(2), *[blank(f, 2)] * 3) for name, f in fields.items()},
+            Histogram.around(x, blank(x)) if self.intervals else None,
+            {name: blank(value, self.discarded + self.draws) for name, value in traces.items()},
+            blank(x, self.draws) if self.keep_samples else None,
+        )
+
+    def advance(self, key: PRNGKeyArray, tally: Tally, segments: Segment) -> Tally:
+        return jax.lax.scan(lambda now, row: (self._segment(key, now, row), None), tally, segments)[0]
+
+    def _segment(self, key: PRNGKeyArray, tally: Tally, segment: Segment) -> Tally:
+        def draw(index: Array, carry: tuple[Tally, Any, Any]) -> tuple[Tally, Any, Any]:
+            now, first, second = carry
+            step_key, signal_key = jax.random.split(jax.random.fold_in(key, index))
+            state = self._transitions(step_key, now.state, index)
+            x, fields, traces = self._observe(signal_key, now.state, state)
+            slot = jnp.maximum(index - self.discarded, 0)
+            now = now._replace(
+                state=state,
+                histogram=None if now.histogram is None else now.histogram.counted(x),
+                traces={name: rows.at[index].set(traces[name]) for name, rows in now.traces.items()},
+                samples=None if now.samples is None else now.samples.at[slot].set(x),
+            )
+            offsets = jax.tree.map(jnp.subtract, fields, now.centres)
+            second = jax.tree.map(lambda sums, offset: sums + offset**2, second, offsets)
+            return now, jax.tree.map(jnp.add, first, offsets), second
+
+        zeros = jax.tree.map(jnp.zeros_like, tally.centres)
+        end = segment.first + segment.count
+        tally, first, second = jax.lax.fori_loop(segment.first, end, draw, (tally, zeros, zeros))
+        batch = {n: Moments.of_batch(segment.count, c, first[n], second[n]) for n, c in tally.centres.items()}
+        return self._absorbed(tally, batch, segment.half)
+
+    def _absorbed(self, tally: Tally, batch: dict[str, Moments], half: Array) -> Tally:
+        def into(moments: Moments, new: Moments, index: Array) -> Moments:
+            return jax.tree.map(lambda a, b: jnp.where(index == half, a, b), moments.merged(new), moments)
+
+        halves = {
+            name: jax.vmap(into, (0, None, 0))(moments, batch[name], jnp.arange(2))
+            for name, moments in tally.halves.items()
+        }
+        histogram = tally.histogram
+        if histogram is not None:
+            spread = jnp.sqrt(batch[SIGNAL].variance + self.hidden_variance())
+            fresh = Histogram.around(batch[SIGNAL].mean, spread)
+            histogram = jax.tree.map(lambda a, b: jnp.where(half == _PILOT, a, b), fresh, histogram)
+        centres = {name: moments.mean for name, moments in batch.items()}
+        return tally._replace(centres=centres, halves=halves, histogram=histogram)
+
+    def _transitions(self, key: PRNGKeyArray, state: State, index: Array) -> State:
+        def step(count: Any, now: State) -> State:
+            age = jnp.asarray(index, float) * self.thin + count + 1
+            gain = jnp.where(index < self.discarded, jnp.minimum(4 * age**-0.6, 1), 0)
+            moved = self.sampler.step(jax.random.fold_in(key, count), self.model, now)
+            return self.sampler._tuned(moved, gain)
+
+        return step(0, state) if self.thin == 1 else jax.lax.fori_loop(0, self.thin, step, state)
+
+    def hidden_variance(self) -> Array:
+        """What Rao-Blackwellisation adds to the variance of the streamed signal."""
+        likelihood = self.model.likelihood
+        return likelihood._signal_variance() if isinstance(likelihood, Split) else jnp.zeros(())
+
+    def _observe(
+        self, key: PRNGKeyArray, before: State, state: State
+    ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+        """A draw of the signal, the fields whose moments are kept, and the values to trace."""
+        likelihood, basis = self.model.likelihood, state._basis
+        x = mean = state.position
+        if isinstance(likelihood, Split):
+            mean = likelihood._signal_mean(state._coordinates, basis)
+            x = mean + basis.synthesise(likelihood._signal_noise(key, basis))
+
+        def evaluated(functions: Functions) -> dict[str, Array]:
+            values = {name: jnp.asarray(f(self.model._unpacked(x))) for name, f in functions.items()}
+            if complex_ones := [name for name, value in values.items() if jnp.iscomplexobj(value)]:
+                raise TypeError(f"{complex_ones} must be real; take jnp.abs or the two parts")
+            return {name: value.astype(float) for name, value in values.items()}
+
+        traces = self.sampler._traced(state) | evaluated(self.traced)
+        traces["log_density"] = self._log_density(state)
+        traces["squared_jump"] = squared_norm(state._coordinates - before._coordinates)
+        return x, {SIGNAL: mean} | evaluated(self.statistics), traces
+
+    def _log_density(self, state: State) -> Scalar:
+        model, x = self.sampler._model_at(self.model, state), state.position
+        fit = model.likelihood._in_basis(state._basis)
+        energy = fit._sampled_energy if model.likelihood._non_negative else fit.energy
+        terms = (term.penalty.monitored(term.operator(x)) for term in model._terms())
+        return -total([energy(state._coordinates), *terms])

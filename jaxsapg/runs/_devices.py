@@ -1,0 +1,48 @@
+"""Mapping a function over rows, on one device or on a mesh."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Devices = Literal["all"] | int | Mesh | None
+
+
+def mesh_for(devices: Devices) -> Mesh | None:
+    if devices is None:
+        return None
+    if isinstance(devices, Mesh):
+        return Mesh(devices.devices.ravel(), ("rows",))
+    available = jax.devices()
+    count = len(available) if devices == "all" else devices
+    if not isinstance(count, int) or not 1 <= count <= len(available):
+        raise ValueError(
+            f"devices must be 'all', a Mesh or a number up to the {len(available)} that JAX sees, "
+            f"not {devices!r}. On CPU, set JAX_NUM_CPU_DEVICES before starting Python"
+        )
+    return Mesh(np.array(available[:count]), ("rows",))
+
+
+def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh | None) -> Any:
+    """function(shared, row) for each row along the first axis. Every process gets all results."""
+    return _compiled(function, mesh)(shared, rows)
+
+
+@functools.cache
+def _compiled(function: Callable[[Any, Any], Any], mesh: Mesh | None) -> Callable[[Any, Any], Any]:
+    def over_rows(shared: Any, rows: Any) -> Any:
+        if len(jax.tree.leaves(rows)[0]) > 1:
+            return jax.vmap(function, (None, 0))(shared, rows)
+        # Under `vmap` a loop with a data-dependent end copies its whole state at every step.
+        result = function(shared, jax.tree.map(lambda leaf: leaf[0], rows))
+        return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[None], result)
+
+    if mesh is None:
+        return jax.jit(over_rows)
+    whole, split = PartitionSpec(), PartitionSpec("rows")
+    # `shard_map` lets each device end its own loops, where automatic sharding would keep them in step.
+    sharded = jax.shard_map(over_rows, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+    return jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))

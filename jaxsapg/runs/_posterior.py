@@ -1,0 +1,138 @@
+"""What `sample` returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
+
+from jaxsapg._arrays import all_finite, brief, check_probability, concrete
+from jaxsapg._status import Outcome, Status
+from jaxsapg.diagnostics._chains import r_hat_of
+from jaxsapg.diagnostics._streaming import Histogram, Moments
+from jaxsapg.runs._chain import SIGNAL, Chain, Tally
+
+_LEAST_EFFECTIVE_SIZE = 30
+
+
+class Posterior(Outcome):
+    """Summaries of p(x | y), in the units of x. Check `converged`, and read `message` if not.
+
+    Attributes:
+        status: `converged`, `few_samples` or `diverged`.
+        mean: The posterior mean.
+        std: The standard deviation of each pixel.
+        ess: Each pixel's effective sample size, by batch means: rough, and not below about 10.
+        r_hat: Each pixel's split R̂.
+        means: The mean of each of `statistics`, and under `"scale_N"` of each of `scales`.
+        stds: Their standard deviations.
+        traces: With shape (chains, draws, ...): `"log_density"`, which is −`model.energy`;
+            `"squared_jump"`; what the sampler reports, such as `"acceptance"` or sampled
+            parameters; and each of `traces`.
+        burn_in_traces: The same during burn-in.
+        samples: With shape (chains, draws, ...), if they were kept.
+        position: The last state of each chain, with shape (chains, ...).
+    """
+
+    mean: PyTree[Array]
+    std: PyTree[Array]
+    ess: PyTree[Array]
+    r_hat: PyTree[Array]
+    means: dict[str, Array]
+    stds: dict[str, Array]
+    traces: dict[str, Array]
+    burn_in_traces: dict[str, Array]
+    samples: PyTree[Array] | None
+    position: PyTree[Array]
+    _histogram: Histogram | None
+    _key_data: Array
+    _settings: Any
+
+    @property
+    def log_density(self) -> Float[Array, "chains draws"]:
+        """log p(x | y) at each draw, up to a constant."""
+        return self.traces["log_density"]
+
+    @property
+    def mean_squared_jump(self) -> Scalar:
+        """The mean of ‖xₙ₊₁ − xₙ‖² between draws."""
+        return jnp.mean(self.traces["squared_jump"], (-2, -1))
+
+    def interval(self, probability: float = 0.9) -> tuple[PyTree[Array], PyTree[Array]]:
+        """Each pixel's equal-tailed credible interval. It needs `sample(..., intervals=True)`."""
+        check_probability("probability", probability)
+        if self._histogram is None:
+            raise ValueError("intervals were not recorded; call sample(..., intervals=True)")
+        if self.log_density.ndim != 2:
+            raise ValueError("this is a batch of posteriors; call interval inside the jax.vmap")
+        (mean, unravel), (std, _) = ravel_pytree(self.mean), ravel_pytree(self.std)
+        draws = self.log_density.shape[1]
+
+        def quantile(level: float) -> PyTree[Array]:
+            def of_chain(histogram: Histogram) -> Array:
+                shape = histogram.centre.shape
+                return histogram.quantile(level, draws, mean.reshape(shape), std.reshape(shape))
+
+            return unravel(jnp.mean(jax.vmap(of_chain)(self._histogram), 0).ravel())
+
+        return quantile((1 - probability) / 2), quantile((1 + probability) / 2)
+
+    def hpd_threshold(self, probability: float = 0.9) -> Scalar:
+        """η such that the highest-density region {x: model.energy(x) ≤ η} has this probability."""
+        check_probability("probability", probability)
+        return jnp.quantile(-self.log_density, probability, (-2, -1))
+
+    def to_arviz(self) -> Any:
+        """The traces, and the samples if they were kept, as ArviZ data. It needs `arviz`."""
+        import arviz
+
+        posterior = {name: np.asarray(rows) for name, rows in self.traces.items()}
+        statistics = {"lp": posterior["log_density"], "squared_jump": posterior.pop("squared_jump")}
+        for path, rows in jax.tree.leaves_with_path(self.samples):
+            posterior[jax.tree_util.keystr(path, simple=True, separator=".") or "x"] = np.asarray(rows)
+        groups = {"posterior": posterior, "sample_stats": statistics}
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the maps and of the log-density trace."""
+        from jaxsapg import plots
+
+        return plots.posterior(self)
+
+    def __repr__(self) -> str:
+        if concrete(self.log_density) is None:
+            return super().__repr__()
+        std, ess = (np.median(ravel_pytree(field)[0]) for field in (self.std, self.ess))
+        size = "×".join(map(str, self.log_density.shape))
+        return f"Posterior({size} draws, median std={brief(std)}, median ess={ess:.0f}, {self._verdict})"
+
+
+@eqx.filter_jit
+def summarise(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Posterior:
+    """From the tallies of all chains, stacked along the first axis."""
+    halves = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), tally.halves)
+    pooled: dict[str, Moments] = {name: moments.pooled() for name, moments in halves.items()}
+    signal, sequences, unpacked = pooled.pop(SIGNAL), halves[SIGNAL], chain.model._unpacked
+    ess = signal.effective_size(chain.batches * len(sequences.count) // 2)
+    enough = jnp.mean(ess >= _LEAST_EFFECTIVE_SIZE) >= 0.5
+    status = Status.where(enough, Status.converged, Status.few_samples)
+    settings = {"draws": chain.draws, "burn_in": chain.discarded * chain.thin, "thin": chain.thin}
+    return Posterior(
+        status=Status.where(all_finite(signal), status, Status.diverged),
+        mean=unpacked(signal.mean),
+        std=unpacked(jnp.sqrt(signal.variance + chain.hidden_variance())),
+        ess=unpacked(ess),
+        r_hat=unpacked(r_hat_of(sequences.mean, sequences.variance, chain.draws / 2)),
+        means={name: moments.mean for name, moments in pooled.items()},
+        stds={name: jnp.sqrt(moments.variance) for name, moments in pooled.items()},
+        traces={name: rows[:, chain.discarded :] for name, rows in tally.traces.items()},
+        burn_in_traces={name: rows[:, : chain.discarded] for name, rows in tally.traces.items()},
+        samples=None if tally.samples is None else jax.vmap(jax.vmap(unpacked))(tally.samples),
+        position=jax.vmap(lambda state: unpacked(state.position))(tally.state),
+        _histogram=tally.histogram,
+        _key_data=jax.random.key_data(key),
+        _settings=jax.tree.map(jnp.asarray, settings | {"sampler": chain.sampler}),
+    )
