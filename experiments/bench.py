@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -64,3 +64,21 @@ def show(axes: Any, image: Any, title: str, *, limits: Any = (None, None), bar: 
     axes.set(title=title, xticks=[], yticks=[])
     if bar:
         axes.figure.colorbar(drawn, ax=axes, shrink=0.8)
+
+
+def draw_error_curve(
+    axes: Any,
+    error_at: Callable[[float], float],
+    rows: list[dict[str, Any]],
+    points: int,
+    label: str = "MSE (dB)",
+) -> None:
+    """The error against θ, with a line at the θ that each row's method chose."""
+    chosen = [row["theta"] for row in rows]
+    thetas = np.geomspace(min(chosen) / 4, max(chosen) * 4, points)
+    axes.semilogx(thetas, [error_at(theta) for theta in thetas], "k")
+    for index, row in enumerate(rows):
+        axes.axvline(row["theta"], color=f"C{index}", linewidth=1, label=row["method"])
+    axes.set(xlabel="θ", ylabel=label)
+    axes.xaxis.set_minor_formatter("")
+    axes.legend(fontsize="x-small")

@@ -11,6 +11,7 @@ from typing import Any
 
 import pydantic
 
+import jaxsapg as js
 from experiments import studies
 
 
@@ -45,9 +46,10 @@ def _override(text: str) -> tuple[str, Any]:
 def load(path: Path, *, quick: bool, overrides: Iterable[str]) -> tuple[ModuleType, Schema]:
     """The study that a config names, and its settings: the file, its [quick] table, the overrides."""
     try:
-        values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise UserError(f"{path} is not valid TOML in UTF-8: {error}") from error
+        values = tomllib.loads(js.io.read_text(path))
+    except ValueError as error:
+        hint = "write decimals with a point, separate items by commas and put text in straight quotes"
+        raise UserError(f"{path} is not valid TOML: {error}; {hint}") from error
     smaller = values.pop("quick", {})
     values |= (smaller if quick else {}) | dict(map(_override, overrides))
 

@@ -59,3 +59,7 @@ def normal_pair(key: PRNGKeyArray, counters: UInt32[Array, "*shape"]) -> tuple[A
 
 def normal(key: PRNGKeyArray, shape: Shape) -> Float[Array, "*shape"]:
     return normal_pair(key, counters_for(shape))[0]
+
+
+def uniform(key: PRNGKeyArray, shape: Shape) -> Float[Array, "*shape"]:
+    return _uniform(threefry(key, counters_for(shape))[0], 23)

@@ -1,7 +1,6 @@
 """How an iteration ended, as a value that can leave `jit` and `vmap`."""
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
@@ -44,11 +43,14 @@ class Outcome(eqx.Module):
     @property
     def message(self) -> str:
         """What the status means and what to change; for a batch, each distinct message."""
-        (codes,), structure = jax.tree.flatten(self.status)
-        return " ".join(Status[structure.unflatten([code])] for code in np.unique(codes))
+        return " ".join(Status[getattr(Status, name)] for name in self._counts())
 
     @property
     def _verdict(self) -> str:
-        counts = {name: int(np.sum(self.status == getattr(Status, name))) for name in NAMES}
+        counts = self._counts()
         many = sum(counts.values()) > 1
-        return ", ".join(f"{n} {name}" if many else name for name, n in counts.items() if n)
+        return ", ".join(f"{count} {name}" if many else name for name, count in counts.items())
+
+    def _counts(self) -> dict[str, int]:
+        counts = {name: int(np.sum(self.status == getattr(Status, name))) for name in NAMES}
+        return {name: count for name, count in counts.items() if count}

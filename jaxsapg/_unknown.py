@@ -98,7 +98,7 @@ def positive_parameter(name: str, value: ArrayLike | Unknown | None) -> Paramete
 def scalar_parameter(name: str, value: ArrayLike | Unknown | None) -> Parameter:
     """Check a scale parameter that must be a single number."""
     parameter = positive_parameter(name, value)
-    known = parameter.initial if is_unknown(parameter) else parameter
+    known = start_of(parameter)
     if known is not None and (shape := known.shape):
         raise ValueError(f"{name} must be a single number, not an array of shape {shape}")
     return parameter
@@ -141,6 +141,11 @@ def fill(tree: T, values: Mapping[str, Any]) -> T:
     """Replace the named unknowns; the others stay."""
     leaves, structure = _named_leaves(tree)
     return structure.unflatten(leaf if n is None else values.get(n, leaf) for n, leaf in leaves)
+
+
+def start_of(parameter: Parameter) -> Array | None:
+    """The value, or the starting value if there is one."""
+    return parameter.initial if is_unknown(parameter) else parameter
 
 
 def at_starts(tree: T) -> T:

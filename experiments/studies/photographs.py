@@ -4,12 +4,12 @@ import itertools
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 import jaxsapg as js
-from experiments.bench import Bench, centre
+from experiments.bench import Bench
 from experiments.config import Schema
 from experiments.measures import add_noise, mean_by, mse_db, oracle
+from experiments.scenes import cropped_blur
 
 
 class Settings(Schema):
@@ -52,13 +52,10 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     for name, (height, width) in zip(settings.psfs, itertools.cycle(settings.shapes)):
         psf = None if name == "none" else shake(rng) if name == "shake" else js.psf.parse(name)
         for image, snr in itertools.product(settings.images, settings.snr_db):
-            scene = bench.image(image)
-            # The crop stays clear of the scene's own border, so the light from outside is real.
-            shape = min(height, scene.shape[0] - 24), min(width, scene.shape[1] - 24)
-            blurred = scene if psf is None else ndimage.convolve(scene, psf)
-            y, sigma = add_noise(centre(blurred, shape), snr, rng)
+            blurred, truth = cropped_blur(bench.image(image), psf, (height, width))
+            y, sigma = add_noise(blurred, snr, rng)
             labels = {"image": image, "psf": name, "snr_db": snr}
-            rows.append(bench.log(labels | _compare(y, psf, centre(scene, shape), sigma)))
+            rows.append(bench.log(labels | _compare(y, psf, truth, sigma)))
 
     losses = np.array([row["loss_db"] for row in rows])
     with bench.figure("losses", 1, 2) as (histogram, scatter):

@@ -10,11 +10,12 @@ import numpy as np
 from scipy import ndimage
 
 import jaxsapg as js
-from experiments.bench import Bench, show
+from experiments.bench import Bench, draw_error_curve, show
 from experiments.config import Schema
-from experiments.measures import add_noise, mean_by, mse_db, oracle, timed
+from experiments.measures import add_noise, mean_by, mse_db, timed
+from experiments.rules import Rival, choose
 
-Method = Literal["oracle", "published", "default", "restore"]
+Method = Literal["oracle", "published", "default", "restore"] | Rival
 
 
 class Settings(Schema):
@@ -54,9 +55,10 @@ class Case:
         return js.estimate(self.key, model, js.estimation.published())
 
     def solve(self, method: Method) -> dict[str, Any]:
-        if method == "oracle":
-            theta, error = oracle(self.error_at, 0.02)
-            return {"theta": theta, "sigma": self.sigma, "mse_db": error, "converged": True}
+        if method not in ("published", "default", "restore"):
+            found = choose(self.key, self.model(self.sigma), method, self.truth)
+            theta, error = float(found.params["theta"]), mse_db(found.value, self.truth)
+            return {"theta": theta, "sigma": self.sigma, "mse_db": error, "converged": bool(found.converged)}
         if method == "restore":
             sigma = self.sigma if self.settings.known_sigma else None
             out = js.restore(self.y, psf=self.psf, sigma=sigma, boundary="periodic")
@@ -83,25 +85,22 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             extras = {"sigma_ratio": result["sigma"] / case.sigma, "seconds": seconds}
             rows.append(bench.log(labels | result | extras))
         if index == len(settings.snr_db) // 2:
-            _draw(case, bench)
+            _draw(case, bench, rows[-len(settings.methods) :])
     columns = ("mse_db", "sigma_ratio", "converged", "seconds")
     return {"summary": {c: mean_by(rows, c, "method", "snr_db") for c in columns}, "cases": rows}
 
 
-def _draw(case: Case, bench: Bench) -> None:
+def _draw(case: Case, bench: Bench, rows: list[dict[str, Any]]) -> None:
     fits = {method: case.fit(method) for method in ("published", "default")}  # type: ignore[arg-type]
     with bench.figure("example", 2, 3) as axes:
         pictures = case.truth, case.y, js.solve_map(fits["default"].model).value
         for ax, picture, title in zip(axes, pictures, ("truth", "data", "MAP estimate"), strict=False):
             show(ax, picture, title, limits=(0, 255))
-        thetas = float(fits["default"].params["theta"]) * np.geomspace(0.1, 10, 9)
-        axes[5].semilogx(thetas, [case.error_at(theta) for theta in thetas], "k")
-        axes[5].set(xlabel="θ", ylabel="MSE (dB) with the true σ")
+        draw_error_curve(axes[5], case.error_at, rows, 9, "MSE (dB) with the true σ")
         for colour, (method, fit) in zip(("C0", "C1"), fits.items(), strict=True):
             trace = fit.trace.trimmed()
             axes[3].semilogy(trace.step, trace.params["theta"], colour, label=method)
             axes[4].plot(trace.step, trace.params.get("sigma", 0 * trace.step + case.sigma), colour)
-            axes[5].axvline(float(fit.params["theta"]), color=colour)
         axes[3].set(xlabel="step", ylabel="θ")
         axes[3].legend()
         axes[4].axhline(case.sigma, color="k", linestyle=":")

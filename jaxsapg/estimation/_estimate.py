@@ -115,13 +115,13 @@ def _estimate(
     model = _with_starts(model, recipe, x)
     normaliser = recipe.normaliser or default_normaliser(model)
 
-    def run(key: PRNGKeyArray, model: Model, sampler: Sampler) -> Fit:
-        loop = Loop(Score(model, sampler, normaliser, penalties), replace(recipe, sampler=sampler))
+    def run(key: PRNGKeyArray, model: Model, recipe: Recipe, x: Array) -> Fit:
+        loop = Loop(Score(model, recipe.sampler, normaliser, penalties), recipe)
         return summarise(key, loop, loop.run(key, x), with_standard_errors=standard_errors)
 
     if recipe.noise_stages > 1 and "sigma" in model.unknowns:
-        return _in_stages(run, key, model, recipe)
-    return run(key, model, recipe.sampler)
+        return _in_stages(run, key, model, recipe, x)
+    return run(key, model, recipe, x)
 
 
 def _with_starts(model: Model, recipe: Recipe, x: Array) -> Model:
@@ -134,7 +134,11 @@ def _with_starts(model: Model, recipe: Recipe, x: Array) -> Model:
 
 
 def _in_stages(
-    run: Callable[[PRNGKeyArray, Model, Sampler], Fit], key: PRNGKeyArray, model: Model, recipe: Recipe
+    run: Callable[[PRNGKeyArray, Model, Recipe, Array], Fit],
+    key: PRNGKeyArray,
+    model: Model,
+    recipe: Recipe,
+    x: Array,
 ) -> Fit:
     """Run several times, with the sampler's step held at what the last estimate of σ calls for."""
     sigma = find_unknowns(model)["sigma"]
@@ -144,13 +148,14 @@ def _in_stages(
             "sigma=Unknown(lower=..., upper=...)"
         )
 
-    def stage(carry: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], Fit]:
-        tuned_to, start = carry
+    def stage(carry: tuple[Array, Array, Array], key: PRNGKeyArray) -> tuple[tuple, Fit]:
+        tuned_to, start, x = carry
         sampler = recipe.sampler._frozen(at_starts(fill(model, {"sigma": tuned_to})))
-        fit = run(key, fill(model, {"sigma": replace(sigma, initial=start)}), sampler)
-        return (fit.params["sigma"], fit.params["sigma"]), fit
+        started = fill(model, {"sigma": replace(sigma, initial=start)})
+        fit = run(key, started, replace(recipe, sampler=sampler), x)
+        return (fit.params["sigma"], fit.params["sigma"], model._packed(fit.position)), fit
 
     keys = jax.random.split(key, recipe.noise_stages)
-    _, fits = jax.lax.scan(stage, (sigma.lower, sigma.initial), keys)
+    _, fits = jax.lax.scan(stage, (sigma.lower, sigma.initial, x), keys)
     last = jax.tree.map(lambda stages: stages[-1], fits)
     return replace(last, _key_data=jax.random.key_data(key))

@@ -68,9 +68,9 @@ class Fit(Outcome):
     _recipe: Recipe = eqx.field(repr=False)
 
     @property
-    def sampler(self) -> Sampler:
-        """The sampler used, which records the smoothing that the estimates belong to."""
-        return self._recipe.sampler
+    def sampler(self) -> Sampler | None:
+        """The sampler used, whose smoothing the estimates belong to; None if read from a file."""
+        return getattr(self._recipe, "sampler", None)
 
     def plot(self) -> Any:
         """A Matplotlib figure of the iterates."""

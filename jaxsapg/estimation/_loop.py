@@ -75,7 +75,7 @@ class Loop(eqx.Module):
             gradient | mapped,
             now.optimizer_state,
             now.point,
-            information=information,
+            information=scaled(self.score.normaliser._caution, information),
             size=math.prod(self.score.model.shape),
         )
         point = add_scaled(now.point, 1, updates)

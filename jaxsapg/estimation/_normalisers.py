@@ -1,7 +1,7 @@
 """Where ∇ log Z comes from."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -18,6 +18,9 @@ from jaxsapg.samplers import Sampler, State
 
 class Normaliser(eqx.Module):
     """A source of ∇ log Z for a prior without a closed form: `PriorChain` or `PseudoLikelihood`."""
+
+    # How many times shorter than usual the steps of the unknowns must be.
+    _caution: ClassVar[float] = 1.0
 
     def _init(self, model: Model, sampler: Sampler, x: Array) -> Any:
         return None
@@ -59,12 +62,15 @@ class PriorChain(Normaliser):
     """Estimate ∇ log Z = −E[∇ energy] from a second chain, on the prior (Algorithm 3).
 
     Attributes:
-        sampler: Its kernel, with its own smoothing λ′ and step γ′. Default: the posterior's.
+        sampler: Its kernel, with its own smoothing λ′ and step γ′. Default: the posterior's,
+            with shorter steps if it is preconditioned.
         thinning: Its steps for each step of the posterior's chain.
     """
 
     sampler: Sampler | None = None
-    thinning: int = eqx.field(static=True, default=1)
+    thinning: int = eqx.field(static=True, default=3)
+    # A prior chain that lags behind a rising θ looks too rough, which pushes θ up further.
+    _caution: ClassVar[float] = 8.0
 
     def __check_init__(self) -> None:
         check_count("thinning", self.thinning)

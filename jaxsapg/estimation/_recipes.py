@@ -91,8 +91,8 @@ def published(*, gain: float = 10.0, tolerance: float = 1e-3, warmup: int = 300)
     θ₀ = 0.01 within [0.001, 1]; the mean after 20 iterations; and `RelativeChange(tolerance)`.
 
     An unknown σ needs a lower bound. It is then estimated in three stages (their Algorithm 4): λ
-    and γ are set from that bound in the first. The others start σ, λ and γ from the previous
-    estimate, and θ and x afresh.
+    and γ are set from that bound in the first. The others take σ, λ, γ and the chain from the
+    stage before, and start θ afresh.
     """
     return Recipe(
         myula(MoreauYosida(multiple=5.0, cap=2.0, iterations=3), factor=0.98),

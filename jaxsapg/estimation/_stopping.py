@@ -55,7 +55,7 @@ class Settled(Stopping):
 
     Attributes:
         tolerance: The largest Monte Carlo standard error of an estimate, relative to its value
-            or, if larger, to four times the standard error it would have if x were known.
+            or, if larger, to twice the standard error it would have if x were known.
         min_steps: No test is made before this many steps.
     """
 
@@ -86,7 +86,7 @@ class Settled(Stopping):
             )
         )
         # With few data, precision far beyond the statistical error would take long and mean nothing.
-        allowed = self.tolerance * jnp.maximum(unit, 4 * information**-0.5)
+        allowed = self.tolerance * jnp.maximum(unit, 2 * information**-0.5)
         # On huge images the error of the score is minute. Do not wait for it to be resolved once
         # the score is too small to move the estimate, even if the data carry 2 % of the information.
         negligible = 0.02 * allowed * information

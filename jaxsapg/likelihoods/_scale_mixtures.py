@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxsapg._arrays import as_float, check_positive, concrete
-from jaxsapg._unknown import Parameter, Unknown, at_starts, replace, scalar_parameter, with_defaults
+from jaxsapg._unknown import Parameter, Unknown, start_of, replace, scalar_parameter, with_defaults
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.likelihoods._gaussian import Gaussian
 from jaxsapg.operators import Gram, Operator
@@ -62,7 +62,7 @@ class GaussianMixture(ScaleMixture):
         self.outlier_sigma = scalar_parameter("outlier_sigma", outlier_sigma)
         rate = scalar_parameter("outlier_rate", outlier_rate)
         self.outlier_rate = with_defaults(rate, initial=0.2, lower=1e-6, upper=0.95)
-        if (known := concrete(at_starts(self).outlier_rate)) is not None and np.any(known >= 1):
+        if (known := concrete(start_of(self.outlier_rate))) is not None and np.any(known >= 1):
             raise ValueError(f"outlier_rate is a probability below 1, not {known}")
 
     def outlier_probability(self, x: ArrayLike) -> Array:

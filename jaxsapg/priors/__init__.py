@@ -3,6 +3,7 @@
 from jaxsapg.priors._base import Prior, Sum
 from jaxsapg.priors._constraints import Box, NonNegative
 from jaxsapg.priors._custom import Custom, Denoiser
+from jaxsapg.priors._exponential_power import ExponentialPower
 from jaxsapg.priors._l1 import L1, GroupL1
 from jaxsapg.priors._quadratic import Quadratic
 from jaxsapg.priors._total_variation import TotalGeneralisedVariation, TotalVariation
@@ -12,6 +13,7 @@ __all__ = [
     "Box",
     "Custom",
     "Denoiser",
+    "ExponentialPower",
     "GroupL1",
     "NonNegative",
     "Prior",

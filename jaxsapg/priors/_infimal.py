@@ -44,7 +44,8 @@ class InfimalConvolution(Penalty):
         return self.first.value(add_scaled(u, -1, w)) + self.second.value(self._jacobian(w))
 
     def stiffness(self) -> Array:
-        return self.first.stiffness()
+        # Once the first weight is large, w follows u and the second weight alone sets the scale.
+        return jnp.minimum(self.first.stiffness(), 2 * self.second.stiffness())
 
     def monitored(self, u: Field) -> Scalar:
         return self.value_with(u, self._rounded_hidden(u, self.stiffness()))
@@ -85,7 +86,7 @@ class InfimalConvolution(Penalty):
         return tuple(self.differences.adjoint(part) for part in q)
 
     def _second_curvature(self, curvature: Array) -> Array:
-        return curvature * (self.second.weight / self.first.weight) ** 2
+        return curvature * self.second.stiffness() / self.stiffness()
 
     def _rounded_hidden(self, u: Field, curvature: Array) -> Field:
         """Accelerated descent from w = 0. A fixed number of steps keeps it a function of θx."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, Scalar
 
 from jaxsapg._arrays import Shape, as_axes, as_float, concrete
-from jaxsapg._unknown import Unknown, is_unknown, positive_parameter, scalar_parameter
+from jaxsapg._unknown import Unknown, positive_parameter, scalar_parameter, start_of
 from jaxsapg.operators import Identity, Operator
 from jaxsapg.priors._base import Homogeneous
 from jaxsapg.priors._norm import Norm
@@ -48,7 +48,7 @@ class L1(Homogeneous):
         self.weights = None if weights is None else as_float(weights)
         self.labels = None if labels is None else jnp.asarray(labels)
         self._components = 0 if labels is None else _count_labels(labels)
-        given = self.theta.initial if is_unknown(self.theta) else self.theta
+        given = start_of(self.theta)
         if given is not None and given.shape not in ((), (self._components,)):
             raise ValueError(
                 f"the labels name {self._components} groups, but theta has shape {given.shape}"

@@ -45,5 +45,5 @@ def _wavelet(grid: Grid, theta: Parameter) -> Prior:
 PRIORS = {
     "tv": PriorChoice(_variation(TotalVariation), 1.0, 0, 1.0),
     "wavelet": PriorChoice(_wavelet, 0.3, 2**_LEVELS, 3.0),
-    "tgv": PriorChoice(_variation(TotalGeneralisedVariation), 1.0, 0, 2.5),
+    "tgv": PriorChoice(_variation(TotalGeneralisedVariation), 0.5, 0, 2.5),
 }

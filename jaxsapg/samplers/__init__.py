@@ -1,6 +1,10 @@
 """Markov kernels for the posterior p(x | y)."""
 
 from jaxsapg.samplers._base import Sampler, State
+from jaxsapg.samplers._gibbs.auxiliary import auxiliary, exact_gaussian
+from jaxsapg.samplers._gibbs.perturbation import perturbation_optimisation
+from jaxsapg.samplers._gibbs.sweep import gibbs
+from jaxsapg.samplers._gibbs.vectorwise import vectorwise
 from jaxsapg.samplers._langevin import myula, preconditioned
 from jaxsapg.samplers._mala import proximal_mala, random_walk
 from jaxsapg.samplers._skrock import skrock, skrock_settings
@@ -12,6 +16,11 @@ __all__ = [
     "MoreauYosida",
     "Sampler",
     "State",
+    "auxiliary",
+    "exact_gaussian",
+    "gibbs",
+    "perturbation_optimisation",
+    "vectorwise",
     "latent_myula",
     "myula",
     "preconditioned",

@@ -67,6 +67,10 @@ class Langevin(Sampler):
     def _has_fixed_step(self) -> bool:
         return self.fixed_step is not None
 
+    def _for_prior(self) -> Self:
+        # With no data to steady it, the bias of long steps would pass into θ several times over.
+        return replace(self, factor=0.4 * self.factor) if self.preconditioned else self
+
     def _target(self, model: Model) -> Target:
         return Target(model, self.smoothing, walls=not self.reflect)
 

@@ -1,0 +1,56 @@
+"""Choosing among three blurs: Vidal (2021), Table 6.1, and the same by evidence."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxsapg as js
+from experiments.bench import Bench
+from experiments.config import Schema
+from experiments.scenes import periodic_blur
+
+_RULES = ("residual", "evidence")
+
+
+class Settings(Schema):
+    images: list[str]
+    snr_db: list[float]
+    psfs: list[str]
+    size: int | None = None
+    nodes: int = 8
+    steps: int = 12
+
+
+def _candidates(data: js.likelihoods.Gaussian, psfs: list[np.ndarray]) -> list[js.Model]:
+    # Padded to one size, so that all candidates share their compiled code.
+    side = max(len(psf) for psf in psfs)
+    blurs = [js.operators.Convolution(np.pad(psf, (side - len(psf)) // 2), data.shape) for psf in psfs]
+    return [js.Model(js.likelihoods.Gaussian(data.y, blur, data.sigma), js.priors.TotalVariation()) for blur in blurs]
+
+
+def run(settings: Settings, bench: Bench) -> dict[str, Any]:
+    psfs, rows = [js.psf.parse(name) for name in settings.psfs], []
+    confusion = np.zeros((len(_RULES), len(settings.snr_db), len(psfs), len(psfs)), int)
+    cases = itertools.product(enumerate(settings.snr_db), settings.images, range(len(psfs)))
+    for index, ((level, snr), name, true) in enumerate(cases):
+        data = periodic_blur(bench.image(name, settings.size), psfs[true], snr, np.random.default_rng([settings.seed, index]))
+        key = jax.random.key(settings.seed + index)
+        evidence = js.selection.compare(key, _candidates(data, psfs), nodes=settings.nodes, steps=settings.steps)
+        residual = js.selection.compare(key, evidence.models, "residual")
+        confusion[[0, 1], level, true, [residual.best, evidence.best]] += 1
+        row = {"image": name, "snr_db": snr, "true": true, "residual": residual.best, "evidence": evidence.best}
+        rows.append(bench.log(row | {"log_evidence": evidence.scores.round(), "error": evidence.errors.round()}))
+
+    with bench.figure("confusion", len(_RULES), len(settings.snr_db)) as axes:
+        titles = itertools.product(_RULES, settings.snr_db)
+        for ax, table, (rule, snr) in zip(axes, confusion.reshape(-1, len(psfs), len(psfs)), titles, strict=True):
+            ax.imshow(table, "Blues", vmin=0, vmax=2 * len(settings.images))
+            for (row_index, column), count in np.ndenumerate(table):
+                ax.text(column, row_index, count, ha="center", va="center")
+            ticks = range(len(psfs))
+            ax.set(title=f"{rule}, {snr:g} dB", xlabel="chosen", ylabel="true", xticks=ticks, yticks=ticks, xticklabels=settings.psfs, yticklabels=settings.psfs)
+    right = np.trace(confusion, axis1=2, axis2=3)
+    summary = {rule: dict(zip(map(str, settings.snr_db), counts, strict=True)) for rule, counts in zip(_RULES, right, strict=True)}
+    return {"summary": summary | {"out_of": len(settings.images) * len(psfs)}, "cases": rows}

@@ -1,0 +1,70 @@
+"""Deblurring with an ℓ1 prior on the coefficients of a Haar frame: Vidal et al. (2020), Table 3."""
+
+import functools
+import itertools
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from scipy import ndimage
+
+import jaxsapg as js
+from experiments.bench import Bench, draw_error_curve, show
+from experiments.config import Schema
+from experiments.measures import add_noise, mean_by, mse_db, timed
+from experiments.rules import Rival, choose
+
+
+class Settings(Schema):
+    images: list[str]
+    snr_db: list[float]
+    # "default" is restore(prior="wavelet"). The others use the paper's synthesis model, on which
+    # "converged" runs the default recipe.
+    methods: list[Literal["published", "converged", "default", "oracle"] | Rival]
+    size: int | None = None
+    map_tolerance: float = 3e-3
+    curve_points: int = 7
+
+
+class Case:
+    def __init__(self, settings: Settings, truth: np.ndarray, snr_db: float, index: int):
+        self.settings, self.truth, self.key = settings, truth, jax.random.key(settings.seed + index)
+        self.psf, rng = js.psf.box(9), np.random.default_rng([settings.seed, index])
+        self.y, self.sigma = add_noise(ndimage.convolve(truth, self.psf, mode="wrap"), snr_db, rng)
+        self.synthesis = js.operators.HaarFrame(truth.shape, 3).T
+        operator = js.operators.Convolution(self.psf, truth.shape) @ self.synthesis
+        self.model = js.Model(js.likelihoods.Gaussian(self.y, operator, self.sigma), js.priors.L1())
+
+    def error(self, coefficients: jax.Array) -> float:
+        return mse_db(self.synthesis(coefficients), self.truth)
+
+    def solution(self, theta: Any) -> js.solvers.Solution:
+        return js.solve_map(self.model.given(theta=theta), tolerance=self.settings.map_tolerance)
+
+    def solve(self, method: str) -> dict[str, Any]:
+        if method == "default":
+            out = js.restore(self.y, psf=self.psf, sigma=self.sigma, prior="wavelet", boundary="periodic")
+            return {"theta": out.theta, "mse_db": mse_db(out.image, self.truth), "converged": out.converged}
+        if method not in ("published", "converged"):
+            found = choose(self.key, self.model, method, self.error, tolerance=self.settings.map_tolerance)
+            return {"theta": float(found.params["theta"]), "mse_db": self.error(found.value), "converged": bool(found.converged)}
+        recipe = js.estimation.published(warmup=0) if method == "published" else None
+        fit = js.estimate(self.key, self.model, recipe)
+        solution = self.solution(fit.params["theta"])
+        converged = bool(fit.converged & solution.converged)
+        return {"theta": float(fit.params["theta"]), "mse_db": self.error(solution.value), "converged": converged, "steps": int(fit.steps), "map_steps": int(solution.steps)}
+
+
+def run(settings: Settings, bench: Bench) -> dict[str, Any]:
+    rows: list[dict[str, Any]] = []
+    for index, (name, snr) in enumerate(itertools.product(settings.images, settings.snr_db)):
+        case = Case(settings, bench.image(name, settings.size), snr, index)
+        for method in settings.methods:
+            result, seconds = timed(functools.partial(case.solve, method))
+            rows.append(bench.log({"image": name, "snr_db": snr, "method": method, **result, "seconds": seconds}))
+        if index == 0:
+            with bench.figure("example", 1, 3) as axes:
+                show(axes[0], case.y, "data", limits=(0, 255))
+                show(axes[1], case.synthesis(case.solution(rows[0]["theta"]).value), "MAP estimate", limits=(0, 255))
+                draw_error_curve(axes[2], lambda t, c=case: c.error(c.solution(t).value), [row for row in rows if row["method"] != "default"], settings.curve_points)  # type: ignore[misc]
+    return {"summary": {c: mean_by(rows, c, "method", "snr_db") for c in ("mse_db", "converged", "seconds")}, "cases": rows}

@@ -1,0 +1,133 @@
+"""Saving and loading results."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsapg._archive import read_archive, write_archive
+from jaxsapg._model import Model
+from jaxsapg._status import NAMES, Status
+from jaxsapg._unknown import replace
+from jaxsapg.diagnostics._streaming import Histogram
+from jaxsapg.estimation import Fit, Trace
+from jaxsapg.restoration import Restoration
+from jaxsapg.runs import Posterior
+
+Result = Fit | Posterior | Restoration
+_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Fit, Posterior, Restoration, Trace, Histogram)}
+# Fields that hold code. They are stored as a description, or not at all.
+_DESCRIBED, _DROPPED = ("_recipe", "_settings"), ("model",)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """A result read from a file.
+
+    Attributes:
+        result: The `Fit`, `Posterior` or `Restoration`, with NumPy arrays.
+        seed: The seed of `restore`, or the words of the key, for `jax.random.wrap_key_data`.
+        settings: The settings it was made with, as plain data.
+        versions: Of jaxsapg, JAX and NumPy at the time.
+    """
+
+    result: Any
+    seed: Any
+    settings: dict[str, Any]
+    versions: dict[str, str]
+
+
+def save(path: str | os.PathLike[str], result: Result) -> None:
+    """Write a `Fit`, `Posterior` or `Restoration` to one `.npz` file, atomically and without pickle.
+
+    Every later release opens it. A fit's model may hold code, so it is not stored.
+    """
+    if not isinstance(result, Fit | Posterior | Restoration):
+        raise TypeError(f"only a Fit, Posterior or Restoration can be saved, not {type(result).__name__}")
+    arrays: dict[str, Any] = {}
+    write_archive(path, {"kind": "result", "result": _encoded(result, "result", arrays)}, arrays)
+
+
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Stored:
+    """Read what `save` wrote. For a `Fit`, pass the `model` it came from to get its `model` back."""
+    header, arrays = read_archive(path)
+    if header.get("kind") != "result":
+        raise ValueError(f"{path} is a checkpoint; pass it as `checkpoint=` to the call that wrote it")
+    result = _decoded(header["result"], arrays)
+    if isinstance(result, Restoration):
+        return Stored(result, result.settings["seed"], result.settings, header["versions"])
+    if isinstance(result, Posterior):
+        return Stored(result, result._key_data, result._settings, header["versions"])
+    if model is not None:
+        result = replace(result, model=model.given(**result.params))
+    return Stored(result, result._key_data, result._recipe, header["versions"])
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    if hasattr(record, "_asdict"):
+        return record._asdict()
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def _encoded(value: Any, name: str, arrays: dict[str, Any]) -> Any:
+    """JSON in which each container says what it is, and each array where it is."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        arrays[f"{len(arrays)}-{name}"] = value
+        return {"array": f"{len(arrays) - 1}-{name}"}
+    if isinstance(value, Status):
+        index = sum(i * np.asarray(value == getattr(Status, n)) for i, n in enumerate(NAMES))
+        return {"status": np.array(NAMES)[index].tolist()}
+    if type(value) in _RECORDS.values():
+        fields = {
+            key: {"plain": _described(item)} if key in _DESCRIBED else _encoded(item, key, arrays)
+            for key, item in (_fields(value) | {key: None for key in _DROPPED if hasattr(value, key)}).items()
+        }
+        return {"record": type(value).__name__, "fields": fields}
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {"dict": {key: _encoded(item, name, arrays) for key, item in value.items()}}
+    if type(value) in (list, tuple):
+        return {type(value).__name__: [_encoded(item, name, arrays) for item in value]}
+    raise TypeError(
+        f"{name} holds a {type(value).__name__}, which cannot be stored; keep latent variables in "
+        "dicts with text keys, lists and tuples"
+    )
+
+
+def _decoded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    match node:
+        case {"array": name}:
+            return arrays[name]
+        case {"status": names}:
+            structure = jax.tree.structure(Status.converged)
+            code = np.vectorize(lambda name: jax.tree.leaves(getattr(Status, name))[0], otypes=[np.int32])
+            return structure.unflatten([code(names)])
+        case {"record": kind, "fields": fields}:
+            return _RECORDS[kind](**{key: _decoded(item, arrays) for key, item in fields.items()})
+        case {"plain": data}:
+            return data
+        case {"dict": items}:
+            return {key: _decoded(item, arrays) for key, item in items.items()}
+        case {"list": items}:
+            return [_decoded(item, arrays) for item in items]
+        case {"tuple": items}:
+            return tuple(_decoded(item, arrays) for item in items)
+    return node
+
+
+def _described(value: Any) -> Any:
+    """Settings as plain data, for the record."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, jax.Array | np.ndarray):
+        return np.where(np.isfinite(value), np.asarray(value), None).tolist()  # type: ignore[call-overload]
+    if isinstance(value, dict):
+        return {key: _described(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return [_described(item) for item in value]
+    if dataclasses.is_dataclass(value):
+        return {"type": type(value).__name__, **_described(_fields(value))}
+    return type(value).__name__

@@ -1,0 +1,115 @@
+"""Quadratic energies, and the auxiliary variables that make them simple."""
+
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
+
+from jaxsapg._arrays import add_scaled
+from jaxsapg._model import Model
+from jaxsapg.likelihoods import CorrelatedGaussian, Gaussian
+from jaxsapg.operators import Gram, Identity, Operator
+from jaxsapg.operators._gram import Basis
+from jaxsapg.priors._penalties import Square
+
+Decoupling = Literal["precision", "operator"] | None
+
+
+class Block(NamedTuple):
+    """(Hx − z)ᵀΛ(Hx − z) / 2. Signals are passed as coordinates in a basis."""
+
+    operator: Operator
+    precision: Gram
+    target: PyTree[Array]
+
+    def hessian(self) -> Gram:
+        return self.operator._pull_back(self.precision)
+
+    def image(self, x: Array, basis: Basis) -> PyTree[Array]:
+        return self.operator._from_coordinates(basis)(x)
+
+    def back(self, u: PyTree[Array], basis: Basis) -> Array:
+        return self.operator._from_coordinates(basis).adjoint(u)
+
+    def pull(self, image: PyTree[Array]) -> PyTree[Array]:
+        """Λ(z − Hx)."""
+        targets = jax.tree.broadcast(self.target, image)
+        return jax.tree.map(lambda z, u: self.precision._times(z - u), targets, image)
+
+    def noise(self, key: PRNGKeyArray, covariance: Gram) -> PyTree[Array]:
+        """Gaussian noise with the shape of Hx."""
+        outputs, structure = jax.tree.flatten(self.operator._output())
+        if any(jnp.iscomplexobj(part) for part in outputs):
+            raise ValueError("this sampler needs real data; use exact_gaussian() on complex data")
+        keys = jax.random.split(key, len(outputs))
+        return structure.unflatten(
+            _draw(k, covariance, part.shape) for k, part in zip(keys, outputs, strict=True)
+        )
+
+
+def _draw(key: PRNGKeyArray, covariance: Gram, shape: tuple[int, ...]) -> Array:
+    white = covariance.basis.white_noise(key, shape)
+    return covariance.basis.synthesise(covariance.apply(lambda v: jnp.sqrt(jnp.maximum(v, 0)), white))
+
+
+def _complement(level: Scalar, matrix: Gram) -> Gram:
+    """level·I − matrix."""
+    return matrix.scaled(-1) + Gram(level)
+
+
+def likelihood_block(model: Model) -> Block:
+    noise = model.likelihood
+    if not isinstance(noise, Gaussian | CorrelatedGaussian):
+        raise TypeError(
+            f"this kernel needs Gaussian noise, not {type(noise).__name__}; for a GaussianMixture "
+            "or StudentT, wrap it in samplers.gibbs(...)"
+        )
+    return Block(noise.operator, noise._loss_curvature().scaled(noise._masked(jnp.ones(()))), noise.y)
+
+
+def prior_blocks(model: Model) -> list[Block] | None:
+    """None unless the prior is Gaussian."""
+    terms = model._terms()
+    squares = [(t.operator, t.penalty) for t in terms if isinstance(t.penalty, Square)]
+    blocks = [Block(operator, square.curvature(), square.centre) for operator, square in squares]
+    return blocks if len(blocks) == len(terms) else None
+
+
+def complement_noise(key: PRNGKeyArray, block: Block, margin: Scalar) -> tuple[Array, Scalar]:
+    """Noise of covariance I/μ − HᵀΛH, in pixels, and 1/μ.
+
+    Where HᵀΛH has a structure (diagonal, circulant, a tight frame) its square root is taken
+    directly. Otherwise the factors of H are peeled off one at a time: if n has covariance βI − M,
+    and m has ‖P‖²I − PᵀP, then Pᵀn + √β·m has β‖P‖²I − PᵀMP.
+    """
+    if (hessian := block.hessian()).exact:
+        level = hessian.largest / margin
+        return _draw(key, _complement(level, hessian), block.operator.shape), level
+    level = block.precision.largest / margin
+    noise = block.noise(key, _complement(level, block.precision))
+    for index, factor in enumerate(block.operator._factors(), 1):
+        if not (gram := factor.gram()).exact:
+            raise ValueError(
+                f"{type(factor).__name__} has no exact structure to draw the auxiliary variable "
+                "with; make gradients periodic, or use perturbation_optimisation()"
+            )
+        own = _draw(jax.random.fold_in(key, index + 100), _complement(gram.largest, gram), factor.shape)
+        noise, level = factor.adjoint(noise) + jnp.sqrt(level) * own, level * gram.largest
+    return noise, level
+
+
+def decoupled(
+    key: PRNGKeyArray, block: Block, x: Array, basis: Basis, how: Decoupling, margin: Scalar
+) -> Block:
+    """Draw the auxiliary variable v given x, and return the block's energy given v."""
+    if how is None:
+        return block
+    image = block.image(x, basis)
+    if how == "precision":
+        level = block.precision.largest / margin
+        force = add_scaled(block.pull(image), 1, block.noise(key, _complement(level, block.precision)))
+        return Block(block.operator, Gram(level), add_scaled(image, 1 / level, force))
+    noise, level = complement_noise(key, block, margin)
+    force = block.operator.adjoint(block.pull(image)) + noise
+    return Block(Identity(block.operator.shape), Gram(level), basis.synthesise(x) + force / level)

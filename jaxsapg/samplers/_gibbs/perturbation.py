@@ -1,0 +1,93 @@
+"""Sampling a Gaussian by solving a perturbed linear system."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, PRNGKeyArray, Scalar
+
+from jaxsapg._arrays import as_float, check_count, check_positive, check_probability, inner, reciprocal, total
+from jaxsapg._model import Model
+from jaxsapg._unknown import replace
+from jaxsapg.operators._gram import Basis
+from jaxsapg.samplers._base import State, Tuned, Tuning, acceptance_probability
+from jaxsapg.samplers._gibbs.blocks import likelihood_block, prior_blocks
+
+
+class Perturbation(Tuned):
+    """The tuned scale is the tolerance of the conjugate gradients."""
+
+    tolerance: Scalar
+    target_acceptance: Scalar
+    max_iterations: int = eqx.field(static=True)
+    reversible: bool = eqx.field(static=True)
+    preconditioned: bool = eqx.field(static=True)
+
+    def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
+        if (priors := prior_blocks(model)) is None:
+            raise TypeError("perturbation-optimisation needs a Quadratic prior")
+        blocks, x = [likelihood_block(model), *priors], state._coordinates
+        coin_key, *keys = jax.random.split(key, len(blocks) + 1)
+
+        def hessian_times(v: Array) -> Array:
+            return total(b.operator.adjoint(jax.tree.map(b.precision._times, b.operator(v))) for b in blocks)
+
+        # η ~ N(G·mean, G), less G·centre: a fixed centre keeps the right side small in float32.
+        centre = model.likelihood._initial_position()
+        perturbed = total(
+            b.operator.adjoint(jax.tree.map(jnp.add, b.pull(b.operator(centre)), b.noise(k, b.precision)))
+            for b, k in zip(blocks, keys, strict=True)
+        )
+        # With x mirrored through the solution, the right side is the same for the reverse move.
+        mirror = x - centre if self.reversible else jnp.zeros_like(x)
+        side, bound = perturbed + hessian_times(mirror), total(b.hessian() for b in blocks)
+        solution, _ = cg(
+            hessian_times,
+            side,
+            tol=jnp.exp(state._memory.log_scale),  # type: ignore[arg-type]
+            maxiter=self.max_iterations,
+            M=(lambda v: bound._times(v, reciprocal)) if self.preconditioned else None,
+        )
+        proposal = centre + solution - mirror
+        if not self.reversible:
+            return replace(state, _coordinates=proposal)
+        chance = acceptance_probability(inner(side - hessian_times(solution), proposal - x))
+        x = jnp.where(jax.random.uniform(coin_key) < chance, proposal, x)
+        return State(x, state._basis, state._memory._replace(acceptance=chance))
+
+    def _init(self, model: Model, x: Array) -> State:
+        return State(x, Basis(), Tuning(jnp.log(self.tolerance), jnp.ones(())))
+
+    def _tuned(self, state: State, gain: Scalar) -> State:
+        if not self.reversible:
+            return state
+        tuning = super()._tuned(state, gain)._memory
+        least = math.log(jnp.finfo(state._coordinates.dtype).eps)
+        return replace(state, _memory=tuning._replace(log_scale=jnp.clip(tuning.log_scale, least, 0)))
+
+
+def perturbation_optimisation(
+    *,
+    reversible: bool = True,
+    tolerance: float = 1e-4,
+    max_iterations: int = 1000,
+    acceptance: float = 0.9,
+    preconditioned: bool = True,
+) -> Perturbation:
+    """Draw from any Gaussian posterior N(m, G⁻¹) by solving Gx = η, η ~ N(Gm, G), iteratively.
+
+    Args:
+        reversible: Whether a Metropolis step makes the truncated solution exact: RJPO (Gilavert,
+            Moussaoui and Idier, 2015). Without it, a loose tolerance biases the draws.
+        tolerance: The relative residual at which conjugate gradients stop. If `reversible`, `sample`
+            tunes it during burn-in.
+        max_iterations: The most conjugate gradient steps for one draw.
+        acceptance: The share of accepted draws to aim at.
+        preconditioned: Whether to precondition with the model's curvature bound.
+    """
+    check_positive("tolerance", tolerance)
+    check_count("max_iterations", max_iterations)
+    check_probability("acceptance", acceptance)
+    return Perturbation(as_float(tolerance), as_float(acceptance), max_iterations, reversible, preconditioned)

@@ -1,0 +1,77 @@
+"""Metropolis updates of all the vectors of a multichannel model at once."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, Scalar
+
+from jaxsapg._arrays import as_float
+from jaxsapg._model import Model
+from jaxsapg._random import normal, uniform
+from jaxsapg.likelihoods import Gaussian
+from jaxsapg.operators import Identity, Matrix
+from jaxsapg.operators._gram import Basis
+from jaxsapg.priors import ExponentialPower
+from jaxsapg.samplers._base import State, Tuned, Tuning, acceptance_probability
+
+
+def _separates(model: Model) -> bool:
+    noise = model.likelihood
+    return isinstance(noise, Gaussian) and isinstance(noise.operator, Identity)
+
+
+class Vectorwise(Tuned):
+    """It tunes one scale for each subband."""
+
+    target_acceptance: Scalar
+    follows_gradient: bool = eqx.field(static=True)
+
+    def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
+        prior, likelihood, x = model.prior, model.likelihood, state._coordinates
+        assert isinstance(prior, ExponentialPower)
+        noise_key, coin_key = jax.random.split(key)
+        # Proposals have the shape of the posterior under a Gaussian prior of the same covariance.
+        spectrum, vectors = jnp.linalg.eigh(prior._shape_precision())
+        curvature = likelihood.curvature().largest + spectrum[:, None] * prior._typical_precision()
+        reach = jnp.sqrt(2 * jnp.exp(state._memory.log_scale) / curvature)[:, prior.labels[0]]
+        turn = Matrix(vectors, model.shape)
+
+        def half_slope(at: Array) -> Array:
+            if not self.follows_gradient:
+                return jnp.zeros_like(at)
+            return reach * turn.adjoint(likelihood.grad(at) + prior._grad(at)) / 2
+
+        noise, slope = normal(noise_key, model.shape), half_slope(x)
+        proposal = x + turn(reach * (noise - slope))
+        way_back = noise - slope - half_slope(proposal)
+        gain = jnp.sum(noise**2 - way_back**2, 0) / 2 + prior._energies(x) - prior._energies(proposal)
+        if _separates(model):
+            assert isinstance(likelihood, Gaussian)
+            gain += jnp.sum(likelihood._masked(likelihood._loss(x) - likelihood._loss(proposal)), 0)
+        else:
+            gain = jnp.sum(gain) + likelihood.energy(x) - likelihood.energy(proposal)
+        chance = acceptance_probability(gain)
+        x = jnp.where(uniform(coin_key, chance.shape) < chance, proposal, x)
+        rates = prior._subband_sums(chance) / prior._subband_sums(jnp.ones(()))
+        return State(x, state._basis, state._memory._replace(acceptance=rates))
+
+    def _init(self, model: Model, x: Array) -> State:
+        if not isinstance(model.prior, ExponentialPower):
+            raise TypeError(f"vectorwise needs an ExponentialPower prior, not {type(model.prior).__name__}")
+        moved = len(x) if _separates(model) else x.size
+        ones = jnp.ones_like(model.prior.shapes)
+        power = 1 / 3 if self.follows_gradient else 1
+        return State(x, Basis(), Tuning(-power * jnp.log(moved * ones), ones))
+
+
+def vectorwise(proposal: Literal["mala", "random_walk"] = "mala") -> Vectorwise:
+    """Metropolis steps for an `ExponentialPower` prior, with a step size for each subband.
+
+    In a denoising problem, such as `auxiliary("operator", inner=vectorwise())` makes, each vector is
+    accepted or rejected on its own. Otherwise all stand or fall together, and steps are tiny.
+    """
+    if proposal not in ("mala", "random_walk"):
+        raise ValueError(f"proposal must be 'mala' or 'random_walk', not {proposal!r}")
+    return Vectorwise(as_float(0.57 if proposal == "mala" else 0.27), proposal == "mala")

@@ -1,0 +1,107 @@
+"""The ratio of two models' evidences, by path sampling."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, Scalar
+
+from jaxsapg._arrays import Shape
+from jaxsapg._model import Model
+from jaxsapg.likelihoods import Likelihood
+from jaxsapg.operators import Gram
+from jaxsapg.operators._gram import Basis
+from jaxsapg.samplers import Sampler, State
+
+
+class _Blend(Likelihood):
+    """The geometric mean p₀(y | x)^(1 − t)·p₁(y | x)^t."""
+
+    first: Likelihood
+    second: Likelihood
+    t: Scalar
+
+    @property
+    def shape(self) -> Shape:  # type: ignore[override]
+        return self.first.shape
+
+    def energy(self, x: Array) -> Scalar:
+        return self._mix(self.first._sampled_energy(x), self.second._sampled_energy(x))
+
+    def grad(self, x: Array) -> Array:
+        return self._mix(self.first.grad(x), self.second.grad(x))
+
+    def curvature(self) -> Gram:
+        return self.first.curvature().scaled(1 - self.t) + self.second.curvature().scaled(self.t)
+
+    def log_normaliser(self) -> Scalar:
+        return self._mix(self.first.log_normaliser(), self.second.log_normaliser())
+
+    def _mix(self, first: Array, second: Array) -> Array:
+        return (1 - self.t) * first + self.t * second
+
+    def _in_basis(self, basis: Basis) -> "_Blend":
+        return _Blend(self.first._in_basis(basis), self.second._in_basis(basis), self.t)  # type: ignore[arg-type]
+
+
+def _between(first: Model, second: Model, t: Scalar) -> Model:
+    """Positive parameters of the prior move geometrically, and others linearly."""
+
+    def leaf(a: Array, b: Array) -> Array:
+        if not jnp.issubdtype(a.dtype, jnp.floating):
+            return a
+        positive = (a > 0) & (b > 0) & (a != b)
+        ratio = jnp.where(positive, b / jnp.where(positive, a, 1), 1)
+        return jnp.where(positive, a * ratio**t, a + t * jnp.where(a == b, 0, b - a))
+
+    return Model(_Blend(first.likelihood, second.likelihood, t), jax.tree.map(leaf, first.prior, second.prior))
+
+
+@eqx.filter_jit
+def _slopes(
+    key: PRNGKeyArray, first: Model, second: Model, sampler: Sampler, times: Array, steps: int
+) -> Array:
+    """Samples of ∂ log p(x, y)/∂t at each of the times in turn, from one chain that follows them."""
+
+    def log_joint(t: Scalar, state: State) -> Scalar:
+        model = _between(first, second, t)
+        normalisers = model.likelihood.log_normaliser() + model.prior.log_normaliser(model.shape)
+        return -sampler._energy(model, state) - normalisers
+
+    def visit(state: State, stop: tuple[Scalar, PRNGKeyArray]) -> tuple[State, Array]:
+        t, key = stop
+
+        def step(now: State, key: PRNGKeyArray) -> tuple[State, Scalar]:
+            return sampler.step(key, _between(first, second, t), now), jax.grad(log_joint)(t, now)
+
+        return jax.lax.scan(step, state, jax.random.split(key, steps))
+
+    start = sampler._init(_between(first, second, times[0]), first._start(None))
+    return jax.lax.scan(visit, start, (times, jax.random.split(key, len(times))))[1]
+
+
+def log_evidence_ratio(
+    key: PRNGKeyArray, first: Model, second: Model, sampler: Sampler, nodes: int, steps: int
+) -> tuple[float, float]:
+    """log p(y | second) − log p(y | first) = ∫₀¹ E[∂ log p(x, y)/∂t] dt, and its error.
+
+    The chain goes there and back, so that its lag cancels; half the difference between the two
+    passes joins the Monte Carlo error and an estimate of the quadrature's.
+    """
+    roots, weights = np.polynomial.legendre.leggauss(nodes)
+    # Near either end the integrand is steep, where one blur passes what the other removes.
+    u = (roots + 1) / 2
+    times, speed = u**3 / (u**3 + (1 - u) ** 3), 1.5 * (u * (1 - u)) ** 2 / (u**3 + (1 - u) ** 3) ** 2
+    settling = 3
+    route = np.concatenate([np.repeat(times[0], settling), times, times[::-1]])
+    samples = np.asarray(_slopes(key, first, second, sampler, jnp.asarray(route, float), steps), float)
+    kept = samples[settling:, steps // 3 :]
+    passes = np.stack([kept[:nodes], kept[: nodes - 1 : -1]]) * speed[:, None]
+
+    there, back = passes.mean(2) @ weights
+    halves = np.stack([part.mean(2) for part in np.array_split(passes, 2, axis=2)]).reshape(4, nodes)
+    monte_carlo = np.sum(weights**2 * halves.var(0, ddof=1)) / 4
+    # The rule is exact to twice the degree that its nodes resolve, so extend the decay that far.
+    terms = np.abs(np.polynomial.legendre.legfit(roots, passes.mean((0, 2)), nodes - 1))
+    quadrature = 2 * terms[-2:].max() ** 2 / terms.max() if terms.max() > 0 else 0
+    return (there + back) / 2, float(np.sqrt(monte_carlo + ((there - back) / 2) ** 2 + quadrature**2))

@@ -1,0 +1,152 @@
+"""The rules for choosing θ. Each gives log θ and a status."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Scalar
+from scipy import interpolate, optimize
+
+from jaxsapg._arrays import as_float, inner, squared_norm
+from jaxsapg._random import normal
+from jaxsapg._status import Status
+from jaxsapg._unknown import Unknown, fill, find_unknowns, replace
+from jaxsapg.estimation import estimate
+from jaxsapg.selection._path import PRECISION, Choice, Path
+from jaxsapg.selection._select import Rule
+
+# The size of the probe behind the degrees of freedom, in units of σ.
+_PROBE = 0.1
+_MOST_ALTERNATIONS = 60
+
+
+def marginal_likelihood(**options: Any) -> Rule:
+    """Maximise p(y | θ) with `estimate`, which gets these options."""
+
+    def rule(path: Path) -> Choice:
+        fit = estimate(path.key, path.model, **options)
+        return np.log(ravel_pytree(fit.params)[0]), fit.status
+
+    return rule
+
+
+def discrepancy(ratio: float = 1.0) -> Rule:
+    """Morozov's principle: the θ at which ‖y − Ax̂‖² = ratio·nσ²."""
+
+    def rule(path: Path) -> Choice:
+        wanted = ratio * float(path.noise._count()) / 2
+        return path.root(lambda at: math.log(float(path.noise.energy(path.value(at))) / wanted))
+
+    return rule
+
+
+def joint_map(shape: float = 1.0, rate: float = 0.0) -> Rule:
+    """Hierarchical Bayes: alternate x̂ with θ = (d/α + shape − 1) / (g(x̂) + rate).
+
+    That climbs p(x, θ | y) under a Gamma(shape, rate) prior on θ (Pereyra, Bioucas-Dias and
+    Figueiredo, 2015). In a `Sum`, each part is treated as if it were alone.
+    """
+
+    def rule(path: Path) -> Choice:
+        blank = fill(path.model, {name: Unknown() for name in path.model.unknowns})
+        point = path.start
+        for _ in range(_MOST_ALTERNATIONS):
+            matched = find_unknowns(blank._with_starts(path.value(point)))
+            counts = {name: u._information for name, u in matched.items()}
+            plain, counts = ravel_pytree({n: u.initial for n, u in matched.items()})[0], ravel_pytree(counts)[0]
+            point, before = np.log(np.asarray((counts + shape - 1) / (counts / plain + rate))), point
+            if np.abs(point - path.start).max() > math.log(1e4):
+                return before, Status.on_bound
+            if np.abs(point - before).max() < PRECISION / 4:
+                return point, Status.converged
+        return point, Status.max_steps
+
+    return rule
+
+
+def marginal_map(shape: float = 1.0, rate: float = 0.0) -> Rule:
+    """As `joint_map` with θ integrated out, so that θ = (d/α + shape) / (g(x̂) + rate)."""
+    return joint_map(shape + 1, rate)
+
+
+def _fit_and_freedom(path: Path, point: ArrayLike) -> tuple[Scalar, Scalar]:
+    """‖y − Ax̂‖²/σ², and tr ∂(Ax̂)/∂y from a finite difference along one random direction."""
+    noise, model = path.noise, path.model_at(point)
+    probe = noise._masked(normal(path.key, noise.y.shape))
+    nudged = replace(model, likelihood=replace(noise, y=noise.y + _PROBE * noise.sigma * probe))
+    x, other = path.solve(model).value, path.solve(nudged).value
+    response = inner(probe, noise.operator(other - x)) / (_PROBE * noise.sigma)
+    return 2 * noise.energy(x), response * noise._count() / squared_norm(probe)
+
+
+def _risk(path: Path, point: ArrayLike) -> Scalar:
+    misfit, freedom = _fit_and_freedom(path, point)
+    return misfit - path.noise._count() + 2 * freedom
+
+
+def sure() -> Rule:
+    """Minimise Stein's unbiased estimate of ‖Ax̂ − Ax‖²: ‖y − Ax̂‖² − nσ² + 2σ²·tr ∂(Ax̂)/∂y."""
+    return lambda path: path.minimum(lambda at: float(_risk(path, at)))
+
+
+def sugar() -> Rule:
+    """Zero the derivative of `sure`'s risk, taken through the solver (Deledalle et al., 2014)."""
+
+    def rule(path: Path) -> Choice:
+        def slope(at: float) -> float:
+            return float(jax.jvp(lambda t: _risk(path, t), (as_float(at),), (jnp.ones(()),))[1])
+
+        return path.root(slope)
+
+    return rule
+
+
+def gcv() -> Rule:
+    """Generalised cross-validation: minimise ‖y − Ax̂‖² / (n − tr ∂(Ax̂)/∂y)²."""
+
+    def rule(path: Path) -> Choice:
+        def score(at: float) -> float:
+            misfit, freedom = _fit_and_freedom(path, at)
+            return float(misfit / (path.noise._count() - freedom) ** 2)
+
+        return path.minimum(score)
+
+    return rule
+
+
+def l_curve(points: int = 9, span: float = 1000.0) -> Rule:
+    """The corner of (log ‖y − Ax̂‖, log g(x̂)), from `points` values of θ over a factor `span`."""
+
+    def rule(path: Path) -> Choice:
+        grid, curve = path.scalar_start + math.log(span) * np.linspace(-0.6, 0.4, points), []
+        for at in grid:
+            model, x = path.model_at(at), path.value(at)
+            size = max(float(model.prior.energy(x)), 1e-30)
+            curve.append([math.log(model.likelihood.energy(x)) / 2, math.log(size) - at])
+        fine, spline = np.linspace(grid[0], grid[-1], 400), interpolate.CubicSpline(grid, curve)
+        (du, dv), (ddu, ddv) = spline(fine, 1).T, spline(fine, 2).T
+        corner = np.argmax((du * ddv - dv * ddu) / (du**2 + dv**2) ** 1.5)
+        return fine[[corner]], Status.converged if 0 < corner < len(fine) - 1 else Status.on_bound
+
+    return rule
+
+
+def oracle(truth: ArrayLike | Callable[[Array], ArrayLike]) -> Rule:
+    """The weights of least error: ‖x̂ − truth‖², or `truth(x̂)` if it is a function. For studies."""
+
+    def error(x: Array) -> float:
+        return float(truth(x) if callable(truth) else squared_norm(x - as_float(truth)))  # type: ignore[arg-type]
+
+    def rule(path: Path) -> Choice:
+        if path.start.size == 1:
+            return path.minimum(lambda at: error(path.value(at)))
+        simplex = path.start + 0.6 * np.eye(path.start.size + 1, path.start.size, -1)
+        options = {"initial_simplex": simplex, "xatol": 5 * PRECISION, "fatol": np.inf}
+        found = optimize.minimize(lambda at: error(path.value(at)), path.start, method="Nelder-Mead", options=options)
+        return found.x, Status.converged if found.success else Status.max_steps
+
+    return rule

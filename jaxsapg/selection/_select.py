@@ -1,0 +1,51 @@
+"""Choosing θ by any rule, with the same MAP solver."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxsapg._arrays import check_key
+from jaxsapg._model import Model
+from jaxsapg._status import Outcome, Status
+from jaxsapg._unknown import find_unknowns, require_known
+from jaxsapg.selection._path import Choice, Path
+
+Rule = Callable[[Path], Choice]
+
+
+class Selection(Outcome):
+    """A choice of weights. Check `converged`.
+
+    Attributes:
+        status: `on_bound` if the rule found no answer within a factor 10⁴ of the start.
+        params: The weights by name.
+        model: The model with them filled in.
+        value: Its MAP estimate.
+    """
+
+    params: dict[str, Array]
+    model: Model = eqx.field(repr=False)
+    value: Array = eqx.field(repr=False)
+
+
+def select(key: PRNGKeyArray, model: Model, rule: Rule, *, tolerance: float = 2e-3) -> Selection:
+    """Choose the unknown weights of a model's prior: `select(key, model, discrepancy())`.
+
+    Args:
+        key: A JAX random key, for the rules that need one.
+        model: With a known likelihood. An `Unknown`'s initial value is where the search starts.
+        rule: One of this module's rules.
+        tolerance: That of every MAP estimate along the way.
+    """
+    check_key(key)
+    require_known(model.likelihood)
+    unknowns = find_unknowns(model)
+    if not unknowns or any(unknown.scale != "log" for unknown in unknowns.values()):
+        raise ValueError("the prior needs an unknown, positive weight to choose: leave out theta")
+    path = Path(key, model, tolerance)
+    point, status = rule(path)
+    chosen = path.model_at(point)
+    solution = path.solve(chosen)
+    status = Status.where(solution.converged, status, solution.status)
+    return Selection(status, path.params_at(point), chosen, solution.value)
