@@ -22,7 +22,9 @@ def main(arguments: list[str] | None = None) -> int:
     )
     parser.add_argument("config", type=Path, help="a TOML file, such as configs/tv_deblurring.toml")
     parser.add_argument("--out", type=Path, required=True, help="the folder for the results")
-    parser.add_argument("--data", type=Path, help="the folder of published data; see docs/results.md")
+    parser.add_argument(
+        "--data", type=Path, help="the folder of published data; see docs/results.md"
+    )
     parser.add_argument("--quick", action="store_true", help="a small run that needs no data")
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="override a config key"
@@ -41,7 +43,11 @@ def main(arguments: list[str] | None = None) -> int:
         "study": study.__name__.rpartition(".")[2],
         "settings": settings.model_dump(),
         "versions": {"jaxsapg": js.__version__, "jax": jax.__version__},
-        "machine": {"device": jax.default_backend(), "cores": os.cpu_count(), "type": platform.machine()},
+        "machine": {
+            "device": jax.default_backend(),
+            "cores": os.cpu_count(),
+            "type": platform.machine(),
+        },
         "seconds": time.perf_counter() - started,
         "results": results,
     }

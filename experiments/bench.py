@@ -59,7 +59,9 @@ def centre(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return image[top : top + shape[0], left : left + shape[1]]
 
 
-def show(axes: Any, image: Any, title: str, *, limits: Any = (None, None), bar: bool = False) -> None:
+def show(
+    axes: Any, image: Any, title: str, *, limits: Any = (None, None), bar: bool = False
+) -> None:
     drawn = axes.imshow(image, cmap="viridis" if bar else "gray", vmin=limits[0], vmax=limits[1])
     axes.set(title=title, xticks=[], yticks=[])
     if bar:

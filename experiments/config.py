@@ -48,7 +48,9 @@ def load(path: Path, *, quick: bool, overrides: Iterable[str]) -> tuple[ModuleTy
     try:
         values = tomllib.loads(js.io.read_text(path))
     except ValueError as error:
-        hint = "write decimals with a point, separate items by commas and put text in straight quotes"
+        hint = (
+            "write decimals with a point, separate items by commas and put text in straight quotes"
+        )
         raise UserError(f"{path} is not valid TOML: {error}; {hint}") from error
     smaller = values.pop("quick", {})
     values |= (smaller if quick else {}) | dict(map(_override, overrides))

@@ -15,7 +15,9 @@ from scipy import optimize
 T = TypeVar("T")
 
 
-def add_noise(clean: np.ndarray, snr_db: float, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+def add_noise(
+    clean: np.ndarray, snr_db: float, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
     """White Gaussian noise with σ = std(clean) / 10^(SNR/20); the data and σ."""
     sigma = float(clean.std() / 10 ** (snr_db / 20))
     return clean + sigma * rng.standard_normal(clean.shape), sigma
@@ -43,7 +45,11 @@ def mean_by(rows: Iterable[dict[str, Any]], value: str, *keys: str) -> dict[str,
     for label, level in groups.items():
         members = [row for row in rows if row[keys[0]] == level]
         flat = len(keys) == 1
-        means[label] = round(float(np.mean([row[value] for row in members])), 4) if flat else mean_by(members, value, *keys[1:])
+        means[label] = (
+            round(float(np.mean([row[value] for row in members])), 4)
+            if flat
+            else mean_by(members, value, *keys[1:])
+        )
     return means
 
 
@@ -57,7 +63,9 @@ def peak_gigabytes() -> float:
     """The most memory that this process has held so far."""
     import resource  # Unix only
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
 
 
 def median_seconds(functions: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:

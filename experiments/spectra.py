@@ -21,7 +21,12 @@ def _angles(spectra: np.ndarray) -> np.ndarray:
 def library(bench: Bench, source: str) -> np.ndarray:
     """Spectra as columns, at least 20° apart, the most alike first. `"synthetic"` needs no data."""
     if source == "synthetic":
-        spectra = np.exp(4 * ndimage.gaussian_filter1d(np.random.default_rng(0).normal(size=(40, 8)), 3, 0)) / 3
+        spectra = (
+            np.exp(
+                4 * ndimage.gaussian_filter1d(np.random.default_rng(0).normal(size=(40, 8)), 3, 0)
+            )
+            / 3
+        )
     else:
         table = io.loadmat(bench.file(source))["datalib"]
         spectra = table[np.argsort(table[:, 0]), 3:]
@@ -38,13 +43,17 @@ def abundances(materials: int, cell: int) -> np.ndarray:
     scene = np.zeros((materials, 5 * cell, 5 * cell))
     scene[:5] = np.reshape(_BACKGROUND, (5, 1, 1))
     for row, column in itertools.product(range(5), repeat=2):
-        square = tuple(slice(i * cell + cell // 3, (i + 1) * cell - cell // 3) for i in (row, column))
+        square = tuple(
+            slice(i * cell + cell // 3, (i + 1) * cell - cell // 3) for i in (row, column)
+        )
         scene[:, *square] = 0
         scene[(column + np.arange(row + 1)) % 5, *square] = 1 / (row + 1)
     return scene
 
 
-def observe(spectra: np.ndarray, truth: np.ndarray, snr_db: float, rng: np.random.Generator) -> js.likelihoods.Gaussian:
+def observe(
+    spectra: np.ndarray, truth: np.ndarray, snr_db: float, rng: np.random.Generator
+) -> js.likelihoods.Gaussian:
     y, sigma = add_noise(np.tensordot(spectra, truth, 1), snr_db, rng)
     return js.likelihoods.Gaussian(y, js.operators.Matrix(spectra, truth.shape), sigma)
 

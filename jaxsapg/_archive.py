@@ -20,7 +20,9 @@ _HEADER = "header.json"
 def write_archive(
     path: str | os.PathLike[str], header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    versions = {"jaxsapg": __version__} | {name: metadata.version(name) for name in ("jax", "numpy")}
+    versions = {"jaxsapg": __version__} | {
+        name: metadata.version(name) for name in ("jax", "numpy")
+    }
     text = json.dumps({"format_version": FORMAT_VERSION, "versions": versions, **header}, indent=1)
 
     def write(file: Any) -> None:

@@ -71,7 +71,9 @@ def concrete(value: Any) -> np.ndarray | None:
 def brief(value: Any) -> str:
     """An array on one short line."""
     style = {"float_kind": "{:.4g}".format}
-    return " ".join(np.array2string(np.asarray(value), threshold=8, edgeitems=2, formatter=style).split())  # type: ignore[arg-type]
+    return " ".join(
+        np.array2string(np.asarray(value), threshold=8, edgeitems=2, formatter=style).split()
+    )  # type: ignore[arg-type]
 
 
 def check_finite(name: str, value: Any, cure: str = "") -> None:
@@ -89,7 +91,9 @@ def check_positive(name: str, value: Any, cure: str = "") -> None:
 
 def check_broadcasts(name: str, value: Any, shape: Shape) -> None:
     own = np.shape(value)
-    if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)):
+    if len(own) > len(shape) or any(
+        a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    ):
         raise ValueError(f"{name} has shape {own}, which does not broadcast to {shape}")
 
 

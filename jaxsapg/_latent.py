@@ -38,13 +38,17 @@ class _Joint(Likelihood):
     def energy(self, x: Array) -> Scalar:
         value = self.log_joint(ravel_pytree(self.start)[1](x), self.y, self.params)
         if jnp.shape(value) != ():
-            raise ValueError(f"log_joint must return a scalar, not shape {jnp.shape(value)}; sum it")
+            raise ValueError(
+                f"log_joint must return a scalar, not shape {jnp.shape(value)}; sum it"
+            )
         return -value
 
     def curvature(self) -> Gram:
         if self.bound is not None:
             bounds = jax.tree.broadcast(self.bound(self.y, self.params), self.start)
-            return Gram(ravel_pytree(jax.tree.map(jnp.full_like, self.start, bounds))[0], exact=False)
+            return Gram(
+                ravel_pytree(jax.tree.map(jnp.full_like, self.start, bounds))[0], exact=False
+            )
         _, hessian_times = jax.linearize(self.grad, self._initial_position())
         vector = normal(jax.random.key(0), self.shape)
         for _ in range(_POWER_ITERATIONS):
@@ -86,7 +90,9 @@ class LatentModel(Model):
         self.likelihood = _Joint(
             as_pytree("log_joint", log_joint),
             jax.tree.map(jnp.asarray, y),
-            jax.tree.map(lambda p: p if is_unknown(p) else jnp.asarray(p), params, is_leaf=is_unknown),
+            jax.tree.map(
+                lambda p: p if is_unknown(p) else jnp.asarray(p), params, is_leaf=is_unknown
+            ),
             jax.tree.map(as_float, position),
             None if curvature is None else as_pytree("curvature", curvature),
         )

@@ -40,7 +40,9 @@ def _chart(across: np.ndarray, values: np.ndarray, low: float, high: float) -> s
 
 
 def _figure(body: str, title: str, remark: str) -> str:
-    return f"<figure><figcaption><b>{escape(title)}</b> {escape(remark)}</figcaption>{body}</figure>"
+    return (
+        f"<figure><figcaption><b>{escape(title)}</b> {escape(remark)}</figcaption>{body}</figure>"
+    )
 
 
 def _picture(panel: Panel) -> str:

@@ -27,6 +27,7 @@ class Status(eqx.Enumeration):
         "curvature bound of your own is large enough, or take smaller steps."
     )
 
+
 NAMES = ("converged", "max_steps", "on_bound", "few_samples", "diverged")
 
 

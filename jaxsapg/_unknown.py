@@ -150,7 +150,9 @@ def start_of(parameter: Parameter) -> Array | None:
 
 def at_starts(tree: T) -> T:
     """Replace each unknown that has a starting value by that value."""
-    return fill(tree, {n: u.initial for n, u in find_unknowns(tree).items() if u.initial is not None})
+    return fill(
+        tree, {n: u.initial for n, u in find_unknowns(tree).items() if u.initial is not None}
+    )
 
 
 def require_known(tree: PyTree) -> None:

@@ -16,7 +16,15 @@ from jaxsapg.estimation import Fit
 from jaxsapg.restoration import Restoration
 from jaxsapg.runs import Posterior
 
-__all__ = ["autocorrelation", "components", "iterates", "mixing", "posterior", "restoration", "traces"]
+__all__ = [
+    "autocorrelation",
+    "components",
+    "iterates",
+    "mixing",
+    "posterior",
+    "restoration",
+    "traces",
+]
 
 _MOST_LINES = 20
 
@@ -39,7 +47,9 @@ def _figure(count: int) -> tuple[Figure, Any]:
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def _field(axes: Any, title: str, values: Any, low: Any = None, high: Any = None, colours: str = "gray") -> None:
+def _field(
+    axes: Any, title: str, values: Any, low: Any = None, high: Any = None, colours: str = "gray"
+) -> None:
     axes.set_title(title, parse_math=False)
     if np.ndim(values) < 2:
         axes.plot(np.atleast_1d(values), linewidth=1)
@@ -77,7 +87,10 @@ def iterates(fit: Fit) -> Figure:
         values = np.asarray(rows).reshape(len(rows), -1)[:, :_MOST_LINES]
         ax.plot(trace.step, values, linewidth=1)
         ax.hlines(np.ravel(fit.params[name])[:_MOST_LINES], 0, trace.step[-1], "k", ":")
-        ax.set(xlabel="step", yscale="log" if values.min() > 0 and np.ptp(np.log(values)) > 2 else "linear")
+        ax.set(
+            xlabel="step",
+            yscale="log" if values.min() > 0 and np.ptp(np.log(values)) > 2 else "linear",
+        )
         ax.set_title(name, parse_math=False)
     return figure
 
@@ -132,7 +145,13 @@ def autocorrelation(draws: Mapping[str, ArrayLike], lags: int = 100) -> Figure:
 def components(samples: ArrayLike) -> Figure:
     """The slowest and fastest directions of samples of shape (chains, draws, ...), with traces."""
     figure, axes = _figure(4)
-    for index, (name, direction) in enumerate(zip(("Slowest", "Fastest"), diagnostics.extreme_components(samples), strict=True)):
+    for index, (name, direction) in enumerate(
+        zip(("Slowest", "Fastest"), diagnostics.extreme_components(samples), strict=True)
+    ):
         _field(axes[2 * index], f"{name} component", _flat(direction[0]))
-        _lines(axes[2 * index + 1], f"Along the {name.lower()}", np.tensordot(samples, direction[0], direction.ndim - 1))
+        _lines(
+            axes[2 * index + 1],
+            f"Along the {name.lower()}",
+            np.tensordot(samples, direction[0], direction.ndim - 1),
+        )
     return figure

@@ -27,13 +27,17 @@ def amplification(z: np.ndarray, stages: int | None) -> tuple[np.ndarray, np.nda
     t, u = special.eval_chebyt(stages, first), special.eval_chebyu(stages - 1, first)
     second = t / (stages * u)
     at = first + second * z
-    return special.eval_chebyt(stages, at) / t, special.eval_chebyu(stages - 1, at) / u * (1 + second * z / 2)
+    return special.eval_chebyt(stages, at) / t, special.eval_chebyu(stages - 1, at) / u * (
+        1 + second * z / 2
+    )
 
 
 def _gradients(condition: float, accuracy: float, stabilised: bool) -> float:
     """Until the exact distance from a start at (1, …, 1) has fallen enough; infinite if never."""
     variances = np.linspace(1, 1 / condition, _DIMENSION)
-    stages, step = js.samplers.skrock_settings(1, condition) if stabilised else (None, 2 / (1 + condition))
+    stages, step = (
+        js.samplers.skrock_settings(1, condition) if stabilised else (None, 2 / (1 + condition))
+    )
     shrink, noise = amplification(-step / variances, stages)
     counts = np.unique(np.geomspace(1, 1e9, 2000).round())[:, None]
     left = (shrink**2) ** counts
@@ -51,12 +55,17 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
                 costs = np.array([_gradients(k, accuracy, name == "SK-ROCK") for k in conditions])
                 ax.loglog(conditions, costs, "o-", label=name)
                 finite = np.isfinite(costs)
-                fitted = finite.sum() > 1 and np.polyfit(np.log(conditions)[finite], np.log(costs[finite]), 1)[0]
+                fitted = (
+                    finite.sum() > 1
+                    and np.polyfit(np.log(conditions)[finite], np.log(costs[finite]), 1)[0]
+                )
                 slopes[f"{name} to {accuracy}"] = fitted or None
             ax.set(title=f"ε² = {accuracy}", xlabel="condition number", ylabel="gradients")
             ax.legend()
     with bench.figure("stability", 1, 2) as axes:
-        for ax, stages, reach in zip(axes, (None, settings.stages), (4, 2.1 * settings.stages**2), strict=True):
+        for ax, stages, reach in zip(
+            axes, (None, settings.stages), (4, 2.1 * settings.stages**2), strict=True
+        ):
             p, q2 = np.meshgrid(np.linspace(-reach, 0, 600), np.linspace(0, 2 * reach, 300))
             shrink, noise = amplification(p, stages)
             ax.contourf(p, q2, shrink**2 + noise**2 * q2 < 1, [0.5, 1.5], colors="0.7")

@@ -51,8 +51,12 @@ def _truncated_harmonic_mean(samples: np.ndarray, log_joint: np.ndarray) -> floa
     return samples.shape[1] * math.log(radius) - special.logsumexp(-log_joint[distance <= radius])
 
 
-def _held_out_error(key: jax.Array, covariates: np.ndarray, outcomes: np.ndarray, seed: int) -> float:
-    test, train = np.split(np.random.default_rng(seed).permutation(len(outcomes)), [round(len(outcomes) / 5)])
+def _held_out_error(
+    key: jax.Array, covariates: np.ndarray, outcomes: np.ndarray, seed: int
+) -> float:
+    test, train = np.split(
+        np.random.default_rng(seed).permutation(len(outcomes)), [round(len(outcomes) / 5)]
+    )
     fit = js.estimate(key, _model(covariates[train], outcomes[train]))
     chance = jax.tree_util.Partial(_chance, covariates[test])
     posterior = js.sample(key, fit.model, steps=20_000, statistics={"chance": chance})
@@ -67,14 +71,30 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     covariates, outcomes = _load(bench, settings.table)
     model, key = _model(covariates, outcomes), jax.random.key(settings.seed)
     fit = js.estimate(key, model, standard_errors=True)
-    repeats = js.replicate(lambda k: js.estimate(k, model).params["mean"], jax.random.split(key, settings.replicates), batch_size=10)
+    repeats = js.replicate(
+        lambda k: js.estimate(k, model).params["mean"],
+        jax.random.split(key, settings.replicates),
+        batch_size=10,
+    )
 
     grid, evidence = float(fit.params["mean"]) + np.linspace(-2, 2, 9), []
     for theta in grid:
-        exact = js.sample(key, model.given(mean=theta), js.samplers.proximal_mala(), steps=settings.evidence_steps, thin=4, keep_samples=True)
-        evidence.append(_truncated_harmonic_mean(np.asarray(exact.samples)[0], np.asarray(exact.log_density[0])))
+        exact = js.sample(
+            key,
+            model.given(mean=theta),
+            js.samplers.proximal_mala(),
+            steps=settings.evidence_steps,
+            thin=4,
+            keep_samples=True,
+        )
+        evidence.append(
+            _truncated_harmonic_mean(np.asarray(exact.samples)[0], np.asarray(exact.log_density[0]))
+        )
     parabola = np.polynomial.Polynomial.fit(grid, evidence, 2)
-    errors = [_held_out_error(key, covariates, outcomes, settings.seed + i) for i in range(settings.splits)]
+    errors = [
+        _held_out_error(key, covariates, outcomes, settings.seed + i)
+        for i in range(settings.splits)
+    ]
 
     with bench.figure("estimates", 1, 3) as (iterates, curve, histogram):
         trace = fit.trace.trimmed()

@@ -38,7 +38,9 @@ def mixture_model(truth: np.ndarray, psf: np.ndarray, settings: Settings) -> js.
     rng = np.random.default_rng(settings.seed)
     levels = np.where(rng.random(truth.shape) < settings.beta, settings.kappa2, settings.kappa1)
     y = ndimage.convolve(truth, psf, mode="wrap") + levels * rng.standard_normal(truth.shape)
-    laplacian = js.operators.Convolution(np.array([[0, -1, 0], [-1, 4.01, -1], [0, -1, 0]]), truth.shape)
+    laplacian = js.operators.Convolution(
+        np.array([[0, -1, 0], [-1, 4.01, -1], [0, -1, 0]]), truth.shape
+    )
     noise = js.likelihoods.GaussianMixture(y, js.operators.Convolution(psf, truth.shape))
     return js.Model(noise, js.priors.Quadratic(None, laplacian))
 
@@ -48,25 +50,47 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     model = mixture_model(truth, js.psf.parse(settings.psf), settings)
     y, rows, posteriors = np.asarray(model.likelihood.y), [], {}  # type: ignore[attr-defined]
     # A start with the roughness of a draw: γ is slow to recover from a smooth or a noisy one.
-    start = js.estimate(key, model, stop=js.estimation.Settled(0.02), position=ndimage.gaussian_filter(y, 2)).position
+    start = js.estimate(
+        key, model, stop=js.estimation.Settled(0.02), position=ndimage.gaussian_filter(y, 2)
+    ).position
     for name, sweeps in settings.sweeps.items():
         sampler = S.gibbs(_KERNELS[name])
-        chain = functools.partial(quietly, key, model, sampler, steps=sweeps // 2, burn_in=sweeps // 2, position=start)
+        chain = functools.partial(
+            quietly, key, model, sampler, steps=sweeps // 2, burn_in=sweeps // 2, position=start
+        )
         posterior, seconds = timed(jax.jit(chain).lower().compile())
         posteriors[name], seconds = posterior, seconds / sweeps
-        row: dict[str, Any] = {"kernel": name} | {n: float(posterior.traces[n].mean()) for n in _NAMES}
+        row: dict[str, Any] = {"kernel": name} | {
+            n: float(posterior.traces[n].mean()) for n in _NAMES
+        }
         row |= {f"{n}_sd": float(posterior.traces[n].std()) for n in _NAMES}
         if "acceptance" in posterior.traces:
             row["acceptance"] = float(posterior.traces["acceptance"].mean())
         jump = float(np.sqrt(posterior.mean_squared_jump / truth.size))
-        rows.append(bench.log(row | {"mse_db": mse_db(posterior.mean, truth), "jump": jump, "seconds": seconds, "jump_per_second": jump / seconds}))
+        rows.append(
+            bench.log(
+                row
+                | {
+                    "mse_db": mse_db(posterior.mean, truth),
+                    "jump": jump,
+                    "seconds": seconds,
+                    "jump_per_second": jump / seconds,
+                }
+            )
+        )
 
     with bench.figure("chains", 2, 3) as axes:
         show(axes[0], y, "data", limits=(0, 255))
         show(axes[1], next(iter(posteriors.values())).mean, "posterior mean", limits=(0, 255))
         for ax, (name, symbol) in zip(axes[2:], _NAMES.items(), strict=True):
             for kernel, posterior in posteriors.items():
-                ax.plot(np.concatenate([posterior.burn_in_traces[name][0], posterior.traces[name][0]])[10:], linewidth=0.7, label=kernel)
+                ax.plot(
+                    np.concatenate([posterior.burn_in_traces[name][0], posterior.traces[name][0]])[
+                        10:
+                    ],
+                    linewidth=0.7,
+                    label=kernel,
+                )
             ax.set(title=symbol, xlabel="sweep")
         axes[-1].legend(fontsize="small")
     return {"summary": rows}

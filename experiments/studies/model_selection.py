@@ -26,8 +26,13 @@ class Settings(Schema):
 def _candidates(data: js.likelihoods.Gaussian, psfs: list[np.ndarray]) -> list[js.Model]:
     # Padded to one size, so that all candidates share their compiled code.
     side = max(len(psf) for psf in psfs)
-    blurs = [js.operators.Convolution(np.pad(psf, (side - len(psf)) // 2), data.shape) for psf in psfs]
-    return [js.Model(js.likelihoods.Gaussian(data.y, blur, data.sigma), js.priors.TotalVariation()) for blur in blurs]
+    blurs = [
+        js.operators.Convolution(np.pad(psf, (side - len(psf)) // 2), data.shape) for psf in psfs
+    ]
+    return [
+        js.Model(js.likelihoods.Gaussian(data.y, blur, data.sigma), js.priors.TotalVariation())
+        for blur in blurs
+    ]
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
@@ -35,22 +40,52 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     confusion = np.zeros((len(_RULES), len(settings.snr_db), len(psfs), len(psfs)), int)
     cases = itertools.product(enumerate(settings.snr_db), settings.images, range(len(psfs)))
     for index, ((level, snr), name, true) in enumerate(cases):
-        data = periodic_blur(bench.image(name, settings.size), psfs[true], snr, np.random.default_rng([settings.seed, index]))
+        data = periodic_blur(
+            bench.image(name, settings.size),
+            psfs[true],
+            snr,
+            np.random.default_rng([settings.seed, index]),
+        )
         key = jax.random.key(settings.seed + index)
-        evidence = js.selection.compare(key, _candidates(data, psfs), nodes=settings.nodes, steps=settings.steps)
+        evidence = js.selection.compare(
+            key, _candidates(data, psfs), nodes=settings.nodes, steps=settings.steps
+        )
         residual = js.selection.compare(key, evidence.models, "residual")
         confusion[[0, 1], level, true, [residual.best, evidence.best]] += 1
-        row = {"image": name, "snr_db": snr, "true": true, "residual": residual.best, "evidence": evidence.best}
-        rows.append(bench.log(row | {"log_evidence": evidence.scores.round(), "error": evidence.errors.round()}))
+        row = {
+            "image": name,
+            "snr_db": snr,
+            "true": true,
+            "residual": residual.best,
+            "evidence": evidence.best,
+        }
+        rows.append(
+            bench.log(
+                row | {"log_evidence": evidence.scores.round(), "error": evidence.errors.round()}
+            )
+        )
 
     with bench.figure("confusion", len(_RULES), len(settings.snr_db)) as axes:
         titles = itertools.product(_RULES, settings.snr_db)
-        for ax, table, (rule, snr) in zip(axes, confusion.reshape(-1, len(psfs), len(psfs)), titles, strict=True):
+        for ax, table, (rule, snr) in zip(
+            axes, confusion.reshape(-1, len(psfs), len(psfs)), titles, strict=True
+        ):
             ax.imshow(table, "Blues", vmin=0, vmax=2 * len(settings.images))
             for (row_index, column), count in np.ndenumerate(table):
                 ax.text(column, row_index, count, ha="center", va="center")
             ticks = range(len(psfs))
-            ax.set(title=f"{rule}, {snr:g} dB", xlabel="chosen", ylabel="true", xticks=ticks, yticks=ticks, xticklabels=settings.psfs, yticklabels=settings.psfs)
+            ax.set(
+                title=f"{rule}, {snr:g} dB",
+                xlabel="chosen",
+                ylabel="true",
+                xticks=ticks,
+                yticks=ticks,
+                xticklabels=settings.psfs,
+                yticklabels=settings.psfs,
+            )
     right = np.trace(confusion, axis1=2, axis2=3)
-    summary = {rule: dict(zip(map(str, settings.snr_db), counts, strict=True)) for rule, counts in zip(_RULES, right, strict=True)}
+    summary = {
+        rule: dict(zip(map(str, settings.snr_db), counts, strict=True))
+        for rule, counts in zip(_RULES, right, strict=True)
+    }
     return {"summary": summary | {"out_of": len(settings.images) * len(psfs)}, "cases": rows}

@@ -30,7 +30,9 @@ class Settings(Schema):
     samplers: list[str]
 
 
-def _from_prior(wavelet: js.operators.Wavelet, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _from_prior(
+    wavelet: js.operators.Wavelet, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Coefficients, the scale of each subband and the correlation; the bands have equal weights."""
     bands, labels = wavelet.shape[0], wavelet.subband_labels[0]
     levels = np.arange(labels.max() + 1) // 3
@@ -38,7 +40,13 @@ def _from_prior(wavelet: js.operators.Wavelet, rng: np.random.Generator) -> tupl
     correlation = _NEIGHBOUR_CORRELATION ** np.abs(np.subtract.outer(*[np.arange(bands)] * 2))
     direction = rng.standard_normal(wavelet.shape)
     length = (2 * rng.gamma(bands / (2 * shapes[labels]))) ** (1 / (2 * shapes[labels]))
-    unit = np.tensordot(np.linalg.cholesky(correlation), direction / np.linalg.norm(direction, axis=0), 1) * length * bands
+    unit = (
+        np.tensordot(
+            np.linalg.cholesky(correlation), direction / np.linalg.norm(direction, axis=0), 1
+        )
+        * length
+        * bands
+    )
     typical = bands**0.5 * (bands / shapes) ** (1 / (2 * shapes))
     scales = np.array(_SPREADS)[levels] / typical
     return unit * scales[labels], scales ** (-2 * shapes), correlation
@@ -60,8 +68,16 @@ def _settling_sweeps(scales: np.ndarray, target: np.ndarray) -> int | None:
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
-    rng, key, drawn = np.random.default_rng(settings.seed), jax.random.key(settings.seed), settings.source == "synthetic"
-    truth = np.zeros((settings.bands, settings.size, settings.size)) if drawn else _scene(settings, bench)
+    rng, key, drawn = (
+        np.random.default_rng(settings.seed),
+        jax.random.key(settings.seed),
+        settings.source == "synthetic",
+    )
+    truth = (
+        np.zeros((settings.bands, settings.size, settings.size))
+        if drawn
+        else _scene(settings, bench)
+    )
     wavelet = js.operators.Wavelet(truth.shape, "sym3", 3, axes=(1, 2))
     if drawn:
         coefficients, scales, correlation = _from_prior(wavelet, rng)
@@ -76,34 +92,81 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     rows, histories, images = [], {}, {}
     for name in settings.samplers:
         kernel: Any = S.vectorwise(name.removeprefix("plain_"))  # type: ignore[arg-type]
-        sampler = S.gibbs(kernel if name.startswith("plain_") else S.auxiliary("operator", inner=kernel))
-        posterior = quietly(key, model, sampler, steps=settings.sweeps // 2, burn_in=settings.sweeps // 2, position=start)
+        sampler = S.gibbs(
+            kernel if name.startswith("plain_") else S.auxiliary("operator", inner=kernel)
+        )
+        posterior = quietly(
+            key,
+            model,
+            sampler,
+            steps=settings.sweeps // 2,
+            burn_in=settings.sweeps // 2,
+            position=start,
+        )
         seconds = seconds_per_step(model, sampler, 20)
-        history = np.concatenate([posterior.burn_in_traces["theta"][0], posterior.traces["theta"][0]])
+        history = np.concatenate(
+            [posterior.burn_in_traces["theta"][0], posterior.traces["theta"][0]]
+        )
         histories[name], images[name] = (seconds, history), np.asarray(wavelet.T(posterior.mean))
-        found, matrix = (np.asarray(posterior.traces[n][0]).mean(0) for n in ("theta", "correlation"))
+        found, matrix = (
+            np.asarray(posterior.traces[n][0]).mean(0) for n in ("theta", "correlation")
+        )
         settled = _settling_sweeps(history, rows[0]["scales"] if rows else found)
-        row = {"sampler": name, "seconds_per_sweep": seconds, "settling_seconds": settled and settled * seconds, "scales": found, "scales_sd": history[len(history) // 2 :].std(0)}
+        row = {
+            "sampler": name,
+            "seconds_per_sweep": seconds,
+            "settling_seconds": settled and settled * seconds,
+            "scales": found,
+            "scales_sd": history[len(history) // 2 :].std(0),
+        }
         if drawn:
-            row |= {"worst_scale_error": float(np.abs(found / scales - 1).max()), "worst_correlation_error": float(np.abs(matrix - correlation).max())}
-        rows.append(bench.log(row | {"determinant": float(np.linalg.det(matrix))} | _quality(images[name], truth)))
+            row |= {
+                "worst_scale_error": float(np.abs(found / scales - 1).max()),
+                "worst_correlation_error": float(np.abs(matrix - correlation).max()),
+            }
+        rows.append(
+            bench.log(
+                row | {"determinant": float(np.linalg.det(matrix))} | _quality(images[name], truth)
+            )
+        )
 
     with bench.figure("example", 1, 4) as axes:
-        for ax, (title, cube) in zip(axes, {"truth": truth, "data": y, "posterior mean": images[settings.samplers[0]]}.items(), strict=False):
+        for ax, (title, cube) in zip(
+            axes,
+            {"truth": truth, "data": y, "posterior mean": images[settings.samplers[0]]}.items(),
+            strict=False,
+        ):
             show(ax, cube[0], title, limits=np.percentile(truth[0], [1, 99]))
         for name, (seconds, history) in histories.items():
-            axes[3].plot(seconds * np.arange(len(history)), history[:, 0], "--" if name.startswith("plain_") else "-", label=name)
+            axes[3].plot(
+                seconds * np.arange(len(history)),
+                history[:, 0],
+                "--" if name.startswith("plain_") else "-",
+                label=name,
+            )
         axes[3].set(xlabel="seconds", ylabel="scale of the first subband")
         axes[3].legend(fontsize="small")
-    return {"summary": {"data": _quality(y, truth), "true_scales": scales if drawn else None, "samplers": rows}}
+    return {
+        "summary": {
+            "data": _quality(y, truth),
+            "true_scales": scales if drawn else None,
+            "samplers": rows,
+        }
+    }
 
 
 def _first_draw(key: jax.Array, blur: Any, wavelet: Any, y: np.ndarray) -> jax.Array:
     """A draw under a Gaussian smoothness prior: from the smooth data itself the fine scales collapse."""
-    smoothness = js.priors.Quadratic(None, js.operators.Gradient(y.shape, axes=(1, 2), periodic=True))
-    return wavelet(js.estimate(key, js.Model(js.likelihoods.Gaussian(y, blur, _SIGMA), smoothness)).position)
+    smoothness = js.priors.Quadratic(
+        None, js.operators.Gradient(y.shape, axes=(1, 2), periodic=True)
+    )
+    return wavelet(
+        js.estimate(key, js.Model(js.likelihoods.Gaussian(y, blur, _SIGMA), smoothness)).position
+    )
 
 
 def _quality(image: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-    ssim = skimage.metrics.structural_similarity(truth, image, data_range=np.ptp(truth), channel_axis=0)
+    ssim = skimage.metrics.structural_similarity(
+        truth, image, data_range=np.ptp(truth), channel_axis=0
+    )
     return {"snr_db": mse_db(0, truth) - mse_db(image, truth), "ssim": float(ssim)}

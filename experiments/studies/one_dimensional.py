@@ -24,20 +24,46 @@ class Settings(Schema):
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     no_data = js.likelihoods.Gaussian(np.zeros(settings.chains), sigma=1e6)
-    targets = {"laplace": (js.priors.L1(1.0), stats.laplace(), 6), "uniform": (js.priors.Box(-1, 1), stats.uniform(-1, 2), 1)}
+    targets = {
+        "laplace": (js.priors.L1(1.0), stats.laplace(), 6),
+        "uniform": (js.priors.Box(-1, 1), stats.uniform(-1, 2), 1),
+    }
     smoothing, rows = js.samplers.MoreauYosida(settings.width), []
-    samplers = {"MYULA": (js.samplers.myula(smoothing), 1)} | {f"SK-ROCK {s}": (js.samplers.skrock(s, smoothing), s) for s in settings.stages}
+    samplers = {"MYULA": (js.samplers.myula(smoothing), 1)} | {
+        f"SK-ROCK {s}": (js.samplers.skrock(s, smoothing), s) for s in settings.stages
+    }
     with bench.figure("histograms", 1, 2) as axes:
         for ax, (target, (prior, law, reach)) in zip(axes, targets.items(), strict=True):
             model, edges = js.Model(no_data, prior), np.linspace(-reach, reach, 41)
-            start, exact = law.rvs(settings.chains, random_state=settings.seed), np.diff(law.cdf(edges))
+            start, exact = (
+                law.rvs(settings.chains, random_state=settings.seed),
+                np.diff(law.cdf(edges)),
+            )
             for name, (sampler, cost) in samplers.items():
                 steps = settings.gradients // cost
-                posterior = quietly(jax.random.key(settings.seed), model, sampler, steps=steps, burn_in=0, thin=max(steps // 5000, 1), position=start, keep_samples=True)
+                posterior = quietly(
+                    jax.random.key(settings.seed),
+                    model,
+                    sampler,
+                    steps=steps,
+                    burn_in=0,
+                    thin=max(steps // 5000, 1),
+                    position=start,
+                    keep_samples=True,
+                )
                 draws = np.asarray(posterior.samples)[0].T
                 found = np.histogram(np.clip(draws, -reach, reach), edges)[0] / draws.size
-                ess = float(js.diagnostics.effective_sample_size(draws)) * _PUBLISHED_GRADIENTS / (settings.chains * settings.gradients)
-                row = {"target": target, "sampler": name, "step": float(sampler.step_size(model)), "ess_per_15e6_gradients": ess}
+                ess = (
+                    float(js.diagnostics.effective_sample_size(draws))
+                    * _PUBLISHED_GRADIENTS
+                    / (settings.chains * settings.gradients)
+                )
+                row = {
+                    "target": target,
+                    "sampler": name,
+                    "step": float(sampler.step_size(model)),
+                    "ess_per_15e6_gradients": ess,
+                }
                 rows.append(bench.log(row | {"kl": float(special.rel_entr(found, exact).sum())}))
                 ax.stairs(found / np.diff(edges), edges, label=name)
             ax.stairs(exact / np.diff(edges), edges, color="k", linestyle=":", label="exact")

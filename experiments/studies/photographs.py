@@ -30,7 +30,9 @@ def shake(rng: np.random.Generator) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def _compare(y: np.ndarray, psf: np.ndarray | None, truth: np.ndarray, sigma: float) -> dict[str, Any]:
+def _compare(
+    y: np.ndarray, psf: np.ndarray | None, truth: np.ndarray, sigma: float
+) -> dict[str, Any]:
     out = js.restore(y, psf=psf)
 
     def error_at(theta: float) -> float:
@@ -70,6 +72,8 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         "beyond_0.9_db": int(np.sum(losses > 0.9)),
         "sigma_ratio_5_50_95": np.percentile([row["sigma_ratio"] for row in rows], [5, 50, 95]),
         "converged": np.mean([row["converged"] for row in rows]),
-        **{f"loss_db_by_{key}": mean_by(rows, "loss_db", key) for key in ("psf", "snr_db", "image")},
+        **{
+            f"loss_db_by_{key}": mean_by(rows, "loss_db", key) for key in ("psf", "snr_db", "image")
+        },
     }
     return {"summary": summary, "cases": rows}

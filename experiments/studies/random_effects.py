@@ -25,7 +25,9 @@ class Settings(Schema):
     max_steps: int = 20_000
 
 
-def log_joint(effects: jax.Array, data: dict[str, jax.Array], params: dict[str, jax.Array]) -> jax.Array:
+def log_joint(
+    effects: jax.Array, data: dict[str, jax.Array], params: dict[str, jax.Array]
+) -> jax.Array:
     odds = data["covariates"] @ params["beta"] + params["sigma"] * effects[data["block"]]
     return jnp.sum(data["outcomes"] * odds - jax.nn.softplus(odds)) - jnp.sum(effects**2) / 2
 
@@ -34,7 +36,9 @@ def curvature(data: dict[str, jax.Array], params: dict[str, jax.Array]) -> jax.A
     return 1 + params["sigma"] ** 2 * len(data["block"]) / _BLOCKS / 4
 
 
-def _simulate(settings: Settings, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _simulate(
+    settings: Settings, rng: np.random.Generator
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     shocks = rng.standard_normal((settings.rows, settings.covariates))
     shocks[:, 1:] *= np.sqrt(1 - _AUTOCORRELATION**2)
     covariates = signal.lfilter([1], [1, -_AUTOCORRELATION], shocks)
@@ -42,14 +46,21 @@ def _simulate(settings: Settings, rng: np.random.Generator) -> tuple[dict[str, n
     beta[rng.choice(len(beta), settings.active, replace=False)] = rng.uniform(1, 5, settings.active)
     block = np.arange(settings.rows) * _BLOCKS // settings.rows
     odds = covariates @ beta + rng.normal(0, settings.sigma, _BLOCKS)[block]
-    return {"covariates": covariates, "block": block, "outcomes": rng.random(settings.rows) < special.expit(odds)}, beta
+    return {
+        "covariates": covariates,
+        "block": block,
+        "outcomes": rng.random(settings.rows) < special.expit(odds),
+    }, beta
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     rows = []
     for draw in range(settings.draws):
         data, beta = _simulate(settings, np.random.default_rng([settings.seed, draw]))
-        params = {"beta": js.Unknown(np.zeros_like(beta), scale="linear"), "sigma": js.Unknown(1.0, lower=1e-2, scale="linear")}
+        params = {
+            "beta": js.Unknown(np.zeros_like(beta), scale="linear"),
+            "sigma": js.Unknown(1.0, lower=1e-2, scale="linear"),
+        }
         model = js.LatentModel(log_joint, data, params, np.zeros(_BLOCKS), curvature=curvature)
         fit, seconds = timed(
             lambda model=model, draw=draw: js.estimate(  # type: ignore[misc]
@@ -61,8 +72,22 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             )
         )
         found, true = np.abs(fit.params["beta"]) > 0.005, beta != 0
-        row = {"precision": float(np.mean(true[found])), "recall": float(np.mean(found[true])), "selected": int(found.sum())}
-        rows.append(bench.log(row | {"sigma": float(fit.params["sigma"]), "steps": int(fit.steps), "converged": bool(fit.converged), "seconds": seconds}))
+        row = {
+            "precision": float(np.mean(true[found])),
+            "recall": float(np.mean(found[true])),
+            "selected": int(found.sum()),
+        }
+        rows.append(
+            bench.log(
+                row
+                | {
+                    "sigma": float(fit.params["sigma"]),
+                    "steps": int(fit.steps),
+                    "converged": bool(fit.converged),
+                    "seconds": seconds,
+                }
+            )
+        )
         if draw == 0:
             _draw(bench, fit, beta)
     return {"summary": {c: np.mean([row[c] for row in rows]) for c in rows[0]}, "cases": rows}
@@ -75,6 +100,8 @@ def _draw(bench: Bench, fit: js.estimation.Fit, beta: np.ndarray) -> None:
         count.set(xlabel="step", ylabel="non-zero coefficients")
         sigma.semilogx(trace.step, trace.params["sigma"])
         sigma.set(xlabel="step", ylabel="σ")
-        support.plot(np.flatnonzero(beta), np.zeros(np.count_nonzero(beta)), "k^", label="true support")
+        support.plot(
+            np.flatnonzero(beta), np.zeros(np.count_nonzero(beta)), "k^", label="true support"
+        )
         support.plot(fit.params["beta"], linewidth=0.8, label="estimate")
         support.legend()

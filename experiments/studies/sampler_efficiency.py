@@ -43,15 +43,23 @@ def _problem(settings: Settings, bench: Bench) -> tuple[np.ndarray, js.Model]:
         return truth, js.Model(spectra.observe(library, truth, 40, rng), spectra.prior(*weights))
     if settings.problem == "tomography":
         truth = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (settings.size,) * 2)
-        operator = js.operators.FourierSampling(js.operators.radial_mask(truth.shape, round(0.16 * settings.size)))
-        y = operator(jnp.asarray(truth)) + 0.01 * (rng.normal(size=truth.shape) + 1j * rng.normal(size=truth.shape))
-        return truth, js.Model(js.likelihoods.Gaussian(y, operator, 0.01), js.priors.TotalVariation(*weights))
+        operator = js.operators.FourierSampling(
+            js.operators.radial_mask(truth.shape, round(0.16 * settings.size))
+        )
+        y = operator(jnp.asarray(truth)) + 0.01 * (
+            rng.normal(size=truth.shape) + 1j * rng.normal(size=truth.shape)
+        )
+        return truth, js.Model(
+            js.likelihoods.Gaussian(y, operator, 0.01), js.priors.TotalVariation(*weights)
+        )
     truth = bench.image(settings.source, settings.size)
     if settings.problem == "tgv":
         data = periodic_blur(truth / 255, js.psf.box(5), 30, rng)
         return truth / 255, js.Model(data, js.priors.TotalGeneralisedVariation(*weights))
     if settings.problem == "deblurring":
-        return truth, js.Model(periodic_blur(truth, js.psf.box(5), 40, rng), js.priors.TotalVariation(*weights))
+        return truth, js.Model(
+            periodic_blur(truth, js.psf.box(5), 40, rng), js.priors.TotalVariation(*weights)
+        )
     y, sigma = add_noise(truth, 40, rng)
     data = js.likelihoods.Gaussian(y, js.operators.Mask(rng.random(y.shape) < 0.6), sigma)
     return truth, js.Model(data, js.priors.TotalVariation(*weights))
@@ -64,7 +72,11 @@ def _setup(name: Name, model: js.Model, settings: Settings) -> tuple[js.Model, A
         rho2 = settings.rho2_over_sigma2 / model.likelihood.curvature().largest
         model = js.Model(js.likelihoods.Split(model.likelihood, rho2), model.prior)
     if name.endswith("skrock"):
-        return model, js.samplers.skrock(settings.stages, smoothing, fraction=settings.step_fraction), settings.stages
+        return (
+            model,
+            js.samplers.skrock(settings.stages, smoothing, fraction=settings.step_fraction),
+            settings.stages,
+        )
     return model, (js.samplers.split_gibbs if name == "sgs" else js.samplers.myula)(smoothing), 1
 
 
@@ -76,11 +88,22 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         target, sampler, cost = _setup(name, model, settings)
         draws = settings.gradients // settings.stages // 2
         steps = draws * 2 * settings.stages // cost
-        found, posteriors[name] = slow.measure(jax.random.fold_in(key, index), target, sampler, steps, steps // draws, scales=(4,))
-        row = {"sampler": name, "step": float(sampler.step_size(target)), "ess": found["ess"], "relative_error": found["relative_error"]}
+        found, posteriors[name] = slow.measure(
+            jax.random.fold_in(key, index), target, sampler, steps, steps // draws, scales=(4,)
+        )
+        row = {
+            "sampler": name,
+            "step": float(sampler.step_size(target)),
+            "ess": found["ess"],
+            "relative_error": found["relative_error"],
+        }
         baseline = rows[0] if rows else row
         row["speed_up"] = row["ess"] / baseline["ess"]
-        row["speed_up_error"] = row["speed_up"] * float(np.hypot(row["relative_error"], baseline["relative_error"])) * bool(rows)
+        row["speed_up_error"] = (
+            row["speed_up"]
+            * float(np.hypot(row["relative_error"], baseline["relative_error"]))
+            * bool(rows)
+        )
         rows.append(bench.log(row | {"mse_db": mse_db(posteriors[name].mean, truth)}))
 
     def picture(field: Any) -> np.ndarray:
@@ -91,7 +114,15 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         limits = 0, np.percentile(picture(slow.reference.std), 99.5)
         for index, (name, posterior) in enumerate(shown.items()):
             show(axes[index], picture(posterior.mean), name, limits=(truth.min(), truth.max()))
-            show(axes[len(shown) + index], picture(posterior.std), "standard deviation", limits=limits, bar=True)
-    series = {name: np.asarray(posterior.traces["slow"][0]).T for name, posterior in posteriors.items()}
+            show(
+                axes[len(shown) + index],
+                picture(posterior.std),
+                "standard deviation",
+                limits=limits,
+                bar=True,
+            )
+    series = {
+        name: np.asarray(posterior.traces["slow"][0]).T for name, posterior in posteriors.items()
+    }
     js.plots.autocorrelation(series, 150).savefig(bench.out / "autocorrelation.png")  # type: ignore[arg-type]
     return {"summary": rows}

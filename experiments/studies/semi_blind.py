@@ -20,7 +20,9 @@ class Settings(Schema):
     size: int = 256
 
 
-def _case(blurred: np.ndarray, truth: np.ndarray, width: float, snr_db: float, rng: np.random.Generator) -> dict[str, Any]:
+def _case(
+    blurred: np.ndarray, truth: np.ndarray, width: float, snr_db: float, rng: np.random.Generator
+) -> dict[str, Any]:
     y, _ = add_noise(blurred, snr_db, rng)
     with warnings.catch_warnings(action="ignore", category=js.RestorationWarning):
         blind, seconds = timed(lambda: js.restore(y, psf="gaussian"))
@@ -39,12 +41,30 @@ def _case(blurred: np.ndarray, truth: np.ndarray, width: float, snr_db: float, r
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     rng, rows = np.random.default_rng(settings.seed), []
     for width, name in itertools.product(settings.widths, settings.images):
-        blurred, truth = cropped_blur(bench.image(name), js.psf.gaussian(width), (settings.size,) * 2)
-        rows.append(bench.log({"image": name, "width": width} | _case(blurred, truth, width, settings.snr_db, rng)))
+        blurred, truth = cropped_blur(
+            bench.image(name), js.psf.gaussian(width), (settings.size,) * 2
+        )
+        rows.append(
+            bench.log(
+                {"image": name, "width": width} | _case(blurred, truth, width, settings.snr_db, rng)
+            )
+        )
     ratios, costs = (np.array([row[column] for row in rows]) for column in ("ratio", "cost_db"))
     with bench.figure("widths") as (ax,):
         ax.plot([row["width"] for row in rows], ratios, ".")
         ax.axhspan(0.85, 1.15, color="0.9")
         ax.set(xlabel="true width (pixels)", ylabel="estimate / true width")
-    summary = {"cases": len(rows), "within_15_percent": int(np.sum(np.abs(ratios - 1) <= 0.15)), "ratio_10_50_90": np.percentile(ratios, [10, 50, 90]), "cost_db_10_50_90": np.percentile(costs, [10, 50, 90])}
-    return {"summary": summary | {c: mean_by(rows, c, "width") for c in ("ratio", "cost_db", "gain_db", "converged", "seconds")}, "cases": rows}
+    summary = {
+        "cases": len(rows),
+        "within_15_percent": int(np.sum(np.abs(ratios - 1) <= 0.15)),
+        "ratio_10_50_90": np.percentile(ratios, [10, 50, 90]),
+        "cost_db_10_50_90": np.percentile(costs, [10, 50, 90]),
+    }
+    return {
+        "summary": summary
+        | {
+            c: mean_by(rows, c, "width")
+            for c in ("ratio", "cost_db", "gain_db", "converged", "seconds")
+        },
+        "cases": rows,
+    }

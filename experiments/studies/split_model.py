@@ -28,15 +28,25 @@ class Settings(Schema):
 
 
 def _values(fit: js.estimation.Fit) -> dict[str, Any]:
-    return {name: float(value) for name, value in fit.params.items()} | {"converged": bool(fit.converged), "steps": int(fit.steps)}
+    return {name: float(value) for name, value in fit.params.items()} | {
+        "converged": bool(fit.converged),
+        "steps": int(fit.steps),
+    }
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     truth, key = bench.image(settings.image, settings.size), jax.random.key(settings.seed)
     data = periodic_blur(truth, js.psf.box(5), 40, np.random.default_rng(settings.seed))
     unknown = js.Model(Split(data), js.priors.TotalVariation(js.Unknown(0.04)))
-    options: dict[str, Any] = {"warmup": settings.warmup, "max_steps": settings.max_steps, "stop": js.estimation.Settled(min_steps=1000)}
-    fits = {name: js.estimate(key, unknown, sampler=samplers.latent_myula(statistic=name), **options) for name in ("published", "exact")}  # type: ignore[arg-type]
+    options: dict[str, Any] = {
+        "warmup": settings.warmup,
+        "max_steps": settings.max_steps,
+        "stop": js.estimation.Settled(min_steps=1000),
+    }
+    fits = {
+        name: js.estimate(key, unknown, sampler=samplers.latent_myula(statistic=name), **options)
+        for name in ("published", "exact")
+    }  # type: ignore[arg-type]
 
     latent = fits["published"].model
     plain = js.Model(data, latent.prior)
@@ -50,7 +60,11 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     rho2, errors = float(data.sigma) ** 2 * np.array(settings.rho2_over_sigma2), []
     for value in rho2:
         model = js.Model(Split(data, value), latent.prior)
-        errors.append(mse_db(quietly(key, model, samplers.skrock(), steps=settings.sampling_steps).mean, truth))
+        errors.append(
+            mse_db(
+                quietly(key, model, samplers.skrock(), steps=settings.sampling_steps).mean, truth
+            )
+        )
 
     with bench.figure("rho", 1, 2) as (curve, iterates):
         curve.semilogx(rho2, errors, "o-")
@@ -62,7 +76,15 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         iterates.set(xlabel="step", ylabel="ρ²")
         iterates.legend()
     summary = {name: _values(fit) for name, fit in fits.items()}
-    return {"summary": summary | {"sigma2": data.sigma**2, "steps": steps, "mse_db": dict(zip(map(str, rho2.round(3)), errors, strict=True)), "tgv": _with_tgv(settings, bench)}}
+    return {
+        "summary": summary
+        | {
+            "sigma2": data.sigma**2,
+            "steps": steps,
+            "mse_db": dict(zip(map(str, rho2.round(3)), errors, strict=True)),
+            "tgv": _with_tgv(settings, bench),
+        }
+    }
 
 
 def _with_tgv(settings: Settings, bench: Bench) -> dict[str, Any]:
@@ -70,5 +92,11 @@ def _with_tgv(settings: Settings, bench: Bench) -> dict[str, Any]:
     data = periodic_blur(truth, js.psf.box(5), 30, np.random.default_rng(settings.seed))
     model = js.Model(Split(data), js.priors.TotalGeneralisedVariation(theta2=js.Unknown()))
     sampler = samplers.preconditioned(samplers.Huber(0.5))
-    fit = js.estimate(jax.random.key(settings.seed), model, sampler=sampler, max_steps=settings.tgv_steps, stop=js.estimation.Settled(0.02))
+    fit = js.estimate(
+        jax.random.key(settings.seed),
+        model,
+        sampler=sampler,
+        max_steps=settings.tgv_steps,
+        stop=js.estimation.Settled(0.02),
+    )
     return _values(fit) | {"sigma2": float(data.sigma) ** 2}

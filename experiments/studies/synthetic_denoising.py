@@ -47,7 +47,10 @@ def exact_maximiser(coefficients: np.ndarray, sigma: float) -> float:
     """Each coefficient of y is a Laplace variable plus a normal one."""
 
     def loss(theta: float) -> float:
-        sides = (s * theta * coefficients + special.log_ndtr(-s * coefficients / sigma - theta * sigma) for s in (1, -1))
+        sides = (
+            s * theta * coefficients + special.log_ndtr(-s * coefficients / sigma - theta * sigma)
+            for s in (1, -1)
+        )
         return -float(np.mean(np.logaddexp(*sides)) + math.log(theta) + (theta * sigma) ** 2 / 2)
 
     return float(optimize.minimize_scalar(loss, bounds=(0.3, 3), options={"xatol": 1e-5}).x)
@@ -57,7 +60,9 @@ def _sigma(snr_db: float) -> float:
     return math.sqrt(2) / 10 ** (snr_db / 20)
 
 
-def _study(size: int, noise: Noise, errors: bool, row: tuple[jax.Array, jax.Array]) -> dict[str, Any]:
+def _study(
+    size: int, noise: Noise, errors: bool, row: tuple[jax.Array, jax.Array]
+) -> dict[str, Any]:
     data_key, fit_key = jax.random.split(row[0])
     model = simulate(data_key, size, row[1], noise)  # type: ignore[arg-type]
     fit = js.estimate(fit_key, model, standard_errors=errors)
@@ -71,24 +76,44 @@ def _against_exact(settings: Settings, keys: jax.Array, snr: float) -> dict[str,
         model = simulate(key, settings.size, _sigma(snr), "gaussian")
         data: Any = model.likelihood
         exact = exact_maximiser(np.asarray(data.operator.adjoint(data.y), float), _sigma(snr))
-        gaps.append(100 * (float(js.estimate(jax.random.fold_in(key, 1), model).params["theta"]) / exact - 1))
-    return {"snr_db": snr, "mean_gap_percent": float(np.mean(gaps)), "worst_gap_percent": float(np.abs(gaps).max())}
+        gaps.append(
+            100
+            * (float(js.estimate(jax.random.fold_in(key, 1), model).params["theta"]) / exact - 1)
+        )
+    return {
+        "snr_db": snr,
+        "mean_gap_percent": float(np.mean(gaps)),
+        "worst_gap_percent": float(np.abs(gaps).max()),
+    }
 
 
 def _cost(settings: Settings, keys: jax.Array) -> dict[str, float]:
     """The study at 20 dB against `jax.random.normal` alone, drawing as many arrays as its chains do."""
-    study, rows = functools.partial(_study, settings.size, "gaussian", False), (keys, np.full(len(keys), _sigma(20)))
+    study, rows = (
+        functools.partial(_study, settings.size, "gaussian", False),
+        (keys, np.full(len(keys), _sigma(20))),
+    )
     js.replicate(study, jax.tree.map(lambda leaf: leaf[:1], rows))
     results, seconds = timed(lambda: js.replicate(study, rows))
 
     @jax.jit
     def noise_alone(count: int) -> jax.Array:
         shape = (settings.size, settings.size)
-        return jax.lax.fori_loop(0, count, lambda i, x: x + jax.random.normal(jax.random.fold_in(keys[0], i), shape), jnp.zeros(shape))
+        return jax.lax.fori_loop(
+            0,
+            count,
+            lambda i, x: x + jax.random.normal(jax.random.fold_in(keys[0], i), shape),
+            jnp.zeros(shape),
+        )
 
     noise_alone(1)
     _, alone = timed(lambda: noise_alone(int(results["steps"].sum())))
-    return {"seconds": seconds, "noise_seconds": alone, "ratio": seconds / alone, "peak_gb": peak_gigabytes()}
+    return {
+        "seconds": seconds,
+        "noise_seconds": alone,
+        "ratio": seconds / alone,
+        "peak_gb": peak_gigabytes(),
+    }
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
@@ -101,10 +126,18 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             study = functools.partial(_study, settings.size, noise, noise == "gaussian")
             for snr in settings.snr_db:
                 found = js.replicate(study, (keys, np.full(len(keys), _sigma(snr))))
-                row = {"noise": noise, "snr_db": snr, "mean": float(found["theta"].mean()), "sd": float(found["theta"].std()), "converged": float(found["converged"].mean())}
+                row = {
+                    "noise": noise,
+                    "snr_db": snr,
+                    "mean": float(found["theta"].mean()),
+                    "sd": float(found["theta"].std()),
+                    "converged": float(found["converged"].mean()),
+                }
                 if "error" in found:
                     row["standard_error"] = float(found["error"].mean())
-                    row["coverage"] = float(np.mean(np.abs(found["theta"] - 1) <= 1.96 * found["error"]))
+                    row["coverage"] = float(
+                        np.mean(np.abs(found["theta"] - 1) <= 1.96 * found["error"])
+                    )
                 rows.append(bench.log(row))
                 ax.hist(found["theta"], 25, histtype="step", label=f"{snr:g} dB")
             ax.axvline(1, color="k", linestyle=":")
@@ -122,12 +155,18 @@ def _draw_iterates(settings: Settings, bench: Bench, key: jax.Array) -> None:
         schedule = optax.scale_by_learning_rate(parts.power_schedule(gain, 0.8))
         optimizer = optax.chain(parts.scale_by_size(), schedule)
         model = js.Model(data, js.priors.L1(js.Unknown(start, lower=0.01, upper=10)))
-        return js.estimate(key, model, optimizer=optimizer, stop=parts.Never(), max_steps=50).trace.params["theta"]  # type: ignore[return-value]
+        return js.estimate(
+            key, model, optimizer=optimizer, stop=parts.Never(), max_steps=50
+        ).trace.params["theta"]  # type: ignore[return-value]
 
     with bench.figure("iterates", 1, 2) as (by_start, by_gain):
         starts, gains = jnp.array([0.02, 0.3, 3.0, 9.0]), jnp.array([0.1, 0.5, 1.0, 5.0])
-        by_start.semilogy(jax.vmap(iterates, (0, None))(starts, 1.0).T, label=[f"θ₀ = {s:.2g}" for s in starts])  # type: ignore[arg-type]
-        by_gain.semilogy(jax.vmap(iterates, (None, 0))(0.1, gains).T, label=[f"gain {g:.2g}" for g in gains])  # type: ignore[arg-type]
+        by_start.semilogy(
+            jax.vmap(iterates, (0, None))(starts, 1.0).T, label=[f"θ₀ = {s:.2g}" for s in starts]
+        )  # type: ignore[arg-type]
+        by_gain.semilogy(
+            jax.vmap(iterates, (None, 0))(0.1, gains).T, label=[f"gain {g:.2g}" for g in gains]
+        )  # type: ignore[arg-type]
         for ax in (by_start, by_gain):
             ax.set(xlabel="step", ylabel="θ")
             ax.legend()

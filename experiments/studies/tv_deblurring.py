@@ -40,7 +40,9 @@ class Case:
 
     def model(self, sigma: Any, theta: Any = None) -> js.Model:
         blur = js.operators.Convolution(self.psf, self.y.shape)
-        return js.Model(js.likelihoods.Gaussian(self.y, blur, sigma), js.priors.TotalVariation(theta))
+        return js.Model(
+            js.likelihoods.Gaussian(self.y, blur, sigma), js.priors.TotalVariation(theta)
+        )
 
     def error_at(self, theta: float) -> float:
         return mse_db(js.solve_map(self.model(self.sigma, theta)).value, self.truth)
@@ -58,12 +60,22 @@ class Case:
         if method not in ("published", "default", "restore"):
             found = choose(self.key, self.model(self.sigma), method, self.truth)
             theta, error = float(found.params["theta"]), mse_db(found.value, self.truth)
-            return {"theta": theta, "sigma": self.sigma, "mse_db": error, "converged": bool(found.converged)}
+            return {
+                "theta": theta,
+                "sigma": self.sigma,
+                "mse_db": error,
+                "converged": bool(found.converged),
+            }
         if method == "restore":
             sigma = self.sigma if self.settings.known_sigma else None
             out = js.restore(self.y, psf=self.psf, sigma=sigma, boundary="periodic")
             error = mse_db(out.image, self.truth)
-            return {"theta": out.theta, "sigma": out.sigma, "mse_db": error, "converged": out.converged}
+            return {
+                "theta": out.theta,
+                "sigma": out.sigma,
+                "mse_db": error,
+                "converged": out.converged,
+            }
         fit = self.fit(method)
         solution = js.solve_map(fit.model)
         return {
@@ -94,7 +106,9 @@ def _draw(case: Case, bench: Bench, rows: list[dict[str, Any]]) -> None:
     fits = {method: case.fit(method) for method in ("published", "default")}  # type: ignore[arg-type]
     with bench.figure("example", 2, 3) as axes:
         pictures = case.truth, case.y, js.solve_map(fits["default"].model).value
-        for ax, picture, title in zip(axes, pictures, ("truth", "data", "MAP estimate"), strict=False):
+        for ax, picture, title in zip(
+            axes, pictures, ("truth", "data", "MAP estimate"), strict=False
+        ):
             show(ax, picture, title, limits=(0, 255))
         draw_error_curve(axes[5], case.error_at, rows, 9, "MSE (dB) with the true σ")
         for colour, (method, fit) in zip(("C0", "C1"), fits.items(), strict=True):

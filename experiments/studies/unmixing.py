@@ -29,14 +29,18 @@ def sre_db(estimate: Any, truth: np.ndarray) -> float:
     return 10 * math.log10(np.sum(truth**2) / np.sum((np.asarray(estimate) - truth) ** 2))
 
 
-def _estimate(key: jax.Array, data: js.likelihoods.Gaussian, method: str) -> tuple[js.estimation.Fit, js.solvers.Solution]:
+def _estimate(
+    key: jax.Array, data: js.likelihoods.Gaussian, method: str
+) -> tuple[js.estimation.Fit, js.solvers.Solution]:
     """`"published"` has the paper's smoothing: λ is the variance of the least determined direction."""
     sampler = None
     if method == "published":
         smoothing = js.samplers.MoreauYosida(1 / data.curvature().values.min())
         sampler = js.samplers.preconditioned(smoothing, factor=1.0)
     shortcut, stop = js.estimation.PseudoLikelihood(), js.estimation.Settled(0.01)
-    fit = js.estimate(key, js.Model(data, spectra.prior()), sampler=sampler, normaliser=shortcut, stop=stop)
+    fit = js.estimate(
+        key, js.Model(data, spectra.prior()), sampler=sampler, normaliser=shortcut, stop=stop
+    )
     return fit, js.solve_map(fit.model, tolerance=2e-3)
 
 
@@ -44,17 +48,30 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     library, key = spectra.library(bench, settings.library), jax.random.key(settings.seed)
     truth, rows = spectra.abundances(library.shape[1], settings.cell), []
 
-    def record(snr: float, method: str, params: Any, x: Any, converged: Any, seconds: float) -> None:
+    def record(
+        snr: float, method: str, params: Any, x: Any, converged: Any, seconds: float
+    ) -> None:
         weights = {name: float(value) for name, value in params.items()}
-        row = {"snr_db": snr, "method": method, "theta": weights["tv.theta"], "theta_l1": weights["l1.theta"]}
-        rows.append(bench.log(row | {"sre_db": sre_db(x, truth), "converged": bool(converged), "seconds": seconds}))
+        row = {
+            "snr_db": snr,
+            "method": method,
+            "theta": weights["tv.theta"],
+            "theta_l1": weights["l1.theta"],
+        }
+        rows.append(
+            bench.log(
+                row | {"sre_db": sre_db(x, truth), "converged": bool(converged), "seconds": seconds}
+            )
+        )
 
     for index, snr in enumerate(settings.snr_db):
         data = spectra.observe(library, truth, snr, np.random.default_rng([settings.seed, index]))
         for method in settings.estimators:
             _estimate(key, data, method)
             (fit, solution), seconds = timed(functools.partial(_estimate, key, data, method))
-            record(snr, method, fit.params, solution.value, fit.converged & solution.converged, seconds)
+            record(
+                snr, method, fit.params, solution.value, fit.converged & solution.converged, seconds
+            )
         tv, l1 = fit.params["tv.theta"], fit.params["l1.theta"]
         for method in settings.rivals:
             both = method in ("oracle", "joint_map", "marginal_map")
@@ -63,11 +80,25 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             params = found.params if both else {"tv.theta": found.params["theta"], "l1.theta": l1}
             record(snr, method, params, found.value, found.converged, seconds)
         if index == len(settings.snr_db) // 2:
-            _draw(bench, truth, fit, solution.value, [row for row in rows if row["snr_db"] == snr], settings.curve_points)
-    return {"summary": {c: mean_by(rows, c, "method", "snr_db") for c in ("sre_db", "converged", "seconds")}, "cases": rows}
+            _draw(
+                bench,
+                truth,
+                fit,
+                solution.value,
+                [row for row in rows if row["snr_db"] == snr],
+                settings.curve_points,
+            )
+    return {
+        "summary": {
+            c: mean_by(rows, c, "method", "snr_db") for c in ("sre_db", "converged", "seconds")
+        },
+        "cases": rows,
+    }
 
 
-def _draw(bench: Bench, truth: np.ndarray, fit: js.estimation.Fit, x: Any, rows: list, points: int) -> None:
+def _draw(
+    bench: Bench, truth: np.ndarray, fit: js.estimation.Fit, x: Any, rows: list, points: int
+) -> None:
     with bench.figure("abundances", 2, 5) as axes:
         for index in range(5):
             show(axes[index], truth[index], f"material {index + 1}", limits=(0, 1))

@@ -14,6 +14,8 @@ from experiments.config import Schema
 from experiments.measures import add_noise, mean_by, mse_db, timed
 from experiments.rules import Rival, choose
 
+_TYPICAL_THETA = 0.05
+
 
 class Settings(Schema):
     images: list[str]
@@ -22,7 +24,9 @@ class Settings(Schema):
     # "converged" runs the default recipe.
     methods: list[Literal["published", "converged", "default", "oracle"] | Rival]
     size: int | None = None
-    map_tolerance: float = 3e-3
+    # The table rests on where SALSA stops, well short of the minimiser: this tolerance is about its
+    # relative change of 1e-5 in the objective, and its penalty is θ/σ².
+    map_tolerance: float = 4.5e-3
     curve_points: int = 7
 
 
@@ -39,20 +43,47 @@ class Case:
         return mse_db(self.synthesis(coefficients), self.truth)
 
     def solution(self, theta: Any) -> js.solvers.Solution:
-        return js.solve_map(self.model.given(theta=theta), tolerance=self.settings.map_tolerance)
+        salsa = js.solvers.ADMM(theta / self.sigma**2)
+        return js.solve_map(
+            self.model.given(theta=theta), salsa, tolerance=self.settings.map_tolerance
+        )
 
     def solve(self, method: str) -> dict[str, Any]:
         if method == "default":
-            out = js.restore(self.y, psf=self.psf, sigma=self.sigma, prior="wavelet", boundary="periodic")
-            return {"theta": out.theta, "mse_db": mse_db(out.image, self.truth), "converged": out.converged}
+            out = js.restore(
+                self.y, psf=self.psf, sigma=self.sigma, prior="wavelet", boundary="periodic"
+            )
+            return {
+                "theta": out.theta,
+                "mse_db": mse_db(out.image, self.truth),
+                "converged": out.converged,
+            }
         if method not in ("published", "converged"):
-            found = choose(self.key, self.model, method, self.error, tolerance=self.settings.map_tolerance)
-            return {"theta": float(found.params["theta"]), "mse_db": self.error(found.value), "converged": bool(found.converged)}
+            salsa = js.solvers.ADMM(_TYPICAL_THETA / self.sigma**2)
+            found = choose(
+                self.key,
+                self.model,
+                method,
+                self.error,
+                solver=salsa,
+                tolerance=self.settings.map_tolerance,
+            )
+            return {
+                "theta": float(found.params["theta"]),
+                "mse_db": self.error(found.value),
+                "converged": bool(found.converged),
+            }
         recipe = js.estimation.published(warmup=0) if method == "published" else None
         fit = js.estimate(self.key, self.model, recipe)
         solution = self.solution(fit.params["theta"])
         converged = bool(fit.converged & solution.converged)
-        return {"theta": float(fit.params["theta"]), "mse_db": self.error(solution.value), "converged": converged, "steps": int(fit.steps), "map_steps": int(solution.steps)}
+        return {
+            "theta": float(fit.params["theta"]),
+            "mse_db": self.error(solution.value),
+            "converged": converged,
+            "steps": int(fit.steps),
+            "map_steps": int(solution.steps),
+        }
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
@@ -61,10 +92,29 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         case = Case(settings, bench.image(name, settings.size), snr, index)
         for method in settings.methods:
             result, seconds = timed(functools.partial(case.solve, method))
-            rows.append(bench.log({"image": name, "snr_db": snr, "method": method, **result, "seconds": seconds}))
+            rows.append(
+                bench.log(
+                    {"image": name, "snr_db": snr, "method": method, **result, "seconds": seconds}
+                )
+            )
         if index == 0:
             with bench.figure("example", 1, 3) as axes:
                 show(axes[0], case.y, "data", limits=(0, 255))
-                show(axes[1], case.synthesis(case.solution(rows[0]["theta"]).value), "MAP estimate", limits=(0, 255))
-                draw_error_curve(axes[2], lambda t, c=case: c.error(c.solution(t).value), [row for row in rows if row["method"] != "default"], settings.curve_points)  # type: ignore[misc]
-    return {"summary": {c: mean_by(rows, c, "method", "snr_db") for c in ("mse_db", "converged", "seconds")}, "cases": rows}
+                show(
+                    axes[1],
+                    case.synthesis(case.solution(rows[0]["theta"]).value),
+                    "MAP estimate",
+                    limits=(0, 255),
+                )
+                draw_error_curve(
+                    axes[2],
+                    lambda t, c=case: c.error(c.solution(t).value),
+                    [row for row in rows if row["method"] != "default"],
+                    settings.curve_points,
+                )  # type: ignore[misc]
+    return {
+        "summary": {
+            c: mean_by(rows, c, "method", "snr_db") for c in ("mse_db", "converged", "seconds")
+        },
+        "cases": rows,
+    }

@@ -40,13 +40,19 @@ def _lengths(text: str) -> tuple[float, ...]:
 def _add_restore(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("images", nargs="+", metavar="IMAGE", help="PNG, JPEG, TIFF, NPY, NPZ, MAT, FITS or CSV")
-    add("--out", type=Path, required=True, metavar="DIR", help="several images get a subfolder each")
+    add(
+        "--out", type=Path, required=True, metavar="DIR", help="several images get a subfolder each"
+    )
     add(
         "--psf",
         help="a file; gaussian:WIDTH, box:SIZE, disk:RADIUS or motion:LENGTH,DEGREES, in pixels; or "
         "gaussian, anisotropic, moffat or disk alone, to estimate its size (default: no blur)",
     )
-    add("--sigma", metavar="S", help="noise level in the image's units, or a file with one per pixel")
+    add(
+        "--sigma",
+        metavar="S",
+        help="noise level in the image's units, or a file with one per pixel",
+    )
     add("--theta", type=float, metavar="T", help="weight of the prior (default: estimated)")
     add("--mask", metavar="FILE", help="non-zero where a pixel was observed")
     add("--nan-is-missing", action="store_true", help="treat NaN and infinite pixels as unobserved")

@@ -69,7 +69,9 @@ def _sigma(text: str | None) -> np.ndarray | float | None:
         return float(text)
     except ValueError:
         if not split_name(text)[0].is_file():
-            raise ValueError(f"--sigma takes a number such as 2.5 or a file, not {text!r}") from None
+            raise ValueError(
+                f"--sigma takes a number such as 2.5 or a file, not {text!r}"
+            ) from None
         return read_image(text).values
 
 

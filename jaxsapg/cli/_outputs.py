@@ -9,11 +9,11 @@ import jax
 import numpy as np
 import tifffile
 
-from jaxsapg._version import __version__
+from jaxsapg._atomic import Writer, write_atomically
 from jaxsapg._pictures import plane, png, shades
 from jaxsapg._report import report
+from jaxsapg._version import __version__
 from jaxsapg.cli._inputs import Job
-from jaxsapg._atomic import Writer, write_atomically
 from jaxsapg.restoration import Restoration
 
 FORMAT_VERSION = 1
@@ -26,7 +26,9 @@ def check_folder(folder: Path, inputs: list[Path], *, force: bool) -> None:
     if clash := {path.resolve() for path in earlier} & {path.resolve() for path in inputs}:
         raise ValueError(f"the results would replace the input {clash.pop()}; choose another --out")
     if earlier and not force:
-        raise ValueError(f"{earlier[0]} exists; pass --force to replace it, or choose another --out")
+        raise ValueError(
+            f"{earlier[0]} exists; pass --force to replace it, or choose another --out"
+        )
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         reason = "is not writable" if nearest.is_dir() else "is not a folder"
@@ -77,7 +79,9 @@ def write_results(folder: Path, job: Job, result: Restoration) -> None:
         "report.html": report(result, job.name).encode("utf-8", "replace"),
         "result.json": json.dumps(_summary(job, result, black, white), indent=2).encode(),
     }
-    writers = {f"{n}.tif": _tiff(field, channel_axis) for n, field in maps.items() if field is not None}
+    writers = {
+        f"{n}.tif": _tiff(field, channel_axis) for n, field in maps.items() if field is not None
+    }
     writers |= {name: _bytes(data) for name, data in contents.items()}
     folder.mkdir(parents=True, exist_ok=True)
     write_atomically({folder / name: writer for name, writer in writers.items()})

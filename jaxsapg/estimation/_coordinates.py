@@ -42,7 +42,9 @@ class Coordinates(eqx.Module):
         def side(unknown: Unknown, bound: Array | None, default: float) -> Array:
             assert unknown.initial is not None
             limit = jnp.full_like(unknown.initial, default if bound is None else bound)
-            return limit if unknown.fixed is None else jnp.where(unknown.fixed, unknown.initial, limit)
+            return (
+                limit if unknown.fixed is None else jnp.where(unknown.fixed, unknown.initial, limit)
+            )
 
         lower = {name: side(u, u.lower, -jnp.inf) for name, u in self.unknowns.items()}
         upper = {name: side(u, u.upper, jnp.inf) for name, u in self.unknowns.items()}

@@ -14,10 +14,10 @@ from jaxsapg._unknown import at_starts, fill, find_unknowns, replace, require_kn
 from jaxsapg.estimation._fit import Fit, summarise
 from jaxsapg.estimation._history import Averaging
 from jaxsapg.estimation._loop import Loop
-from jaxsapg.estimation._recipes import Recipe, scale_free
-from jaxsapg.estimation._stopping import Stopping
 from jaxsapg.estimation._normalisers import Normaliser, default_normaliser
+from jaxsapg.estimation._recipes import Recipe, scale_free
 from jaxsapg.estimation._score import Penalties, Score
+from jaxsapg.estimation._stopping import Stopping
 from jaxsapg.priors import Prior
 from jaxsapg.samplers import Sampler
 
@@ -94,12 +94,16 @@ def _checked(penalties: Penalties, model: Model) -> Penalties:
     unknowns = find_unknowns(model)
     for name, penalty in penalties.items():
         if name not in unknowns:
-            raise ValueError(f"the penalty's name {name!r} is not among the unknowns {model.unknowns}")
+            raise ValueError(
+                f"the penalty's name {name!r} is not among the unknowns {model.unknowns}"
+            )
         if isinstance(penalty, Prior):
             require_known(penalty)
             if unknowns[name].scale != "linear":
                 raise ValueError(f"a proximal penalty on {name} needs Unknown(scale='linear')")
-    return {n: p if isinstance(p, Prior) else as_pytree("a penalty", p) for n, p in penalties.items()}
+    return {
+        n: p if isinstance(p, Prior) else as_pytree("a penalty", p) for n, p in penalties.items()
+    }
 
 
 @eqx.filter_jit

@@ -99,10 +99,14 @@ def summarise(key: PRNGKeyArray, loop: Loop, run: Run, *, with_standard_errors: 
     if with_standard_errors:
         held = jax.tree.map(jnp.logical_or, fixed, on_bound)
         steps, information = jnp.clip(history.steps // 2, 30, 500), run.iterate.information.values
-        errors = standard_errors(run.iterate.key, loop.score, point, chains, information, held, steps)
+        errors = standard_errors(
+            run.iterate.key, loop.score, point, chains, information, held, steps
+        )
 
     used = history.step_numbers <= history.steps
-    padded = jax.tree.map(lambda rows, at: jnp.where(used, rows.T, at.T[..., None]).T, history.points, point)
+    padded = jax.tree.map(
+        lambda rows, at: jnp.where(used, rows.T, at.T[..., None]).T, history.points, point
+    )
     score = jax.tree.map(jnp.negative, history.gradients)
     return Fit(
         status=status,

@@ -23,7 +23,9 @@ class Averaging(eqx.Module):
     """The weights ωₙ of the estimate Σ ωₙθₙ / Σ ωₙ, which is taken on the optimiser's scale."""
 
     @abc.abstractmethod
-    def _weights(self, step: Int[Array, " rows"], last: Int[Array, ""]) -> Float[Array, " rows"]: ...
+    def _weights(
+        self, step: Int[Array, " rows"], last: Int[Array, ""]
+    ) -> Float[Array, " rows"]: ...
 
 
 class LastHalf(Averaging):

@@ -70,7 +70,9 @@ class Loop(eqx.Module):
             now, others = _mean_over(further, sample, now)
             gradient = scaled(1 / (further + 1), add_scaled(gradient, further, others))
         information = now.information.values
-        landed, mapped = self.score.proximal_step(now.point, gradient, information, SCHEDULE(now.count))
+        landed, mapped = self.score.proximal_step(
+            now.point, gradient, information, SCHEDULE(now.count)
+        )
         updates, optimizer_state = self.optimizer.update(
             gradient | mapped,
             now.optimizer_state,
@@ -106,9 +108,13 @@ class Loop(eqx.Module):
 
         def advance(run: Run) -> Run:
             before = run.iterate
-            now, rows = jax.lax.scan(lambda at, _: _mean_over(stride, self.step, at), before, length=block)
+            now, rows = jax.lax.scan(
+                lambda at, _: _mean_over(stride, self.step, at), before, length=block
+            )
             # Taken from an older sample than the scores it will scale, so the two are uncorrelated.
-            fresh = now.information.refreshed(lambda at: self.score.energy(at, before.chains), before.point)
+            fresh = now.information.refreshed(
+                lambda at: self.score.energy(at, before.chains), before.point
+            )
             diverged = ~all_finite(rows)
             last_good = (before.point, jax.tree.map(jnp.zeros_like, before.point))
             rows = jax.tree.map(lambda new, old: jnp.where(diverged, old, new), rows, last_good)

@@ -51,7 +51,9 @@ class Recipe(eqx.Module):
         )
         for name, kind, example in expected:
             if not isinstance(getattr(self, name), kind):
-                raise TypeError(f"{name} must be an object like {example}, not {getattr(self, name)!r}")
+                raise TypeError(
+                    f"{name} must be an object like {example}, not {getattr(self, name)!r}"
+                )
 
 
 # Optimisers are compared by identity, so equal settings must give the same one or JAX recompiles.

@@ -53,7 +53,9 @@ class Score(eqx.Module):
     def energy(self, point: Named, chains: Chains) -> Scalar:
         """The loss without its normalisers."""
         values = self.coordinates.decode(point)
-        smooth = sum(p(values[name]) for name, p in self.penalties.items() if not isinstance(p, Prior))
+        smooth = sum(
+            p(values[name]) for name, p in self.penalties.items() if not isinstance(p, Prior)
+        )
         return self.sampler._energy(self.model_at(point), chains.posterior) + smooth
 
     def loss(self, point: Named, chains: Chains) -> Scalar:

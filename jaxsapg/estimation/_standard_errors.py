@@ -49,11 +49,15 @@ def standard_errors(
     free = ~ravel_pytree(held)[0] & ~_at_kinks(score, point, unravel(gradients[0]), information)
     observed = jnp.where(free & free[:, None], (observed + observed.T) / 2, jnp.eye(centre.size))
     variances = jnp.diag(jnp.linalg.inv(observed))
-    return unravel(jnp.where(free, jnp.where(variances > 0, nudges * jnp.sqrt(variances), jnp.inf), 0))
+    return unravel(
+        jnp.where(free, jnp.where(variances > 0, nudges * jnp.sqrt(variances), jnp.inf), 0)
+    )
 
 
 def _at_kinks(score: Score, point: Named, gradient: Named, information: Named) -> Array:
     """Components that a non-smooth penalty pins, such as the zeros of an ℓ1 penalty."""
     ones = jax.tree.map(jnp.ones_like, point)
-    _, slopes = jax.jvp(lambda at: score.proximal_step(at, gradient, information, 1.0)[0], (point,), (ones,))
+    _, slopes = jax.jvp(
+        lambda at: score.proximal_step(at, gradient, information, 1.0)[0], (point,), (ones,)
+    )
     return ravel_pytree(ones | slopes)[0] == 0

@@ -29,7 +29,9 @@ class Progress(eqx.Module):
 
         def touching(rows: Array, gradients: Array, low: Array, high: Array) -> Array:
             slack = 1e-5 * jnp.abs(rows) + 1e-7
-            return ((rows <= low + slack) & (gradients > 0)) | ((rows >= high - slack) & (gradients < 0))
+            return ((rows <= low + slack) & (gradients > 0)) | (
+                (rows >= high - slack) & (gradients < 0)
+            )
 
         share = window.mean(jax.tree.map(touching, history.points, history.gradients, lower, upper))
         fixed = jax.tree.map(jnp.equal, lower, upper)

@@ -8,8 +8,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxsapg.io._text import read_table
 from jaxsapg._limits import MOST_VALUES, check_size
+from jaxsapg.io._text import read_table
 
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")
 
@@ -172,5 +172,7 @@ def decoder_for(path: Path) -> Decoder:
     if path.suffix.lower() in _TEXT_SUFFIXES:
         return _table
     raise ValueError(
-        "it is empty" if not start else "it is not a PNG, JPEG, TIFF, NPY, NPZ, MAT, FITS or CSV file"
+        "it is empty"
+        if not start
+        else "it is not a PNG, JPEG, TIFF, NPY, NPZ, MAT, FITS or CSV file"
     )

@@ -17,7 +17,9 @@ from jaxsapg.restoration import Restoration
 from jaxsapg.runs import Posterior
 
 Result = Fit | Posterior | Restoration
-_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Fit, Posterior, Restoration, Trace, Histogram)}
+_RECORDS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Fit, Posterior, Restoration, Trace, Histogram)
+}
 # Fields that hold code. They are stored as a description, or not at all.
 _DESCRIBED, _DROPPED = ("_recipe", "_settings"), ("model",)
 
@@ -45,7 +47,9 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     Every later release opens it. A fit's model may hold code, so it is not stored.
     """
     if not isinstance(result, Fit | Posterior | Restoration):
-        raise TypeError(f"only a Fit, Posterior or Restoration can be saved, not {type(result).__name__}")
+        raise TypeError(
+            f"only a Fit, Posterior or Restoration can be saved, not {type(result).__name__}"
+        )
     arrays: dict[str, Any] = {}
     write_archive(path, {"kind": "result", "result": _encoded(result, "result", arrays)}, arrays)
 
@@ -54,7 +58,9 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Stored:
     """Read what `save` wrote. For a `Fit`, pass the `model` it came from to get its `model` back."""
     header, arrays = read_archive(path)
     if header.get("kind") != "result":
-        raise ValueError(f"{path} is a checkpoint; pass it as `checkpoint=` to the call that wrote it")
+        raise ValueError(
+            f"{path} is a checkpoint; pass it as `checkpoint=` to the call that wrote it"
+        )
     result = _decoded(header["result"], arrays)
     if isinstance(result, Restoration):
         return Stored(result, result.settings["seed"], result.settings, header["versions"])
@@ -84,7 +90,9 @@ def _encoded(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     if type(value) in _RECORDS.values():
         fields = {
             key: {"plain": _described(item)} if key in _DESCRIBED else _encoded(item, key, arrays)
-            for key, item in (_fields(value) | {key: None for key in _DROPPED if hasattr(value, key)}).items()
+            for key, item in (
+                _fields(value) | {key: None for key in _DROPPED if hasattr(value, key)}
+            ).items()
         }
         return {"record": type(value).__name__, "fields": fields}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
@@ -103,7 +111,9 @@ def _decoded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
             return arrays[name]
         case {"status": names}:
             structure = jax.tree.structure(Status.converged)
-            code = np.vectorize(lambda name: jax.tree.leaves(getattr(Status, name))[0], otypes=[np.int32])
+            code = np.vectorize(
+                lambda name: jax.tree.leaves(getattr(Status, name))[0], otypes=[np.int32]
+            )
             return structure.unflatten([code(names)])
         case {"record": kind, "fields": fields}:
             return _RECORDS[kind](**{key: _decoded(item, arrays) for key, item in fields.items()})

@@ -33,9 +33,9 @@ def _commas_are_decimal(lines: list[str]) -> bool:
     body = "\n".join(lines)
     if ";" in body:
         return True
-    if "." in body:
+    if "." in body or '"' in body:
         return False
-    if re.search(r'"[^",]*,[^",]*"', body) or re.search(r"\d[ \t]+[-+\d]", body):
+    if re.search(r"\d[ \t]+[-+\d]", body):
         return True
     if all(line.count(",") <= 1 for line in lines) and re.search(r"(?m)^0,\d\d|,0\d", body):
         return True  # one column, such as 0,25; nobody writes a whole number as 05
@@ -54,10 +54,13 @@ def read_table(path: Path) -> Float[np.ndarray, "rows columns"]:
     if not numbered:
         raise ValueError("it has no numbers in it")
     decimal_commas = _commas_are_decimal([line for _, line in numbered])
+    quoted = any('"' in line for _, line in numbered)
     rows: list[list[float]] = []
     for number, line in numbered:
-        if decimal_commas:
-            line = line.replace('","', '";"').replace(",", ".")
+        if quoted:
+            line = re.sub(r'"[^"]*"', lambda cell: cell[0].replace(",", "."), line)
+        elif decimal_commas:
+            line = line.replace(",", ".")
         cells = re.split(r"\s*[,;]\s*|\s+", line.replace('"', "").rstrip(",; \t"))
         try:
             rows.append([float(cell) for cell in cells])

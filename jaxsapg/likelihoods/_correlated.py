@@ -63,4 +63,6 @@ class CorrelatedGaussian(Observation):
 
     def _with_starts(self) -> Self:
         start = self._noise_scale() / jnp.sqrt(jnp.mean(self.spectrum))
-        return replace(self, sigma=with_defaults(self.sigma, initial=start, _information=2 * self.y.size))
+        return replace(
+            self, sigma=with_defaults(self.sigma, initial=start, _information=2 * self.y.size)
+        )

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxsapg._arrays import abs2, check_broadcasts
-from jaxsapg._unknown import Parameter, Unknown, build, positive_parameter, scalar_parameter, replace, with_defaults
+from jaxsapg._unknown import (
+    Parameter,
+    Unknown,
+    build,
+    positive_parameter,
+    replace,
+    scalar_parameter,
+    with_defaults,
+)
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Identity, Operator
 from jaxsapg.operators._base import compose
@@ -44,7 +52,9 @@ class Gaussian(Observation):
     @staticmethod
     def _like(other: Observation, sigma: Array) -> "Gaussian":
         """The same measurements with Gaussian noise, and without the checks of `__init__`."""
-        return build(Gaussian, y=other.y, operator=other.operator, observed=other.observed, sigma=sigma)
+        return build(
+            Gaussian, y=other.y, operator=other.operator, observed=other.observed, sigma=sigma
+        )
 
     def log_normaliser(self) -> Scalar:
         each = jnp.log(self.sigma) + math.log(2 * math.pi) / 2

@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxsapg._arrays import as_float, check_positive, concrete
-from jaxsapg._unknown import Parameter, Unknown, start_of, replace, scalar_parameter, with_defaults
+from jaxsapg._unknown import Parameter, Unknown, replace, scalar_parameter, start_of, with_defaults
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.likelihoods._gaussian import Gaussian
 from jaxsapg.operators import Gram, Operator
@@ -97,7 +97,9 @@ class GaussianMixture(ScaleMixture):
     def _with_starts(self) -> Self:
         rough = self._noise_scale()
         sigma = with_defaults(self.sigma, initial=0.6 * rough, _information=2 * self._count())
-        return replace(self, sigma=sigma, outlier_sigma=with_defaults(self.outlier_sigma, initial=2 * rough))
+        return replace(
+            self, sigma=sigma, outlier_sigma=with_defaults(self.outlier_sigma, initial=2 * rough)
+        )
 
 
 class StudentT(ScaleMixture):
@@ -128,7 +130,9 @@ class StudentT(ScaleMixture):
 
     def log_normaliser(self) -> Scalar:
         nu = self.degrees
-        each = gammaln(nu / 2) - gammaln((nu + 1) / 2) + jnp.log(jnp.sqrt(nu * math.pi) * self.sigma)
+        each = (
+            gammaln(nu / 2) - gammaln((nu + 1) / 2) + jnp.log(jnp.sqrt(nu * math.pi) * self.sigma)
+        )
         return self._count() * each
 
     def _loss(self, prediction: Array) -> Array:
@@ -143,4 +147,6 @@ class StudentT(ScaleMixture):
 
     def _with_starts(self) -> Self:
         start, information = 0.5 * self._noise_scale(), 2 * self._count()
-        return replace(self, sigma=with_defaults(self.sigma, initial=start, _information=information))
+        return replace(
+            self, sigma=with_defaults(self.sigma, initial=start, _information=information)
+        )

@@ -193,7 +193,9 @@ class _Transposed(Operator):
         return self.original._orthogonal
 
     def _rough_inverse(self, y: Array) -> Array:
-        return self.original(y) if isinstance(self.original, Isometry) else super()._rough_inverse(y)
+        return (
+            self.original(y) if isinstance(self.original, Isometry) else super()._rough_inverse(y)
+        )
 
     def _pull_back(self, outer: Gram) -> Gram:
         if self._orthogonal and outer.is_scalar:

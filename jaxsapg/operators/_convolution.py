@@ -32,7 +32,11 @@ class Convolution(Operator):
     axes: Shape = eqx.field(static=True)
 
     def __init__(
-        self, kernel: ArrayLike | Parametric, shape: int | Iterable[int], *, axes: Iterable[int] | None = None
+        self,
+        kernel: ArrayLike | Parametric,
+        shape: int | Iterable[int],
+        *,
+        axes: Iterable[int] | None = None,
     ):
         self.kernel = kernel if isinstance(kernel, Parametric) else as_float(kernel)
         self.shape = as_shape(shape)
@@ -68,7 +72,9 @@ class Convolution(Operator):
     def _transfer(self) -> Complex[Array, "..."]:
         # Recomputed from the kernel, so that the two cannot disagree; XLA lifts it out of loops.
         sizes = [self.shape[axis] for axis in self.axes]
-        index = [(np.arange(n) - n // 2) % size for n, size in zip(self.kernel.shape, sizes, strict=True)]
+        index = [
+            (np.arange(n) - n // 2) % size for n, size in zip(self.kernel.shape, sizes, strict=True)
+        ]
         centred = jnp.zeros(sizes).at[np.ix_(*index)].add(self._taps())
         padded = centred.reshape(sizes + [1] * (len(self.shape) - len(sizes)))
         return self._basis.transform(jnp.moveaxis(padded, range(len(sizes)), self.axes))

@@ -32,7 +32,9 @@ class Downsample(Operator):
         self.axes = as_axes(axes, len(self.shape))
 
     def __call__(self, x: Array) -> Array:
-        return x[tuple(slice(None, None, self.factor if i in self.axes else 1) for i in range(x.ndim))]
+        return x[
+            tuple(slice(None, None, self.factor if i in self.axes else 1) for i in range(x.ndim))
+        ]
 
     def gram(self) -> Gram:
         return Gram(self.adjoint(jnp.ones(self.output_shape)))

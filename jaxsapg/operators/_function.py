@@ -6,7 +6,15 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Shape, as_float, as_pytree, as_shape, check_positive, concrete, squared_norm
+from jaxsapg._arrays import (
+    Shape,
+    as_float,
+    as_pytree,
+    as_shape,
+    check_positive,
+    concrete,
+    squared_norm,
+)
 from jaxsapg._random import normal
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._gram import Gram

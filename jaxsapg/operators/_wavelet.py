@@ -21,7 +21,9 @@ def _filters(name: str) -> Filters:
     import pywt
 
     if name not in {"haar", *pywt.wavelist("db"), *pywt.wavelist("sym"), *pywt.wavelist("coif")}:
-        raise ValueError(f"{name!r} is no orthonormal wavelet; use 'haar', 'db2', 'sym4' or the like")
+        raise ValueError(
+            f"{name!r} is no orthonormal wavelet; use 'haar', 'db2', 'sym4' or the like"
+        )
     wavelet = pywt.Wavelet(name)
     return tuple(wavelet.dec_lo), tuple(wavelet.dec_hi)
 
@@ -59,7 +61,9 @@ def _split(x: Array, filters: Filters, axis: int) -> Array:
 def _merge(bands: Array, filters: Filters, axis: int) -> Array:
     taps, shifts = _polyphase(filters)
     backwards = range(-shifts[-1], -shifts[0] + 1)
-    phases = _filter_bank(jnp.split(bands, 2, axis), taps.swapaxes(0, 1)[..., ::-1], backwards, axis)
+    phases = _filter_bank(
+        jnp.split(bands, 2, axis), taps.swapaxes(0, 1)[..., ::-1], backwards, axis
+    )
     return jnp.stack(phases, axis + 1).reshape(bands.shape)
 
 
@@ -128,7 +132,9 @@ class Wavelet(Isometry):
         for level in range(self.levels):
             halves = (np.repeat([0, 1], self.shape[axis] >> (level + 1)) for axis in self.axes)
             code = total(along(self.axes[i], ndim, half << i) for i, half in enumerate(halves))
-            labels[self._corner(level)] = level * orientations + np.where(code, code - 1, orientations)
+            labels[self._corner(level)] = level * orientations + np.where(
+                code, code - 1, orientations
+            )
         return labels
 
     @property
@@ -136,7 +142,9 @@ class Wavelet(Isometry):
         return True
 
     def _corner(self, level: int) -> tuple[slice, ...]:
-        return tuple(slice(n >> level if i in self.axes else None) for i, n in enumerate(self.shape))
+        return tuple(
+            slice(n >> level if i in self.axes else None) for i, n in enumerate(self.shape)
+        )
 
     def _output(self) -> jax.ShapeDtypeStruct:
         return self._input()

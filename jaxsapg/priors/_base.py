@@ -85,7 +85,9 @@ class Sum(Prior):
         return tuple(term for _, part in self._named_parts() for term in part._terms(shape))
 
     def _with_starts(self, x: Array) -> Self:
-        return replace(self, parts={name: part._with_starts(x) for name, part in self.parts.items()})
+        return replace(
+            self, parts={name: part._with_starts(x) for name, part in self.parts.items()}
+        )
 
     def _named_parts(self) -> tuple[tuple[str, Prior], ...]:
         return tuple(sorted(self.parts.items()))
@@ -121,4 +123,6 @@ class Homogeneous(Prior):
         size = jax.grad(energy)(jnp.ones_like(count))
         start = jnp.where(size > 0, count / size, 1)
         theta = with_defaults(self.theta, initial=start, _information=count)
-        return replace(self, theta=replace(theta, initial=jnp.broadcast_to(theta.initial, count.shape)))
+        return replace(
+            self, theta=replace(theta, initial=jnp.broadcast_to(theta.initial, count.shape))
+        )

@@ -9,7 +9,15 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int, Scalar
 
 from jaxsapg._arrays import Shape, along, as_float, check_positive, concrete
-from jaxsapg._unknown import Parameter, Unknown, at_starts, positive_parameter, replace, start_of, with_defaults
+from jaxsapg._unknown import (
+    Parameter,
+    Unknown,
+    at_starts,
+    positive_parameter,
+    replace,
+    start_of,
+    with_defaults,
+)
 from jaxsapg.operators import Gram, Identity, Matrix, Operator, Wavelet
 from jaxsapg.priors._base import Prior
 from jaxsapg.priors._penalties import Smooth, Term
@@ -68,16 +76,24 @@ class ExponentialPower(Prior):
         means: ArrayLike = 0.0,
         smoothing: ArrayLike = 1e-4,
     ):
-        self.labels, self.shapes, self.weights = jnp.asarray(labels), as_float(shapes), as_float(weights)
+        self.labels, self.shapes, self.weights = (
+            jnp.asarray(labels),
+            as_float(shapes),
+            as_float(weights),
+        )
         known = concrete(self.labels)
-        if self.labels.shape[0] != 1 or (known is not None and self.shapes.shape != (known.max() + 1,)):
+        if self.labels.shape[0] != 1 or (
+            known is not None and self.shapes.shape != (known.max() + 1,)
+        ):
             raise ValueError("labels must have shape (1, ...), and shapes one entry for each label")
         for name in ("shapes", "weights"):
             check_positive(name, getattr(self, name))
         self.theta = positive_parameter("theta", theta)
         if correlation is None or isinstance(correlation, Unknown):
             identity = np.eye(len(self.weights))
-            self.correlation = with_defaults(correlation or Unknown(scale="linear"), initial=identity)
+            self.correlation = with_defaults(
+                correlation or Unknown(scale="linear"), initial=identity
+            )
         else:
             self.correlation = as_float(correlation)
         if (matrix := concrete(start_of(self.correlation))) is not None:
@@ -109,7 +125,9 @@ class ExponentialPower(Prior):
             weights: n. Default: inversely proportional to each band's spread, with sum 1.
         """
         if np.shape(shapes) != (wavelet.levels + 1,) or wavelet.levels < 2:
-            raise ValueError("use at least 2 levels, and one shape for each and for the approximation")
+            raise ValueError(
+                "use at least 2 levels, and one shape for each and for the approximation"
+            )
         variances, means, correlation = subband_statistics(as_float(y), blur, wavelet, sigma)
         if weights is None:
             inverse = np.exp(-np.log(variances).mean(0) / 2)
@@ -169,6 +187,10 @@ class ExponentialPower(Prior):
         return jax.grad(lambda at: jnp.sum(self._energies(at)))(x)
 
     def _with_starts(self, x: Array) -> Self:
-        spread = self._subband_sums(at_starts(self)._squared_lengths(x)) / self._subband_sums(jnp.ones(()))
-        theta = with_defaults(self.theta, initial=self._theta_for(spread), _information=self._mean_energy())
+        spread = self._subband_sums(at_starts(self)._squared_lengths(x)) / self._subband_sums(
+            jnp.ones(())
+        )
+        theta = with_defaults(
+            self.theta, initial=self._theta_for(spread), _information=self._mean_energy()
+        )
         return replace(self, theta=theta)

@@ -40,7 +40,9 @@ class Quadratic(Homogeneous):
             self.mean = as_float(mean)
 
     def _terms(self, shape: Shape) -> tuple[Term, ...]:
-        return (Term(Square(self.theta * self.weights, self.mean), self.operator or Identity(shape)),)
+        return (
+            Term(Square(self.theta * self.weights, self.mean), self.operator or Identity(shape)),
+        )
 
     def _mean_energy(self, shape: Shape) -> ArrayLike:
         return super()._mean_energy(shape) / 2

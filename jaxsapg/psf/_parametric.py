@@ -40,7 +40,9 @@ FAMILIES: dict[str, tuple[Callable[..., Array], tuple[str, ...]]] = {
 def _parameter(name: str, value: ArrayLike | Unknown | None, reach: int) -> Parameter:
     if name == "correlation":
         if value is None or isinstance(value, Unknown):
-            return with_defaults(value or Unknown(scale="linear"), initial=0, lower=-0.95, upper=0.95)
+            return with_defaults(
+                value or Unknown(scale="linear"), initial=0, lower=-0.95, upper=0.95
+            )
         return as_float(value)
     low, start, high = {"exponent": (1.1, 3.0, 30.0), "radius": (0.4, 2.0, reach - 1)}.get(
         name, (0.3, 1.5, reach / 2.5)

@@ -22,7 +22,9 @@ def about_input(observed: Observed) -> list[str]:
                 "its centre is at index n // 2."
             )
     values = observed.values
-    if psf is not None and (share := np.mean(values == values.max())) > max(_SATURATED_SHARE, 4 / values.size):
+    if psf is not None and (share := np.mean(values == values.max())) > max(
+        _SATURATED_SHARE, 4 / values.size
+    ):
         notes.append(
             f"{share:.0%} of the pixels have the greatest value, {values.max():g}. If they are "
             "saturated, the result may ring around them; masking them avoids that."

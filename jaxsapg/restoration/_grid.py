@@ -66,7 +66,9 @@ class Grid:
 
     @property
     def shape(self) -> Shape:
-        return tuple(n + sum(pads) for n, pads in zip(self.observed.y.shape, self.padding, strict=True))
+        return tuple(
+            n + sum(pads) for n, pads in zip(self.observed.y.shape, self.padding, strict=True)
+        )
 
     def framed(self, field: np.ndarray, *, offset: bool = True) -> Float[np.ndarray, "..."]:
         """A field over the image, in the model's units and continued over the frame."""
@@ -86,4 +88,6 @@ class Grid:
     def crop(self, field: Array) -> np.ndarray:
         """The part of a field that lies over the image."""
         lengths = zip(self.padding, self.observed.y.shape, strict=True)
-        return np.asarray(field)[tuple(slice(low, low + n) for (low, _), n in lengths)].astype(float)
+        return np.asarray(field)[tuple(slice(low, low + n) for (low, _), n in lengths)].astype(
+            float
+        )

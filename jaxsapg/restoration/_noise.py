@@ -36,7 +36,9 @@ def noise_level(observed: Observed) -> float | None:
         patches = _patches(observed, usable, sides)
         if len(patches) >= _FEWEST_PATCHES:
             psf = observed.psf
-            kernel = np.asarray(at_starts(psf).kernel(), float) if isinstance(psf, Parametric) else psf
+            kernel = (
+                np.asarray(at_starts(psf).kernel(), float) if isinstance(psf, Parametric) else psf
+            )
             return _fit(patches, *_patterns(kernel, sides))
     return None
 
@@ -47,7 +49,9 @@ def least_noise(observed: Observed) -> float:
     sample = values[:: max(len(values) // 4096, 1)]
     gaps = np.diff(np.unique(sample))
     step = gaps.min() if gaps.size else 0.0
-    on_a_lattice = gaps.size >= 16 and np.allclose(gaps / step, np.round(gaps / step), rtol=0, atol=1e-3)
+    on_a_lattice = gaps.size >= 16 and np.allclose(
+        gaps / step, np.round(gaps / step), rtol=0, atol=1e-3
+    )
     return max(step / math.sqrt(12) if on_a_lattice else 0.0, 2e-4 * float(values.std()))
 
 
@@ -69,7 +73,9 @@ def _unclipped(observed: Observed) -> Bool[np.ndarray, "..."] | None:
     return usable
 
 
-def _patches(observed: Observed, usable: np.ndarray | None, sides: Shape) -> Float[np.ndarray, "n pixels"]:
+def _patches(
+    observed: Observed, usable: np.ndarray | None, sides: Shape
+) -> Float[np.ndarray, "n pixels"]:
     windows = sliding_window_view(observed.y, sides, observed.space)  # type: ignore[call-overload]
     corners = windows.shape[: observed.y.ndim]
     if usable is None:
@@ -92,7 +98,9 @@ def _patterns(psf: np.ndarray | None, sides: Shape) -> tuple[np.ndarray, np.ndar
     grid = [1 if side == 1 else 4 * side + n for side, n in zip(sides, kernel.shape, strict=True)]
     flat_axes = tuple(axis for axis, side in enumerate(sides) if side == 1)
     transfer = np.fft.fftn(kernel.sum(flat_axes, keepdims=True), grid, range(ndim))
-    roughness = sum(along(i, ndim, 2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(n))) for i, n in enumerate(grid))
+    roughness = sum(
+        along(i, ndim, 2 - 2 * np.cos(2 * np.pi * np.fft.fftfreq(n))) for i, n in enumerate(grid)
+    )
     correlation = np.fft.ifftn(np.abs(transfer) ** 2 / (roughness + 1e-3)).real
     place = np.indices(sides).reshape(ndim, -1)
     covariance = correlation[tuple(place[:, :, None] - place[:, None, :])]

@@ -66,9 +66,13 @@ class ImpulsiveNoise(GaussianNoise):
 
         filled = observed.y
         if observed.mask is not None:
-            nearest = ndimage.distance_transform_edt(~observed.mask, return_distances=False, return_indices=True)
+            nearest = ndimage.distance_transform_edt(
+                ~observed.mask, return_distances=False, return_indices=True
+            )
             filled = filled[tuple(nearest)]
-        median = ndimage.median_filter(filled, 7 if len(observed.space) == 1 else 3, axes=observed.space)
+        median = ndimage.median_filter(
+            filled, 7 if len(observed.space) == 1 else 3, axes=observed.space
+        )
         gaps = np.abs(filled - median)
         rough = max(np.median(observed.seen(gaps)) / 0.55, least_noise(observed))
         suspect = gaps > _SUSPECT_SIGMAS * rough
@@ -100,11 +104,15 @@ class PoissonNoise(GaussianNoise):
 
     @staticmethod
     def counting(observed: Observed, gain: float, background: float) -> "PoissonNoise":
-        return PoissonNoise(observed, math.sqrt(gain * abs(observed.values.mean())), gain, background)
+        return PoissonNoise(
+            observed, math.sqrt(gain * abs(observed.values.mean())), gain, background
+        )
 
     def likelihood(self, grid: Grid) -> Observation:
         data, scale = grid.framed(grid.observed.y), grid.units.scale
-        return Poisson(data, grid.operator(), gain=self.gain / scale, background=self.background / scale)
+        return Poisson(
+            data, grid.operator(), gain=self.gain / scale, background=self.background / scale
+        )
 
     def start(self, grid: Grid) -> np.ndarray | None:
         data = super().start(grid)

@@ -58,7 +58,15 @@ def real_array(name: str, value: Any) -> np.ndarray:
     return array.astype(np.float64, order="C")
 
 
-def observe(y: Any, psf: Any, mask: Any, noise_map: Any, channel_axis: int | None, spacing: Any, nan_is_missing: bool) -> Observed:
+def observe(
+    y: Any,
+    psf: Any,
+    mask: Any,
+    noise_map: Any,
+    channel_axis: int | None,
+    spacing: Any,
+    nan_is_missing: bool,
+) -> Observed:
     data = real_array("the image", y)
     channels, space = split_axes(channel_axis, data.ndim)
     if not 1 <= len(space) <= 3:
@@ -76,7 +84,9 @@ def observe(y: Any, psf: Any, mask: Any, noise_map: Any, channel_axis: int | Non
         seen = np.isfinite(data) & (True if seen is None else seen)
     if seen is not None:
         if not seen.any():
-            raise ValueError("every pixel is masked or missing; a mask must be True (non-zero) where observed")
+            raise ValueError(
+                "every pixel is masked or missing; a mask must be True (non-zero) where observed"
+            )
         data = np.where(seen, data, 0)
     if count := np.count_nonzero(~np.isfinite(data)):
         raise ValueError(
@@ -85,8 +95,12 @@ def observe(y: Any, psf: Any, mask: Any, noise_map: Any, channel_axis: int | Non
         )
     if noise_map is not None:
         noise_map = _per_pixel("sigma", noise_map, data.shape, channels)
-        if not np.all(usable := np.isfinite(noise_map) & (noise_map > 0), where=True if seen is None else seen):
-            raise ValueError("sigma must be positive and finite at every observed pixel; mask the others")
+        if not np.all(
+            usable := np.isfinite(noise_map) & (noise_map > 0), where=True if seen is None else seen
+        ):
+            raise ValueError(
+                "sigma must be positive and finite at every observed pixel; mask the others"
+            )
         noise_map = np.where(usable, noise_map, noise_map[usable].max())
     observed = Observed(
         data,
@@ -98,7 +112,9 @@ def observe(y: Any, psf: Any, mask: Any, noise_map: Any, channel_axis: int | Non
         noise_map,
     )
     if np.ptp(observed.values) == 0:
-        raise ValueError("the image is constant, so there is nothing to restore or to estimate from")
+        raise ValueError(
+            "the image is constant, so there is nothing to restore or to estimate from"
+        )
     return observed
 
 
@@ -106,7 +122,9 @@ def _per_pixel(name: str, given: Any, shape: Shape, channels: Shape) -> np.ndarr
     """An array with the image's shape, from one that may lack the channel axis."""
     values = real_array(name, given)
     if name == "the mask" and np.isnan(values).any():
-        raise ValueError("the mask has NaN in it; it must be True where observed and False elsewhere")
+        raise ValueError(
+            "the mask has NaN in it; it must be True where observed and False elsewhere"
+        )
     if values.shape == tuple(n for axis, n in enumerate(shape) if axis not in channels):
         values = np.broadcast_to(np.expand_dims(values, channels), shape)
     if values.shape != shape:
@@ -117,7 +135,9 @@ def _per_pixel(name: str, given: Any, shape: Shape, channels: Shape) -> np.ndarr
 def _checked_spacing(spacing: Any, ndim: int) -> tuple[float, ...] | None:
     lengths = real_array("spacing", tuple(spacing))
     if lengths.shape != (ndim,):
-        raise ValueError(f"spacing needs one length for each of the {ndim} spatial axes, not {spacing}")
+        raise ValueError(
+            f"spacing needs one length for each of the {ndim} spatial axes, not {spacing}"
+        )
     check_positive("spacing", lengths)
     return tuple((lengths / lengths.min()).tolist()) if np.ptp(lengths) else None
 
@@ -144,5 +164,11 @@ def _checked_psf(psf: Any, shape: Shape, ndim: int) -> np.ndarray | Parametric:
             "positive: check that too much background was not subtracted"
         )
     # Margins of zeros would only widen the frame. Cutting both sides alike keeps the centre.
-    margins = [min(index.min(), n - 1 - index.max(), (n - 1) // 2) for index, n in zip(np.nonzero(kernel), kernel.shape, strict=True)]
-    return kernel[tuple(slice(m, n - m) for m, n in zip(margins, kernel.shape, strict=True))] / kernel.sum()
+    margins = [
+        min(index.min(), n - 1 - index.max(), (n - 1) // 2)
+        for index, n in zip(np.nonzero(kernel), kernel.shape, strict=True)
+    ]
+    return (
+        kernel[tuple(slice(m, n - m) for m, n in zip(margins, kernel.shape, strict=True))]
+        / kernel.sum()
+    )

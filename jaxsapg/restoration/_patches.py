@@ -30,10 +30,15 @@ def representative(observed: Observed, most_values: int) -> Observed:
         for corner in zip(*np.unravel_index(chosen, counts), strict=True)
     ]
     if (mask := observed.mask) is not None:
-        tiles = [tile for tile in tiles if mask[tile].mean() >= mask[tiles[0]].size ** -0.5] or tiles
+        tiles = [
+            tile for tile in tiles if mask[tile].mean() >= mask[tiles[0]].size ** -0.5
+        ] or tiles
     roughness = np.array([_roughness(observed, tile) for tile in tiles])
     groups = np.array_split(np.argsort(roughness), min(_PATCHES, len(tiles)))
-    picked = [tiles[group[np.argmin(np.abs(roughness[group] - roughness[group].mean()))]] for group in groups]
+    picked = [
+        tiles[group[np.argmin(np.abs(roughness[group] - roughness[group].mean()))]]
+        for group in groups
+    ]
 
     def stacked(field: np.ndarray | None) -> np.ndarray | None:
         return None if field is None else np.stack([field[tile] for tile in picked])

@@ -51,14 +51,14 @@ class Problem:
             grid = Grid.around(patches, grid.units, periodic=False, margin=self.prior.margin)
             model = self._model_on(grid)
         # A small image pins θ down only loosely, and more precision than that is wasted.
-        tolerance = max(0.005, 1 / math.sqrt(grid.observed.values.size))
         blind = isinstance(grid.observed.psf, Parametric)
+        tolerance = max(0.015 if blind else 0.005, 1 / math.sqrt(grid.observed.values.size))
         return estimate(
             key,
             model,
             sampler=preconditioned(Huber(self.prior.knee), factor=1.0 if blind else 1.8),
             optimizer=_semi_blind_optimizer() if blind else None,
-            stop=Settled(tolerance),
+            stop=Settled(tolerance, min_steps=200 if blind else 30),
             position=self.noise.start(grid),
         )
 
@@ -84,6 +84,7 @@ class Problem:
 
 @functools.cache
 def _semi_blind_optimizer() -> optax.GradientTransformation:
+    """x pins the PSF down far more tightly than y does, so steps are short and need momentum."""
     return optax.chain(
         scale_by_information(),
         optax.clip(0.5),

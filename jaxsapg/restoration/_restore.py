@@ -180,7 +180,9 @@ def _run(problem: Problem, settings: dict[str, Any], progress: bool) -> Restorat
     if steps := settings["uncertainty_steps"]:
         with warnings.catch_warnings(action="ignore", category=SamplingWarning):
             chain_key = jax.random.fold_in(key, 1)
-            posterior = sample(chain_key, model, steps=steps, position=solution.value, progress=progress)
+            posterior = sample(
+                chain_key, model, steps=steps, position=solution.value, progress=progress
+            )
         notes += _concerns.about_posterior(posterior)
         std = grid.crop(posterior.std) * grid.units.scale
 
@@ -234,7 +236,9 @@ def _kernel(problem: Problem, model: Model) -> np.ndarray | None:
 
 
 def _in_image_units(params: dict[str, Array], units: Units) -> dict[str, np.ndarray]:
-    return {name: np.asarray(value, float) * units.of_parameter(name) for name, value in params.items()}
+    return {
+        name: np.asarray(value, float) * units.of_parameter(name) for name, value in params.items()
+    }
 
 
 def _trace(fit: Fit, units: Units) -> dict[str, np.ndarray]:

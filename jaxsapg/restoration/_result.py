@@ -58,5 +58,7 @@ class Restoration:
     def __repr__(self) -> str:
         found = {"theta": self.theta, "sigma": self.sigma, **self.parameters}
         parts = ["×".join(map(str, self.image.shape)), *(f"{n}={v:.4g}" for n, v in found.items())]
-        parts += ["converged" if self.converged else "not converged"] + ["poor fit"] * bool(self.misfit)
+        parts += ["converged" if self.converged else "not converged"] + ["poor fit"] * bool(
+            self.misfit
+        )
         return f"Restoration({', '.join(parts)})"

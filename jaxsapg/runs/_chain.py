@@ -52,7 +52,9 @@ class Chain(eqx.Module):
 
     @property
     def batches(self) -> int:
-        per_half = max(5, round(self.draws ** (1 / 3) / 2), math.ceil(self.draws / 2 / _LONGEST_BATCH))
+        per_half = max(
+            5, round(self.draws ** (1 / 3) / 2), math.ceil(self.draws / 2 / _LONGEST_BATCH)
+        )
         return 2 * min(per_half, self.draws // 2)
 
     def segments(self) -> Segment:
@@ -63,7 +65,9 @@ class Chain(eqx.Module):
         halves = [_DISCARD] * (len(starts) - 1) + [_PILOT] * (pilot > 0)
         starts += [self.discarded + i * self.draws // self.batches for i in range(self.batches)]
         halves += [2 * i // self.batches for i in range(self.batches)]
-        return Segment(np.array(starts), np.diff([*starts, self.discarded + self.draws]), np.array(halves))
+        return Segment(
+            np.array(starts), np.diff([*starts, self.discarded + self.draws]), np.array(halves)
+        )
 
     def start(self, position: Array | None) -> Tally:
         state = self.sampler._init(self.model, self.model._start(position))
@@ -82,7 +86,9 @@ class Chain(eqx.Module):
         )
 
     def advance(self, key: PRNGKeyArray, tally: Tally, segments: Segment) -> Tally:
-        return jax.lax.scan(lambda now, row: (self._segment(key, now, row), None), tally, segments)[0]
+        return jax.lax.scan(lambda now, row: (self._segment(key, now, row), None), tally, segments)[
+            0
+        ]
 
     def _segment(self, key: PRNGKeyArray, tally: Tally, segment: Segment) -> Tally:
         def draw(index: Array, carry: tuple[Tally, Any, Any]) -> tuple[Tally, Any, Any]:
@@ -94,7 +100,9 @@ class Chain(eqx.Module):
             now = now._replace(
                 state=state,
                 histogram=None if now.histogram is None else now.histogram.counted(x),
-                traces={name: rows.at[index].set(traces[name]) for name, rows in now.traces.items()},
+                traces={
+                    name: rows.at[index].set(traces[name]) for name, rows in now.traces.items()
+                },
                 samples=None if now.samples is None else now.samples.at[slot].set(x),
             )
             offsets = jax.tree.map(jnp.subtract, fields, now.centres)
@@ -104,12 +112,17 @@ class Chain(eqx.Module):
         zeros = jax.tree.map(jnp.zeros_like, tally.centres)
         end = segment.first + segment.count
         tally, first, second = jax.lax.fori_loop(segment.first, end, draw, (tally, zeros, zeros))
-        batch = {n: Moments.of_batch(segment.count, c, first[n], second[n]) for n, c in tally.centres.items()}
+        batch = {
+            n: Moments.of_batch(segment.count, c, first[n], second[n])
+            for n, c in tally.centres.items()
+        }
         return self._absorbed(tally, batch, segment.half)
 
     def _absorbed(self, tally: Tally, batch: dict[str, Moments], half: Array) -> Tally:
         def into(moments: Moments, new: Moments, index: Array) -> Moments:
-            return jax.tree.map(lambda a, b: jnp.where(index == half, a, b), moments.merged(new), moments)
+            return jax.tree.map(
+                lambda a, b: jnp.where(index == half, a, b), moments.merged(new), moments
+            )
 
         halves = {
             name: jax.vmap(into, (0, None, 0))(moments, batch[name], jnp.arange(2))
@@ -148,7 +161,9 @@ class Chain(eqx.Module):
             x = mean + basis.synthesise(likelihood._signal_noise(key, basis))
 
         def evaluated(functions: Functions) -> dict[str, Array]:
-            values = {name: jnp.asarray(f(self.model._unpacked(x))) for name, f in functions.items()}
+            values = {
+                name: jnp.asarray(f(self.model._unpacked(x))) for name, f in functions.items()
+            }
             if complex_ones := [name for name, value in values.items() if jnp.iscomplexobj(value)]:
                 raise TypeError(f"{complex_ones} must be real; take jnp.abs or the two parts")
             return {name: value.astype(float) for name, value in values.items()}

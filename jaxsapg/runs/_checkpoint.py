@@ -20,7 +20,9 @@ def _fingerprint(tree: PyTree) -> str:
     """Of the values alone, in any order, so that it outlives changes to how they are nested."""
 
     def digest(leaf: jax.Array) -> bytes:
-        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
+            leaf.dtype, jax.dtypes.prng_key
+        )
         values = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
         return hashlib.sha256(values.astype(np.result_type(values, np.float64)).tobytes()).digest()
 
@@ -29,13 +31,18 @@ def _fingerprint(tree: PyTree) -> str:
 
 def _by_path(tree: PyTree) -> dict[str, jax.Array]:
     leaves = jax.tree.leaves_with_path(tree)
-    return {"state/" + jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+    return {
+        "state/" + jax.tree_util.keystr(path, simple=True, separator="/"): leaf
+        for path, leaf in leaves
+    }
 
 
 class Checkpoint:
     """A file that holds how far a run has come and its state; with no path, nothing is kept."""
 
-    def __init__(self, path: str | os.PathLike[str] | None, kind: str, identity: PyTree, seconds: float):
+    def __init__(
+        self, path: str | os.PathLike[str] | None, kind: str, identity: PyTree, seconds: float
+    ):
         self.path, self.seconds = None if path is None else Path(path), seconds
         self.header = {"kind": f"checkpoint/{kind}", "fingerprint": path and _fingerprint(identity)}
         self.saved_at = time.monotonic()

@@ -92,9 +92,15 @@ class Posterior(Outcome):
         posterior = {name: np.asarray(rows) for name, rows in self.traces.items()}
         statistics = {"lp": posterior["log_density"], "squared_jump": posterior.pop("squared_jump")}
         for path, rows in jax.tree.leaves_with_path(self.samples):
-            posterior[jax.tree_util.keystr(path, simple=True, separator=".") or "x"] = np.asarray(rows)
+            posterior[jax.tree_util.keystr(path, simple=True, separator=".") or "x"] = np.asarray(
+                rows
+            )
         groups = {"posterior": posterior, "sample_stats": statistics}
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        return (
+            arviz.from_dict(**groups)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict(groups)
+        )
 
     def plot(self) -> Any:
         """A Matplotlib figure of the maps and of the log-density trace."""

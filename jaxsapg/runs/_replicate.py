@@ -65,7 +65,9 @@ def replicate(
     done, results = store.resume(results)
     with progress_bar(progress, "replicates", count, done) as bar:
         for first in range(done, count, batch):
-            rows = np.minimum(np.arange(first, first + batch), count - 1)  # one shape, one compilation
+            rows = np.minimum(
+                np.arange(first, first + batch), count - 1
+            )  # one shape, one compilation
             fresh = map_rows(_call, function, jax.tree.map(lambda leaf: leaf[rows], inputs), mesh)  # noqa: B023
             for table, block in zip(jax.tree.leaves(results), jax.tree.leaves(fresh), strict=True):
                 table[rows] = block

@@ -28,12 +28,16 @@ class Integrator(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def step(self, x: Array, memory: Any, noise: Array, drift: Map, diffuse: Map) -> tuple[Array, Any]:
+    def step(
+        self, x: Array, memory: Any, noise: Array, drift: Map, diffuse: Map
+    ) -> tuple[Array, Any]:
         """The next x and memory, from one standard normal `noise`."""
 
 
 class EulerMaruyama(Integrator):
-    def step(self, x: Array, memory: Any, noise: Array, drift: Map, diffuse: Map) -> tuple[Array, Any]:
+    def step(
+        self, x: Array, memory: Any, noise: Array, drift: Map, diffuse: Map
+    ) -> tuple[Array, Any]:
         return x + drift(x) + diffuse(noise), None
 
 
@@ -43,7 +47,9 @@ class LeimkuhlerMatthews(Integrator):
     def init(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
-    def step(self, x: Array, memory: Any, noise: Array, drift: Map, diffuse: Map) -> tuple[Array, Any]:
+    def step(
+        self, x: Array, memory: Any, noise: Array, drift: Map, diffuse: Map
+    ) -> tuple[Array, Any]:
         return x + drift(x) + diffuse((noise + memory) * 0.5), noise
 
 
@@ -69,7 +75,9 @@ class Chebyshev(Integrator):
         """lₛ, which lies a little inside the stability limit; 1 for a single stage."""
         return max((self.stages - 0.5) ** 2 * (2 - 4 * DAMPING / 3) - 1.5, 1.0)
 
-    def step(self, x: Array, memory: Any, noise: Array, drift: Map, diffuse: Map) -> tuple[Array, Any]:
+    def step(
+        self, x: Array, memory: Any, noise: Array, drift: Map, diffuse: Map
+    ) -> tuple[Array, Any]:
         (first, second), s = self.omegas, self.stages
         chebyshev = np.cosh(np.arange(s + 1) * np.arccosh(first))
         ratios = chebyshev[1:-1] / chebyshev[2:]

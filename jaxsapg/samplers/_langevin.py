@@ -113,7 +113,11 @@ def langevin(
 
 
 def myula(
-    smoothing: Smoothing | None = None, *, factor: float = 1.0, step_size: ArrayLike | None = None, reflect: bool = False
+    smoothing: Smoothing | None = None,
+    *,
+    factor: float = 1.0,
+    step_size: ArrayLike | None = None,
+    reflect: bool = False,
 ) -> Langevin:
     """The Moreau–Yosida unadjusted Langevin algorithm: x ← x − γ∇U(x) + √(2γ)·ξ.
 
@@ -124,7 +128,9 @@ def myula(
         reflect: Whether to mirror each sample into the model's bounds, in place of a soft wall
             (Melidonis et al., 2023). Samples then obey a `Box` or positivity exactly.
     """
-    return langevin(EulerMaruyama(), smoothing or MoreauYosida(), factor, step_size, reflect=reflect)
+    return langevin(
+        EulerMaruyama(), smoothing or MoreauYosida(), factor, step_size, reflect=reflect
+    )
 
 
 def preconditioned(smoothing: Smoothing | None = None, *, factor: float = 1.8) -> Langevin:
@@ -139,4 +145,6 @@ def preconditioned(smoothing: Smoothing | None = None, *, factor: float = 1.8) -
         smoothing: Default: `Huber(1.0, narrow=True)`.
         factor: Without units; stable below 2. The bias on other targets grows with it.
     """
-    return langevin(LeimkuhlerMatthews(), smoothing or Huber(narrow=True), factor, preconditioned=True)
+    return langevin(
+        LeimkuhlerMatthews(), smoothing or Huber(narrow=True), factor, preconditioned=True
+    )

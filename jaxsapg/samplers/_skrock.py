@@ -59,4 +59,6 @@ def skrock_settings(least: float, greatest: float) -> tuple[int, float]:
     check_positive("the range of curvatures", greatest - least, "Give the least one first.")
     integrator = Chebyshev(math.ceil(math.sqrt(DAMPING / 2 * (greatest / least - 1))))
     first, second = integrator.omegas
-    return integrator.stages, min((first - 1) / (second * least), integrator.stability_limit / greatest)
+    return integrator.stages, min(
+        (first - 1) / (second * least), integrator.stability_limit / greatest
+    )

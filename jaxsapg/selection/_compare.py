@@ -65,7 +65,9 @@ def compare(
         raise ValueError(f"rule must be 'evidence' or 'residual', not {rule!r}")
     sampler = sampler or preconditioned(factor=1.0)
     fit_key, path_key = jax.random.split(key)
-    fits = [estimate(fit_key, model, sampler=sampler) if model.unknowns else None for model in models]
+    fits = [
+        estimate(fit_key, model, sampler=sampler) if model.unknowns else None for model in models
+    ]
     fitted = [model if fit is None else fit.model for model, fit in zip(models, fits, strict=True)]
     outcomes: list[Outcome] = [fit for fit in fits if fit is not None]
 
@@ -76,7 +78,9 @@ def compare(
         pairs = zip((model.likelihood for model in fitted), solutions, strict=True)
         scores = -np.array([f.energy(s.value) + f.log_normaliser() for f, s in pairs], float)
         outcomes, errors = outcomes + list(solutions), np.zeros(len(models))
-    status = next((outcome.status for outcome in outcomes if not outcome.converged), Status.converged)
+    status = next(
+        (outcome.status for outcome in outcomes if not outcome.converged), Status.converged
+    )
     status = Status.where(np.isfinite(scores).all(), status, Status.diverged)
     return Comparison(status, int(scores.argmax()), scores - scores.max(), errors, fitted)
 
@@ -86,7 +90,10 @@ def _by_evidence(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each candidate meets the best so far."""
     first = models[0]
-    same = all(m.shape == first.shape and jax.tree.structure(m.prior) == jax.tree.structure(first.prior) for m in models)
+    same = all(
+        m.shape == first.shape and jax.tree.structure(m.prior) == jax.tree.structure(first.prior)
+        for m in models
+    )
     if not same or first.prior.log_normaliser(first.shape) is None:
         raise ValueError(
             "evidences can be compared only on one grid and under one kind of prior, with a "
@@ -95,7 +102,9 @@ def _by_evidence(
     scores, variances, best = np.zeros(len(models)), np.zeros(len(models)), 0
     for index in range(1, len(models)):
         pair_key = jax.random.fold_in(key, index)
-        gain, error = log_evidence_ratio(pair_key, models[best], models[index], sampler, nodes, steps)
+        gain, error = log_evidence_ratio(
+            pair_key, models[best], models[index], sampler, nodes, steps
+        )
         scores[index] = scores[best] + gain
         if gain > 0:
             variances[:index] += error**2

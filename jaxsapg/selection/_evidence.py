@@ -54,7 +54,10 @@ def _between(first: Model, second: Model, t: Scalar) -> Model:
         ratio = jnp.where(positive, b / jnp.where(positive, a, 1), 1)
         return jnp.where(positive, a * ratio**t, a + t * jnp.where(a == b, 0, b - a))
 
-    return Model(_Blend(first.likelihood, second.likelihood, t), jax.tree.map(leaf, first.prior, second.prior))
+    return Model(
+        _Blend(first.likelihood, second.likelihood, t),
+        jax.tree.map(leaf, first.prior, second.prior),
+    )
 
 
 @eqx.filter_jit
@@ -91,17 +94,26 @@ def log_evidence_ratio(
     roots, weights = np.polynomial.legendre.leggauss(nodes)
     # Near either end the integrand is steep, where one blur passes what the other removes.
     u = (roots + 1) / 2
-    times, speed = u**3 / (u**3 + (1 - u) ** 3), 1.5 * (u * (1 - u)) ** 2 / (u**3 + (1 - u) ** 3) ** 2
+    times, speed = (
+        u**3 / (u**3 + (1 - u) ** 3),
+        1.5 * (u * (1 - u)) ** 2 / (u**3 + (1 - u) ** 3) ** 2,
+    )
     settling = 3
     route = np.concatenate([np.repeat(times[0], settling), times, times[::-1]])
-    samples = np.asarray(_slopes(key, first, second, sampler, jnp.asarray(route, float), steps), float)
+    samples = np.asarray(
+        _slopes(key, first, second, sampler, jnp.asarray(route, float), steps), float
+    )
     kept = samples[settling:, steps // 3 :]
     passes = np.stack([kept[:nodes], kept[: nodes - 1 : -1]]) * speed[:, None]
 
     there, back = passes.mean(2) @ weights
-    halves = np.stack([part.mean(2) for part in np.array_split(passes, 2, axis=2)]).reshape(4, nodes)
+    halves = np.stack([part.mean(2) for part in np.array_split(passes, 2, axis=2)]).reshape(
+        4, nodes
+    )
     monte_carlo = np.sum(weights**2 * halves.var(0, ddof=1)) / 4
     # The rule is exact to twice the degree that its nodes resolve, so extend the decay that far.
     terms = np.abs(np.polynomial.legendre.legfit(roots, passes.mean((0, 2)), nodes - 1))
     quadrature = 2 * terms[-2:].max() ** 2 / terms.max() if terms.max() > 0 else 0
-    return (there + back) / 2, float(np.sqrt(monte_carlo + ((there - back) / 2) ** 2 + quadrature**2))
+    return (there + back) / 2, float(
+        np.sqrt(monte_carlo + ((there - back) / 2) ** 2 + quadrature**2)
+    )

@@ -16,6 +16,7 @@ from jaxsapg._status import Status
 from jaxsapg._unknown import find_unknowns
 from jaxsapg.likelihoods import Gaussian
 from jaxsapg.solvers import Solution, solve_map
+from jaxsapg.solvers._base import Solver
 
 Choice = tuple[np.ndarray, Status]
 _STRIDE, _MOST_STRIDES = 0.8, 12
@@ -25,8 +26,8 @@ PRECISION = 0.04
 class Path:
     """A model's unknown weights as one vector of logarithms."""
 
-    def __init__(self, key: PRNGKeyArray, model: Model, tolerance: float):
-        self.key, self.model, self.tolerance = key, model, tolerance
+    def __init__(self, key: PRNGKeyArray, model: Model, solver: Solver | None, tolerance: float):
+        self.key, self.model, self.solver, self.tolerance = key, model, solver, tolerance
         unknowns = find_unknowns(model._with_starts(model._start(None)))
         start, self.unravel = ravel_pytree({name: u.initial for name, u in unknowns.items()})
         # The start from blurred data, which is smoother than the truth, is several times too high.
@@ -40,7 +41,7 @@ class Path:
         return self.model.given(**self.params_at(point))
 
     def solve(self, model: Model) -> Solution:
-        return solve_map(model, tolerance=self.tolerance)
+        return solve_map(model, self.solver, tolerance=self.tolerance)
 
     def value(self, point: ArrayLike) -> Array:
         return self.solve(self.model_at(point)).value
@@ -55,7 +56,9 @@ class Path:
     @property
     def scalar_start(self) -> float:
         if self.start.size != 1:
-            raise ValueError(f"this rule chooses one weight, not {self.model.unknowns}; give the others")
+            raise ValueError(
+                f"this rule chooses one weight, not {self.model.unknowns}; give the others"
+            )
         return self.start.item()
 
     def root(self, rising: Callable[[float], float]) -> Choice:
@@ -64,7 +67,9 @@ class Path:
         stride = -math.copysign(_STRIDE, rising(here))
         for _ in range(_MOST_STRIDES):
             if rising(here) * rising(here + stride) <= 0:
-                return np.array([optimize.brentq(rising, here, here + stride, xtol=PRECISION / 2)]), Status.converged
+                return np.array(
+                    [optimize.brentq(rising, here, here + stride, xtol=PRECISION / 2)]
+                ), Status.converged
             here += stride
         return np.array([here]), Status.on_bound
 
@@ -75,6 +80,8 @@ class Path:
         for _ in range(_MOST_STRIDES):
             if function(here + stride) >= function(here):
                 bounds, options = (here - _STRIDE, here + _STRIDE), {"xatol": 2 * PRECISION}
-                return np.array([optimize.minimize_scalar(function, bounds=bounds, options=options).x]), Status.converged
+                return np.array(
+                    [optimize.minimize_scalar(function, bounds=bounds, options=options).x]
+                ), Status.converged
             here += stride
         return np.array([here]), Status.on_bound

@@ -57,8 +57,14 @@ def joint_map(shape: float = 1.0, rate: float = 0.0) -> Rule:
         for _ in range(_MOST_ALTERNATIONS):
             matched = find_unknowns(blank._with_starts(path.value(point)))
             counts = {name: u._information for name, u in matched.items()}
-            plain, counts = ravel_pytree({n: u.initial for n, u in matched.items()})[0], ravel_pytree(counts)[0]
-            point, before = np.log(np.asarray((counts + shape - 1) / (counts / plain + rate))), point
+            plain, counts = (
+                ravel_pytree({n: u.initial for n, u in matched.items()})[0],
+                ravel_pytree(counts)[0],
+            )
+            point, before = (
+                np.log(np.asarray((counts + shape - 1) / (counts / plain + rate))),
+                point,
+            )
             if np.abs(point - path.start).max() > math.log(1e4):
                 return before, Status.on_bound
             if np.abs(point - before).max() < PRECISION / 4:
@@ -146,7 +152,9 @@ def oracle(truth: ArrayLike | Callable[[Array], ArrayLike]) -> Rule:
             return path.minimum(lambda at: error(path.value(at)))
         simplex = path.start + 0.6 * np.eye(path.start.size + 1, path.start.size, -1)
         options = {"initial_simplex": simplex, "xatol": 5 * PRECISION, "fatol": np.inf}
-        found = optimize.minimize(lambda at: error(path.value(at)), path.start, method="Nelder-Mead", options=options)
+        found = optimize.minimize(
+            lambda at: error(path.value(at)), path.start, method="Nelder-Mead", options=options
+        )
         return found.x, Status.converged if found.success else Status.max_steps
 
     return rule

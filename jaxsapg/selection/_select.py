@@ -10,6 +10,7 @@ from jaxsapg._model import Model
 from jaxsapg._status import Outcome, Status
 from jaxsapg._unknown import find_unknowns, require_known
 from jaxsapg.selection._path import Choice, Path
+from jaxsapg.solvers._base import Solver
 
 Rule = Callable[[Path], Choice]
 
@@ -29,21 +30,29 @@ class Selection(Outcome):
     value: Array = eqx.field(repr=False)
 
 
-def select(key: PRNGKeyArray, model: Model, rule: Rule, *, tolerance: float = 2e-3) -> Selection:
+def select(
+    key: PRNGKeyArray,
+    model: Model,
+    rule: Rule,
+    *,
+    solver: Solver | None = None,
+    tolerance: float = 2e-3,
+) -> Selection:
     """Choose the unknown weights of a model's prior: `select(key, model, discrepancy())`.
 
     Args:
         key: A JAX random key, for the rules that need one.
         model: With a known likelihood. An `Unknown`'s initial value is where the search starts.
         rule: One of this module's rules.
-        tolerance: That of every MAP estimate along the way.
+        solver: For every MAP estimate along the way, as in `solve_map`.
+        tolerance: Likewise.
     """
     check_key(key)
     require_known(model.likelihood)
     unknowns = find_unknowns(model)
     if not unknowns or any(unknown.scale != "log" for unknown in unknowns.values()):
         raise ValueError("the prior needs an unknown, positive weight to choose: leave out theta")
-    path = Path(key, model, tolerance)
+    path = Path(key, model, solver, tolerance)
     point, status = rule(path)
     chosen = path.model_at(point)
     solution = path.solve(chosen)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, Scalar
 
-from jaxsapg._arrays import add_scaled, reciprocal, squared_norm, total
+from jaxsapg._arrays import add_scaled, as_float, check_positive, reciprocal, squared_norm, total
 from jaxsapg._model import Model
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Identity
@@ -68,7 +68,9 @@ class _Problem(eqx.Module):
     @property
     def relaxation(self) -> float:
         """Up to 2 is safe when f is quadratic or split off; otherwise up to 1.5."""
-        return _RELAXATION if self.data is not None or self.model.likelihood.curvature().exact else 1.4
+        return (
+            _RELAXATION if self.data is not None or self.model.likelihood.curvature().exact else 1.4
+        )
 
     def first_penalties(self) -> list[Scalar]:
         """Curvatures of the right order: the prior's own, and between it and the data's."""
@@ -85,7 +87,9 @@ class _Problem(eqx.Module):
 
     def metric(self, penalties: list[Scalar]) -> Gram:
         parts = [self.model.likelihood.curvature()] if self.data is None else []
-        parts += [t.operator.gram().scaled(rho) for t, rho in zip(self.all_split, penalties, strict=True)]
+        parts += [
+            t.operator.gram().scaled(rho) for t, rho in zip(self.all_split, penalties, strict=True)
+        ]
         return total(parts + [term.curvature() for term in self.smooth])
 
     def images(self, metric: Gram, coordinates: Array) -> list[Field]:
@@ -121,12 +125,22 @@ class ADMM(Solver):
     over-relaxed, where M bounds ∇²f + Σ ρKᵀK. Where the operators' structure makes that bound
     exact this is ADMM (SALSA); where only their norms are known it is the primal-dual method of
     Chambolle and Pock. A likelihood with missing data or no structure is split off like a prior.
-    The penalties adapt, so there is nothing to tune.
+
+    Args:
+        penalty: A fixed ρ for the prior's terms, in 1 / (units of Kx)². Default: each adapts.
     """
+
+    penalty: Scalar | None
+
+    def __init__(self, penalty: ArrayLike | None = None):
+        self.penalty = None if penalty is None else as_float(penalty)
+        check_positive("penalty", 1 if penalty is None else self.penalty)
 
     def _init(self, model: Model, x: Array) -> _State:
         problem = _Problem(model)
         penalties = problem.first_penalties()
+        if self.penalty is not None:
+            penalties[len(penalties) - len(problem.split) :] = [self.penalty] * len(problem.split)
         duals = [term.penalty.dual_start(term.operator(x)) for term in problem.all_split]
         return _State(problem.metric(penalties).basis.analyse(x), duals, penalties)
 
@@ -155,8 +169,9 @@ class ADMM(Solver):
             for p in add_scaled(problem.multipliers(after), -1, problem.multipliers(state))
         ]
         dual_part = sum(t / rho for t, rho in zip(dual_travel, state.penalties, strict=True))
+        adapting = (steps < _ADAPTATION_STEPS) & (self.penalty is None)
         penalties = [
-            jnp.where(steps < _ADAPTATION_STEPS, _balanced(rho, travel, squared_norm(image)), rho)
+            jnp.where(adapting, _balanced(rho, travel, squared_norm(image)), rho)
             for rho, travel, image in zip(
                 state.penalties, dual_travel, problem.images(metric, shift), strict=True
             )

@@ -68,10 +68,14 @@ def residual(model: Model, metric: Gram, x: Array, shift: Array, extra: ArrayLik
     return jnp.sqrt(excess / math.prod(model.shape)) / STEPS_PER_CHECK
 
 
-def iterate(solver: Solver, model: Model, x: Array, tolerance: Scalar, max_steps: Array) -> Solution:
+def iterate(
+    solver: Solver, model: Model, x: Array, tolerance: Scalar, max_steps: Array
+) -> Solution:
     def unfinished(carry: tuple[Any, Array, Scalar]) -> Bool[Array, ""]:
         _, steps, residual = carry
-        return (steps == 0) | ((residual > tolerance) & jnp.isfinite(residual) & (steps < max_steps))
+        return (steps == 0) | (
+            (residual > tolerance) & jnp.isfinite(residual) & (steps < max_steps)
+        )
 
     def advance(carry: tuple[Any, Array, Scalar]) -> tuple[Any, Array, Scalar]:
         state, steps, _ = carry

@@ -12,7 +12,13 @@ from jaxsapg.likelihoods import Gaussian
 from jaxsapg.operators import Gram
 from jaxsapg.operators._gram import Basis
 from jaxsapg.samplers._base import Sampler, State
-from jaxsapg.samplers._gibbs.blocks import Block, Decoupling, decoupled, likelihood_block, prior_blocks
+from jaxsapg.samplers._gibbs.blocks import (
+    Block,
+    Decoupling,
+    decoupled,
+    likelihood_block,
+    prior_blocks,
+)
 
 
 class Auxiliary(Sampler):
@@ -26,22 +32,32 @@ class Auxiliary(Sampler):
         blocks = self._given_auxiliaries(auxiliary_key, model, x, basis)
         hessian = _hessian(blocks)
         force = total(block.back(block.pull(block.image(x, basis)), basis) for block in blocks)
-        spread = hessian.apply(lambda v: jnp.sqrt(reciprocal(v)), basis.white_noise(signal_key, model.shape))
+        spread = hessian.apply(
+            lambda v: jnp.sqrt(reciprocal(v)), basis.white_noise(signal_key, model.shape)
+        )
         return State(x + hessian.apply(reciprocal, force) + spread, basis, None)
 
     def _init(self, model: Model, x: Array) -> State:
         basis = _hessian(self._given_auxiliaries(jax.random.key(0), model, x, Basis())).basis
         return State(basis.analyse(x), basis, None)
 
-    def _given_auxiliaries(self, key: PRNGKeyArray, model: Model, x: Array, basis: Basis) -> list[Block]:
+    def _given_auxiliaries(
+        self, key: PRNGKeyArray, model: Model, x: Array, basis: Basis
+    ) -> list[Block]:
         if (priors := prior_blocks(model)) is None:
             raise TypeError(
                 "an exact draw needs a Quadratic prior; for others pass a kernel that moves x, as "
                 "in auxiliary('operator', inner=proximal_mala())"
             )
-        blocks, hows = [likelihood_block(model), *priors], [self.likelihood] + [self.prior] * len(priors)
+        blocks, hows = (
+            [likelihood_block(model), *priors],
+            [self.likelihood] + [self.prior] * len(priors),
+        )
         keys = jax.random.split(key, len(blocks))
-        return [decoupled(k, b, x, basis, how, self.margin) for k, b, how in zip(keys, blocks, hows, strict=True)]
+        return [
+            decoupled(k, b, x, basis, how, self.margin)
+            for k, b, how in zip(keys, blocks, hows, strict=True)
+        ]
 
 
 def _hessian(blocks: list[Block]) -> Gram:

@@ -50,7 +50,9 @@ class Block(NamedTuple):
 
 def _draw(key: PRNGKeyArray, covariance: Gram, shape: tuple[int, ...]) -> Array:
     white = covariance.basis.white_noise(key, shape)
-    return covariance.basis.synthesise(covariance.apply(lambda v: jnp.sqrt(jnp.maximum(v, 0)), white))
+    return covariance.basis.synthesise(
+        covariance.apply(lambda v: jnp.sqrt(jnp.maximum(v, 0)), white)
+    )
 
 
 def _complement(level: Scalar, matrix: Gram) -> Gram:
@@ -65,7 +67,9 @@ def likelihood_block(model: Model) -> Block:
             f"this kernel needs Gaussian noise, not {type(noise).__name__}; for a GaussianMixture "
             "or StudentT, wrap it in samplers.gibbs(...)"
         )
-    return Block(noise.operator, noise._loss_curvature().scaled(noise._masked(jnp.ones(()))), noise.y)
+    return Block(
+        noise.operator, noise._loss_curvature().scaled(noise._masked(jnp.ones(()))), noise.y
+    )
 
 
 def prior_blocks(model: Model) -> list[Block] | None:
@@ -94,7 +98,9 @@ def complement_noise(key: PRNGKeyArray, block: Block, margin: Scalar) -> tuple[A
                 f"{type(factor).__name__} has no exact structure to draw the auxiliary variable "
                 "with; make gradients periodic, or use perturbation_optimisation()"
             )
-        own = _draw(jax.random.fold_in(key, index + 100), _complement(gram.largest, gram), factor.shape)
+        own = _draw(
+            jax.random.fold_in(key, index + 100), _complement(gram.largest, gram), factor.shape
+        )
         noise, level = factor.adjoint(noise) + jnp.sqrt(level) * own, level * gram.largest
     return noise, level
 
@@ -108,7 +114,9 @@ def decoupled(
     image = block.image(x, basis)
     if how == "precision":
         level = block.precision.largest / margin
-        force = add_scaled(block.pull(image), 1, block.noise(key, _complement(level, block.precision)))
+        force = add_scaled(
+            block.pull(image), 1, block.noise(key, _complement(level, block.precision))
+        )
         return Block(block.operator, Gram(level), add_scaled(image, 1 / level, force))
     noise, level = complement_noise(key, block, margin)
     force = block.operator.adjoint(block.pull(image)) + noise

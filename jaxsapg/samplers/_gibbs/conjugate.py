@@ -17,13 +17,17 @@ from jaxsapg.priors._base import Homogeneous
 Hyperpriors = Mapping[str, tuple[Array, Array]]
 
 
-def draw_gamma(key: PRNGKeyArray, prior: tuple[Array, Array], count: ArrayLike, size: ArrayLike) -> Array:
+def draw_gamma(
+    key: PRNGKeyArray, prior: tuple[Array, Array], count: ArrayLike, size: ArrayLike
+) -> Array:
     """From the density ∝ prior(p)·p^count·exp(−p·size)."""
     shape, rate = prior[0] + count, prior[1] + size
     return jnp.maximum(jax.random.gamma(key, shape) / rate, jnp.finfo(rate.dtype).tiny ** 0.5)
 
 
-def _draw_sigma(key: PRNGKeyArray, prior: tuple[Array, Array], count: ArrayLike, squares: Array) -> Array:
+def _draw_sigma(
+    key: PRNGKeyArray, prior: tuple[Array, Array], count: ArrayLike, squares: Array
+) -> Array:
     return jax.lax.rsqrt(draw_gamma(key, prior, count / 2, squares / 2))
 
 
@@ -62,7 +66,9 @@ def _mixture(
     }
     if "outlier_rate" in hyper:
         first, second = hyper["outlier_rate"]
-        fresh["outlier_rate"] = jax.random.beta(rate_key, first + outliers, second + counts["sigma"])
+        fresh["outlier_rate"] = jax.random.beta(
+            rate_key, first + outliers, second + counts["sigma"]
+        )
     now = replace(noise, **fresh)
     return Gaussian._like(noise, jnp.where(outlier, now.outlier_sigma, now.sigma)), fresh
 
@@ -80,7 +86,9 @@ def _student(
     return noise._given_precision(weights / fresh.get("sigma", noise.sigma) ** 2), fresh
 
 
-def redraw_weight(key: PRNGKeyArray, prior: Homogeneous, x: Array, hyper: Hyperpriors) -> dict[str, Array]:
+def redraw_weight(
+    key: PRNGKeyArray, prior: Homogeneous, x: Array, hyper: Hyperpriors
+) -> dict[str, Array]:
     """θ given x, for a homogeneous prior."""
     if "theta" not in hyper:
         return {}

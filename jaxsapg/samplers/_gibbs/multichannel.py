@@ -20,11 +20,15 @@ def redraw_multichannel(
     scale_key, correlation_key = jax.random.split(key)
     fresh = {"theta": _scales(scale_key, prior, x, hyper["theta"])} if "theta" in hyper else {}
     if "correlation" in hyper:
-        fresh["correlation"] = _correlation(correlation_key, replace(prior, **fresh), x, hyper["correlation"][0])
+        fresh["correlation"] = _correlation(
+            correlation_key, replace(prior, **fresh), x, hyper["correlation"][0]
+        )
     return fresh
 
 
-def _scales(key: PRNGKeyArray, prior: ExponentialPower, x: Array, hyper: tuple[Array, Array]) -> Array:
+def _scales(
+    key: PRNGKeyArray, prior: ExponentialPower, x: Array, hyper: tuple[Array, Array]
+) -> Array:
     """Propose from the Gamma law that is exact when δ = 0, and correct for δ."""
     draw_key, coin_key = jax.random.split(key)
     unsmoothed = prior._squared_lengths(x) ** prior.shapes[prior.labels[0]] / 2
@@ -60,7 +64,9 @@ def _correlation(key: PRNGKeyArray, prior: ExponentialPower, x: Array, freedom: 
         log_determinant, inverse = -2 * jnp.sum(squeeze), jnp.linalg.inv(_from_partial(z))
         jacobian = -jnp.sum((bands - jnp.arange(bands)) * squeeze)
         power = (bands + 1 + freedom + vectors) / 2
-        return jacobian - power * log_determinant - freedom / 2 * jnp.sum(jnp.log(jnp.diag(inverse)))
+        return (
+            jacobian - power * log_determinant - freedom / 2 * jnp.sum(jnp.log(jnp.diag(inverse)))
+        )
 
     def energies(z: Array) -> Array:
         return replace(prior, correlation=_from_partial(z))._energies(x)
@@ -70,10 +76,16 @@ def _correlation(key: PRNGKeyArray, prior: ExponentialPower, x: Array, freedom: 
         step = 2 / math.sqrt(vectors * max(bands * (bands - 1) / 2, 1))
         proposal = z + step * jnp.tril(jax.random.normal(walk_key, z.shape), -1)
         then = energies(proposal)
-        gain = log_density_apart_from_data(proposal) - log_density_apart_from_data(z) + jnp.sum(now - then)
+        gain = (
+            log_density_apart_from_data(proposal)
+            - log_density_apart_from_data(z)
+            + jnp.sum(now - then)
+        )
         accept = jax.random.uniform(coin_key) < acceptance_probability(gain)
         return (jnp.where(accept, proposal, z), jnp.where(accept, then, now)), None
 
     z = _to_partial(prior.correlation)
-    (z, _), _ = jax.lax.scan(propose, (z, energies(z)), jax.random.split(key, _CORRELATION_PROPOSALS))
+    (z, _), _ = jax.lax.scan(
+        propose, (z, energies(z)), jax.random.split(key, _CORRELATION_PROPOSALS)
+    )
     return _from_partial(z)

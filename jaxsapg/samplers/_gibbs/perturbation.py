@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import as_float, check_count, check_positive, check_probability, inner, reciprocal, total
+from jaxsapg._arrays import (
+    as_float,
+    check_count,
+    check_positive,
+    check_probability,
+    inner,
+    reciprocal,
+    total,
+)
 from jaxsapg._model import Model
 from jaxsapg._unknown import replace
 from jaxsapg.operators._gram import Basis
@@ -32,12 +40,16 @@ class Perturbation(Tuned):
         coin_key, *keys = jax.random.split(key, len(blocks) + 1)
 
         def hessian_times(v: Array) -> Array:
-            return total(b.operator.adjoint(jax.tree.map(b.precision._times, b.operator(v))) for b in blocks)
+            return total(
+                b.operator.adjoint(jax.tree.map(b.precision._times, b.operator(v))) for b in blocks
+            )
 
         # η ~ N(G·mean, G), less G·centre: a fixed centre keeps the right side small in float32.
         centre = model.likelihood._initial_position()
         perturbed = total(
-            b.operator.adjoint(jax.tree.map(jnp.add, b.pull(b.operator(centre)), b.noise(k, b.precision)))
+            b.operator.adjoint(
+                jax.tree.map(jnp.add, b.pull(b.operator(centre)), b.noise(k, b.precision))
+            )
             for b, k in zip(blocks, keys, strict=True)
         )
         # With x mirrored through the solution, the right side is the same for the reverse move.
@@ -65,7 +77,9 @@ class Perturbation(Tuned):
             return state
         tuning = super()._tuned(state, gain)._memory
         least = math.log(jnp.finfo(state._coordinates.dtype).eps)
-        return replace(state, _memory=tuning._replace(log_scale=jnp.clip(tuning.log_scale, least, 0)))
+        return replace(
+            state, _memory=tuning._replace(log_scale=jnp.clip(tuning.log_scale, least, 0))
+        )
 
 
 def perturbation_optimisation(
@@ -90,4 +104,6 @@ def perturbation_optimisation(
     check_positive("tolerance", tolerance)
     check_count("max_iterations", max_iterations)
     check_probability("acceptance", acceptance)
-    return Perturbation(as_float(tolerance), as_float(acceptance), max_iterations, reversible, preconditioned)
+    return Perturbation(
+        as_float(tolerance), as_float(acceptance), max_iterations, reversible, preconditioned
+    )

@@ -40,12 +40,16 @@ class Gibbs(Sampler):
         moved = self.kernel.step(signal_key, gaussian, _of_kernel(state))
         return replace(moved, _memory=state._memory._replace(params=params, kernel=moved._memory))
 
-    def _redrawn(self, key: PRNGKeyArray, model: Model, state: State) -> tuple[Model, dict[str, Array]]:
+    def _redrawn(
+        self, key: PRNGKeyArray, model: Model, state: State
+    ) -> tuple[Model, dict[str, Array]]:
         now, hyper = self._model_at(model, state), state._memory.hyperpriors
         noise, prior, (noise_key, prior_key) = now.likelihood, now.prior, jax.random.split(key)
         assert isinstance(noise, Observation)
         prediction = noise.operator._from_coordinates(state._basis)(state._coordinates)
-        gaussian, params = redraw_noise(noise_key, noise, noise._masked(prediction - noise.y), hyper)
+        gaussian, params = redraw_noise(
+            noise_key, noise, noise._masked(prediction - noise.y), hyper
+        )
         if isinstance(prior, ExponentialPower):
             params |= redraw_multichannel(prior_key, prior, state.position, hyper)
         elif isinstance(prior, Homogeneous):
@@ -54,10 +58,19 @@ class Gibbs(Sampler):
 
     def _init(self, model: Model, x: Array) -> State:
         started = model._with_starts(x)
-        if "theta" in model.unknowns and at_starts(started.prior).log_normaliser(model.shape) is None:
-            raise ValueError("gibbs can draw theta only where log Z has a closed form; give its value")
-        params = {name: as_float(unknown.initial) for name, unknown in find_unknowns(started).items()}
-        hyper = {name: self.hyperpriors.get(name) or _vague(name, at) for name, at in params.items()}
+        if (
+            "theta" in model.unknowns
+            and at_starts(started.prior).log_normaliser(model.shape) is None
+        ):
+            raise ValueError(
+                "gibbs can draw theta only where log Z has a closed form; give its value"
+            )
+        params = {
+            name: as_float(unknown.initial) for name, unknown in find_unknowns(started).items()
+        }
+        hyper = {
+            name: self.hyperpriors.get(name) or _vague(name, at) for name, at in params.items()
+        }
         noise = fill(model, params).likelihood
         assert isinstance(noise, Observation)
         gaussian, _ = redraw_noise(jax.random.key(0), noise, jnp.zeros_like(noise.y), {})
@@ -65,13 +78,21 @@ class Gibbs(Sampler):
         return replace(inner, _memory=_Memory(params, hyper, inner._memory))
 
     def _check(self, model: Model) -> None:
-        if not isinstance(model.likelihood, Gaussian | CorrelatedGaussian | GaussianMixture | StudentT):
-            raise TypeError(f"gibbs needs Gaussian noise or a mixture of it, not {type(model.likelihood).__name__}")
-        drawable = _DRAWABLE if isinstance(model.prior, Homogeneous | ExponentialPower) else _DRAWABLE[:3]
+        if not isinstance(
+            model.likelihood, Gaussian | CorrelatedGaussian | GaussianMixture | StudentT
+        ):
+            raise TypeError(
+                f"gibbs needs Gaussian noise or a mixture of it, not {type(model.likelihood).__name__}"
+            )
+        drawable = (
+            _DRAWABLE if isinstance(model.prior, Homogeneous | ExponentialPower) else _DRAWABLE[:3]
+        )
         if others := [name for name in model.unknowns if name not in drawable]:
             raise ValueError(f"gibbs cannot draw {others}; give their values, or use estimate")
         if strangers := sorted(set(self.hyperpriors) - set(model.unknowns)):
-            raise ValueError(f"the hyperpriors {strangers} are not among the unknowns {model.unknowns}")
+            raise ValueError(
+                f"the hyperpriors {strangers} are not among the unknowns {model.unknowns}"
+            )
 
     def _model_at(self, model: Model, state: State) -> Model:
         return fill(model, state._memory.params)
@@ -98,7 +119,9 @@ def _vague(name: str, start: Array) -> tuple[Array, Array]:
 
 
 def gibbs(
-    kernel: Sampler | None = None, *, hyperpriors: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None
+    kernel: Sampler | None = None,
+    *,
+    hyperpriors: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
 ) -> Gibbs:
     """Draw a model's unknown parameters too, and the hidden precisions of heavy-tailed noise.
 

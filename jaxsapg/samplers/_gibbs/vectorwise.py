@@ -46,7 +46,9 @@ class Vectorwise(Tuned):
         noise, slope = normal(noise_key, model.shape), half_slope(x)
         proposal = x + turn(reach * (noise - slope))
         way_back = noise - slope - half_slope(proposal)
-        gain = jnp.sum(noise**2 - way_back**2, 0) / 2 + prior._energies(x) - prior._energies(proposal)
+        gain = (
+            jnp.sum(noise**2 - way_back**2, 0) / 2 + prior._energies(x) - prior._energies(proposal)
+        )
         if _separates(model):
             assert isinstance(likelihood, Gaussian)
             gain += jnp.sum(likelihood._masked(likelihood._loss(x) - likelihood._loss(proposal)), 0)
@@ -59,7 +61,9 @@ class Vectorwise(Tuned):
 
     def _init(self, model: Model, x: Array) -> State:
         if not isinstance(model.prior, ExponentialPower):
-            raise TypeError(f"vectorwise needs an ExponentialPower prior, not {type(model.prior).__name__}")
+            raise TypeError(
+                f"vectorwise needs an ExponentialPower prior, not {type(model.prior).__name__}"
+            )
         moved = len(x) if _separates(model) else x.size
         ones = jnp.ones_like(model.prior.shapes)
         power = 1 / 3 if self.follows_gradient else 1

@@ -1,0 +1,67 @@
+"""Langevin steps of other libraries on TV deblurring. Each returns a function that takes n steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Steps = Callable[[int], np.ndarray]
+
+
+def deepinverse(
+    y: np.ndarray,
+    psf: np.ndarray,
+    sigma: float,
+    theta: float,
+    prox_iterations: int,
+    stages: int | None = None,
+) -> Steps:
+    """MYULA with λ = σ², or with `stages` SK-ROCK, through DeepInverse's own iterators."""
+    import deepinv
+    import torch
+
+    class Envelope(deepinv.optim.Prior):
+        def __init__(self) -> None:
+            super().__init__()
+            self.tv = deepinv.optim.TVPrior(n_it_max=prox_iterations, def_crit=0)
+
+        def grad(self, x: Any, *_: Any, **__: Any) -> Any:
+            return (x - self.tv.prox(x, gamma=theta * sigma**2)) / sigma**2
+
+    data, kernel = (torch.tensor(array, dtype=torch.float32)[None, None] for array in (y, psf))
+    physics = deepinv.physics.BlurFFT((1, *y.shape), kernel)
+    settings = {"step_size": sigma**2 / 2, "alpha": 1.0, "sigma": sigma}
+    iterator = deepinv.sampling.ULAIterator(settings)
+    if stages is not None:
+        longest = ((stages - 0.5) ** 2 * (2 - 0.2 / 3) - 1.5) * sigma**2 / 2
+        iterator = deepinv.sampling.SKRockIterator(
+            settings | {"step_size": longest, "inner_iter": stages, "eta": 0.05}
+        )
+    fidelity, prior, state = deepinv.optim.L2(sigma=sigma), Envelope(), {"x": data.clone()}
+
+    @torch.no_grad()
+    def steps(count: int) -> np.ndarray:
+        for index in range(count):
+            state.update(iterator(state, data, physics, fidelity, prior, index))
+        return state["x"][0, 0].numpy()
+
+    return steps
+
+
+def pyxu(y: np.ndarray, psf: np.ndarray, sigma: float, theta: float) -> Steps:
+    """ULA on Huber-smoothed TV."""
+    import pyxu.operator as pxo
+    from pyxu.experimental.sampler import ULA
+
+    data = y.astype(np.float32)
+    blur = pxo.Convolve(
+        y.shape,
+        [psf.sum(1).astype(np.float32), psf.sum(0).astype(np.float32)],
+        [n // 2 for n in psf.shape],
+        mode="wrap",
+    )
+    gradient = pxo.Gradient(y.shape, dtype=np.float32)
+    huber = (theta * pxo.L21Norm(gradient.codim_shape)).moreau_envelope(sigma**2)
+    energy = pxo.SquaredL2Norm(y.shape).argshift(-data) * blur / (2 * sigma**2) + huber * gradient
+    draws = ULA(energy, gamma=sigma**2 / 9).samples(x0=data, rng=np.random.default_rng(0))
+    return lambda count: [next(draws) for _ in range(count)][-1]

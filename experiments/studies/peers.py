@@ -1,0 +1,163 @@
+"""jaxsapg beside the peers that are installed, on TV deblurring. Run it on an idle machine."""
+
+import functools
+import importlib.util
+import multiprocessing
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import skimage
+
+import jaxsapg as js
+from experiments import peers
+from experiments.bench import Bench
+from experiments.config import Schema
+from experiments.measures import add_noise, mse_db, peak_gigabytes, timed
+from experiments.mixing import SlowSubspace, advance
+from experiments.scenes import periodic_blur
+
+S, _THETA, _STAGES = js.samplers, 0.03, 15
+
+
+class Settings(Schema):
+    image: str = "skimage:camera"
+    size: int = 512
+    seconds_per_timing: float = 2.0
+    # The prox iterations of the paper, and the fewest that are as accurate as ours.
+    prox_iterations: list[int]
+    # Mixing per step belongs to the algorithm, so it is measured once, with our kernels, on a crop.
+    mixing_size: int = 64
+    mixing_gradients: int = 90_000
+    libraries: list[str]
+    # Whether each sampler gets a process of its own, which makes its peak memory its own.
+    isolated: bool = True
+
+
+def _data(truth: np.ndarray) -> js.likelihoods.Gaussian:
+    return periodic_blur(truth, js.psf.box(9), 30, np.random.default_rng(0))
+
+
+def _ours(data: js.likelihoods.Gaussian, sampler: Any) -> peers.Steps:
+    model = js.Model(data, js.priors.TotalVariation(_THETA))
+    return functools.partial(advance, jax.random.key(0), model, sampler, sampler.init(model))
+
+
+def _time_steps(name: str, truth: np.ndarray, seconds: float) -> dict[str, float]:
+    library, kind, *number = name.split()
+    data = _data(truth)
+    arguments = np.asarray(data.y), js.psf.box(9), float(data.sigma), _THETA
+    builders: dict[str, Callable[[], peers.Steps]] = {
+        "jaxsapg": lambda: _ours(data, getattr(S, kind)()),
+        "deepinv": lambda: peers.deepinverse(
+            *arguments, int(number[0]), _STAGES if kind == "skrock" else None
+        ),
+        "pyxu": lambda: peers.pyxu(*arguments),
+    }
+    steps, setup = timed(builders[library])
+    (_, first), (_, once) = timed(lambda: steps(1)), timed(lambda: steps(1))
+    count = max(round(seconds / once / 3), 1)
+    best = min(timed(lambda: steps(count))[1] for _ in range(3)) / count
+    return {"ms": 1e3 * best, "setup_seconds": setup + first - once, "peak_gb": peak_gigabytes()}
+
+
+def _mixing(settings: Settings, bench: Bench) -> dict[str, float]:
+    """ESS per step along the slowest directions."""
+    model, key = (
+        js.Model(
+            _data(bench.image(settings.image, settings.mixing_size)),
+            js.priors.TotalVariation(_THETA),
+        ),
+        jax.random.key(settings.seed),
+    )
+    slow, total = (
+        SlowSubspace(key, model, settings.mixing_gradients // 90, 16),
+        settings.mixing_gradients,
+    )
+    runs = {
+        "preconditioned": (S.preconditioned(), total // 10, 1),
+        "myula": (S.myula(), total, 30),
+        "skrock": (S.skrock(), total // 30, 1),
+    }
+    return {
+        kind: slow.measure(jax.random.fold_in(key, 1), model, *run)[0]["ess_per_step"]
+        for kind, run in runs.items()
+    }
+
+
+def _settling(data: js.likelihoods.Gaussian, step_seconds: dict[str, float]) -> dict[str, float]:
+    """For DeepInverse, the published recipe's steps at the time its ULA step takes."""
+    model, key = js.Model(data, js.priors.TotalVariation()), jax.random.key(0)
+    first, *later = (timed(lambda: js.estimate(key, model))[1] for _ in range(4))
+    steps = 300 + int(js.estimate(key, model, js.estimation.published()).steps)
+    theirs = {
+        name: steps * seconds
+        for name, seconds in step_seconds.items()
+        if name.startswith("deepinv myula")
+    }
+    return {"jaxsapg": min(later), "jaxsapg, compiling too": first, **theirs}
+
+
+def _restorers(data: js.likelihoods.Gaussian, truth: np.ndarray) -> dict[str, Any]:
+    y, psf, tools = np.asarray(data.y, float), js.psf.box(9), skimage.restoration
+    noisy, _ = add_noise(truth, 12, np.random.default_rng(0))
+    grid = {"weight": np.geomspace(0.02, 0.3, 8)}
+    work = {
+        "deblur: jaxsapg": lambda: js.restore(y, psf=psf, boundary="periodic").image,
+        "deblur: unsupervised_wiener": lambda: (
+            255 * tools.unsupervised_wiener(y / 255, psf, clip=False, rng=0)[0]
+        ),
+        "deblur: richardson_lucy": lambda: tools.richardson_lucy(
+            np.pad(np.maximum(y, 0), 32, "wrap"), psf, clip=False
+        )[32:-32, 32:-32],
+        "denoise: jaxsapg": lambda: js.restore(noisy).image,
+        "denoise: calibrate_denoiser": lambda: _calibrated(noisy / 255, grid) * 255,
+    }
+    return {
+        name: {"mse_db": mse_db(f(), truth), "seconds": timed(f)[1]} for name, f in work.items()
+    }
+
+
+def _calibrated(y: np.ndarray, grid: dict[str, np.ndarray]) -> np.ndarray:
+    """The plain denoiser at the calibrated weight, which beats the J-invariant one it returns."""
+    denoise = skimage.restoration.denoise_tv_chambolle
+    _, (tried, losses) = skimage.restoration.calibrate_denoiser(y, denoise, grid, extra_output=True)
+    return denoise(y, **tried[int(np.argmin(losses))])
+
+
+def run(settings: Settings, bench: Bench) -> dict[str, Any]:
+    truth = bench.image(settings.image, settings.size)
+    names = [f"jaxsapg {kind}" for kind in ("preconditioned", "myula", "skrock")] + ["pyxu myula"]
+    names += [
+        f"deepinv {kind} {count}"
+        for kind in ("myula", "skrock")
+        for count in settings.prox_iterations
+    ]
+    present = [library for library in settings.libraries if importlib.util.find_spec(library)]
+    mixing, steps = _mixing(settings, bench), {}
+    for name in (name for name in names if name.split()[0] in present):
+        job = (name, truth, settings.seconds_per_timing)
+        if settings.isolated:
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                row = pool.apply(_time_steps, job)
+        else:
+            row = _time_steps(*job)
+        row |= {
+            "ratio": row["ms"] / steps.get(names[0], row)["ms"],
+            "ess_per_second": 1e3 * mixing[name.split()[1]] / row["ms"],
+        }
+        steps[name] = bench.log({"sampler": name} | row)
+    with bench.figure("steps") as (ax,):
+        ax.barh(list(steps), [row["ms"] for row in steps.values()], log=True)
+        ax.set(xlabel="ms per step")
+    settling = _settling(_data(truth), {name: row["ms"] / 1e3 for name, row in steps.items()})
+    absent = sorted(set(settings.libraries) - set(present))
+    return {
+        "summary": {
+            "steps": list(steps.values()),
+            "seconds_to_theta": settling,
+            "restorers": _restorers(_data(truth), truth),
+            "not_installed": absent,
+        }
+    }

@@ -1,0 +1,55 @@
+"""Runs for `test_runs` to start in processes of their own: python -m tests.runs_script MODE OUT."""
+
+import os
+import signal
+import sys
+
+import jax
+import numpy as np
+
+import jaxsapg as js
+
+MODEL = js.Model(js.likelihoods.Gaussian(np.arange(6.0), sigma=1.0), js.priors.L1(0.5))
+
+
+def chain(**options):
+    posterior = js.sample(jax.random.key(1), MODEL, steps=2000, chains=4, intervals=True, **options)
+    return {
+        "mean": posterior.mean,
+        "std": posterior.std,
+        "trace": posterior.log_density,
+        "lower": posterior.interval()[0],
+    }
+
+
+def fit(key):
+    y = jax.random.laplace(key, (200,))
+    return js.estimate(key, js.Model(js.likelihoods.Gaussian(y, sigma=0.1), js.priors.L1())).params
+
+
+def study(**options):
+    return js.replicate(fit, jax.random.split(jax.random.key(2), 7), batch_size=2, **options)
+
+
+def die_during_save(number):
+    saves, sync = iter(range(1, 10**6)), os.fsync
+
+    def fsync(descriptor):
+        if next(saves) == number:
+            os.ftruncate(descriptor, 100)
+            os.kill(os.getpid(), signal.SIGKILL)
+        sync(descriptor)
+
+    os.fsync = fsync
+
+
+if __name__ == "__main__":
+    mode, out, *rest = sys.argv[1:]
+    if mode == "killed":
+        die_during_save(int(rest[1]))
+        {"chain": chain, "study": study}[rest[0]](checkpoint=out, checkpoint_seconds=0)
+    if mode == "distributed":
+        jax.distributed.initialize(
+            f"127.0.0.1:{rest[0]}", 2, int(rest[1]), coordinator_bind_address=f"127.0.0.1:{rest[0]}"
+        )
+    np.savez(out, devices=jax.device_count(), **chain(devices="all"), **study(devices="all"))

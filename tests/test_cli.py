@@ -1,0 +1,140 @@
+import json
+import os
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+import jaxsapg as js
+from jaxsapg.cli import main
+from tests.truth import PSF, photograph
+
+Y = photograph()[0].round().clip(0, 255).astype(np.uint8)
+FILES = {"restored.tif", "restored.png", "result.json", "report.html"}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Image.fromarray(Y).save("y.png")
+    np.savetxt("psf.csv", PSF, delimiter=",")
+    return tmp_path
+
+
+def restore(*arguments, out="out"):
+    return main(["restore", *arguments, "--out", out, "--no-cache"])
+
+
+def test_the_command_writes_what_the_function_returns(folder, capsys):
+    assert restore("y.png", "--psf", "psf.csv") == 0
+    expected, summary = js.restore(Y, psf=PSF), json.loads((folder / "out/result.json").read_text())
+    assert {path.name for path in (folder / "out").iterdir()} == FILES
+    np.testing.assert_allclose(tifffile.imread("out/restored.tif"), expected.image, atol=1e-3)
+    np.testing.assert_allclose(
+        Image.open("out/restored.png"), expected.image.clip(0, 255), atol=0.51
+    )
+    assert (summary["theta"], summary["sigma"], summary["converged"]) == (
+        pytest.approx(expected.theta),
+        pytest.approx(expected.sigma),
+        True,
+    )
+    assert capsys.readouterr().err == ""
+
+
+def test_several_files_in_any_depth_give_one_result_from_one_compilation(folder, compilations):
+    Image.fromarray(Y.astype(np.uint16) * 257).save("deep.png")
+    tifffile.imwrite("float.tif", Y / np.float32(255))
+    restore("y.png", "--psf", "psf.csv", out="first")
+    compilations.clear()
+    assert restore("deep.png", "float.tif", "--psf", "psf.csv") == 0
+    assert not compilations
+    for name, scale in (("deep", 257), ("float", 1 / 255)):
+        np.testing.assert_allclose(
+            tifffile.imread(f"out/{name}/restored.tif") / scale,
+            tifffile.imread("first/restored.tif"),
+            atol=0.05,
+        )
+    assert np.asarray(Image.open("out/deep/restored.png")).dtype == np.uint16
+
+
+def test_earlier_results_are_kept_unless_forced(folder, capsys):
+    restore("y.png", "--psf", "psf.csv")
+    before = (folder / "out/result.json").read_text()
+    assert restore("y.png", "--psf", "psf.csv", "--theta", "0.5") == 2
+    assert "--force" in capsys.readouterr().err
+    assert restore("out/restored.tif", "--force") == 2
+    assert (folder / "out/result.json").read_text() == before
+    assert restore("y.png", "--psf", "psf.csv", "--theta", "0.5", "--force") == 0
+    assert json.loads((folder / "out/result.json").read_text())["theta"] == 0.5
+
+
+def test_a_failed_write_leaves_nothing_behind(folder, monkeypatch, capsys):
+    calls = iter(range(3))
+
+    def full_disk(_):
+        if next(calls) == 2:
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    assert restore("y.png", "--psf", "psf.csv") == 2
+    assert capsys.readouterr().err == "jaxsapg: No space left on device\n"
+    assert not list((folder / "out").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("absent.png", "No such file"),
+        ("cut.png", "cannot read cut.png"),
+        ("note.png", "is not a PNG"),
+        ("dot.png", "too few pixels"),
+        ("y.png --mask none.png", "every pixel is masked"),
+        ("stack.npy", "--channel-axis"),
+        ("holes.npy", "--nan-is-missing"),
+        ("y.png --psf box:x", "names no PSF"),
+        ("y.png --sigma 2,5", "--sigma takes a number"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_no_files(arguments, message, folder, capsys):
+    (folder / "cut.png").write_bytes((folder / "y.png").read_bytes()[:500])
+    (folder / "note.png").write_text("hello")
+    Image.fromarray(Y[:1, :1]).save("dot.png")
+    Image.fromarray(0 * Y).save("none.png")
+    np.save("stack.npy", np.stack([Y] * 3))
+    np.save("holes.npy", np.where(Y > 200, np.nan, Y))
+    assert restore(*arguments.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (folder / "out").exists()
+
+
+def test_a_folder_that_cannot_be_written_is_found_first(capsys):
+    assert restore("y.png", out="y.png/out") == 2
+    assert "y.png is not a folder" in capsys.readouterr().err
+
+
+def test_a_files_name_stays_text_in_a_self_contained_report(folder):
+    name = 'é <img src=x onerror=alert(1)> & "b".png'
+    (folder / "y.png").rename(name)
+    restore(name, "--psf", "psf.csv")
+    sources, text = [], []
+
+    class Reader(HTMLParser):
+        def handle_starttag(self, tag, attributes):
+            sources.extend(value for key, value in attributes if key in ("src", "href"))
+
+        def handle_data(self, data):
+            text.append(data)
+
+    Reader().feed((folder / "out/report.html").read_text("utf-8"))
+    assert f"Restoration of {name}" in text and "Converged." in text
+    assert len(sources) == 3 and all(source.startswith("data:image/png") for source in sources)
+
+
+def test_the_demo_runs_again_without_replacing_its_results(folder):
+    assert main(["demo", "--no-cache"]) == main(["demo", "--no-cache"]) == 0
+    summary = json.loads((folder / "jaxsapg-demo-2/result.json").read_text())
+    assert summary["converged"] and summary["misfit"] is None
+    assert summary["sigma"] == pytest.approx(1.53, rel=0.1)

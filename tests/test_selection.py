@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+from scipy import ndimage, optimize
+
+import jaxsapg as js
+from jaxsapg import likelihoods, operators, priors, selection
+
+SHAPE, SIGMA = (64, 64), 0.3
+RNG = np.random.default_rng(0)
+PSFS = [js.psf.gaussian(width) for width in (0.9, 1.0, 1.1)]
+TRUTH = RNG.normal(0, 2, SHAPE)
+Y = ndimage.convolve(TRUTH, PSFS[1], mode="wrap") + SIGMA * RNG.standard_normal(SHAPE)
+POWER, GAIN = np.abs(np.fft.fft2(Y, norm="ortho")) ** 2, np.abs(np.fft.fft2(PSFS[1], SHAPE)) ** 2
+
+
+def ridge(psf=PSFS[1], theta=None):
+    return js.Model(
+        likelihoods.Gaussian(Y, operators.Convolution(psf, SHAPE), SIGMA), priors.Quadratic(theta)
+    )
+
+
+def passed(theta):
+    return GAIN / (GAIN + theta * SIGMA**2)
+
+
+def misfit(theta):
+    return np.sum(POWER * (1 - passed(theta)) ** 2) / SIGMA**2
+
+
+def size(theta):
+    return np.sum(POWER * GAIN / (GAIN + theta * SIGMA**2) ** 2) / 2
+
+
+def log_evidence(theta, psf=PSFS[1]):
+    variance = SIGMA**2 + np.abs(np.fft.fft2(psf, SHAPE)) ** 2 / theta
+    return -np.sum(np.log(variance) + POWER / variance) / 2
+
+
+def least(function):
+    return optimize.minimize_scalar(function, bounds=(0.01, 3)).x
+
+
+def corner():
+    logs = np.linspace(-7, 3, 600)
+    u, v = (
+        np.gradient(np.log([f(t) for t in np.exp(logs)]) * k, logs)
+        for f, k in ((misfit, 0.5), (size, 1))
+    )
+    return np.exp(
+        logs[
+            np.argmax((u * np.gradient(v, logs) - v * np.gradient(u, logs)) / (u**2 + v**2) ** 1.5)
+        ]
+    )
+
+
+SURE = least(lambda t: misfit(t) + 2 * passed(t).sum())
+RULES = {
+    "discrepancy": (
+        selection.discrepancy(),
+        optimize.brentq(lambda t: misfit(t) - Y.size, 0.01, 10),
+        0.03,
+    ),
+    "sure": (selection.sure(), SURE, 0.12),
+    "sugar": (selection.sugar(), SURE, 0.12),
+    "gcv": (selection.gcv(), least(lambda t: misfit(t) / (Y.size - passed(t).sum()) ** 2), 0.12),
+    "l_curve": (selection.l_curve(25), corner(), 0.15),
+    "joint_map": (
+        selection.joint_map(rate=3000),
+        optimize.brentq(lambda t: t * (size(t) + 3000) - Y.size / 2, 0.01, 2),
+        0.02,
+    ),
+    "marginal_map": (
+        selection.marginal_map(500, 3000),
+        optimize.brentq(lambda t: t * (size(t) + 3000) - Y.size / 2 - 500, 0.01, 2),
+        0.02,
+    ),
+    "marginal_likelihood": (
+        selection.marginal_likelihood(),
+        least(lambda t: -log_evidence(t)),
+        0.01,
+    ),
+    "oracle": (selection.oracle(TRUTH), 0.25, 0.15),
+}
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_each_rule_matches_its_closed_form_on_ridge_regression(name, key):
+    rule, expected, tolerance = RULES[name]
+    found = selection.select(key, ridge(), rule, tolerance=1e-4)
+    assert found.converged
+    assert found.params["theta"] == pytest.approx(expected, rel=tolerance)
+
+
+def test_a_rule_with_no_answer_says_so(key):
+    assert selection.select(key, ridge(), selection.discrepancy(1e3)).status == js.Status.on_bound
+
+
+def test_the_evidence_matches_the_closed_form_within_its_error(key):
+    models = [ridge(psf, theta) for psf, theta in zip(PSFS, (0.35, 0.25, 0.2), strict=True)]
+    exact = np.array(
+        [log_evidence(float(m.prior.theta), psf) for m, psf in zip(models, PSFS, strict=True)]
+    )
+    found = selection.compare(key, models, steps=300)
+    assert found.best == exact.argmax()
+    assert np.all(np.abs(found.scores - (exact - exact.max())) <= 3 * found.errors)
+    assert found.errors.max() < 1.5
+
+
+def test_the_residual_rule_ranks_by_the_likelihood_of_the_map_estimate(key):
+    found = selection.compare(key, [ridge(theta=0.5), ridge(theta=0.25)], "residual")
+    assert found.best == 1
+    assert found.scores[0] == pytest.approx((misfit(0.25) - misfit(0.5)) / 2, rel=0.01)
+
+
+def test_evidences_under_different_priors_are_refused(key):
+    with pytest.raises(ValueError, match="one kind of prior"):
+        selection.compare(key, [ridge(theta=1.0), js.Model(ridge().likelihood, priors.L1(1.0))])

@@ -1,0 +1,77 @@
+import dataclasses
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsapg as js
+from tests import runs_script
+from tests.truth import PSF, photograph
+
+# Written by the first release, and never to be written again: every release must open them.
+FORMAT_1 = Path(__file__).parent / "stored" / "1"
+UNKNOWN = js.Model(runs_script.MODEL.likelihood, js.priors.L1())
+
+
+def public(result):
+    return {
+        f.name: getattr(result, f.name)
+        for f in dataclasses.fields(result)
+        if f.name[0] != "_" and f.name != "model"
+    }
+
+
+def assert_same(first, second):
+    assert jax.tree.structure(public(first)) == jax.tree.structure(public(second))
+    jax.tree.map(np.testing.assert_array_equal, public(first), public(second))
+
+
+def test_results_come_back_whole_with_their_seed_and_settings(key, tmp_path):
+    fit = js.estimate(key, UNKNOWN)
+    posterior = js.sample(key, fit.model, intervals=True, scales=[2], keep_samples=True)
+    restoration = js.restore(photograph()[0], psf=PSF, seed=3)
+    loaded = []
+    for result in (fit, posterior, restoration):
+        js.io.save(tmp_path / "result.npz", result)
+        loaded.append(js.io.load(tmp_path / "result.npz", model=UNKNOWN))
+        assert_same(loaded[-1].result, result)
+        assert repr(loaded[-1].result) == repr(result)
+        assert loaded[-1].versions["jaxsapg"] == js.__version__
+    assert loaded[0].result.model.prior.theta == fit.params["theta"]
+    assert loaded[0].settings["sampler"]["smoothing"]["knee"] == 1
+    np.testing.assert_array_equal(loaded[1].seed, jax.random.key_data(key))
+    np.testing.assert_allclose(loaded[1].result.interval(), posterior.interval())
+    assert loaded[2].seed == 3
+
+
+def test_results_of_format_1_still_open():
+    fit, posterior, restoration = (
+        js.io.load(FORMAT_1 / f"{name}.npz").result for name in ("fit", "posterior", "restoration")
+    )
+    assert fit.converged and fit.params["theta"] == pytest.approx(0.39, abs=0.03)
+    assert fit.trace.trimmed().step[-1] == fit.steps
+    lower, upper = posterior.interval()
+    assert np.all((lower < posterior.mean) & (posterior.mean < upper))
+    assert restoration.image.shape == (16, 16) and restoration.settings["prior"] == "tv"
+
+
+@pytest.mark.parametrize("run", ["chain", "study"])
+def test_checkpoints_of_format_1_still_resume(run, tmp_path):
+    path = shutil.copy(FORMAT_1 / f"{run}-checkpoint.npz", tmp_path)
+    resumed, fresh = getattr(runs_script, run)(checkpoint=path), getattr(runs_script, run)()
+    for name in fresh:
+        np.testing.assert_allclose(resumed[name], fresh[name], rtol=5e-3, atol=5e-3)
+
+
+def test_a_newer_or_damaged_file_says_so(tmp_path):
+    with zipfile.ZipFile(tmp_path / "new.npz", "w") as archive:
+        archive.writestr("header.json", json.dumps({"format_version": 99}))
+    with pytest.raises(ValueError, match="upgrade jaxsapg"):
+        js.io.load(tmp_path / "new.npz")
+    (tmp_path / "cut.npz").write_bytes((FORMAT_1 / "fit.npz").read_bytes()[:300])
+    with pytest.raises(ValueError, match="damaged"):
+        js.io.load(tmp_path / "cut.npz")

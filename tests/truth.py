@@ -1,0 +1,63 @@
+"""Independent answers to test against, and the pictures that tests share."""
+
+import functools
+
+import jax
+import numpy as np
+import skimage
+from scipy import ndimage
+
+PSF = np.outer([1, 3, 4, 2, 1], [1, 4, 6, 3, 1]) / 165
+SIGMA = 2.0
+
+
+def flat(tree):
+    """As one real vector."""
+    parts = [np.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree)]
+    return np.concatenate(
+        [np.r_[p.real, p.imag] if np.iscomplexobj(p) else p for p in parts]
+    ).astype(float)
+
+
+def dense(function, shape):
+    """The matrix of a linear function."""
+    units = np.eye(np.prod(shape), dtype=np.float32).reshape(-1, *shape)
+    images = jax.jit(jax.vmap(lambda unit: function(unit)))(units)
+    return np.stack(
+        [flat(jax.tree.map(lambda leaf: np.asarray(leaf)[i], images)) for i in range(len(units))], 1
+    )
+
+
+def circulant(kernel, shape):
+    units = np.eye(np.prod(shape)).reshape(-1, *shape)
+    return np.stack([ndimage.convolve(unit, kernel, mode="wrap").ravel() for unit in units], 1)
+
+
+def mse_db(estimate, truth):
+    return 10 * np.log10(np.mean((np.asarray(estimate, float) - truth) ** 2))
+
+
+@functools.cache
+def photograph(seed=0):
+    """A 64×72 crop of a larger blurred scene, with noise; and the sharp crop."""
+    scene = skimage.data.camera()[80:240, 170:330].astype(float)
+    inside = np.s_[40:104, 40:112]
+    noise = SIGMA * np.random.default_rng(seed).standard_normal((64, 72))
+    return ndimage.convolve(scene, PSF)[inside] + noise, scene[inside]
+
+
+def moments(energy, grid):
+    """Mean and standard deviation of each entry under exp(−energy), on a grid of two dimensions."""
+    points = np.stack(np.meshgrid(grid, grid, indexing="ij"))
+    weights = np.exp(-energy(points))
+    weights /= weights.sum()
+    mean = (points * weights).sum((1, 2))
+    return mean, np.sqrt((points**2 * weights).sum((1, 2)) - mean**2)
+
+
+def assert_gaussian(draws, mean, covariance):
+    """Independent draws have these moments, within 4.5 standard errors of each entry."""
+    draws, spread = np.asarray(draws, float).reshape(len(draws), -1), np.sqrt(np.diag(covariance))
+    assert np.all(np.abs(draws.mean(0) - mean) <= 4.5 * spread / np.sqrt(len(draws)) + 1e-5)
+    error = np.sqrt((np.outer(spread, spread) ** 2 + covariance**2) / len(draws))
+    assert np.all(np.abs(np.cov(draws.T) - covariance) <= 4.5 * error + 1e-5)
