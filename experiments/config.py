@@ -44,7 +44,7 @@ def _override(text: str) -> tuple[str, Any]:
 
 
 def load(path: Path, *, quick: bool, overrides: Iterable[str]) -> tuple[ModuleType, Schema]:
-    """The study that a config names, and its settings: the file, its [quick] table, the overrides."""
+    """A config's study, and its settings: the file, then its [quick] table, then the overrides."""
     try:
         values = tomllib.loads(js.io.read_text(path))
     except ValueError as error:

@@ -2,9 +2,11 @@
 
 import functools
 import math
-import sys
+import multiprocessing
+import re
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -61,22 +63,27 @@ def timed(function: Callable[[], T]) -> tuple[T, float]:
 
 def peak_gigabytes() -> float:
     """The most memory that this process has held so far."""
-    import resource  # Unix only
+    # Linux only. `getrusage` would start from the peak of the process that spawned this one.
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s+(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) / 1e6 if found else 0.0
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
+
+def in_own_process(function: Callable[..., T], *arguments: Any) -> T:
+    """So that `peak_gigabytes` and compile times there are the function's alone."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
 
 
 def median_seconds(functions: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
-    """Times after one call to compile. The functions take turns, so they share the machine's moods."""
+    """Times after one call to compile. The functions take turns, so drift affects all alike."""
     rounds = [{name: timed(f)[1] for name, f in functions.items()} for _ in range(repeats + 1)]
     return {name: float(np.median([times[name] for times in rounds[1:]])) for name in functions}
 
 
 @functools.partial(jax.jit, static_argnames=("count", "bare"))
 def fft_pairs(x: jax.Array, count: int, *, bare: bool = False) -> jax.Array:
-    """The unit of cost: `rfft2`, a multiplication and `irfft2` in a loop; if `bare`, the FFTs alone.
+    """The unit of cost: `rfft2`, a product and `irfft2` in a loop; if `bare`, the FFTs alone.
 
     XLA on CPU spreads an FFT over threads only in a loop that holds nothing else.
     """

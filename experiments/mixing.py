@@ -30,12 +30,12 @@ class SlowSubspace:
         self, key: jax.Array, model: js.Model, draws: int, count: int, sampler: Any = None
     ):
         self.reference = quietly(key, model, sampler, steps=10 * draws, thin=10, keep_samples=True)
-        self.directions, _ = js.diagnostics.extreme_components(self.reference.samples, count)  # type: ignore[arg-type]
+        self.directions, _ = js.diagnostics.extreme_components(self.reference.samples, count)
 
     def measure(
         self, key: jax.Array, model: js.Model, sampler: Any, steps: int, thin: int, **options: Any
     ) -> tuple[dict[str, float], js.Posterior]:
-        """ESS per step along those directions, with its standard error, from a start in equilibrium."""
+        """ESS per step along those directions, and its error, from a start in equilibrium."""
         along = jax.tree_util.Partial(_project, self.directions, self.reference.mean)
         settings = {
             "steps": steps,

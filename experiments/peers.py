@@ -1,4 +1,4 @@
-"""Langevin steps of other libraries on TV deblurring. Each returns a function that takes n steps."""
+"""Langevin steps of other libraries on TV deblurring. Each gives a function taking n steps."""
 
 from collections.abc import Callable
 from typing import Any

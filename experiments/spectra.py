@@ -59,5 +59,5 @@ def observe(
 
 
 def prior(tv: object = None, l1: object = None) -> js.priors.Prior:
-    edges = js.priors.TotalVariation(tv, axes=(1, 2))  # type: ignore[arg-type]
-    return js.priors.Sum(tv=edges, l1=js.priors.L1(l1), positive=js.priors.NonNegative())  # type: ignore[arg-type]
+    edges = js.priors.TotalVariation(tv, axes=(1, 2))
+    return js.priors.Sum(tv=edges, l1=js.priors.L1(l1), positive=js.priors.NonNegative())

@@ -1,7 +1,7 @@
 """Conversions, checks and pytree arithmetic shared by every layer."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 Shape = tuple[int, ...]
+Real = Array | float
 T = TypeVar("T")
 
 
@@ -43,11 +44,11 @@ def split_axes(channel_axis: int | None, ndim: int) -> tuple[Shape, Shape]:
     return channels, tuple(axis for axis in range(ndim) if axis not in channels)
 
 
-def as_pytree(name: str, function: T) -> T:
+def as_pytree(name: str, function: Callable[..., T]) -> Callable[..., T]:
     """A callable whose arrays are leaves, so that they can change without compiling again."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}")
-    return _Callable(*eqx.partition(function, eqx.is_array))  # type: ignore[return-value]
+    return _Callable(*eqx.partition(function, eqx.is_array))
 
 
 class _Callable(eqx.Module):
@@ -70,10 +71,10 @@ def concrete(value: Any) -> np.ndarray | None:
 
 def brief(value: Any) -> str:
     """An array on one short line."""
-    style = {"float_kind": "{:.4g}".format}
+    style: Any = {"float_kind": "{:.4g}".format}
     return " ".join(
         np.array2string(np.asarray(value), threshold=8, edgeitems=2, formatter=style).split()
-    )  # type: ignore[arg-type]
+    )
 
 
 def check_finite(name: str, value: Any, cure: str = "") -> None:

@@ -32,7 +32,7 @@ class _Joint(Likelihood):
     bound: Callable[[PyTree, PyTree], PyTree] | None
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return (sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.start)),)
 
     def energy(self, x: Array) -> Scalar:

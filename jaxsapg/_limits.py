@@ -23,7 +23,7 @@ def _physical_memory() -> float:
 
 
 def check_size(shape: Shape, cost: float = 1.0) -> None:
-    """Raise MemoryError if a job on this grid, `cost` times as heavy as the default, is too large."""
+    """Raise MemoryError if a job on this grid, `cost` times the default's weight, is too large."""
     values, memory = math.prod(shape), _physical_memory()
     needed = values * _BYTES_PER_VALUE * cost
     if values > MOST_VALUES or needed > memory:

@@ -38,7 +38,7 @@ def _uniform(word: UInt32[Array, "*shape"], bits: int) -> Float[Array, "*shape"]
 
 
 def _taylor(angle: Array, first_power: int) -> Array:
-    """cos (from power 0) or sin (from power 1), within 6e-8 on ±π/2. XLA's own are not vectorised."""
+    """cos (from power 0) or sin (from power 1), within 6e-8 on ±π/2. XLA's are not vectorised."""
     series = jnp.zeros_like(angle)
     for power in reversed(range(first_power, 13, 2)):
         series = 1 / math.factorial(power) - series * angle**2

@@ -20,7 +20,8 @@ figure { margin: 0 } figcaption, small { color: #555 } figcaption b { color: #1b
 img, svg { width: 100%; display: block } img { image-rendering: pixelated }
 svg text { font-size: 12px; fill: #555 }
 .good, .bad { padding: .5em .9em; border-left: 5px solid; margin: .5em 0 }
-.good { border-color: #2b7a3d; background: #eef7f0 } .bad { border-color: #b5530a; background: #fdf3e8 }
+.good { border-color: #2b7a3d; background: #eef7f0 }
+.bad { border-color: #b5530a; background: #fdf3e8 }
 th { text-align: left; padding-right: 2em; font-weight: normal; color: #555 }
 """
 

@@ -1,28 +1,35 @@
 """How an iteration ended, as a value that can leave `jit` and `vmap`."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool
 
 
+def _advice(text: str) -> Any:
+    """Equinox turns each text into a member, which type checkers cannot see."""
+    return text
+
+
 class Status(eqx.Enumeration):
     """How an iteration ended. Compare with `==`; `Status[status]` is the advice as text."""
 
-    converged = "Converged."
-    max_steps = (
+    converged = _advice("Converged.")
+    max_steps = _advice(
         "The iteration ran out of steps before it converged. Raise `max_steps` or loosen the "
         "tolerance. If a parameter's trace never levels off, the data do not determine it: fix "
         "its value or give it bounds."
     )
-    on_bound = (
+    on_bound = _advice(
         "A parameter rests on one of its bounds, so the maximiser probably lies outside them. "
         "Widen `Unknown(lower=..., upper=...)`."
     )
-    few_samples = (
+    few_samples = _advice(
         "The chain is too short for its maps to be trusted: a typical pixel has fewer than 30 "
         "effective samples. Raise `steps`, or use a sampler that mixes faster."
     )
-    diverged = (
+    diverged = _advice(
         "The iteration produced NaN or infinity. Check that the data are finite and that a "
         "curvature bound of your own is large enough, or take smaller steps."
     )
@@ -44,7 +51,8 @@ class Outcome(eqx.Module):
     @property
     def message(self) -> str:
         """What the status means and what to change; for a batch, each distinct message."""
-        return " ".join(Status[getattr(Status, name)] for name in self._counts())
+        advice: Any = Status
+        return " ".join(advice[getattr(Status, name)] for name in self._counts())
 
     @property
     def _verdict(self) -> str:

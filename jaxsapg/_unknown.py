@@ -83,7 +83,8 @@ def build(kind: type[T], **fields: Any) -> T:
 
 def replace(module: T, **fields: Any) -> T:
     """A copy of an Equinox module with some fields changed."""
-    old = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}  # type: ignore[arg-type]
+    record: Any = module
+    old = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
     return build(type(module), **(old | fields))
 
 
@@ -143,7 +144,7 @@ def fill(tree: T, values: Mapping[str, Any]) -> T:
     return structure.unflatten(leaf if n is None else values.get(n, leaf) for n, leaf in leaves)
 
 
-def start_of(parameter: Parameter) -> Array | None:
+def start_of(parameter: Parameter) -> Parameter:
     """The value, or the starting value if there is one."""
     return parameter.initial if is_unknown(parameter) else parameter
 

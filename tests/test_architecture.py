@@ -69,10 +69,12 @@ def test_importing_loads_no_pictures_and_double_precision_works():
 import sys, jax, numpy as np, jaxsapg as js
 assert not {"matplotlib", "PIL", "tifffile", "pywt"} & set(sys.modules)
 y = np.random.default_rng(0).normal(0, 2, (16, 16))
-model = js.Model(js.likelihoods.Gaussian(y, js.operators.Convolution([[1.0]], y.shape), 1.0), js.priors.Quadratic())
+blur = js.operators.Convolution([[1.0]], y.shape)
+model = js.Model(js.likelihoods.Gaussian(y, blur, 1.0), js.priors.Quadratic())
 fit = js.estimate(jax.random.key(0), model)
 assert abs(fit.params["theta"] * (np.mean(y**2) - 1) - 1) < 0.01
-assert js.solve_map(fit.model).value.dtype == js.sample(jax.random.key(0), fit.model).std.dtype == np.float64
+assert js.solve_map(fit.model).value.dtype == np.float64
+assert js.sample(jax.random.key(0), fit.model).std.dtype == np.float64
 """
     subprocess.run(
         [sys.executable, "-c", script],

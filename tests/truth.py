@@ -23,9 +23,8 @@ def dense(function, shape):
     """The matrix of a linear function."""
     units = np.eye(np.prod(shape), dtype=np.float32).reshape(-1, *shape)
     images = jax.jit(jax.vmap(lambda unit: function(unit)))(units)
-    return np.stack(
-        [flat(jax.tree.map(lambda leaf: np.asarray(leaf)[i], images)) for i in range(len(units))], 1
-    )
+    parts = [np.asarray(leaf) for leaf in jax.tree.leaves(images)]
+    return np.stack([flat(column) for column in zip(*parts, strict=True)], 1)
 
 
 def circulant(kernel, shape):

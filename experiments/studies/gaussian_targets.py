@@ -1,4 +1,4 @@
-"""Euler's scheme and SK-ROCK on Gaussians, in closed form: Pereyra et al. (2020), Figures 3 and 4."""
+"""Euler's scheme and SK-ROCK on Gaussians: Pereyra et al. (2020), Figures 3 and 4."""
 
 from typing import Any
 

@@ -48,7 +48,7 @@ def mixture_model(truth: np.ndarray, psf: np.ndarray, settings: Settings) -> js.
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     truth, key = bench.image(settings.image, settings.size), jax.random.key(settings.seed)
     model = mixture_model(truth, js.psf.parse(settings.psf), settings)
-    y, rows, posteriors = np.asarray(model.likelihood.y), [], {}  # type: ignore[attr-defined]
+    y, rows, posteriors = np.asarray(model.likelihood.y), [], {}
     # A start with the roughness of a draw: γ is slow to recover from a smooth or a noisy one.
     start = js.estimate(
         key, model, stop=js.estimation.Settled(0.02), position=ndimage.gaussian_filter(y, 2)

@@ -20,8 +20,8 @@ _HYDICE_BANDS = [52, 67, 82, 97, 112, 127]
 
 
 class Settings(Schema):
-    # "synthetic" is drawn from the prior. Otherwise a colour image of scikit-image, or a file of the
-    # data with the HYDICE cube, bands first.
+    # "synthetic" is drawn from the prior. Otherwise a colour image of scikit-image, or a file of
+    # the data with the HYDICE cube, bands first.
     source: str
     size: int = 128
     bands: int = 6
@@ -91,7 +91,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
 
     rows, histories, images = [], {}, {}
     for name in settings.samplers:
-        kernel: Any = S.vectorwise(name.removeprefix("plain_"))  # type: ignore[arg-type]
+        kernel: Any = S.vectorwise(name.removeprefix("plain_"))
         sampler = S.gibbs(
             kernel if name.startswith("plain_") else S.auxiliary("operator", inner=kernel)
         )
@@ -156,7 +156,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
 
 
 def _first_draw(key: jax.Array, blur: Any, wavelet: Any, y: np.ndarray) -> jax.Array:
-    """A draw under a Gaussian smoothness prior: from the smooth data itself the fine scales collapse."""
+    """A draw under a Gaussian prior: a start as smooth as the data makes fine scales collapse."""
     smoothness = js.priors.Quadratic(
         None, js.operators.Gradient(y.shape, axes=(1, 2), periodic=True)
     )

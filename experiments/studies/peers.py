@@ -2,7 +2,6 @@
 
 import functools
 import importlib.util
-import multiprocessing
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ import jaxsapg as js
 from experiments import peers
 from experiments.bench import Bench
 from experiments.config import Schema
-from experiments.measures import add_noise, mse_db, peak_gigabytes, timed
+from experiments.measures import add_noise, in_own_process, mse_db, peak_gigabytes, timed
 from experiments.mixing import SlowSubspace, advance
 from experiments.scenes import periodic_blur
 
@@ -138,11 +137,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     mixing, steps = _mixing(settings, bench), {}
     for name in (name for name in names if name.split()[0] in present):
         job = (name, truth, settings.seconds_per_timing)
-        if settings.isolated:
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                row = pool.apply(_time_steps, job)
-        else:
-            row = _time_steps(*job)
+        row = in_own_process(_time_steps, *job) if settings.isolated else _time_steps(*job)
         row |= {
             "ratio": row["ms"] / steps.get(names[0], row)["ms"],
             "ess_per_second": 1e3 * mixing[name.split()[1]] / row["ms"],

@@ -19,6 +19,7 @@ class Settings(Schema):
     snr_db: list[float]
     # The crop for each PSF in turn.
     shapes: list[list[int]]
+    refine: bool = False
 
 
 def shake(rng: np.random.Generator) -> np.ndarray:
@@ -31,9 +32,9 @@ def shake(rng: np.random.Generator) -> np.ndarray:
 
 
 def _compare(
-    y: np.ndarray, psf: np.ndarray | None, truth: np.ndarray, sigma: float
+    y: np.ndarray, psf: np.ndarray | None, truth: np.ndarray, sigma: float, refine: bool
 ) -> dict[str, Any]:
-    out = js.restore(y, psf=psf)
+    out = js.restore(y, psf=psf, refine=refine)
 
     def error_at(theta: float) -> float:
         return mse_db(js.restore(y, psf=psf, sigma=sigma, theta=theta).image, truth)
@@ -57,7 +58,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             blurred, truth = cropped_blur(bench.image(image), psf, (height, width))
             y, sigma = add_noise(blurred, snr, rng)
             labels = {"image": image, "psf": name, "snr_db": snr}
-            rows.append(bench.log(labels | _compare(y, psf, truth, sigma)))
+            rows.append(bench.log(labels | _compare(y, psf, truth, sigma, settings.refine)))
 
     losses = np.array([row["loss_db"] for row in rows])
     with bench.figure("losses", 1, 2) as (histogram, scatter):

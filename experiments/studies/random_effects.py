@@ -63,7 +63,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         }
         model = js.LatentModel(log_joint, data, params, np.zeros(_BLOCKS), curvature=curvature)
         fit, seconds = timed(
-            lambda model=model, draw=draw: js.estimate(  # type: ignore[misc]
+            lambda model=model, draw=draw: js.estimate(
                 jax.random.key(settings.seed + draw),
                 model,
                 penalties={"beta": js.priors.L1(settings.penalty)},

@@ -124,5 +124,5 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     series = {
         name: np.asarray(posterior.traces["slow"][0]).T for name, posterior in posteriors.items()
     }
-    js.plots.autocorrelation(series, 150).savefig(bench.out / "autocorrelation.png")  # type: ignore[arg-type]
+    js.plots.autocorrelation(series, 150).savefig(bench.out / "autocorrelation.png")
     return {"summary": rows}

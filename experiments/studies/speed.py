@@ -1,7 +1,6 @@
 """Our own speed and memory, beside an FFT pair and scikit-image. Run it on an idle machine."""
 
 import functools
-import json
 import os
 import subprocess
 import sys
@@ -13,30 +12,26 @@ import jax
 import numpy as np
 import skimage
 from PIL import Image
+from scipy import ndimage
 
 import jaxsapg as js
 from experiments.bench import Bench
 from experiments.config import Schema
-from experiments.measures import add_noise, fft_pairs, median_seconds, mse_db, timed
+from experiments.measures import (
+    add_noise,
+    fft_pairs,
+    in_own_process,
+    median_seconds,
+    mse_db,
+    peak_gigabytes,
+    timed,
+)
 from experiments.mixing import advance
 from experiments.scenes import cropped_blur, periodic_blur
 from experiments.studies import mixed_noise
 
 S = js.samplers
 _STEPS = 50
-_RESTORE_AND_REPORT = """
-import json, sys, numpy as np, skimage, jaxsapg as js
-from scipy import ndimage
-from experiments.measures import peak_gigabytes, timed
-shape = json.loads(sys.argv[1])
-scene = np.pad(skimage.data.camera(), [(0, max(n - 512, 0)) for n in shape[-2:]], "symmetric")[: shape[-2], : shape[-1]]
-scene = np.stack([np.roll(scene, i, 1) for i in range(shape[0])]) if len(shape) == 3 else scene
-y = ndimage.gaussian_filter(scene.astype(np.float32), 1.5)
-y += 2 * np.random.default_rng(0).standard_normal(shape, np.float32)
-def converged(): return js.restore(y, psf="gaussian:1.5").converged
-runs = [timed(converged) for _ in range(int(sys.argv[2]))]
-print(json.dumps({"first_seconds": runs[0][1], "seconds": min(t for _, t in runs), "converged": runs[0][0], "peak_gb": peak_gigabytes()}))
-"""
 
 
 class Settings(Schema):
@@ -66,7 +61,7 @@ def _steps(settings: Settings, truth: np.ndarray) -> dict[str, Any]:
         "fft pair": functools.partial(fft_pairs, data.y, _STEPS),
         "bare fft pair": functools.partial(fft_pairs, data.y, _STEPS, bare=True),
     }
-    seconds = median_seconds(work, settings.repeats)  # type: ignore[arg-type]
+    seconds = median_seconds(work, settings.repeats)
     return {
         name: {"ms": 1e3 * t / _STEPS, "fft_pairs": t / seconds["fft pair"]}
         for name, t in seconds.items()
@@ -146,18 +141,17 @@ def _command(truth: np.ndarray) -> dict[str, Any]:
 
 
 def _scaling(shape: list[int]) -> dict[str, Any]:
-    runs = "3" if np.prod(shape) <= 2**20 else "2" if len(shape) == 2 and shape[0] <= 2048 else "1"
-    done = subprocess.run(
-        [sys.executable, "-c", _RESTORE_AND_REPORT, json.dumps(shape), runs],
-        capture_output=True,
-        check=True,
-    )
-    row = json.loads(done.stdout)
-    return {
-        "shape": shape,
-        **row,
-        "microseconds_per_pixel": 1e6 * row["seconds"] / float(np.prod(shape)),
-    }
+    """On the cameraman, mirrored to fill the plane and shifted from slice to slice."""
+    rows, columns = shape[-2:]
+    scene = np.pad(skimage.data.camera(), (0, max(rows, columns)), "symmetric")[:rows, :columns]
+    scene = np.stack([np.roll(scene, i, 1) for i in range(shape[0])]) if shape[2:] else scene
+    y = ndimage.gaussian_filter(scene.astype(np.float32), 1.5)
+    y += 2 * np.random.default_rng(0).standard_normal(shape, np.float32)
+    repeats = 3 if y.size <= 2**20 else 2 if y.size <= 2**22 and y.ndim == 2 else 1
+    runs = [timed(lambda: js.restore(y, psf="gaussian:1.5").converged) for _ in range(repeats)]
+    seconds = min(time for _, time in runs)
+    row = {"shape": shape, "converged": runs[0][0], "first_seconds": runs[0][1], "seconds": seconds}
+    return row | {"microseconds_per_pixel": 1e6 * seconds / y.size, "peak_gb": peak_gigabytes()}
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
@@ -172,7 +166,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             "command": _command(first),
             "uncertainty_256_seconds": _uncertainty(settings, first),
         }
-    summary["scaling"] = [bench.log(_scaling(shape)) for shape in settings.shapes]
+    summary["scaling"] = [bench.log(in_own_process(_scaling, shape)) for shape in settings.shapes]
     with bench.figure("steps") as (ax,):
         ax.barh(list(summary["steps"]), [row["ms"] for row in summary["steps"].values()])
         ax.set(xlabel="ms per step")

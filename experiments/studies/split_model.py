@@ -46,7 +46,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     fits = {
         name: js.estimate(key, unknown, sampler=samplers.latent_myula(statistic=name), **options)
         for name in ("published", "exact")
-    }  # type: ignore[arg-type]
+    }
 
     latent = fits["published"].model
     plain = js.Model(data, latent.prior)

@@ -64,7 +64,7 @@ def _study(
     size: int, noise: Noise, errors: bool, row: tuple[jax.Array, jax.Array]
 ) -> dict[str, Any]:
     data_key, fit_key = jax.random.split(row[0])
-    model = simulate(data_key, size, row[1], noise)  # type: ignore[arg-type]
+    model = simulate(data_key, size, row[1], noise)
     fit = js.estimate(fit_key, model, standard_errors=errors)
     found = {"theta": fit.params["theta"], "steps": fit.steps, "converged": fit.converged}
     return found | ({"error": fit.standard_error["theta"]} if fit.standard_error else {})
@@ -88,7 +88,7 @@ def _against_exact(settings: Settings, keys: jax.Array, snr: float) -> dict[str,
 
 
 def _cost(settings: Settings, keys: jax.Array) -> dict[str, float]:
-    """The study at 20 dB against `jax.random.normal` alone, drawing as many arrays as its chains do."""
+    """The study at 20 dB against `jax.random.normal` alone, once for each step of its chains."""
     study, rows = (
         functools.partial(_study, settings.size, "gaussian", False),
         (keys, np.full(len(keys), _sigma(20))),
@@ -157,16 +157,16 @@ def _draw_iterates(settings: Settings, bench: Bench, key: jax.Array) -> None:
         model = js.Model(data, js.priors.L1(js.Unknown(start, lower=0.01, upper=10)))
         return js.estimate(
             key, model, optimizer=optimizer, stop=parts.Never(), max_steps=50
-        ).trace.params["theta"]  # type: ignore[return-value]
+        ).trace.params["theta"]
 
     with bench.figure("iterates", 1, 2) as (by_start, by_gain):
         starts, gains = jnp.array([0.02, 0.3, 3.0, 9.0]), jnp.array([0.1, 0.5, 1.0, 5.0])
         by_start.semilogy(
             jax.vmap(iterates, (0, None))(starts, 1.0).T, label=[f"θ₀ = {s:.2g}" for s in starts]
-        )  # type: ignore[arg-type]
+        )
         by_gain.semilogy(
             jax.vmap(iterates, (None, 0))(0.1, gains).T, label=[f"gain {g:.2g}" for g in gains]
-        )  # type: ignore[arg-type]
+        )
         for ax in (by_start, by_gain):
             ax.set(xlabel="step", ylabel="θ")
             ax.legend()

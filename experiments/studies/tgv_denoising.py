@@ -1,4 +1,4 @@
-"""Denoising with total generalised variation: Vidal et al. (2020), Table 5. Pixels are in [0, 1]."""
+"""Denoising with a TGV prior: Vidal et al. (2020), Table 5. Pixels are in [0, 1]."""
 
 import functools
 import itertools
@@ -14,7 +14,7 @@ from experiments.config import Schema
 from experiments.measures import add_noise, mean_by, mse_db, timed
 
 TGV = js.priors.TotalGeneralisedVariation
-# "default" ties θ₂ to θ, "two_chain" estimates both, and "published" does so with the paper's settings.
+# "default" ties θ₂ to θ, "two_chain" estimates both, and "published" does so as in the paper.
 Method = Literal["default", "two_chain", "published", "oracle"]
 _MAP_TOLERANCE = 5e-3
 

@@ -103,7 +103,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
 
 
 def _draw(case: Case, bench: Bench, rows: list[dict[str, Any]]) -> None:
-    fits = {method: case.fit(method) for method in ("published", "default")}  # type: ignore[arg-type]
+    fits = {method: case.fit(method) for method in ("published", "default")}
     with bench.figure("example", 2, 3) as axes:
         pictures = case.truth, case.y, js.solve_map(fits["default"].model).value
         for ax, picture, title in zip(

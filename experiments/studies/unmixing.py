@@ -32,7 +32,7 @@ def sre_db(estimate: Any, truth: np.ndarray) -> float:
 def _estimate(
     key: jax.Array, data: js.likelihoods.Gaussian, method: str
 ) -> tuple[js.estimation.Fit, js.solvers.Solution]:
-    """`"published"` has the paper's smoothing: λ is the variance of the least determined direction."""
+    """`"published"` has the paper's smoothing: λ is the variance of the weakest direction."""
     sampler = None
     if method == "published":
         smoothing = js.samplers.MoreauYosida(1 / data.curvature().values.min())

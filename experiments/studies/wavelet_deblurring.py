@@ -111,7 +111,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
                     lambda t, c=case: c.error(c.solution(t).value),
                     [row for row in rows if row["method"] != "default"],
                     settings.curve_points,
-                )  # type: ignore[misc]
+                )
     return {
         "summary": {
             c: mean_by(rows, c, "method", "snr_db") for c in ("mse_db", "converged", "seconds")

@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxsapg._version import __version__
 
@@ -45,8 +45,8 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
     )
     add(
         "--psf",
-        help="a file; gaussian:WIDTH, box:SIZE, disk:RADIUS or motion:LENGTH,DEGREES, in pixels; or "
-        "gaussian, anisotropic, moffat or disk alone, to estimate its size (default: no blur)",
+        help="a file; gaussian:WIDTH, box:SIZE, disk:RADIUS or motion:LENGTH,DEGREES, in pixels; "
+        "or gaussian, anisotropic, moffat or disk alone, to estimate its size (default: no blur)",
     )
     add(
         "--sigma",
@@ -60,18 +60,23 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
     add("--noise", choices=("gaussian", "impulsive", "poisson"), default="gaussian")
     add("--gain", type=float, default=1.0, help="Poisson noise: units of the image per photon")
     add("--background", type=float, default=0.0, help="Poisson noise: mean level without a source")
+    add(
+        "--refine",
+        action=argparse.BooleanOptionalAction,
+        help="tune theta for the least estimated error; slower (default: for Poisson noise)",
+    )
     add("--boundary", choices=("unknown", "periodic"), default="unknown", help="default: unknown")
     add("--channel-axis", type=_axis, metavar="N", help="the axis of colours; 'none' for a volume")
     add("--spacing", type=_lengths, metavar="Z,Y,X", help="voxel size (default: from the file)")
 
 
 def parser() -> argparse.ArgumentParser:
-    style = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    style: Any = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
     about = "Deblur, denoise or inpaint images, with the regularisation chosen from the data."
-    main = _Parser(prog="jaxsapg", description=about, **style)  # type: ignore[arg-type]
+    main = _Parser(prog="jaxsapg", description=about, **style)
     main.add_argument("--version", action="version", version=f"jaxsapg {__version__}")
     commands = main.add_subparsers(dest="command", required=True)
-    restore = commands.add_parser("restore", help="restore image files", description=about, **style)  # type: ignore[arg-type]
+    restore = commands.add_parser("restore", help="restore image files", description=about, **style)
     _add_restore(restore)
     demo = commands.add_parser("demo", help="blur a bundled photograph and restore it")
     demo.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder jaxsapg-demo")

@@ -85,7 +85,16 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
     if image.opaque is not None and (mask is None or mask.shape == image.opaque.shape):
         mask = image.opaque if mask is None else image.opaque & (mask != 0)
     stated = image.spacing if image.spacing and len(image.spacing) == ndim else None
-    copied = ("theta", "prior", "noise", "gain", "background", "boundary", "nan_is_missing")
+    copied = (
+        "theta",
+        "prior",
+        "noise",
+        "gain",
+        "background",
+        "boundary",
+        "refine",
+        "nan_is_missing",
+    )
     arguments = {name: getattr(options, name) for name in copied} | {
         "psf": _psf(options.psf, ndim),
         "mask": mask,

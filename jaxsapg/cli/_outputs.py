@@ -40,8 +40,8 @@ def _tiff(values: np.ndarray, channel_axis: int | None) -> Writer:
     space = iter("ZYX"[3 - (values.ndim - (channel_axis is not None)) :])
     channel = "S" if is_rgb else "C"
     axes = "".join(channel if axis == channel_axis else next(space) for axis in range(values.ndim))
-    options = {"photometric": "rgb" if is_rgb else "minisblack", "metadata": {"axes": axes}}
-    return lambda file: tifffile.imwrite(file, values.astype(np.float32), **options)  # type: ignore[arg-type]
+    options: Any = {"photometric": "rgb" if is_rgb else "minisblack", "metadata": {"axes": axes}}
+    return lambda file: tifffile.imwrite(file, values.astype(np.float32), **options)
 
 
 def _png_range(job: Job, picture: np.ndarray) -> tuple[float, float, type]:

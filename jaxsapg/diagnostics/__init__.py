@@ -1,4 +1,4 @@
-"""Statistics of Markov chains. Draws are arrays of shape (chains, draws, ...), as `sample` gives."""
+"""Statistics of Markov chains. Draws have the shape (chains, draws, ...), as `sample` gives."""
 
 from jaxsapg.diagnostics._chains import (
     autocorrelation,

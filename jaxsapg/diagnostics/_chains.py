@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxsapg._arrays import as_axes, as_float, check_count, reciprocal
+from jaxsapg._arrays import Real, as_axes, as_float, check_count, reciprocal
 
 
 def _draws(draws: ArrayLike) -> Float[Array, "chains draws ..."]:
     values = jnp.atleast_2d(as_float(draws))
     if values.shape[1] < 4:
         raise ValueError(
-            f"draws must have shape (chains, draws, ...) with at least 4 draws, not {values.shape}; "
+            f"draws must have shape (chains, draws, ...) with 4 draws or more, not {values.shape}; "
             "for a single chain of arrays pass draws[None]"
         )
     return values
@@ -37,7 +37,7 @@ def effective_sample_size(draws: ArrayLike) -> Float[Array, "..."]:
     return count / jnp.maximum(time, 1 / jnp.log10(count + 10))
 
 
-def r_hat_of(means: Array, variances: Array, length: ArrayLike) -> Array:
+def r_hat_of(means: Array, variances: Array, length: Real) -> Array:
     """From the means and variances of sequences of one length, which lie along the first axis."""
     within, between = jnp.mean(variances, 0), jnp.var(means, 0, ddof=1)
     return jnp.sqrt((length - 1) / length + jnp.where(between > 0, between / within, 1 / length))

@@ -19,7 +19,7 @@ class Moments(NamedTuple):
     Short sums about a nearby centre, merged by Chan's formula, keep float32 accurate in any run.
     """
 
-    count: Array
+    draws: Array
     mean: Array
     within: Array
     between: Array
@@ -32,28 +32,28 @@ class Moments(NamedTuple):
         return Moments(size, centre + first / size, within, jnp.zeros_like(within))
 
     def merged(self, other: "Moments") -> "Moments":
-        count, gap = self.count + other.count, other.mean - self.mean
-        share = other.count * reciprocal(count)
-        between = self.between + other.between + gap**2 * self.count * share
+        count, gap = self.draws + other.draws, other.mean - self.mean
+        share = other.draws * reciprocal(count)
+        between = self.between + other.between + gap**2 * self.draws * share
         return Moments(count, self.mean + gap * share, self.within + other.within, between)
 
     def pooled(self) -> "Moments":
         """Merge the groups along the first axis."""
-        count = jnp.sum(self.count)
-        sizes = along(0, self.mean.ndim, self.count)
+        count = jnp.sum(self.draws)
+        sizes = along(0, self.mean.ndim, self.draws)
         mean = self.mean[0] + jnp.sum(sizes * (self.mean - self.mean[0]), 0) / count
         between = jnp.sum(self.between + sizes * (self.mean - mean) ** 2, 0)
         return Moments(count, mean, jnp.sum(self.within, 0), between)
 
     @property
     def variance(self) -> Array:
-        sizes = self.count.reshape(self.count.shape + (1,) * (self.mean.ndim - self.count.ndim))
+        sizes = self.draws.reshape(self.draws.shape + (1,) * (self.mean.ndim - self.draws.ndim))
         return (self.within + self.between) / jnp.maximum(sizes - 1, 1)
 
     def effective_size(self, batches: int) -> Array:
         """By batch means. It cannot fall much below the number of batches."""
-        size = self.count * self.variance * (batches - 1) * reciprocal(self.between)
-        return jnp.minimum(size, 10 * self.count)
+        size = self.draws * self.variance * (batches - 1) * reciprocal(self.between)
+        return jnp.minimum(size, 10 * self.draws)
 
 
 class Histogram(NamedTuple):

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsapg._unknown import Unknown
+from jaxsapg._unknown import Unknown, start_of
 
 Named = dict[str, Array]
 
@@ -33,7 +33,7 @@ class Coordinates(eqx.Module):
 
     def start(self) -> Named:
         lower, upper = self.bounds()
-        initial = self.encode({name: u.initial for name, u in self.unknowns.items()})  # type: ignore[misc]
+        initial = self.encode({name: start_of(u) for name, u in self.unknowns.items()})
         return {name: jnp.clip(at, lower[name], upper[name]) for name, at in initial.items()}
 
     def bounds(self) -> tuple[Named, Named]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -72,7 +73,7 @@ def estimate(
     check_key(key)
     if not model.unknowns:
         raise ValueError("the model has no unknowns: leave out theta or sigma, or pass Unknown()")
-    changes = {
+    changes: dict[str, Any] = {
         "sampler": sampler,
         "optimizer": optimizer,
         "averaging": averaging,
@@ -152,7 +153,7 @@ def _in_stages(
             "sigma=Unknown(lower=..., upper=...)"
         )
 
-    def stage(carry: tuple[Array, Array, Array], key: PRNGKeyArray) -> tuple[tuple, Fit]:
+    def stage(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, Fit]:
         tuned_to, start, x = carry
         sampler = recipe.sampler._frozen(at_starts(fill(model, {"sigma": tuned_to})))
         started = fill(model, {"sigma": replace(sigma, initial=start)})

@@ -88,7 +88,9 @@ class History(eqx.Module):
             return jax.lax.dynamic_update_slice_in_dim(table, block, self.rows, 0)
 
         tables = jax.tree.map(append, (self.points, self.gradients), (points, gradients))
-        return History(*tables, self.rows + len(next(iter(points.values()))), self.stride)
+        return History(
+            tables[0], tables[1], self.rows + len(next(iter(points.values()))), self.stride
+        )
 
     def window(self, averaging: Averaging, *, omit: int = 0) -> "Window":
         """The rows that enter the average, leaving out the last `omit`."""

@@ -27,7 +27,7 @@ class Iterate(NamedTuple):
     point: Named
     optimizer_state: optax.OptState
     information: Information
-    count: Int[Array, ""]
+    updates: Int[Array, ""]
 
 
 class Run(NamedTuple):
@@ -71,7 +71,7 @@ class Loop(eqx.Module):
             gradient = scaled(1 / (further + 1), add_scaled(gradient, further, others))
         information = now.information.values
         landed, mapped = self.score.proximal_step(
-            now.point, gradient, information, SCHEDULE(now.count)
+            now.point, gradient, information, SCHEDULE(now.updates)
         )
         updates, optimizer_state = self.optimizer.update(
             gradient | mapped,
@@ -81,7 +81,7 @@ class Loop(eqx.Module):
             size=math.prod(self.score.model.shape),
         )
         point = add_scaled(now.point, 1, updates)
-        now = now._replace(point=point, optimizer_state=optimizer_state, count=now.count + 1)
+        now = now._replace(point=point, optimizer_state=optimizer_state, updates=now.updates + 1)
         return self.move_chains(now), (point | landed, gradient | mapped)
 
     def start(self, key: PRNGKeyArray, position: Array) -> Iterate:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
+from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import reciprocal
+from jaxsapg._arrays import Real, reciprocal
 from jaxsapg._model import Model
 from jaxsapg._unknown import fill, find_unknowns
 from jaxsapg.estimation._coordinates import Coordinates, Named
@@ -68,7 +68,7 @@ class Score(eqx.Module):
         return jax.grad(self.loss)(point, chains)
 
     def proximal_step(
-        self, point: Named, gradient: Named, information: Named, length: ArrayLike
+        self, point: Named, gradient: Named, information: Named, length: Real
     ) -> tuple[Named, Named]:
         """For each unknown with a non-smooth penalty: where a proximal gradient step lands, and the
         gradient that a plain step would need to land there. Any optimiser can follow the latter.

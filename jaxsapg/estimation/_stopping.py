@@ -75,22 +75,22 @@ class Settled(Stopping):
 
     def _fires(self, progress: Progress) -> Bool[Array, ""]:
         history, window = progress.history, progress.history.window(progress.averaging)
-        unit = progress.coordinates.unit(window.mean(history.points), progress.information)
+        units = progress.coordinates.unit(window.mean(history.points), progress.information)
         score, score_error, point_error, unit, information, fixed, on_bound = (
             ravel_pytree(part)[0]
             for part in (
                 window.mean(history.gradients),
                 window.error(history.gradients),
                 window.error(history.points),
-                unit,
+                units,
                 progress.information,
                 *progress.held(),
             )
         )
-        # With few data, precision far beyond the statistical error would take long and mean nothing.
+        # With few data, precision far beyond the statistical error is slow and means nothing.
         allowed = self.tolerance * jnp.maximum(unit, 2 * information**-0.5)
         # On huge images the error of the score is minute. Do not wait for it to be resolved once
-        # the score is too small to move the estimate, even if the data carry 2 % of the information.
+        # the score is too small to move the estimate, even if y holds 2 % of the information.
         negligible = 0.02 * allowed * information
         deviations = math.sqrt(4 + 2 * math.log(score.size))
         level = jnp.abs(score) <= jnp.maximum(deviations * score_error, negligible)

@@ -4,7 +4,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def _tiff_spacing(tiff: Any, page: Any) -> dict[str, float] | None:
     return None
 
 
-def _npy_stream(file: BinaryIO) -> np.ndarray:
+def _npy_stream(file: IO[bytes]) -> np.ndarray:
     reader = np.lib.format
     first_version = reader.read_magic(file) == (1, 0)
     header = reader.read_array_header_1_0 if first_version else reader.read_array_header_2_0
@@ -120,7 +120,7 @@ def _npz(path: Path, name: str | None) -> Decoded:
     with zipfile.ZipFile(path) as archive:
         names = [member[:-4] for member in archive.namelist() if member.endswith(".npy")]
         with archive.open(f"{_choose(names, name)}.npy") as file:
-            return Decoded(_npy_stream(file))  # type: ignore[arg-type]
+            return Decoded(_npy_stream(file))
 
 
 def _mat(path: Path, name: str | None) -> Decoded:

@@ -42,7 +42,7 @@ class Stored:
 
 
 def save(path: str | os.PathLike[str], result: Result) -> None:
-    """Write a `Fit`, `Posterior` or `Restoration` to one `.npz` file, atomically and without pickle.
+    """Write a `Fit`, `Posterior` or `Restoration` to one `.npz` file, atomically, with no pickle.
 
     Every later release opens it. A fit's model may hold code, so it is not stored.
     """
@@ -55,7 +55,7 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Stored:
-    """Read what `save` wrote. For a `Fit`, pass the `model` it came from to get its `model` back."""
+    """Read what `save` wrote. For a `Fit`, pass the model it came from to get its `model` back."""
     header, arrays = read_archive(path)
     if header.get("kind") != "result":
         raise ValueError(
@@ -114,7 +114,7 @@ def _decoded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
             code = np.vectorize(
                 lambda name: jax.tree.leaves(getattr(Status, name))[0], otypes=[np.int32]
             )
-            return structure.unflatten([code(names)])
+            return jax.tree.unflatten(structure, [code(names)])
         case {"record": kind, "fields": fields}:
             return _RECORDS[kind](**{key: _decoded(item, arrays) for key, item in fields.items()})
         case {"plain": data}:
@@ -133,7 +133,7 @@ def _described(value: Any) -> Any:
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, jax.Array | np.ndarray):
-        return np.where(np.isfinite(value), np.asarray(value), None).tolist()  # type: ignore[call-overload]
+        return np.where(np.isfinite(value), np.asarray(value), np.array(None)).tolist()
     if isinstance(value, dict):
         return {key: _described(item) for key, item in value.items()}
     if type(value) in (list, tuple):

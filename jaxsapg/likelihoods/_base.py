@@ -2,14 +2,14 @@
 
 import abc
 import math
-from typing import ClassVar, Protocol, Self
+from typing import TYPE_CHECKING, ClassVar, Protocol, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Scalar
 
-from jaxsapg._arrays import Shape, as_float, check_finite
+from jaxsapg._arrays import Real, Shape, as_float, check_finite
 from jaxsapg._unknown import replace
 from jaxsapg.operators import Gram, Identity, Mask, Operator
 from jaxsapg.operators._gram import Basis
@@ -18,12 +18,20 @@ from jaxsapg.operators._gram import Basis
 class Likelihood(eqx.Module):
     """The density of the data given the signal: p(y | x) = exp(−energy(x) − log_normaliser)."""
 
-    shape: eqx.AbstractVar[Shape]
+    if TYPE_CHECKING:  # type checkers would take an abstract field for the first argument
+
+        @property
+        def shape(self) -> Shape: ...
+    else:
+        shape: eqx.AbstractVar[Shape]
 
     # If not, `grad` and `curvature` belong to a smooth stand-in, whose energy is `_sampled_energy`.
     _smooth: ClassVar[bool] = True
-    # Whether x must not be negative.
-    _non_negative: ClassVar[bool] = False
+
+    @property
+    def _non_negative(self) -> bool:
+        """Whether x must not be negative."""
+        return False
 
     @abc.abstractmethod
     def energy(self, x: Array) -> Scalar:
@@ -91,11 +99,11 @@ class NoData(Likelihood):
     original: Likelihood
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return self.original.shape
 
     @property
-    def _non_negative(self) -> bool:  # type: ignore[override]
+    def _non_negative(self) -> bool:
         return self.original._non_negative
 
     def energy(self, x: Array) -> Scalar:
@@ -145,7 +153,7 @@ class Observation(Likelihood):
         check_finite("y", self.y, "Mark missing values with a `Mask` at the end of the operator.")
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return self.operator.shape
 
     def energy(self, x: Array) -> Scalar:
@@ -172,19 +180,19 @@ class Observation(Likelihood):
     @abc.abstractmethod
     def _loss_curvature(self) -> Gram: ...
 
-    def _loss_prox(self, prediction: Array, step: ArrayLike) -> Array:
+    def _loss_prox(self, prediction: Array, step: Real) -> Array:
         raise NotImplementedError
 
     def _masked(self, values: Array) -> Array:
         return values if self.observed is None else jnp.where(self.observed, values, 0)
 
-    def _count(self) -> ArrayLike:
+    def _count(self) -> Real:
         """The number of real values observed."""
         entries = math.prod(self.y.shape) if self.observed is None else jnp.sum(self.observed)
         return entries * (2 if jnp.iscomplexobj(self.y) else 1)
 
     def _noise_scale(self) -> Scalar:
-        """A rough σ from second differences of neighbouring data, which remove most of the signal."""
+        """A rough σ from second differences of the data, which remove most of the signal."""
         values = self.y.ravel()
         if values.size < 3:
             return jnp.ones(())
@@ -195,9 +203,9 @@ class Observation(Likelihood):
         return jnp.where(spread > 0, spread * math.sqrt(math.pi / 12), fallback)
 
     def _initial_position(self) -> Array:
-        complete = self.observed is None or jnp.iscomplexobj(self.y)
-        filled = self.y if complete else Mask(self.observed)._rough_inverse(self.y)
-        return self.operator._rough_inverse(filled)
+        if self.observed is None or jnp.iscomplexobj(self.y):
+            return self.operator._rough_inverse(self.y)
+        return self.operator._rough_inverse(Mask(self.observed)._rough_inverse(self.y))
 
     def _in_basis(self, basis: Basis) -> Self:
         return replace(self, operator=self.operator._from_coordinates(basis))

@@ -58,7 +58,7 @@ class CorrelatedGaussian(Observation):
         return self._loss_curvature()._times(prediction - self.y)
 
     def _loss_curvature(self) -> Gram:
-        basis = Fourier(self.y.shape, range(self.y.ndim))
+        basis = Fourier(self.y.shape, tuple(range(self.y.ndim)))
         return Gram(1 / (self.sigma**2 * basis.stored_half(self.spectrum)), basis)
 
     def _with_starts(self) -> Self:

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import abs2, check_broadcasts
+from jaxsapg._arrays import Real, abs2, check_broadcasts
 from jaxsapg._unknown import (
     Parameter,
     Unknown,
@@ -72,7 +72,7 @@ class Gaussian(Observation):
     def _loss_curvature(self) -> Gram:
         return Gram(1 / self.sigma**2)
 
-    def _loss_prox(self, prediction: Array, step: ArrayLike) -> Array:
+    def _loss_prox(self, prediction: Array, step: Real) -> Array:
         return prediction + (self.y - prediction) * (step / (step + self.sigma**2))
 
     def _in_basis(self, basis: Basis) -> Self:

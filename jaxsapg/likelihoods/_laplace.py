@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import as_float, check_positive
+from jaxsapg._arrays import Real, as_float, check_positive
 from jaxsapg._unknown import Parameter, Unknown, replace, scalar_parameter, with_defaults
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Operator
@@ -54,7 +54,7 @@ class Laplace(Observation):
     def _loss_curvature(self) -> Gram:
         return Gram(1 / (self.knee * self.scale**2), exact=False)
 
-    def _loss_prox(self, prediction: Array, step: ArrayLike) -> Array:
+    def _loss_prox(self, prediction: Array, step: Real) -> Array:
         return prediction - jnp.clip(prediction - self.y, -step / self.scale, step / self.scale)
 
     def _with_starts(self) -> Self:

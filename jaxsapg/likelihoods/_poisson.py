@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import as_float, check_broadcasts, check_finite, check_positive, concrete
+from jaxsapg._arrays import Real, as_float, check_broadcasts, check_finite, check_positive, concrete
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Operator
 
@@ -33,7 +33,6 @@ class Poisson(Observation):
     gain: Scalar
     floor: Scalar
     _smooth: ClassVar[bool] = False
-    _non_negative: ClassVar[bool] = True
     _has_prox: ClassVar[bool] = True
 
     def __init__(
@@ -65,6 +64,10 @@ class Poisson(Observation):
         photons = self.y / self.gain
         return jnp.sum(gammaln(photons + 1) + photons - xlogy(photons, photons))
 
+    @property
+    def _non_negative(self) -> bool:
+        return True
+
     def _deviance(self, mean: Array) -> Array:
         ratio = jnp.maximum(mean, 0) / jnp.where(self.y > 0, self.y, 1)
         return (mean - self.y - xlogy(self.y, ratio)) / self.gain
@@ -83,11 +86,11 @@ class Poisson(Observation):
         return (mean - self.y) / (self.gain * jnp.maximum(mean, self.floor))
 
     def _loss_curvature(self) -> Gram:
-        # Just above the floor the curvature is y/(gain·floor²), and y there is the floor plus noise.
+        # Just above the floor the curvature is y/(gain·floor²), where y is the floor plus noise.
         excess = 1 + jnp.sqrt(self.gain / self.floor)
         return Gram(excess / (self.gain * self.floor), exact=False)
 
-    def _loss_prox(self, prediction: Array, step: ArrayLike) -> Array:
+    def _loss_prox(self, prediction: Array, step: Real) -> Array:
         rate = step / self.gain
         shifted = prediction + self.background - rate
         root = jnp.sqrt(shifted**2 + 4 * rate * self.y)

@@ -68,12 +68,16 @@ class Split(Likelihood):
         self.likelihood, self.rho2 = likelihood, scalar_parameter("rho2", rho2)
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return self.likelihood.shape
 
     def energy(self, x: Array) -> Scalar:
         basis = self._data_curvature().basis
         return self._in_basis(basis).energy(basis.analyse(x))
+
+    def grad(self, x: Array) -> Array:
+        basis = self._data_curvature().basis
+        return basis.synthesise(self._in_basis(basis).grad(basis.analyse(x)))
 
     def curvature(self) -> Gram:
         hessian = self._data_curvature()

@@ -3,13 +3,14 @@
 import abc
 import math
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, PyTree, Scalar
+from jaxtyping import Array, Bool, PyTree, Scalar
 
-from jaxsapg._arrays import Shape, as_shape, squared_norm
+from jaxsapg._arrays import Real, Shape, as_shape, squared_norm
 from jaxsapg._random import normal
 from jaxsapg.operators._gram import Basis, FramedGram, Gram, is_pixels
 
@@ -25,7 +26,12 @@ class Operator(eqx.Module):
     and the norm from power iteration; override `adjoint` and `gram` where you know better.
     """
 
-    shape: eqx.AbstractVar[Shape]
+    if TYPE_CHECKING:  # type checkers would take an abstract field for the first argument
+
+        @property
+        def shape(self) -> Shape: ...
+    else:
+        shape: eqx.AbstractVar[Shape]
 
     @abc.abstractmethod
     def __call__(self, x: Array) -> PyTree[Array]:
@@ -81,7 +87,7 @@ class Operator(eqx.Module):
     def _output(self) -> PyTree[jax.ShapeDtypeStruct]:
         return jax.eval_shape(lambda x: self(x), self._input())
 
-    def _rank(self) -> ArrayLike:
+    def _rank(self) -> Real:
         """The rank, taken to be full unless the operator knows its null space."""
         outputs = sum(leaf.size for leaf in jax.tree.leaves(self._output()))
         return min(math.prod(self.shape), outputs)
@@ -151,7 +157,7 @@ class Synthesis(Isometry):
     signal_shape: Shape = eqx.field(static=True)
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return self._input().shape
 
     def __call__(self, x: Array) -> Array:
@@ -172,7 +178,7 @@ class _Transposed(Operator):
     original: Operator
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return self.original.output_shape
 
     def __call__(self, x: Array) -> Array:
@@ -209,7 +215,7 @@ class _Composition(Operator):
     factors: tuple[Operator, ...]
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return self.factors[-1].shape
 
     def __call__(self, x: Array) -> PyTree[Array]:

@@ -43,8 +43,8 @@ class Convolution(Operator):
         self.axes = as_axes(axes, len(self.shape))
         if len(self.kernel.shape) != len(self.axes):
             raise ValueError(
-                f"the kernel has {len(self.kernel.shape)} axes but must blur {len(self.axes)} axes of "
-                f"shape {self.shape}; reshape it, or name the axes it runs along with `axes=`"
+                f"the kernel has {len(self.kernel.shape)} axes but must blur {len(self.axes)} "
+                f"of shape {self.shape}; reshape it, or name the axes it runs along with `axes=`"
             )
         if not 1 <= len(self.axes) <= 3:
             raise ValueError(f"convolution runs along 1 to 3 axes, not {len(self.axes)}")
@@ -98,7 +98,7 @@ class Convolution(Operator):
 
     def _from_coordinates(self, basis: Basis) -> Operator:
         if self._basis.same_as(basis):
-            return compose(Synthesis(basis, self.shape), _OnSpectrum(self._transfer(), basis))
+            return compose(Synthesis(basis, self.shape), _OnSpectrum(self._transfer(), self._basis))
         return super()._from_coordinates(basis)
 
 
@@ -109,7 +109,7 @@ class _OnSpectrum(Operator):
     basis: Fourier
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return self.basis.spectrum_shape
 
     def __call__(self, x: Array) -> Array:

@@ -40,7 +40,7 @@ class Fourier(Basis):
         return jnp.fft.rfftn(x, axes=self.axes)
 
     def stored_half(self, values: Array) -> Array:
-        """Weights on the full spectrum as they act on real arrays, which tie opposite frequencies."""
+        """Weights on the full spectrum as they act on real arrays, which tie ±frequencies."""
         full = jnp.broadcast_to(values, self.shape)
         shared = (full + jnp.roll(jnp.flip(full, self.axes), 1, self.axes)) / 2
         return shared[tuple(slice(n) for n in self.spectrum_shape)]

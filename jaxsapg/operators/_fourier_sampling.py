@@ -25,7 +25,7 @@ class _Transform(Isometry):
     def _pull_back(self, outer: Gram) -> Gram:
         if outer.is_scalar or not outer._diagonal_in(Basis()):
             return super()._pull_back(outer)
-        basis = Fourier(self.shape, range(len(self.shape)))
+        basis = Fourier(self.shape, tuple(range(len(self.shape))))
         return Gram(basis.stored_half(outer.values), basis, exact=outer.exact)
 
 

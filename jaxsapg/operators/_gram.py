@@ -29,7 +29,7 @@ class Basis(eqx.Module):
         return normal(key, shape)
 
     def diagonal(self, values: Array) -> Array:
-        """In pixels, the diagonal of the matrix with these eigenvalues; it may need broadcasting."""
+        """In pixels, the diagonal of the matrix with these eigenvalues, up to broadcasting."""
         return values
 
     def same_as(self, other: "Basis") -> bool:

@@ -71,7 +71,7 @@ class HaarFrame(Isometry):
         return self.subband_labels // (2 ** len(self.axes) - 1)
 
     def _cascade(self, smooth: Any, halves: Callable[[Any, int, int], tuple[Any, Any]]) -> list:
-        details = []
+        details: list = []
         for level in range(self.levels):
             bands = [smooth]
             for axis in self.axes:

@@ -40,7 +40,7 @@ class Mask(Operator):
     def _rough_inverse(self, y: Array) -> Array:
         """Fill each gap with a mean of the observed pixels, weighted by distance⁻⁴."""
         ndim = len(self.shape)
-        basis = Fourier(self.shape, range(ndim)[-3:])
+        basis = Fourier(self.shape, tuple(range(ndim)[-3:]))
         squared_distance = total(
             jnp.asarray(along(axis, ndim, np.fft.fftfreq(n, 1 / n) ** 2), float)
             for axis, n in enumerate(self.shape)

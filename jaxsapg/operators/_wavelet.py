@@ -126,7 +126,7 @@ class Wavelet(Isometry):
 
     @property
     def subband_labels(self) -> Int[np.ndarray, "..."]:
-        """For each coefficient its subband, numbered from the finest level; the approximation last."""
+        """For each coefficient its subband, from the finest level on; the approximation is last."""
         ndim, orientations = len(self.shape), 2 ** len(self.axes) - 1
         labels = np.zeros([n if i in self.axes else 1 for i, n in enumerate(self.shape)], np.int32)
         for level in range(self.levels):

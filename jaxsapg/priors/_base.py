@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Shape, as_float, as_shape, total
+from jaxsapg._arrays import Real, Shape, as_float, as_shape, total
 from jaxsapg._unknown import Parameter, at_starts, is_unknown, replace, require_known, with_defaults
 from jaxsapg.priors._penalties import Term
 from jaxsapg.priors._prox import proximal_point
@@ -96,7 +96,7 @@ class Sum(Prior):
 class Homogeneous(Prior):
     """θ·g(x) with g(tx) = tᵅ·g(x), for which log Z = −(d/α)·log θ + constant.
 
-    Here d counts the directions along which g grows. θ may be a vector, one weight for each part of g.
+    Here d counts the directions along which g grows. A vector θ weights each part of g.
     """
 
     theta: Parameter
@@ -105,7 +105,7 @@ class Homogeneous(Prior):
         require_known(self)
         return -jnp.sum(self._mean_energy(as_shape(shape)) * jnp.log(self.theta))
 
-    def _mean_energy(self, shape: Shape) -> ArrayLike:
+    def _mean_energy(self, shape: Shape) -> Real:
         """d/α: the prior mean of θ·g(x)."""
         (term,) = self._terms(shape)
         return term.operator._rank()

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Shape, as_float, concrete
+from jaxsapg._arrays import Real, Shape, as_float, concrete
 from jaxsapg.operators import Identity
 from jaxsapg.priors._base import Prior
 from jaxsapg.priors._penalties import Penalty, Term
@@ -21,7 +21,7 @@ class Interval(Penalty):
     def value(self, u: Array) -> Scalar:
         return jnp.where(jnp.all((u >= self.lower) & (u <= self.upper)), 0, jnp.inf)
 
-    def prox(self, u: Array, step: ArrayLike) -> Array:
+    def prox(self, u: Array, step: Real) -> Array:
         return jnp.clip(u, self.lower, self.upper)
 
     def monitored(self, u: Array) -> Scalar:
@@ -32,7 +32,7 @@ class Interval(Penalty):
 
 
 class Box(Prior):
-    """lower ≤ x ≤ upper, in the units of x. Add it to another prior: `TotalVariation() + Box(0, 1)`.
+    """lower ≤ x ≤ upper, in the units of x. Add it to a prior: `TotalVariation() + Box(0, 1)`.
 
     MAP estimates and `proximal_mala` obey it exactly. The other samplers put a soft wall in its
     place, unless told to `reflect`.

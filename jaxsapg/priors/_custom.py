@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Shape, as_float, as_pytree, check_positive
+from jaxsapg._arrays import Real, Shape, as_float, as_pytree, check_positive
 from jaxsapg._unknown import Unknown, scalar_parameter
 from jaxsapg.operators import Gram, Identity, Operator
 from jaxsapg.priors._base import Homogeneous, Prior
@@ -19,7 +19,7 @@ class _Given(Penalty):
     def value(self, u: Array) -> Scalar:
         return self.prior.theta * self.prior.function(u)
 
-    def prox(self, u: Array, step: ArrayLike) -> Array:
+    def prox(self, u: Array, step: Real) -> Array:
         return self.prior.function_prox(u, step * self.prior.theta)
 
     def stiffness(self) -> Array | None:
@@ -63,7 +63,7 @@ class Custom(Homogeneous):
     def _terms(self, shape: Shape) -> tuple[Term, ...]:
         return (Term(_Given(self), self.operator or Identity(shape)),)
 
-    def _mean_energy(self, shape: Shape) -> ArrayLike:
+    def _mean_energy(self, shape: Shape) -> Real:
         return super()._mean_energy(shape) / (self.degree or 1)
 
 

@@ -111,7 +111,7 @@ class ExponentialPower(Prior):
         *,
         weights: ArrayLike | None = None,
     ) -> "ExponentialPower":
-        """The prior for y = blur(`wavelet.T`(x)) + σ·noise, with θ and R unknown and started from y.
+        """The prior for y = blur(`wavelet.T`(x)) + σ·noise, with unknown θ and R started from y.
 
         The variances of the two coarsest levels are corrected for blur and noise, and extended to
         the finer ones as a power law. R and the mean come from the approximation.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, Scalar
 
-from jaxsapg._arrays import Shape, as_axes, as_float, concrete
+from jaxsapg._arrays import Real, Shape, as_axes, as_float, concrete
 from jaxsapg._unknown import Unknown, positive_parameter, scalar_parameter, start_of
 from jaxsapg.operators import Identity, Operator
 from jaxsapg.priors._base import Homogeneous
@@ -53,9 +53,9 @@ class L1(Homogeneous):
             raise ValueError(
                 f"the labels name {self._components} groups, but theta has shape {given.shape}"
             )
-        if weights is not None and (known := concrete(self.weights)) is not None:
-            if not np.all(np.isfinite(known) & (known >= 0)):
-                raise ValueError("weights must be finite and not negative")
+        known = None if weights is None else concrete(self.weights)
+        if known is not None and not np.all(np.isfinite(known) & (known >= 0)):
+            raise ValueError("weights must be finite and not negative")
 
     def log_normaliser(self, shape: Shape) -> Scalar | None:
         separable = self.labels is None or self.operator is None or self.operator._orthogonal
@@ -71,7 +71,7 @@ class L1(Homogeneous):
         ndim = jax.tree.leaves(operator._output())[0].ndim
         return (Term(Norm(weight, self._norm_axes(ndim), joint=False), operator),)
 
-    def _mean_energy(self, shape: Shape) -> ArrayLike:
+    def _mean_energy(self, shape: Shape) -> Real:
         operator = self.operator or Identity(shape)
         if self.labels is None and self.weights is None:
             return operator._rank()

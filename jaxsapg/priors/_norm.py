@@ -6,14 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Scalar
+from jaxtyping import Array, Scalar
 
-from jaxsapg._arrays import Shape, add_scaled, reciprocal, scaled, total
+from jaxsapg._arrays import Real, Shape, add_scaled, reciprocal, scaled, total
 from jaxsapg.priors._penalties import Field, Penalty
 
 
 class Norm(Penalty):
-    """Σᵢ weightᵢ·‖uᵢ‖₂, where uᵢ gathers the entries along `axes` and, if `joint`, a whole tuple."""
+    """Σᵢ weightᵢ·‖uᵢ‖₂, where uᵢ gathers the entries along `axes` and, if `joint`, a tuple."""
 
     weight: Array
     axes: Shape = eqx.field(static=True, default=())
@@ -22,10 +22,10 @@ class Norm(Penalty):
     def value(self, u: Field) -> Scalar:
         return self._sum_over_lengths(lambda lengths: self.weight * lengths, u)
 
-    def prox(self, u: Field, step: ArrayLike) -> Field:
+    def prox(self, u: Field, step: Real) -> Field:
         return add_scaled(u, -1, self._project(u, step * self.weight))
 
-    def dual_prox(self, p: Field, step: ArrayLike) -> Field:
+    def dual_prox(self, p: Field, step: Real) -> Field:
         return self._project(p, self.weight)
 
     def stiffness(self) -> Array:

@@ -6,12 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree, Scalar
+from jaxtyping import Array, Scalar
 
-from jaxsapg._arrays import add_scaled, scaled, squared_norm, total
+from jaxsapg._arrays import Real, add_scaled, scaled, squared_norm, total
 from jaxsapg.operators import Gram, Operator
 
-Field = PyTree[Array]
+# An array, or a tuple of fields.
+Field = Any
 
 
 class Penalty(eqx.Module):
@@ -20,7 +21,7 @@ class Penalty(eqx.Module):
     @abc.abstractmethod
     def value(self, u: Field) -> Scalar: ...
 
-    def prox(self, u: Field, step: ArrayLike) -> Field:
+    def prox(self, u: Field, step: Real) -> Field:
         """argminᵥ φ(v) + ‖v − u‖² / (2·step)."""
         raise ValueError("this prior has no proximal map")
 
@@ -32,7 +33,7 @@ class Penalty(eqx.Module):
         """The value as a chain's trace records it: finite, and cheap enough for every step."""
         return self.value(u)
 
-    def dual_prox(self, p: Field, step: ArrayLike) -> Field:
+    def dual_prox(self, p: Field, step: Real) -> Field:
         """The proximal map of the convex conjugate of φ, by Moreau's identity."""
         return add_scaled(p, -step, self.prox(scaled(1 / step, p), 1 / step))
 
@@ -85,7 +86,7 @@ class Square(Smooth):
     def curvature(self) -> Gram:
         return Gram(self.weight)
 
-    def prox(self, u: Field, step: ArrayLike) -> Field:
+    def prox(self, u: Field, step: Real) -> Field:
         return add_scaled(u, -step / (1 + step * self.weight), self.grad(u))
 
 

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, ArrayLike
 
-from jaxsapg._arrays import Shape, as_float, check_positive
+from jaxsapg._arrays import Real, Shape, as_float, check_positive
 from jaxsapg._unknown import Parameter, Unknown, scalar_parameter, with_defaults
 from jaxsapg.operators import Identity, Operator
 from jaxsapg.priors._base import Homogeneous
@@ -44,5 +44,5 @@ class Quadratic(Homogeneous):
             Term(Square(self.theta * self.weights, self.mean), self.operator or Identity(shape)),
         )
 
-    def _mean_energy(self, shape: Shape) -> ArrayLike:
+    def _mean_energy(self, shape: Shape) -> Real:
         return super()._mean_energy(shape) / 2

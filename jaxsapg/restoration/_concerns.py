@@ -49,9 +49,9 @@ def about_fit(fit: Fit, flat: bool) -> list[str]:
         ]
     if fit.status == Status.max_steps:
         return [
-            f"The estimate of {' and '.join(fit.params)} did not settle, so the amount of smoothing "
-            "may be off. The image may be too small or too noisy to determine it; give theta, or "
-            "check the PSF."
+            f"The estimate of {' and '.join(fit.params)} did not settle, so the amount of "
+            "smoothing may be off. The image may be too small or too noisy to determine it; give "
+            "theta, or check the PSF."
         ]
     # The outliers' rate and size rest on their bounds when there are none, which is no fault.
     if fit.status == Status.on_bound and "outlier_rate" not in fit.params:
@@ -60,6 +60,11 @@ def about_fit(fit: Fit, flat: bool) -> list[str]:
             "determine it. Give its value if you know it."
         ]
     return []
+
+
+def about_refinement(selection: Outcome) -> list[str]:
+    advice = "Refining θ found no least error, so the marginal likelihood's θ was kept."
+    return [] if selection.converged else [advice]
 
 
 def about_solution(solution: Outcome) -> list[str]:

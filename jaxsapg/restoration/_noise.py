@@ -21,7 +21,7 @@ _PATCH_PIXELS = (144, 64, 36, 16, 9, 4)
 _MOST_PATCHES = 6000
 _FEWEST_PATCHES = 20
 _FLAT_SHARE = 0.3
-# Shares of the patterns, weakest first: below the first they measure noise, above the second texture.
+# Shares of the patterns, weakest first: below the first is noise, above the second texture.
 _NOISE_PATTERNS, _TEXTURE_PATTERNS = 0.25, 0.35
 # Where the scene hides the noise entirely the fit can reach zero. Keep this share of the variance.
 _LEAST_SHARE = 0.1
@@ -76,13 +76,13 @@ def _unclipped(observed: Observed) -> Bool[np.ndarray, "..."] | None:
 def _patches(
     observed: Observed, usable: np.ndarray | None, sides: Shape
 ) -> Float[np.ndarray, "n pixels"]:
-    windows = sliding_window_view(observed.y, sides, observed.space)  # type: ignore[call-overload]
+    windows = sliding_window_view(observed.y, sides, observed.space)
     corners = windows.shape[: observed.y.ndim]
     if usable is None:
         count, candidates = math.prod(corners), None
     else:
         for axis, side in zip(observed.space, sides, strict=True):
-            usable = sliding_window_view(usable, side, axis).all(-1)
+            usable = np.asarray(sliding_window_view(usable, side, axis).all(-1))
         candidates = np.flatnonzero(usable)
         count = len(candidates)
     chosen = np.random.default_rng(0).choice(count, min(count, _MOST_PATCHES), replace=False)

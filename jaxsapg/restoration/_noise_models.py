@@ -61,7 +61,7 @@ class ImpulsiveNoise(GaussianNoise):
 
     @staticmethod
     def measure(observed: Observed, sigma: float | None) -> "ImpulsiveNoise":
-        """Pixels far from their neighbours' median are set aside, to measure σ and for the start."""
+        """Pixels far from their neighbours' median are set aside, for σ and for the start."""
         from scipy import ndimage
 
         filled = observed.y

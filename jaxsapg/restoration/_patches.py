@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -40,12 +41,12 @@ def representative(observed: Observed, most_values: int) -> Observed:
         for group in groups
     ]
 
-    def stacked(field: np.ndarray | None) -> np.ndarray | None:
+    def stacked(field: np.ndarray | None) -> Any:
         return None if field is None else np.stack([field[tile] for tile in picked])
 
     return dataclasses.replace(
         observed,
-        **{name: stacked(getattr(observed, name)) for name in ("y", "mask", "noise_map", "guess")},  # type: ignore[arg-type]
+        **{name: stacked(getattr(observed, name)) for name in ("y", "mask", "noise_map", "guess")},
         space=tuple(axis + 1 for axis in observed.space),
         channel_axis=None if observed.channel_axis is None else observed.channel_axis + 1,
     )

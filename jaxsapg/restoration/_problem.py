@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import math
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._model import Model
-from jaxsapg._unknown import Unknown
+from jaxsapg._unknown import Unknown, fill
 from jaxsapg.estimation import Fit, Settled, estimate, power_schedule, scale_by_information
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.psf import Parametric
@@ -20,6 +21,9 @@ from jaxsapg.restoration._patches import representative
 from jaxsapg.restoration._priors import PriorChoice
 from jaxsapg.samplers import Huber, preconditioned
 from jaxsapg.solvers import Solution, solve_map
+
+if TYPE_CHECKING:
+    from jaxsapg.selection import Selection
 
 _MAP_TOLERANCE = 3e-3
 # The pixels of the frame converge last and dominate the residual, but they are cropped away.
@@ -34,6 +38,7 @@ class Problem:
     prior: PriorChoice
     theta: float | None
     periodic: bool
+    patches_above: int
 
     @functools.cached_property
     def grid(self) -> Grid:
@@ -45,11 +50,17 @@ class Problem:
     def model(self) -> Model:
         return self._model_on(self.grid)
 
-    def estimate(self, key: PRNGKeyArray, most_values: int) -> Fit:
-        grid, model = self.grid, self.model
-        if (patches := representative(grid.observed, most_values)) is not grid.observed:
-            grid = Grid.around(patches, grid.units, periodic=False, margin=self.prior.margin)
-            model = self._model_on(grid)
+    @functools.cached_property
+    def _sample(self) -> tuple[Grid, Model]:
+        """What the parameters are estimated on: the image, or patches of it."""
+        patches = representative(self.grid.observed, self.patches_above)
+        if patches is self.grid.observed:
+            return self.grid, self.model
+        grid = Grid.around(patches, self.grid.units, periodic=False, margin=self.prior.margin)
+        return grid, self._model_on(grid)
+
+    def estimate(self, key: PRNGKeyArray) -> Fit:
+        grid, model = self._sample
         # A small image pins θ down only loosely, and more precision than that is wasted.
         blind = isinstance(grid.observed.psf, Parametric)
         tolerance = max(0.015 if blind else 0.005, 1 / math.sqrt(grid.observed.values.size))
@@ -61,6 +72,13 @@ class Problem:
             stop=Settled(tolerance, min_steps=200 if blind else 30),
             position=self.noise.start(grid),
         )
+
+    def refine(self, key: PRNGKeyArray, params: dict[str, Array]) -> "Selection":
+        """Move θ to where the estimated error of the MAP estimate is least."""
+        from jaxsapg import selection  # it loads SciPy's optimisers, which takes time
+
+        model = fill(self._sample[1], params | {"theta": Unknown(params["theta"] / 2)})
+        return selection.select(key, model, selection.sure(), tolerance=_MAP_TOLERANCE)
 
     def is_flat(self, fit: Fit) -> bool:
         """Whether θ ran up to its bound."""

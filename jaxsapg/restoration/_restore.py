@@ -46,6 +46,7 @@ def restore(
     nan_is_missing: bool = False,
     gain: float = 1.0,
     background: float = 0.0,
+    refine: bool | None = None,
     uncertainty_steps: int = 1500,
     patches_above: int = 2**19,
     progress: bool = False,
@@ -78,6 +79,9 @@ def restore(
         nan_is_missing: Whether NaN and infinite pixels are unobserved, and not an error.
         gain: For Poisson noise, units of y per photon.
         background: For Poisson noise, the mean of y where there is no source.
+        refine: Whether to move θ on from the marginal likelihood's choice to the least estimated
+            error (`selection.sure`). It takes several times as long, and matters in very noisy
+            images, which the former oversmooths. Default: only for Poisson noise.
         uncertainty_steps: The length of the chain behind `std`.
         patches_above: With more values than this, the parameters are estimated on representative
             patches that hold about half as many.
@@ -98,9 +102,11 @@ def restore(
     check_count("seed", seed, 0)
     check_count("patches_above", patches_above, 1024)
     check_count("uncertainty_steps", uncertainty_steps, 20)
+    if refine and noise == "impulsive":
+        raise ValueError("refine needs Gaussian or Poisson noise")
     cost = PRIORS[prior].cost + 0.5 * uncertainty
     check_size(getattr(y, "shape", ()), cost)
-    noise_map = sigma if np.size(sigma) > 1 else None
+    noise_map = sigma if sigma is not None and np.size(sigma) > 1 else None
     observed = observe(y, psf, mask, noise_map, channel_axis, spacing, nan_is_missing)
     level = None if noise_map is not None else _optional_scale("sigma", sigma)
     problem = Problem(
@@ -108,6 +114,7 @@ def restore(
         PRIORS[prior],
         _optional_scale("theta", theta),
         boundary == "periodic",
+        patches_above,
     )
     check_size(problem.grid.shape, cost)
     settings = {
@@ -119,6 +126,7 @@ def restore(
         "spacing": observed.spacing and list(observed.spacing),
         "gain": float(gain),
         "background": float(background),
+        "refine": theta is None and bool(noise == "poisson" if refine is None else refine),
         "uncertainty_steps": int(uncertainty_steps) if uncertainty else 0,
         "patches_above": int(patches_above),
         "seed": int(seed),
@@ -164,16 +172,23 @@ def _noise_model(
 
 
 def _run(problem: Problem, settings: dict[str, Any], progress: bool) -> Restoration:
-    grid, model, key = problem.grid, problem.model, jax.random.key(settings["seed"])
+    grid, key = problem.grid, jax.random.key(settings["seed"])
     fit, std, failures = None, None, []
+    params: dict[str, Array] = {}
     with progress_bar(progress, "estimating", 2) as bar:
-        if model.unknowns:
-            fit = jax.device_get(problem.estimate(key, settings["patches_above"]))
+        if problem.model.unknowns:
+            fit = jax.device_get(problem.estimate(key))
             failures += _concerns.about_fit(fit, problem.is_flat(fit))
-            model = model.given(**fit.params)
+            params = fit.params
+        # The posterior keeps the marginal likelihood's θ; refining suits the MAP estimate alone.
+        model = problem.model.given(**params)
+        if settings["refine"] and not failures:
+            refined = problem.refine(key, params)
+            failures += _concerns.about_refinement(refined)
+            params = params | (refined.params if refined.converged else {})
         bar.set_description("solving")
         bar.update()
-        solution = problem.solve(model)
+        solution = problem.solve(problem.model.given(**params))
         failures += _concerns.about_solution(solution)
     notes = _concerns.about_input(grid.observed) + failures
 
@@ -186,7 +201,7 @@ def _run(problem: Problem, settings: dict[str, Any], progress: bool) -> Restorat
         notes += _concerns.about_posterior(posterior)
         std = grid.crop(posterior.std) * grid.units.scale
 
-    found = {} if fit is None else _in_image_units(fit.params, grid.units)
+    found = _in_image_units(params, grid.units)
     theta = problem.theta or float(found.pop("theta"))
     sigma = problem.noise.sigma or float(found.pop("sigma"))
     return Restoration(
@@ -231,8 +246,8 @@ def _kernel(problem: Problem, model: Model) -> np.ndarray | None:
     if not isinstance(given, Parametric):
         return given
     assert isinstance(model.likelihood, Observation)
-    assert isinstance(blur := model.likelihood.operator, Convolution)
-    return np.asarray(blur._taps(), float)
+    assert isinstance(model.likelihood.operator, Convolution)
+    return np.asarray(model.likelihood.operator._taps(), float)
 
 
 def _in_image_units(params: dict[str, Array], units: Units) -> dict[str, np.ndarray]:

@@ -26,7 +26,7 @@ class Segment(NamedTuple):
     """A run of consecutive draws: part of the burn-in, or a batch of one half of the chain."""
 
     first: Any
-    count: Any
+    length: Any
     half: Any
 
 
@@ -110,10 +110,10 @@ class Chain(eqx.Module):
             return now, jax.tree.map(jnp.add, first, offsets), second
 
         zeros = jax.tree.map(jnp.zeros_like, tally.centres)
-        end = segment.first + segment.count
+        end = segment.first + segment.length
         tally, first, second = jax.lax.fori_loop(segment.first, end, draw, (tally, zeros, zeros))
         batch = {
-            n: Moments.of_batch(segment.count, c, first[n], second[n])
+            n: Moments.of_batch(segment.length, c, first[n], second[n])
             for n, c in tally.centres.items()
         }
         return self._absorbed(tally, batch, segment.half)

@@ -65,7 +65,9 @@ class Checkpoint:
             )
         for draft in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.part"):
             draft.unlink(missing_ok=True)  # left by a run that was killed while it saved
-        return header["done"], jax.tree.structure(fresh).unflatten(arrays[name] for name in wanted)
+        return header["done"], jax.tree.unflatten(
+            jax.tree.structure(fresh), map(arrays.get, wanted)
+        )
 
     def save(self, done: int, state: PyTree, *, last: bool) -> None:
         due = last or time.monotonic() - self.saved_at >= self.seconds

@@ -43,7 +43,7 @@ def _compiled(function: Callable[[Any, Any], Any], mesh: Mesh | None) -> Callabl
     if mesh is None:
         return jax.jit(over_rows)
     whole, split = PartitionSpec(), PartitionSpec("rows")
-    # `shard_map` lets each device end its own loops, where automatic sharding would keep them in step.
+    # `shard_map` lets each device end its own loops, which automatic sharding keeps in step.
     sharded = jax.shard_map(
         over_rows, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )

@@ -69,14 +69,14 @@ class Posterior(Outcome):
         if self.log_density.ndim != 2:
             raise ValueError("this is a batch of posteriors; call interval inside the jax.vmap")
         (mean, unravel), (std, _) = ravel_pytree(self.mean), ravel_pytree(self.std)
-        draws = self.log_density.shape[1]
+        draws, histograms = self.log_density.shape[1], self._histogram
 
         def quantile(level: float) -> PyTree[Array]:
             def of_chain(histogram: Histogram) -> Array:
                 shape = histogram.centre.shape
                 return histogram.quantile(level, draws, mean.reshape(shape), std.reshape(shape))
 
-            return unravel(jnp.mean(jax.vmap(of_chain)(self._histogram), 0).ravel())
+            return unravel(jnp.mean(jax.vmap(of_chain)(histograms), 0).ravel())
 
         return quantile((1 - probability) / 2), quantile((1 + probability) / 2)
 
@@ -95,7 +95,7 @@ class Posterior(Outcome):
             posterior[jax.tree_util.keystr(path, simple=True, separator=".") or "x"] = np.asarray(
                 rows
             )
-        groups = {"posterior": posterior, "sample_stats": statistics}
+        groups: Any = {"posterior": posterior, "sample_stats": statistics}
         return (
             arviz.from_dict(**groups)
             if arviz.__version__.startswith("0.")
@@ -113,7 +113,8 @@ class Posterior(Outcome):
             return super().__repr__()
         std, ess = (np.median(ravel_pytree(field)[0]) for field in (self.std, self.ess))
         size = "×".join(map(str, self.log_density.shape))
-        return f"Posterior({size} draws, median std={brief(std)}, median ess={ess:.0f}, {self._verdict})"
+        medians = f"median std={brief(std)}, median ess={ess:.0f}"
+        return f"Posterior({size} draws, {medians}, {self._verdict})"
 
 
 @eqx.filter_jit
@@ -122,7 +123,7 @@ def summarise(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Posterior:
     halves = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), tally.halves)
     pooled: dict[str, Moments] = {name: moments.pooled() for name, moments in halves.items()}
     signal, sequences, unpacked = pooled.pop(SIGNAL), halves[SIGNAL], chain.model._unpacked
-    ess = signal.effective_size(chain.batches * len(sequences.count) // 2)
+    ess = signal.effective_size(chain.batches * len(sequences.draws) // 2)
     enough = jnp.mean(ess >= _LEAST_EFFECTIVE_SIZE) >= 0.5
     status = Status.where(enough, Status.converged, Status.few_samples)
     settings = {"draws": chain.draws, "burn_in": chain.discarded * chain.thin, "thin": chain.thin}

@@ -144,11 +144,11 @@ def _in_segments(
 ) -> Tally:
     segments = chain.segments()
     done, tally = store.resume(tally)
-    steps = np.cumsum([0, *segments.count]) * chain.thin
+    steps = np.cumsum([0, *segments.length]) * chain.thin
     with progress_bar(progress, "sampling", steps[-1], steps[done]) as bar:
-        for index in range(done, len(segments.count)):
+        for index in range(done, len(segments.length)):
             row = Segment(*(column[index : index + 1] for column in segments))
             tally = jax.block_until_ready(map_rows(_advance, (chain, row), (keys, tally), mesh))
-            store.save(index + 1, tally, last=index + 1 == len(segments.count))
-            bar.update(int(row.count[0]) * chain.thin)
+            store.save(index + 1, tally, last=index + 1 == len(segments.length))
+            bar.update(int(row.length[0]) * chain.thin)
     return tally

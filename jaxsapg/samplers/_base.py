@@ -94,7 +94,7 @@ def acceptance_probability(log_ratio: Array) -> Array:
 class Tuned(Sampler):
     """A sampler whose memory is a `Tuning`, adapted during warm-up."""
 
-    target_acceptance: eqx.AbstractVar[Scalar]
+    target_acceptance: Scalar
 
     def _tuned(self, state: State, gain: Scalar) -> State:
         log_scale, acceptance = state._memory

@@ -54,7 +54,7 @@ class LeimkuhlerMatthews(Integrator):
 
 
 class Chebyshev(Integrator):
-    """SK-ROCK (Abdulle, Almuslimani and Vilmart, 2018): s drifts for a step about s² times Euler's."""
+    """SK-ROCK (Abdulle et al., 2018): s drifts for a step about s² times Euler's."""
 
     stages: int = eqx.field(static=True)
 

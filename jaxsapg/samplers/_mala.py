@@ -5,7 +5,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._arrays import as_float, check_probability, reciprocal, squared_norm
 from jaxsapg._model import Model
@@ -17,7 +17,6 @@ from jaxsapg.samplers._target import Target
 
 class Metropolis(Tuned):
     smoothing: Smoothing
-    target_acceptance: Scalar
     preconditioned: bool = eqx.field(static=True)
     follows_gradient: bool = eqx.field(static=True)
 
@@ -62,10 +61,10 @@ def proximal_mala(
         acceptance: The share of accepted proposals to aim at.
     """
     check_probability("acceptance", acceptance)
-    return Metropolis(smoothing or Huber(0.3), as_float(acceptance), preconditioned, True)
+    return Metropolis(as_float(acceptance), smoothing or Huber(0.3), preconditioned, True)
 
 
 def random_walk(*, preconditioned: bool = True, acceptance: float = 0.23) -> Metropolis:
     """Random-walk Metropolis on the whole signal: a baseline. Arguments as for `proximal_mala`."""
     check_probability("acceptance", acceptance)
-    return Metropolis(Huber(), as_float(acceptance), preconditioned, False)
+    return Metropolis(as_float(acceptance), Huber(), preconditioned, False)

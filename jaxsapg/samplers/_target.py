@@ -30,7 +30,9 @@ class Target(eqx.Module):
         self.terms = model._terms()
         smoothed = tuple(t for t in self.terms if walls or not isinstance(t.penalty, Interval))
         self.pieces = smoothing._pieces(smoothed, model)
-        self.curvature = total(part.curvature() for part in (model.likelihood, *self.pieces))
+        self.curvature = total(
+            [model.likelihood.curvature(), *(p.curvature() for p in self.pieces)]
+        )
         self.likelihood = model.likelihood._in_basis(self.curvature.basis)
 
     def prior_energy(self, coordinates: Array) -> Scalar:

@@ -90,11 +90,8 @@ def _by_evidence(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each candidate meets the best so far."""
     first = models[0]
-    same = all(
-        m.shape == first.shape and jax.tree.structure(m.prior) == jax.tree.structure(first.prior)
-        for m in models
-    )
-    if not same or first.prior.log_normaliser(first.shape) is None:
+    kinds = {(model.shape, jax.tree.structure(model.prior)) for model in models}
+    if len(kinds) > 1 or first.prior.log_normaliser(first.shape) is None:
         raise ValueError(
             "evidences can be compared only on one grid and under one kind of prior, with a "
             "closed-form log Z; use rule='residual'"

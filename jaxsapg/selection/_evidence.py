@@ -8,6 +8,7 @@ from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jaxsapg._arrays import Shape
 from jaxsapg._model import Model
+from jaxsapg._unknown import replace
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.operators import Gram
 from jaxsapg.operators._gram import Basis
@@ -22,7 +23,7 @@ class _Blend(Likelihood):
     t: Scalar
 
     @property
-    def shape(self) -> Shape:  # type: ignore[override]
+    def shape(self) -> Shape:
         return self.first.shape
 
     def energy(self, x: Array) -> Scalar:
@@ -41,7 +42,7 @@ class _Blend(Likelihood):
         return (1 - self.t) * first + self.t * second
 
     def _in_basis(self, basis: Basis) -> "_Blend":
-        return _Blend(self.first._in_basis(basis), self.second._in_basis(basis), self.t)  # type: ignore[arg-type]
+        return replace(self, first=self.first._in_basis(basis), second=self.second._in_basis(basis))
 
 
 def _between(first: Model, second: Model, t: Scalar) -> Model:
@@ -64,12 +65,13 @@ def _between(first: Model, second: Model, t: Scalar) -> Model:
 def _slopes(
     key: PRNGKeyArray, first: Model, second: Model, sampler: Sampler, times: Array, steps: int
 ) -> Array:
-    """Samples of ∂ log p(x, y)/∂t at each of the times in turn, from one chain that follows them."""
+    """Samples of ∂ log p(x, y)/∂t at each time in turn, from one chain that follows them."""
 
     def log_joint(t: Scalar, state: State) -> Scalar:
         model = _between(first, second, t)
-        normalisers = model.likelihood.log_normaliser() + model.prior.log_normaliser(model.shape)
-        return -sampler._energy(model, state) - normalisers
+        log_z = model.prior.log_normaliser(model.shape)
+        assert log_z is not None
+        return -sampler._energy(model, state) - model.likelihood.log_normaliser() - log_z
 
     def visit(state: State, stop: tuple[Scalar, PRNGKeyArray]) -> tuple[State, Array]:
         t, key = stop

@@ -14,7 +14,7 @@ from jaxsapg._arrays import as_float
 from jaxsapg._model import Model
 from jaxsapg._status import Status
 from jaxsapg._unknown import find_unknowns
-from jaxsapg.likelihoods import Gaussian
+from jaxsapg.likelihoods._base import Observation
 from jaxsapg.solvers import Solution, solve_map
 from jaxsapg.solvers._base import Solver
 
@@ -47,11 +47,10 @@ class Path:
         return self.solve(self.model_at(point)).value
 
     @property
-    def noise(self) -> Gaussian:
-        noise = self.model.likelihood
-        if not isinstance(noise, Gaussian) or noise.sigma.ndim or jax.numpy.iscomplexobj(noise.y):
-            raise TypeError("this rule needs real data with white Gaussian noise")
-        return noise
+    def count(self) -> float:
+        """The number of measurements."""
+        assert isinstance(self.model.likelihood, Observation)
+        return float(self.model.likelihood._count())
 
     @property
     def scalar_start(self) -> float:

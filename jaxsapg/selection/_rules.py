@@ -16,6 +16,8 @@ from jaxsapg._random import normal
 from jaxsapg._status import Status
 from jaxsapg._unknown import Unknown, fill, find_unknowns, replace
 from jaxsapg.estimation import estimate
+from jaxsapg.likelihoods import Gaussian, Likelihood, Poisson
+from jaxsapg.likelihoods._base import Observation
 from jaxsapg.selection._path import PRECISION, Choice, Path
 from jaxsapg.selection._select import Rule
 
@@ -35,11 +37,14 @@ def marginal_likelihood(**options: Any) -> Rule:
 
 
 def discrepancy(ratio: float = 1.0) -> Rule:
-    """Morozov's principle: the θ at which ‖y − Ax̂‖² = ratio·nσ²."""
+    """Morozov's principle: the θ at which ‖y − Ax̂‖² = ratio·nσ², or in general 2f(x̂) = ratio·n."""
 
     def rule(path: Path) -> Choice:
-        wanted = ratio * float(path.noise._count()) / 2
-        return path.root(lambda at: math.log(float(path.noise.energy(path.value(at))) / wanted))
+        _noise_variances(path.model.likelihood)
+        wanted = ratio * path.count / 2
+        return path.root(
+            lambda at: math.log(float(path.model.likelihood.energy(path.value(at))) / wanted)
+        )
 
     return rule
 
@@ -56,11 +61,8 @@ def joint_map(shape: float = 1.0, rate: float = 0.0) -> Rule:
         point = path.start
         for _ in range(_MOST_ALTERNATIONS):
             matched = find_unknowns(blank._with_starts(path.value(point)))
-            counts = {name: u._information for name, u in matched.items()}
-            plain, counts = (
-                ravel_pytree({n: u.initial for n, u in matched.items()})[0],
-                ravel_pytree(counts)[0],
-            )
+            plain = ravel_pytree({name: u.initial for name, u in matched.items()})[0]
+            counts = ravel_pytree({name: u._information for name, u in matched.items()})[0]
             point, before = (
                 np.log(np.asarray((counts + shape - 1) / (counts / plain + rate))),
                 point,
@@ -80,22 +82,44 @@ def marginal_map(shape: float = 1.0, rate: float = 0.0) -> Rule:
 
 
 def _fit_and_freedom(path: Path, point: ArrayLike) -> tuple[Scalar, Scalar]:
-    """‖y − Ax̂‖²/σ², and tr ∂(Ax̂)/∂y from a finite difference along one random direction."""
-    noise, model = path.noise, path.model_at(point)
-    probe = noise._masked(normal(path.key, noise.y.shape))
-    nudged = replace(model, likelihood=replace(noise, y=noise.y + _PROBE * noise.sigma * probe))
-    x, other = path.solve(model).value, path.solve(nudged).value
-    response = inner(probe, noise.operator(other - x)) / (_PROBE * noise.sigma)
-    return 2 * noise.energy(x), response * noise._count() / squared_norm(probe)
+    """‖y − Ax̂‖² and Σ vᵢ·∂(Ax̂)ᵢ/∂yᵢ, both over the mean of the noise variances v.
+
+    The sum comes from a finite difference along one random direction.
+    """
+    noise, model = path.model.likelihood, path.model_at(point)
+    variances, offset = _noise_variances(noise)
+    assert isinstance(noise, Observation)
+    probe = noise._masked(jnp.sqrt(variances) * jnp.sign(normal(path.key, noise.y.shape)))
+    nudged = replace(model, likelihood=replace(noise, y=noise.y + _PROBE * probe))
+    fit, other = (noise.operator(path.solve(m).value) for m in (model, nudged))
+    mean_variance = squared_norm(probe) / noise._count()
+    misfit = squared_norm(noise._masked(noise.y - offset - fit))
+    return misfit / mean_variance, inner(probe, other - fit) / (_PROBE * mean_variance)
+
+
+def _noise_variances(noise: Likelihood) -> tuple[Array, ArrayLike]:
+    """Unbiased estimates of them, and the mean of y at x = 0."""
+    if isinstance(noise, Poisson):
+        # Less than a hundredth of a photon would be nudged below zero.
+        return noise.gain * jnp.where(
+            noise.y > _PROBE**2 * noise.gain, noise.y, 0
+        ), noise.background
+    if isinstance(noise, Gaussian) and not jnp.iscomplexobj(noise.y):
+        return noise.sigma**2, 0.0
+    raise TypeError("this rule needs real data with Gaussian or Poisson noise")
 
 
 def _risk(path: Path, point: ArrayLike) -> Scalar:
+    """Up to a constant and a factor."""
     misfit, freedom = _fit_and_freedom(path, point)
-    return misfit - path.noise._count() + 2 * freedom
+    return misfit + 2 * freedom
 
 
 def sure() -> Rule:
-    """Minimise Stein's unbiased estimate of ‖Ax̂ − Ax‖²: ‖y − Ax̂‖² − nσ² + 2σ²·tr ∂(Ax̂)/∂y."""
+    """Minimise Stein's unbiased estimate of ‖Ax̂ − Ax‖²: ‖y − Ax̂‖² − nσ² + 2σ²·tr ∂(Ax̂)/∂y.
+
+    With photon noise, gain·yᵢ stands in for σ², which is unbiased to first order.
+    """
     return lambda path: path.minimum(lambda at: float(_risk(path, at)))
 
 
@@ -117,7 +141,7 @@ def gcv() -> Rule:
     def rule(path: Path) -> Choice:
         def score(at: float) -> float:
             misfit, freedom = _fit_and_freedom(path, at)
-            return float(misfit / (path.noise._count() - freedom) ** 2)
+            return float(misfit / (path.count - freedom) ** 2)
 
         return path.minimum(score)
 
@@ -141,11 +165,11 @@ def l_curve(points: int = 9, span: float = 1000.0) -> Rule:
     return rule
 
 
-def oracle(truth: ArrayLike | Callable[[Array], ArrayLike]) -> Rule:
+def oracle(truth: ArrayLike | Callable[[Array], Any]) -> Rule:
     """The weights of least error: ‖x̂ − truth‖², or `truth(x̂)` if it is a function. For studies."""
 
     def error(x: Array) -> float:
-        return float(truth(x) if callable(truth) else squared_norm(x - as_float(truth)))  # type: ignore[arg-type]
+        return float(truth(x) if callable(truth) else squared_norm(x - as_float(truth)))
 
     def rule(path: Path) -> Choice:
         if path.start.size == 1:

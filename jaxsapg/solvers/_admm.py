@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, Scalar
 
-from jaxsapg._arrays import add_scaled, as_float, check_positive, reciprocal, squared_norm, total
+from jaxsapg._arrays import (
+    Real,
+    add_scaled,
+    as_float,
+    check_positive,
+    reciprocal,
+    squared_norm,
+    total,
+)
 from jaxsapg._model import Model
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Identity
@@ -29,11 +37,8 @@ class _DataPenalty(Penalty):
     def value(self, u: Field) -> Scalar:
         return jnp.sum(self.likelihood._masked(self.likelihood._loss(u)))
 
-    def prox(self, u: Field, step: ArrayLike) -> Field:
+    def prox(self, u: Field, step: Real) -> Field:
         return u + self.likelihood._masked(self.likelihood._loss_prox(u, step) - u)
-
-    def stiffness(self) -> Array:
-        return self.likelihood._loss_curvature().largest
 
 
 class _State(NamedTuple):
@@ -66,6 +71,11 @@ class _Problem(eqx.Module):
         return self.split if self.data is None else (self.data, *self.split)
 
     @property
+    def data_stiffness(self) -> Scalar:
+        assert isinstance(self.model.likelihood, Observation)
+        return self.model.likelihood._loss_curvature().largest
+
+    @property
     def relaxation(self) -> float:
         """Up to 2 is safe when f is quadratic or split off; otherwise up to 1.5."""
         return (
@@ -82,7 +92,7 @@ class _Problem(eqx.Module):
         if self.data is not None:
             weakest = jnp.min(jnp.array([data_curvature, *penalties]))
             ratio = jnp.where(weakest > 0, weakest / data_curvature, 1)
-            penalties.insert(0, self.data.penalty.stiffness() * jnp.minimum(3 * jnp.sqrt(ratio), 1))
+            penalties.insert(0, self.data_stiffness * jnp.minimum(3 * jnp.sqrt(ratio), 1))
         return penalties
 
     def metric(self, penalties: list[Scalar]) -> Gram:
@@ -182,7 +192,7 @@ class ADMM(Solver):
     def _value(self, model: Model, state: _State) -> Array:
         problem = _Problem(model)
         x = problem.metric(state.penalties).basis.synthesise(state.coordinates)
-        # Finish on the split variables that are x itself, so that zeros and then bounds hold exactly.
+        # Finish on the split variables that are x itself, so zeros and then bounds hold exactly.
         finishing = [
             (term.penalty, p, rho)
             for term, p, rho in zip(problem.all_split, state.duals, state.penalties, strict=True)

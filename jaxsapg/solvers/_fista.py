@@ -1,6 +1,6 @@
 """Accelerated proximal gradient descent."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ class FISTA(Solver):
 
     def _advance(self, model: Model, state: _State, steps: Int[Array, ""]) -> tuple[_State, Scalar]:
         smooth, rough = sorted_terms(model)
-        parts = (model.likelihood, *smooth)
+        parts: tuple[Any, ...] = (model.likelihood, *smooth)
         metric = total(part.curvature() for part in parts)
         if rough:
             metric = Gram(metric.largest)

@@ -135,5 +135,5 @@ def auxiliary(
 
 
 def exact_gaussian() -> Sampler:
-    """Independent draws from a Gaussian posterior that is diagonal in one basis, such as Fourier's."""
+    """Independent draws from a Gaussian posterior that is diagonal in one basis, as Fourier's."""
     return auxiliary(None)

@@ -43,8 +43,9 @@ class Block(NamedTuple):
         if any(jnp.iscomplexobj(part) for part in outputs):
             raise ValueError("this sampler needs real data; use exact_gaussian() on complex data")
         keys = jax.random.split(key, len(outputs))
-        return structure.unflatten(
-            _draw(k, covariance, part.shape) for k, part in zip(keys, outputs, strict=True)
+        return jax.tree.unflatten(
+            structure,
+            (_draw(k, covariance, part.shape) for k, part in zip(keys, outputs, strict=True)),
         )
 
 

@@ -83,7 +83,7 @@ def _student(
     if "sigma" in hyper:
         squares = jnp.sum(weights * residual**2)
         fresh["sigma"] = _draw_sigma(sigma_key, hyper["sigma"], noise._count(), squares)
-    return noise._given_precision(weights / fresh.get("sigma", noise.sigma) ** 2), fresh
+    return noise._given_precision(weights / replace(noise, **fresh).sigma ** 2), fresh
 
 
 def redraw_weight(

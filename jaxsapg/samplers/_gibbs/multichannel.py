@@ -42,7 +42,7 @@ def _scales(
 
 
 def _to_partial(correlation: Array) -> Array:
-    """Fisher's z of the canonical partial correlations, below the diagonal; they are unconstrained."""
+    """Fisher's z of the canonical partial correlations, below the diagonal: free of constraints."""
     root = jnp.linalg.cholesky(correlation)
     rest = jnp.sqrt(jax.lax.cumsum(root**2, 1, reverse=True))
     below = jnp.tri(len(root), k=-1, dtype=bool)

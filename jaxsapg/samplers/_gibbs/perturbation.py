@@ -28,7 +28,6 @@ class Perturbation(Tuned):
     """The tuned scale is the tolerance of the conjugate gradients."""
 
     tolerance: Scalar
-    target_acceptance: Scalar
     max_iterations: int = eqx.field(static=True)
     reversible: bool = eqx.field(static=True)
     preconditioned: bool = eqx.field(static=True)
@@ -58,7 +57,7 @@ class Perturbation(Tuned):
         solution, _ = cg(
             hessian_times,
             side,
-            tol=jnp.exp(state._memory.log_scale),  # type: ignore[arg-type]
+            tol=jnp.exp(state._memory.log_scale),
             maxiter=self.max_iterations,
             M=(lambda v: bound._times(v, reciprocal)) if self.preconditioned else None,
         )
@@ -95,8 +94,8 @@ def perturbation_optimisation(
     Args:
         reversible: Whether a Metropolis step makes the truncated solution exact: RJPO (Gilavert,
             Moussaoui and Idier, 2015). Without it, a loose tolerance biases the draws.
-        tolerance: The relative residual at which conjugate gradients stop. If `reversible`, `sample`
-            tunes it during burn-in.
+        tolerance: The relative residual at which conjugate gradients stop. If `reversible`,
+            `sample` tunes it during burn-in.
         max_iterations: The most conjugate gradient steps for one draw.
         acceptance: The share of accepted draws to aim at.
         preconditioned: Whether to precondition with the model's curvature bound.
@@ -105,5 +104,5 @@ def perturbation_optimisation(
     check_count("max_iterations", max_iterations)
     check_probability("acceptance", acceptance)
     return Perturbation(
-        as_float(tolerance), as_float(acceptance), max_iterations, reversible, preconditioned
+        as_float(acceptance), as_float(tolerance), max_iterations, reversible, preconditioned
     )

@@ -82,7 +82,7 @@ class Gibbs(Sampler):
             model.likelihood, Gaussian | CorrelatedGaussian | GaussianMixture | StudentT
         ):
             raise TypeError(
-                f"gibbs needs Gaussian noise or a mixture of it, not {type(model.likelihood).__name__}"
+                f"gibbs needs Gaussian or mixed noise, not {type(model.likelihood).__name__}"
             )
         drawable = (
             _DRAWABLE if isinstance(model.prior, Homogeneous | ExponentialPower) else _DRAWABLE[:3]

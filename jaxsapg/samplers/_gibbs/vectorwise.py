@@ -5,7 +5,7 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._arrays import as_float
 from jaxsapg._model import Model
@@ -25,7 +25,6 @@ def _separates(model: Model) -> bool:
 class Vectorwise(Tuned):
     """It tunes one scale for each subband."""
 
-    target_acceptance: Scalar
     follows_gradient: bool = eqx.field(static=True)
 
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
@@ -73,8 +72,8 @@ class Vectorwise(Tuned):
 def vectorwise(proposal: Literal["mala", "random_walk"] = "mala") -> Vectorwise:
     """Metropolis steps for an `ExponentialPower` prior, with a step size for each subband.
 
-    In a denoising problem, such as `auxiliary("operator", inner=vectorwise())` makes, each vector is
-    accepted or rejected on its own. Otherwise all stand or fall together, and steps are tiny.
+    In a denoising problem, such as `auxiliary("operator", inner=vectorwise())` makes, each vector
+    is accepted or rejected on its own. Otherwise all stand or fall together, and steps are tiny.
     """
     if proposal not in ("mala", "random_walk"):
         raise ValueError(f"proposal must be 'mala' or 'random_walk', not {proposal!r}")

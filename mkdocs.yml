@@ -1,0 +1,32 @@
+site_name: jaxsapg
+site_description: Bayesian inverse problems in JAX that set their own parameters
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+markdown_extensions: [tables, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            merge_init_into_class: true
+            filters: ["!^_"]
+nav:
+  - Getting started: index.md
+  - The method: method.md
+  - Choosing a prior and a noise model: models.md
+  - Choosing a sampler: samplers.md
+  - Bring your own model: own-model.md
+  - The command and its files: command.md
+  - Long runs and many devices: long-runs.md
+  - Troubleshooting: troubleshooting.md
+  - Results: results.md
+  - Performance: performance.md
+  - API reference: api.md
+  - Architecture and contributing: architecture.md
