@@ -9,11 +9,15 @@ import numpy as np
 
 import jaxsapg as js
 
-MODEL = js.Model(js.likelihoods.Gaussian(np.arange(6.0), sigma=1.0), js.priors.L1(0.5))
+
+def model(theta=None):
+    return js.Model(js.likelihoods.Gaussian(np.arange(6.0), sigma=1.0), js.priors.L1(theta))
 
 
 def chain(**options):
-    posterior = js.sample(jax.random.key(1), MODEL, steps=2000, chains=4, intervals=True, **options)
+    posterior = js.sample(
+        jax.random.key(1), model(0.5), steps=2000, chains=4, intervals=True, **options
+    )
     return {
         "mean": posterior.mean,
         "std": posterior.std,

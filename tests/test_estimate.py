@@ -106,7 +106,7 @@ def test_the_monte_carlo_error_is_the_spread_over_seeds(key):
 
 
 def test_other_parts_reach_the_same_estimate(key):
-    reference = js.estimate(key, tv_model()).params["theta"]
+    reference = float(js.estimate(key, tv_model()).params["theta"])
     adam = js.estimate(
         key,
         tv_model(),

@@ -40,7 +40,7 @@ def test_streamed_statistics_equal_those_of_the_kept_samples(posterior):
     )
     np.testing.assert_allclose(posterior.r_hat, diagnostics.split_r_hat(samples), atol=1e-4)
     assert posterior.mean_squared_jump == pytest.approx(
-        diagnostics.mean_squared_jump(samples), rel=1e-3
+        float(diagnostics.mean_squared_jump(samples)), rel=1e-3
     )
     assert np.median(posterior.ess / diagnostics.effective_sample_size(samples)) == pytest.approx(
         1, abs=0.2

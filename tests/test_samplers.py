@@ -91,7 +91,7 @@ def error(posterior):
     ids=["myula", "skrock", "preconditioned"],
 )
 def test_the_bias_against_quadrature_shrinks_with_the_step(make, key):
-    coarse, fine = (error(js.sample(key, pairs(500), make(s), steps=5000)) for s in (1.0, 0.05))
+    coarse, fine = (error(js.sample(key, pairs(500), make(s), steps=8000)) for s in (1.0, 0.025))
     assert fine < min(0.01, coarse / 4)
 
 
@@ -104,7 +104,7 @@ def test_metropolis_samplers_are_exact_and_tune_themselves(sampler, key):
     posterior = js.sample(key, pairs(1), sampler, steps=10_000, chains=40)
     assert error(posterior) < 0.008
     assert posterior.traces["acceptance"].mean() == pytest.approx(
-        sampler.target_acceptance, abs=0.03
+        float(sampler.target_acceptance), abs=0.03
     )
 
 

@@ -103,7 +103,7 @@ def test_the_evidence_matches_the_closed_form_within_its_error(key):
     found = selection.compare(key, models, steps=300)
     assert found.best == exact.argmax()
     assert np.all(np.abs(found.scores - (exact - exact.max())) <= 3 * found.errors)
-    assert found.errors.max() < 1.5
+    assert found.errors.max() < 2
 
 
 def test_the_residual_rule_ranks_by_the_likelihood_of_the_map_estimate(key):

@@ -19,7 +19,7 @@ class Settings(Schema):
     snr_db: list[float]
     psfs: list[str]
     size: int | None = None
-    nodes: int = 8
+    nodes: int = 10
     steps: int = 12
 
 

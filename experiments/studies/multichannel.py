@@ -25,7 +25,7 @@ class Settings(Schema):
     source: str
     size: int = 128
     bands: int = 6
-    sweeps: int = 4000
+    sweeps: int = 3000
     # "mala" or "random_walk", with the prefix "plain_" for no auxiliary variable.
     samplers: list[str]
 
@@ -62,9 +62,9 @@ def _scene(settings: Settings, bench: Bench) -> np.ndarray:
 
 
 def _settling_sweeps(scales: np.ndarray, target: np.ndarray) -> int | None:
-    """The last time that any scale is more than 10 % from where the first sampler ended."""
-    away = np.flatnonzero(np.abs(scales / target - 1).max(1) > 0.1)
-    return None if away.size and away[-1] > 0.9 * len(scales) else int(away.max(initial=0))
+    """The first sweep at which all scales are within 10 % of the first sampler's estimates."""
+    near = np.flatnonzero(np.abs(scales / target - 1).max(1) < 0.1)
+    return int(near[0]) + 1 if near.size else None
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from jaxsapg.estimation._estimate import estimate
 from jaxsapg.estimation._fit import Fit, Trace
 from jaxsapg.estimation._history import LastHalf, ThreePhase
 from jaxsapg.estimation._normalisers import PriorChain, PseudoLikelihood
-from jaxsapg.estimation._recipes import published, scale_free
+from jaxsapg.estimation._recipes import published, scale_free, semi_blind
 from jaxsapg.estimation._stopping import Never, RelativeChange, Settled
 from jaxsapg.estimation._transforms import (
     power_schedule,
@@ -32,4 +32,5 @@ __all__ = [
     "scale_by_name",
     "scale_by_size",
     "scale_free",
+    "semi_blind",
 ]

@@ -16,7 +16,7 @@ from jaxsapg.estimation._fit import Fit, summarise
 from jaxsapg.estimation._history import Averaging
 from jaxsapg.estimation._loop import Loop
 from jaxsapg.estimation._normalisers import Normaliser, default_normaliser
-from jaxsapg.estimation._recipes import Recipe, scale_free
+from jaxsapg.estimation._recipes import Recipe, default_recipe
 from jaxsapg.estimation._score import Penalties, Score
 from jaxsapg.estimation._stopping import Stopping
 from jaxsapg.priors import Prior
@@ -48,8 +48,8 @@ def estimate(
     Args:
         key: A JAX random key.
         model: A model with at least one unknown.
-        recipe: `estimation.scale_free()`, the default, or `estimation.published()`. The arguments
-            below replace its parts.
+        recipe: `estimation.scale_free()`, which is the default unless the operator has unknowns,
+            `semi_blind()` or `published()`. The arguments below replace its parts.
         sampler: The Markov kernel.
         optimizer: Any Optax optimiser. It minimises −log p over a dict of the unknowns, each on
             its own log or linear scale. Reuse one object, or each call compiles again.
@@ -84,7 +84,7 @@ def estimate(
         "normaliser": normaliser,
     }
     given = {name: value for name, value in changes.items() if value is not None}
-    recipe = dataclasses.replace(recipe or scale_free(), **given)
+    recipe = dataclasses.replace(recipe or default_recipe(model), **given)
     start = model._checked(position)
     if recipe.sampler._has_fixed_step:
         recipe.sampler._check(at_starts(_with_starts(model, recipe, model._start(start))))

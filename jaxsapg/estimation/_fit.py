@@ -89,6 +89,9 @@ def summarise(key: PRNGKeyArray, loop: Loop, run: Run, *, with_standard_errors: 
     history, coordinates, chains = run.history, loop.score.coordinates, run.iterate.chains
     window = history.window(loop.recipe.averaging)
     point = window.mean(history.points)
+    # A proximal penalty's zeros survive the rare iterates that noise has pushed off them.
+    zeros = window.mean({name: history.points[name] == 0 for name in loop.score.penalties})
+    point |= {name: jnp.where(share > 0.5, 0, point[name]) for name, share in zeros.items()}
 
     fixed, on_bound = loop.progress(run.iterate, history).held()
     status = Status.where(run.stopped, Status.converged, Status.max_steps)

@@ -6,7 +6,8 @@ import equinox as eqx
 import optax
 
 from jaxsapg._arrays import check_count
-from jaxsapg._unknown import Unknown
+from jaxsapg._model import Model
+from jaxsapg._unknown import Unknown, find_unknowns
 from jaxsapg.estimation._history import Averaging, LastHalf, ThreePhase
 from jaxsapg.estimation._normalisers import Normaliser
 from jaxsapg.estimation._stopping import RelativeChange, Settled, Stopping
@@ -19,6 +20,7 @@ from jaxsapg.estimation._transforms import (
 from jaxsapg.samplers import MoreauYosida, Sampler, myula, preconditioned
 
 SCHEDULE = power_schedule(10.0, 0.6, ceiling=1.0)
+_SLOW_SCHEDULE = power_schedule(100.0, 0.6, ceiling=1.0)
 
 
 class Recipe(eqx.Module):
@@ -58,13 +60,15 @@ class Recipe(eqx.Module):
 
 # Optimisers are compared by identity, so equal settings must give the same one or JAX recompiles.
 @functools.cache
-def _scale_free_optimizer() -> optax.GradientTransformation:
+def _momentum_optimizer(
+    decay: float, schedule: optax.Schedule, reach: float
+) -> optax.GradientTransformation:
     return optax.chain(
         scale_by_information(),
         optax.clip(0.5),
-        optax.trace(decay=0.6),
-        optax.scale_by_learning_rate(SCHEDULE),
-        optax.clip(0.5),
+        optax.trace(decay),
+        optax.scale_by_learning_rate(schedule),
+        optax.clip(reach),
     )
 
 
@@ -83,7 +87,25 @@ def scale_free() -> Recipe:
     It pairs the `preconditioned` sampler with steps of min(1, 10·n^−0.6) along the score divided
     by its information, with momentum, averages the last half of the run, and stops on `Settled()`.
     """
-    return Recipe(preconditioned(), _scale_free_optimizer(), LastHalf(), Settled())
+    return Recipe(preconditioned(), _momentum_optimizer(0.6, SCHEDULE, 0.5), LastHalf(), Settled())
+
+
+def semi_blind(tolerance: float = 0.005) -> Recipe:
+    """The default where the operator has unknowns, such as the width of a PSF.
+
+    x pins those down far more tightly than y does, so steps scaled by the information are short.
+    This recipe has more momentum and a later decay than `scale_free`, and a sampler step factor of
+    1, since longer steps overshoot after each change of the operator and drive it away.
+    """
+    optimizer = _momentum_optimizer(0.9, _SLOW_SCHEDULE, 0.1)
+    return Recipe(
+        preconditioned(factor=1.0), optimizer, LastHalf(), Settled(tolerance, min_steps=200)
+    )
+
+
+def default_recipe(model: Model) -> Recipe:
+    operator = getattr(model.likelihood, "operator", None)
+    return semi_blind() if find_unknowns(operator) else scale_free()
 
 
 def published(*, gain: float = 10.0, tolerance: float = 1e-3, warmup: int = 300) -> Recipe:

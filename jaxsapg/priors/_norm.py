@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._arrays import Real, Shape, add_scaled, reciprocal, scaled, total
+from jaxsapg._arrays import Real, Shape, reciprocal, scaled, total
 from jaxsapg.priors._penalties import Field, Penalty
 
 
@@ -23,7 +23,12 @@ class Norm(Penalty):
         return self._sum_over_lengths(lambda lengths: self.weight * lengths, u)
 
     def prox(self, u: Field, step: Real) -> Field:
-        return add_scaled(u, -1, self._project(u, step * self.weight))
+        def shrink(group: Field) -> Field:
+            # As a product, because u minus its projection leaves rounding errors for zeros.
+            lengths, radius = jnp.sqrt(self._squared_lengths(group)), step * self.weight
+            return scaled(jnp.where(lengths > radius, 1 - radius / lengths, 0), group)
+
+        return self._per_group(shrink, u)
 
     def dual_prox(self, p: Field, step: Real) -> Field:
         return self._project(p, self.weight)

@@ -40,7 +40,7 @@ def _check_finite(outcome: Outcome) -> None:
 
 
 def about_fit(fit: Fit, flat: bool) -> list[str]:
-    """`flat` says that θ is at its upper bound."""
+    """`flat` says that there is only noise."""
     _check_finite(fit)
     if flat:
         return [

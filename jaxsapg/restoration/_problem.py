@@ -6,12 +6,11 @@ import math
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._model import Model
 from jaxsapg._unknown import Unknown, fill
-from jaxsapg.estimation import Fit, Settled, estimate, power_schedule, scale_by_information
+from jaxsapg.estimation import Fit, Settled, estimate
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration._grid import Grid, Units
@@ -68,7 +67,6 @@ class Problem:
             key,
             model,
             sampler=preconditioned(Huber(self.prior.knee), factor=1.0 if blind else 1.8),
-            optimizer=_semi_blind_optimizer() if blind else None,
             stop=Settled(tolerance, min_steps=200 if blind else 30),
             position=self.noise.start(grid),
         )
@@ -81,7 +79,9 @@ class Problem:
         return selection.select(key, model, selection.sure(), tolerance=_MAP_TOLERANCE)
 
     def is_flat(self, fit: Fit) -> bool:
-        """Whether θ ran up to its bound."""
+        """Whether θ ran up to its bound, or the noise alone explains the image's spread."""
+        if (self.noise.sigma or 0) > 0.97 * self.grid.units.scale:
+            return True
         return bool(fit.params.get("theta", 0) > 0.95 * self._largest_theta)
 
     def solve(self, model: Model) -> Solution:
@@ -98,18 +98,6 @@ class Problem:
         given = self.theta and self.theta * grid.units.scale
         prior = self.prior.build(grid, given or Unknown(upper=self._largest_theta))
         return Model(self.noise.likelihood(grid), prior)
-
-
-@functools.cache
-def _semi_blind_optimizer() -> optax.GradientTransformation:
-    """x pins the PSF down far more tightly than y does, so steps are short and need momentum."""
-    return optax.chain(
-        scale_by_information(),
-        optax.clip(0.5),
-        optax.trace(decay=0.9),
-        optax.scale_by_learning_rate(power_schedule(100.0, 0.6, ceiling=1.0)),
-        optax.clip(0.1),
-    )
 
 
 @eqx.filter_jit

@@ -70,7 +70,7 @@ class Chain(eqx.Module):
         )
 
     def start(self, position: Array | None) -> Tally:
-        state = self.sampler._init(self.model, self.model._start(position))
+        state = self.sampler._begin(self.model, position)
         x, fields, traces = self._observe(jax.random.key(0), state, state)
 
         def blank(value: Array, *length: int) -> Array:

@@ -36,7 +36,7 @@ class Sampler(eqx.Module):
     def init(self, model: Model, position: PyTree[ArrayLike] | None = None) -> State:
         """The state at `position`. Default: a rough fit to the data."""
         self._check(model)
-        return self._init(model, model._start(model._checked(position)))
+        return self._begin(model, model._checked(position))
 
     @abc.abstractmethod
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
@@ -44,6 +44,9 @@ class Sampler(eqx.Module):
 
     @abc.abstractmethod
     def _init(self, model: Model, x: Array) -> State: ...
+
+    def _begin(self, model: Model, position: Array | None) -> State:
+        return self._init(model, model._start(position))
 
     def _check(self, model: Model) -> None:
         """Raise, where values are known outside `jit`, if this sampler cannot run on the model."""

@@ -41,8 +41,8 @@ def compare(
     rule: Literal["evidence", "residual"] = "evidence",
     *,
     sampler: Sampler | None = None,
-    nodes: int = 10,
-    steps: int = 18,
+    nodes: int = 14,
+    steps: int = 15,
 ) -> Comparison:
     """Rank candidate models of the same data, such as different blurs, after fitting each.
 

@@ -14,6 +14,8 @@ from jaxsapg.operators import Gram
 from jaxsapg.operators._gram import Basis
 from jaxsapg.samplers import Sampler, State
 
+_REACH = 10.0
+
 
 class _Blend(Likelihood):
     """The geometric mean p₀(y | x)^(1 − t)·p₁(y | x)^t."""
@@ -93,29 +95,25 @@ def log_evidence_ratio(
     The chain goes there and back, so that its lag cancels; half the difference between the two
     passes joins the Monte Carlo error and an estimate of the quadrature's.
     """
-    roots, weights = np.polynomial.legendre.leggauss(nodes)
-    # Near either end the integrand is steep, where one blur passes what the other removes.
-    u = (roots + 1) / 2
-    times, speed = (
-        u**3 / (u**3 + (1 - u) ** 3),
-        1.5 * (u * (1 - u)) ** 2 / (u**3 + (1 - u) ** 3) ** 2,
-    )
+    # The integrand is steep near either end, where one blur passes what the other removes. In
+    # logit(t) it is smooth and dies away, so the trapezoid rule converges geometrically.
+    logits, spacing = np.linspace(-_REACH, _REACH, nodes, retstep=True)
+    times = 1 / (1 + np.exp(-logits))
+    weights = spacing * times * (1 - times)
+    weights[[0, -1]] /= 1 - np.exp(-spacing)  # the nodes further out, at the same integrand
     settling = 3
     route = np.concatenate([np.repeat(times[0], settling), times, times[::-1]])
     samples = np.asarray(
         _slopes(key, first, second, sampler, jnp.asarray(route, float), steps), float
     )
     kept = samples[settling:, steps // 3 :]
-    passes = np.stack([kept[:nodes], kept[: nodes - 1 : -1]]) * speed[:, None]
+    passes = np.stack([kept[:nodes], kept[: nodes - 1 : -1]])
 
     there, back = passes.mean(2) @ weights
-    halves = np.stack([part.mean(2) for part in np.array_split(passes, 2, axis=2)]).reshape(
-        4, nodes
-    )
+    halves = np.concatenate([part.mean(2) for part in np.array_split(passes, 2, axis=2)])
     monte_carlo = np.sum(weights**2 * halves.var(0, ddof=1)) / 4
-    # The rule is exact to twice the degree that its nodes resolve, so extend the decay that far.
-    terms = np.abs(np.polynomial.legendre.legfit(roots, passes.mean((0, 2)), nodes - 1))
-    quadrature = 2 * terms[-2:].max() ** 2 / terms.max() if terms.max() > 0 else 0
-    return (there + back) / 2, float(
-        np.sqrt(monte_carlo + ((there - back) / 2) ** 2 + quadrature**2)
-    )
+    # Even against odd nodes gives the error at twice the spacing; poles at ±πi set its decay.
+    terms = weights * passes.mean((0, 2))
+    quadrature = (terms[::2].sum() - terms[1::2].sum()) * np.exp(-(np.pi**2) / spacing)
+    error = np.sqrt(monte_carlo + ((there - back) / 2) ** 2 + quadrature**2)
+    return float(there + back) / 2, float(error)

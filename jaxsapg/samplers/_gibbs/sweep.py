@@ -20,6 +20,7 @@ from jaxsapg.samplers._gibbs.conjugate import Hyperpriors, redraw_noise, redraw_
 from jaxsapg.samplers._gibbs.multichannel import redraw_multichannel
 
 _VAGUE_SHAPE = 1e-3
+_HELD_SWEEPS = 10
 _DRAWABLE = ("sigma", "outlier_sigma", "outlier_rate", "theta", "correlation")
 
 
@@ -76,6 +77,20 @@ class Gibbs(Sampler):
         gaussian, _ = redraw_noise(jax.random.key(0), noise, jnp.zeros_like(noise.y), {})
         inner = self.kernel._init(Model(gaussian, fill(model, params).prior), x)
         return replace(inner, _memory=_Memory(params, hyper, inner._memory))
+
+    def _begin(self, model: Model, position: Array | None) -> State:
+        state = super()._begin(model, position)
+        if position is not None:
+            return state
+        # A rough fit can leave no residual at all, and a σ drawn from that would never recover.
+        held = replace(state, _memory=state._memory._replace(hyperpriors={}, params={}))
+        fixed = self._model_at(model, state)
+
+        def sweep(index: Array, now: State) -> State:
+            return self.step(jax.random.key(index), fixed, now)
+
+        moved = jax.lax.fori_loop(0, _HELD_SWEEPS, sweep, held)
+        return replace(moved, _memory=state._memory._replace(kernel=moved._memory.kernel))
 
     def _check(self, model: Model) -> None:
         if not isinstance(
