@@ -58,15 +58,18 @@ def _picture(panel: Panel) -> str:
 
 
 def _traces(result: Restoration) -> str:
-    steps = result.trace.get("step")
+    steps = result.trace.get("step", np.array([0, 1]))
+    held = {name: np.full(len(steps), getattr(result, name)) for name in ("theta", "sigma")}
     charts = [
-        _figure(_chart(steps, values, values.min(), values.max()), name, "at each step")
-        for name, values in result.trace.items()
-        if steps is not None and name != "step"
+        _figure(
+            _chart(steps, values, values.min(), values.max()),
+            name,
+            "at each step" if name in result.trace else "was set beforehand, and held",
+        )
+        for name, values in (held | result.trace).items()
+        if name != "step"
     ]
-    held = [name for name in ("theta", "sigma") if name not in result.trace]
-    remark = f"<p><small>Set before the iteration and then held: {', '.join(held)}.</small></p>"
-    return f'<div class="grid">{"".join(charts)}</div>{remark if held else ""}'
+    return f'<div class="grid">{"".join(charts)}</div>'
 
 
 def _verdicts(result: Restoration) -> str:

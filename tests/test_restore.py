@@ -1,6 +1,9 @@
+import io
+
 import numpy as np
 import pytest
 import skimage
+from PIL import Image
 from scipy import ndimage
 
 import jaxsapg as js
@@ -155,6 +158,16 @@ def test_measured_psfs(plain, rng):
         js.restore(Y, psf=np.outer([1, 2, 3, 2, 1], [0.01, 0, 0, 0, 0.5]), theta=0.1)
     strip = js.restore(Y[:3], psf=PSF, sigma=SIGMA, theta=0.03)
     assert mse_db(strip.image, TRUTH[:3]) < mse_db(Y[:3], TRUTH[:3]) + 1
+
+
+def test_noise_that_jpeg_has_smoothed_is_not_amplified():
+    Image.fromarray(Y.round().clip(0, 255).astype(np.uint8)).save(
+        file := io.BytesIO(), "JPEG", quality=70
+    )
+    with pytest.warns(js.RestorationWarning, match="sigma was raised"):
+        out = js.restore(Image.open(file), psf=PSF)
+    assert "not white" in out.misfit
+    assert mse_db(out.image, TRUTH) < mse_db(Y, TRUTH) - 1
 
 
 def test_what_looks_wrong_is_said(rng):

@@ -65,6 +65,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         histogram.hist(losses, 30)
         histogram.set(xlabel="MSE above the best θ's (dB)", ylabel="cases")
         scatter.semilogx([row["theta_ratio"] for row in rows], losses, ".")
+        scatter.xaxis.set_minor_formatter("")
         scatter.set(xlabel="θ / best θ", ylabel="MSE above the best θ's (dB)")
     summary = {
         "cases": len(rows),

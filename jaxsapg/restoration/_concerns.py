@@ -27,7 +27,7 @@ def about_input(observed: Observed) -> list[str]:
     ):
         notes.append(
             f"{share:.0%} of the pixels have the greatest value, {values.max():g}. If they are "
-            "saturated, the result may ring around them; masking them avoids that."
+            "saturated, the result may ring around them; masking them reduces that."
         )
     return notes
 
@@ -60,6 +60,14 @@ def about_fit(fit: Fit, flat: bool) -> list[str]:
             "determine it. Give its value if you know it."
         ]
     return []
+
+
+def about_raised_noise(measured: float | None, used: float) -> str:
+    start = "" if measured is None else f" from {measured:.3g}"
+    return (
+        f"The residual was not white, so sigma was raised{start} to {used:.3g}, at some cost in "
+        "detail. Check the PSF, and use the original file if this one was compressed or resampled."
+    )
 
 
 def about_refinement(selection: Outcome) -> list[str]:

@@ -5,6 +5,7 @@ spectrum is far above σ², some band is near σ², and few of its values are fa
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -34,25 +35,32 @@ def _band_powers(residual: np.ndarray, space: Shape) -> np.ndarray:
     return power
 
 
+class Misfit(NamedTuple):
+    text: str | None = None
+    # Where the residual is not white, its level in the worst frequency band, in units of σ.
+    excess: float | None = None
+
+
 def misfit(
     standardised: Float[np.ndarray, "..."], seen: Bool[np.ndarray, "..."] | None, space: Shape
-) -> str | None:
-    """What is wrong with a residual that has been divided by σ; None if nothing is."""
+) -> Misfit:
+    """What is wrong with a residual that has been divided by σ, if anything."""
     residual = _centre(standardised, space).astype(np.float32)
     share = 1.0 if seen is None else float(_centre(seen, space).mean())
     if residual.size * share < _MODES_PER_BAND:
-        return None
+        return Misfit()
     far = np.count_nonzero(np.abs(residual) > _OUTLIER_SIGMAS) / (residual.size * share)
     excess = float(_band_powers(residual, space).max()) / share
     if excess > _EXCESS_POWER:
-        return (
+        return Misfit(
             f"The residual is not white: in one frequency band it is {math.sqrt(excess):.1f} times "
             "as large as the noise should be. The PSF is probably wrong, or the noise is "
-            "correlated (as after JPEG compression or resampling), or sigma is too small."
+            "correlated (as after JPEG compression or resampling), or sigma is too small.",
+            math.sqrt(excess),
         )
     if far > _OUTLIER_SHARE:
-        return (
+        return Misfit(
             f"{far:.1%} of the residuals lie beyond {_OUTLIER_SIGMAS:.0f}σ, so the noise is not "
             "Gaussian. Mask the bad pixels, or choose the impulsive or Poisson noise model."
         )
-    return None
+    return Misfit()

@@ -29,6 +29,8 @@ _MAP_TOLERANCE = 3e-3
 _FRAMED_MAP_TOLERANCE = 1e-2
 # Beyond θσ = 100 the prior allows steps of a hundredth of the noise, and the result is flat.
 _LARGEST_THETA_SIGMA = 100.0
+# In less noise than this share of the image's spread, θ hardly changes but the frame mixes slowly.
+_LEAST_SAMPLED_NOISE = 3e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +61,10 @@ class Problem:
         return grid, self._model_on(grid)
 
     def estimate(self, key: PRNGKeyArray) -> Fit:
+        least = _LEAST_SAMPLED_NOISE * self.grid.units.scale
+        if self.noise.sigma is not None and self.noise.sigma < least:
+            noisier = dataclasses.replace(self.noise, sigma=least)
+            return dataclasses.replace(self, noise=noisier).estimate(key)
         grid, model = self._sample
         # A small image pins θ down only loosely, and more precision than that is wasted.
         blind = isinstance(grid.observed.psf, Parametric)

@@ -1,32 +1,21 @@
 """The front door: arrays in, restored image out."""
 
-import math
 import warnings
 from collections.abc import Iterable
 from typing import Any, Literal
 
-import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from jaxsapg._arrays import check_count, check_positive
 from jaxsapg._limits import check_size
-from jaxsapg._model import Model
-from jaxsapg.estimation import Fit
-from jaxsapg.likelihoods import GaussianMixture
-from jaxsapg.likelihoods._base import Observation
-from jaxsapg.operators import Convolution
 from jaxsapg.psf import Parametric
-from jaxsapg.restoration import _concerns
-from jaxsapg.restoration._grid import Units
-from jaxsapg.restoration._misfit import misfit
 from jaxsapg.restoration._noise_models import GaussianNoise, ImpulsiveNoise, PoissonNoise
 from jaxsapg.restoration._observed import Observed, observe, real_array
 from jaxsapg.restoration._priors import PRIORS
-from jaxsapg.restoration._problem import Problem, predicted
+from jaxsapg.restoration._problem import Problem
 from jaxsapg.restoration._result import Restoration, RestorationWarning
-from jaxsapg.runs import SamplingWarning, sample
-from jaxsapg.runs._progress import progress_bar
+from jaxsapg.restoration._run import run
 
 
 def restore(
@@ -131,7 +120,9 @@ def restore(
         "patches_above": int(patches_above),
         "seed": int(seed),
     }
-    result = _run(problem, settings, progress)
+    result = run(
+        problem, settings, measured_noise=sigma is None and noise != "poisson", progress=progress
+    )
     for note in result.warnings:
         warnings.warn(note, RestorationWarning, stacklevel=2)
     return result
@@ -169,93 +160,3 @@ def _noise_model(
         return ImpulsiveNoise.measure(observed, sigma)
     check_positive("gain", gain)
     return PoissonNoise.counting(observed, gain, background)
-
-
-def _run(problem: Problem, settings: dict[str, Any], progress: bool) -> Restoration:
-    grid, key = problem.grid, jax.random.key(settings["seed"])
-    fit, std, failures = None, None, []
-    params: dict[str, Array] = {}
-    with progress_bar(progress, "estimating", 2) as bar:
-        if problem.model.unknowns:
-            fit = jax.device_get(problem.estimate(key))
-            failures += _concerns.about_fit(fit, problem.is_flat(fit))
-            params = fit.params
-        # The posterior keeps the marginal likelihood's θ; refining suits the MAP estimate alone.
-        model = problem.model.given(**params)
-        if settings["refine"] and not failures:
-            refined = problem.refine(key, params)
-            failures += _concerns.about_refinement(refined)
-            params = params | (refined.params if refined.converged else {})
-        bar.set_description("solving")
-        bar.update()
-        solution = problem.solve(problem.model.given(**params))
-        failures += _concerns.about_solution(solution)
-    notes = _concerns.about_input(grid.observed) + failures
-
-    if steps := settings["uncertainty_steps"]:
-        with warnings.catch_warnings(action="ignore", category=SamplingWarning):
-            chain_key = jax.random.fold_in(key, 1)
-            posterior = sample(
-                chain_key, model, steps=steps, position=solution.value, progress=progress
-            )
-        notes += _concerns.about_posterior(posterior)
-        std = grid.crop(posterior.std) * grid.units.scale
-
-    found = _in_image_units(params, grid.units)
-    theta = problem.theta or float(found.pop("theta"))
-    sigma = problem.noise.sigma or float(found.pop("sigma"))
-    return Restoration(
-        image=grid.crop(solution.value) * grid.units.scale + grid.units.offset,
-        theta=theta,
-        sigma=sigma,
-        converged=not failures,
-        std=std,
-        parameters={name: float(value) for name, value in found.items()},
-        psf=_kernel(problem, model),
-        trace={} if fit is None else _trace(fit, grid.units),
-        smoothing=None if problem.theta else problem.prior.knee,
-        warnings=tuple(notes),
-        settings=settings,
-        **_fit_to_data(problem, model, solution.value, sigma),
-    )
-
-
-def _fit_to_data(problem: Problem, model: Model, x: Array, sigma: float) -> dict[str, Any]:
-    grid, likelihood, observed = problem.grid, model.likelihood, problem.grid.observed
-    assert isinstance(likelihood, Observation)
-    prediction = grid.crop(predicted(likelihood, x)) * grid.units.scale
-    prediction += grid.units.offset + getattr(problem.noise, "background", 0)
-    residual = observed.y - prediction
-    seen, outliers = observed.mask, None
-    if seen is not None:
-        residual *= seen
-    usual = residual / problem.noise.levels(sigma, prediction)
-    if isinstance(likelihood, GaussianMixture):
-        outliers = grid.crop(likelihood.outlier_probability(x))
-        usual *= outliers < 0.5
-    return {
-        "data": observed.y if seen is None else np.where(seen, observed.y, math.nan),
-        "residual": residual,
-        "outliers": outliers,
-        "misfit": misfit(usual, seen, observed.space),
-    }
-
-
-def _kernel(problem: Problem, model: Model) -> np.ndarray | None:
-    given = problem.grid.observed.psf
-    if not isinstance(given, Parametric):
-        return given
-    assert isinstance(model.likelihood, Observation)
-    assert isinstance(model.likelihood.operator, Convolution)
-    return np.asarray(model.likelihood.operator._taps(), float)
-
-
-def _in_image_units(params: dict[str, Array], units: Units) -> dict[str, np.ndarray]:
-    return {
-        name: np.asarray(value, float) * units.of_parameter(name) for name, value in params.items()
-    }
-
-
-def _trace(fit: Fit, units: Units) -> dict[str, np.ndarray]:
-    trace = fit.trace.trimmed()
-    return {"step": np.asarray(trace.step), **_in_image_units(trace.params, units)}

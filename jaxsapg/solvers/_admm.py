@@ -27,6 +27,8 @@ from jaxsapg.solvers._base import STEPS_PER_CHECK, Solver, residual, sorted_term
 _RELAXATION = 1.8
 # The penalties adapt for this many steps. Convergence is guaranteed once they stay put.
 _ADAPTATION_STEPS = 300
+# A small penalty lengthens the moves of x, which asks for a smaller one still. This ends that.
+_LEAST_SHARE = 0.01
 
 
 class _DataPenalty(Penalty):
@@ -186,6 +188,9 @@ class ADMM(Solver):
                 state.penalties, dual_travel, problem.images(metric, shift), strict=True
             )
         ]
+        if self.penalty is None:
+            limits = zip(penalties, problem.first_penalties(), strict=True)
+            penalties = [jnp.clip(rho, first * _LEAST_SHARE, None) for rho, first in limits]
         size = residual(model, metric, after.coordinates, shift, dual_part)
         return after._replace(penalties=jax.lax.stop_gradient(penalties)), size
 
