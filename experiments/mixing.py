@@ -33,7 +33,15 @@ class SlowSubspace:
         self.directions, _ = js.diagnostics.extreme_components(self.reference.samples, count)
 
     def measure(
-        self, key: jax.Array, model: js.Model, sampler: Any, steps: int, thin: int, **options: Any
+        self,
+        key: jax.Array,
+        model: js.Model,
+        sampler: Any,
+        steps: int,
+        thin: int,
+        *,
+        own_mean: bool = False,
+        **options: Any,
     ) -> tuple[dict[str, float], js.Posterior]:
         """ESS per step along those directions, and its error, from a start in equilibrium."""
         along = jax.tree_util.Partial(_project, self.directions, self.reference.mean)
@@ -47,6 +55,7 @@ class SlowSubspace:
         posterior = quietly(key, model, sampler, **settings)
         # Each direction serves as one more chain of the same autocorrelation.
         series = np.asarray(posterior.traces["slow"][0]).T
+        series = series - own_mean * series.mean(1, keepdims=True)
         series = series / np.sqrt(np.mean(series**2, 1, keepdims=True))
         pooled = float(js.diagnostics.effective_sample_size(series)) / len(series)
         groups = np.array_split(series, min(_GROUPS, len(series)))

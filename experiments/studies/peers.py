@@ -24,7 +24,7 @@ class Settings(Schema):
     image: str = "skimage:camera"
     size: int = 512
     seconds_per_timing: float = 2.0
-    # The prox iterations of the paper, and the fewest that are as accurate as ours.
+    # The prox iterations of the paper, and the fewest that come near the accuracy of ours.
     prox_iterations: list[int]
     # Mixing per step belongs to the algorithm, so it is measured once, with our kernels, on a crop.
     mixing_size: int = 64

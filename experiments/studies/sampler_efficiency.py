@@ -33,6 +33,9 @@ class Settings(Schema):
     gradients: int = 120_000
     reference_draws: int = 1000
     directions: int = 32
+    # Autocorrelations about each chain's own mean, not the reference chain's. That flatters short
+    # chains, but is needed where the samplers' biases exceed the posterior's spread.
+    own_mean: bool = False
 
 
 def _problem(settings: Settings, bench: Bench) -> tuple[np.ndarray, js.Model]:
@@ -89,7 +92,12 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         draws = settings.gradients // settings.stages // 2
         steps = draws * 2 * settings.stages // cost
         found, posteriors[name] = slow.measure(
-            jax.random.fold_in(key, index), target, sampler, steps, steps // draws, scales=(4,)
+            jax.random.fold_in(key, index),
+            target,
+            sampler,
+            steps,
+            steps // draws,
+            own_mean=settings.own_mean,
         )
         row = {
             "sampler": name,
