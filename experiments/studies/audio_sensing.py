@@ -1,4 +1,4 @@
-"""Recovering a tune from a few hundred of its samples: Vidal (2021), 5.3."""
+"""Recovering a tune from a few hundred of its samples: the SAPG thesis, 5.3."""
 
 from typing import Any
 

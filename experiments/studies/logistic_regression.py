@@ -1,4 +1,4 @@
-"""Empirical Bayesian logistic regression, with the prior N(θ·1, 5·I): Vidal (2021), 5.2."""
+"""Empirical Bayesian logistic regression, with the prior N(θ·1, 5·I): the SAPG thesis, 5.2."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""Choosing among three blurs: Vidal (2021), Table 6.1, and the same by evidence."""
+"""Choosing among three blurs: the SAPG thesis, Table 6.1, and the same by evidence."""
 
 import itertools
 from typing import Any

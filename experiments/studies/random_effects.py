@@ -1,4 +1,4 @@
-"""Sparse logistic regression with random effects, as a user's own model: Vidal (2021), 5.4."""
+"""Sparse logistic regression with random effects, as a user's own model: the SAPG thesis, 5.4."""
 
 from typing import Any
 

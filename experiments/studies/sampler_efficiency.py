@@ -132,5 +132,6 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     series = {
         name: np.asarray(posterior.traces["slow"][0]).T for name, posterior in posteriors.items()
     }
+    series = {n: s - settings.own_mean * s.mean(1, keepdims=True) for n, s in series.items()}
     js.plots.autocorrelation(series, 150).savefig(bench.out / "autocorrelation.png")
     return {"summary": rows}

@@ -103,6 +103,7 @@ def _uncertainty(settings: Settings, truth: np.ndarray) -> float:
 
 
 def _command(truth: np.ndarray) -> dict[str, Any]:
+    """A child's peak memory starts from its parent's, so call this in a fresh process."""
     with tempfile.TemporaryDirectory() as folder:
         y, _ = add_noise(
             cropped_blur(np.pad(truth, 16, "reflect"), js.psf.box(9), truth.shape)[0],
@@ -163,7 +164,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     }
     if settings.command:
         summary |= {
-            "command": _command(first),
+            "command": in_own_process(_command, first),
             "uncertainty_256_seconds": _uncertainty(settings, first),
         }
     summary["scaling"] = [bench.log(in_own_process(_scaling, shape)) for shape in settings.shapes]

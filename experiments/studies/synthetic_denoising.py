@@ -93,7 +93,7 @@ def _cost(settings: Settings, keys: jax.Array) -> dict[str, float]:
         functools.partial(_study, settings.size, "gaussian", False),
         (keys, np.full(len(keys), _sigma(20))),
     )
-    js.replicate(study, jax.tree.map(lambda leaf: leaf[:1], rows))
+    js.replicate(study, jax.tree.map(lambda leaf: leaf[:32], rows))
     results, seconds = timed(lambda: js.replicate(study, rows))
 
     @jax.jit

@@ -14,8 +14,8 @@ from jaxsapg.runs._checkpoint import Checkpoint
 from jaxsapg.runs._devices import Devices, map_rows, mesh_for
 from jaxsapg.runs._progress import progress_bar
 
-# Values in the largest array of a batch. A CPU is fastest when that fits in its cache.
-_CPU_BATCH_VALUES, _ACCELERATOR_BATCH_VALUES = 2**16, 2**25
+# Values in the largest array of a batch. Fewer leave cores idle, and more leave the cache.
+_CPU_BATCH_VALUES, _ACCELERATOR_BATCH_VALUES = 2**19, 2**25
 
 
 def replicate(

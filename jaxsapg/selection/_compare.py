@@ -51,7 +51,7 @@ def compare(
         models: The candidates. Their unknowns are estimated first.
         rule: `"evidence"` compares p(y) itself, by path sampling; the candidates must share the
             signal's shape and the kind of prior, whose log Z must have a closed form. `"residual"`
-            compares p(y | x̂) at the MAP estimates (Vidal, 2021, Algorithm 8); it is quicker, and
+            compares p(y | x̂) at the MAP estimates (SAPG thesis, Algorithm 8); it is quicker, and
             in strong noise favours the mildest blur.
         sampler: For the estimates and the path. Default: `preconditioned(factor=1.0)`.
         nodes: Points on the path between two candidates.
