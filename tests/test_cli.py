@@ -48,7 +48,7 @@ def test_several_files_in_any_depth_give_one_result_from_one_compilation(folder,
     tifffile.imwrite("float.tif", Y / np.float32(255))
     restore("y.png", "--psf", "psf.csv", out="first")
     compilations.clear()
-    assert restore("deep.png", "float.tif", "--psf", "psf.csv") == 0
+    assert restore("deep.png", "float.tif", "--psf", "psf.csv", "--channel-axis", "-1") == 0
     assert not compilations
     for name, scale in (("deep", 257), ("float", 1 / 255)):
         np.testing.assert_allclose(

@@ -116,6 +116,14 @@ def test_the_width_of_a_gaussian_psf_is_estimated(rng):
     assert out.psf.sum() == pytest.approx(1, abs=1e-5)
 
 
+def test_the_radius_of_a_disk_is_found_far_from_the_usual_start(rng):
+    blurred = ndimage.convolve(skimage.data.camera().astype(float), js.psf.disk(5))[
+        100:196, 190:286
+    ]
+    out = js.restore(blurred + rng.standard_normal(blurred.shape), psf="disk")
+    assert out.parameters["radius"] == pytest.approx(5, rel=0.05)
+
+
 def test_error_bars_have_the_size_of_the_errors():
     out = js.restore(Y, psf=PSF, uncertainty=True)
     assert 0.85 < np.mean(np.abs(out.image - TRUTH) < 1.645 * out.std) <= 1
@@ -172,6 +180,8 @@ def test_noise_that_jpeg_has_smoothed_is_not_amplified():
 
 def test_what_looks_wrong_is_said(rng):
     assert "not white" in js.restore(Y, psf=np.ones((5, 5)), sigma=0.5, theta=1.0).misfit
+    with pytest.warns(js.RestorationWarning, match="channel_axis=-1"):
+        js.restore(rng.normal(size=(8, 8, 3)), sigma=0.1, theta=1.0)
     with pytest.warns(js.RestorationWarning, match="saturated"):
         js.restore(np.minimum(Y, np.percentile(Y, 80)), psf=PSF)
     with pytest.warns(js.RestorationWarning, match="No structure|did not settle"):

@@ -83,6 +83,7 @@ def parser() -> argparse.ArgumentParser:
     for command in (restore, demo):
         add = command.add_argument
         add("--uncertainty", action="store_true", help="also write std.tif, each pixel's error bar")
+        add("--uncertainty-steps", type=int, metavar="N", help="the length of the chain behind it")
         add("--seed", type=int, default=0, help="seeds the sampler (default: 0)")
         add("--force", action="store_true", help="replace earlier results")
         add("--no-cache", action="store_true", help="do not keep compiled code between runs")

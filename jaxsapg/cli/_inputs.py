@@ -14,6 +14,7 @@ from jaxsapg.psf._parametric import FAMILIES
 from jaxsapg.psf._standard import NAMES
 
 _DEMO_PSF, _DEMO_SIGMA = "motion:13,30", 1.5
+_MOST_SIGNAL_CHANNELS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,8 +27,12 @@ class Job:
 
 
 def _channel_axis(image: Image, flag: int | str | None) -> int | None:
+    if isinstance(flag, str):
+        return None
     if flag is not None:
-        return None if isinstance(flag, str) else flag
+        # A grey picture among colour ones, or one with three equal channels, has no such axis.
+        is_grey = image.axes == "YX" and min(image.values.shape) > _MOST_SIGNAL_CHANNELS
+        return None if is_grey else flag
     others = [axis for axis, letter in enumerate(image.axes) if letter not in "XYZ"]
     long = [axis for axis in others if image.values.shape[axis] > 1]
     if len(long) > 1 or (long and image.axes[long[0]] != "C"):

@@ -89,6 +89,7 @@ def _run(job: Job, folder: Path, options: argparse.Namespace) -> None:
         result = restore(
             job.values,
             uncertainty=options.uncertainty,
+            uncertainty_steps=options.uncertainty_steps,
             seed=options.seed,
             progress=sys.stderr.isatty(),
             **job.arguments,

@@ -12,6 +12,11 @@ _SATURATED_SHARE = 0.02
 
 def about_input(observed: Observed) -> list[str]:
     notes = []
+    if observed.channel_axis is None and observed.y.ndim == 3 and observed.y.shape[-1] in (3, 4):
+        notes.append(
+            f"The image, of shape {observed.y.shape}, was treated as a volume. If its last axis "
+            "holds colours, pass channel_axis=-1."
+        )
     if isinstance(psf := observed.psf, np.ndarray):
         centre = tuple(n // 2 for n in psf.shape)
         shift = np.tensordot(np.indices(psf.shape), psf, psf.ndim) - centre
@@ -21,7 +26,7 @@ def about_input(observed: Observed) -> list[str]:
                 "shifts the result the other way. If that is not intended, crop or roll it so that "
                 "its centre is at index n // 2."
             )
-    values = observed.values
+    values = observed.seen(observed.start)  # without any outliers
     if psf is not None and (share := np.mean(values == values.max())) > max(
         _SATURATED_SHARE, 4 / values.size
     ):

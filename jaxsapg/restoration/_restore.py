@@ -1,5 +1,6 @@
 """The front door: arrays in, restored image out."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterable
 from typing import Any, Literal
@@ -9,7 +10,10 @@ from jaxtyping import ArrayLike
 
 from jaxsapg._arrays import check_count, check_positive
 from jaxsapg._limits import check_size
+from jaxsapg._unknown import Unknown
 from jaxsapg.psf import Parametric
+from jaxsapg.restoration._disk_start import disk_radius
+from jaxsapg.restoration._noise import least_noise
 from jaxsapg.restoration._noise_models import GaussianNoise, ImpulsiveNoise, PoissonNoise
 from jaxsapg.restoration._observed import Observed, observe, real_array
 from jaxsapg.restoration._priors import PRIORS
@@ -36,7 +40,7 @@ def restore(
     gain: float = 1.0,
     background: float = 0.0,
     refine: bool | None = None,
-    uncertainty_steps: int = 1500,
+    uncertainty_steps: int | None = None,
     patches_above: int = 2**19,
     progress: bool = False,
 ) -> Restoration:
@@ -71,7 +75,8 @@ def restore(
         refine: Whether to move θ on from the marginal likelihood's choice to the least estimated
             error (`selection.sure`). It takes several times as long, and matters in very noisy
             images, which the former oversmooths. Default: only for Poisson noise.
-        uncertainty_steps: The length of the chain behind `std`.
+        uncertainty_steps: The length of the chain behind `std`. Default: 1,500, and if that proves
+            too short, 7,500.
         patches_above: With more values than this, the parameters are estimated on representative
             patches that hold about half as many.
         progress: Whether to show a progress bar.
@@ -90,7 +95,8 @@ def restore(
     _check_choice("boundary", boundary, ("unknown", "periodic"))
     check_count("seed", seed, 0)
     check_count("patches_above", patches_above, 1024)
-    check_count("uncertainty_steps", uncertainty_steps, 20)
+    if uncertainty_steps is not None:
+        check_count("uncertainty_steps", uncertainty_steps, 20)
     if refine and noise == "impulsive":
         raise ValueError("refine needs Gaussian or Poisson noise")
     cost = PRIORS[prior].cost + 0.5 * uncertainty
@@ -98,8 +104,11 @@ def restore(
     noise_map = sigma if sigma is not None and np.size(sigma) > 1 else None
     observed = observe(y, psf, mask, noise_map, channel_axis, spacing, nan_is_missing)
     level = None if noise_map is not None else _optional_scale("sigma", sigma)
+    noise_model = _noise_model(noise, observed, level, gain, background)
+    if isinstance(psf, str) and psf.strip().lower() == "disk":
+        noise_model = _with_disk_start(noise_model)
     problem = Problem(
-        _noise_model(noise, observed, level, gain, background),
+        noise_model,
         PRIORS[prior],
         _optional_scale("theta", theta),
         boundary == "periodic",
@@ -116,7 +125,8 @@ def restore(
         "gain": float(gain),
         "background": float(background),
         "refine": theta is None and bool(noise == "poisson" if refine is None else refine),
-        "uncertainty_steps": int(uncertainty_steps) if uncertainty else 0,
+        "uncertainty": bool(uncertainty),
+        "uncertainty_steps": uncertainty_steps and int(uncertainty_steps),
         "patches_above": int(patches_above),
         "seed": int(seed),
     }
@@ -160,3 +170,14 @@ def _noise_model(
         return ImpulsiveNoise.measure(observed, sigma)
     check_positive("gain", gain)
     return PoissonNoise.counting(observed, gain, background)
+
+
+def _with_disk_start(noise: GaussianNoise) -> GaussianNoise:
+    observed = noise.observed
+    radius = disk_radius(observed, noise.sigma or least_noise(observed))
+    # Early on x is still blurred, which would drag the radius down into another local maximum.
+    nearby = Unknown(
+        radius, lower=min(0.88 * radius, radius - 0.5), upper=max(1.12 * radius, radius + 0.5)
+    )
+    psf = Parametric("disk", ndim=len(observed.space), radius=nearby)
+    return dataclasses.replace(noise, observed=dataclasses.replace(observed, psf=psf))

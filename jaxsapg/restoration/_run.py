@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._model import Model
+from jaxsapg._status import Status
 from jaxsapg.estimation import Fit
 from jaxsapg.likelihoods import GaussianMixture
 from jaxsapg.likelihoods._base import Observation
@@ -19,10 +20,11 @@ from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._misfit import Misfit, misfit
 from jaxsapg.restoration._problem import Problem, predicted
 from jaxsapg.restoration._result import Restoration
-from jaxsapg.runs import SamplingWarning, sample
+from jaxsapg.runs import Posterior, SamplingWarning, sample
 from jaxsapg.runs._progress import progress_bar
 
 _MOST_RETRIES = 3
+_CHAIN_LENGTHS = (1500, 7500)
 
 
 class _Attempt(NamedTuple):
@@ -60,12 +62,8 @@ def run(
     notes += attempt.failures
 
     grid, std = attempt.problem.grid, None
-    if steps := settings["uncertainty_steps"]:
-        with warnings.catch_warnings(action="ignore", category=SamplingWarning):
-            chain_key = jax.random.fold_in(key, 1)
-            posterior = sample(
-                chain_key, attempt.model, steps=steps, position=attempt.x, progress=progress
-            )
+    if settings["uncertainty"]:
+        posterior = _sampled(key, attempt, settings["uncertainty_steps"], progress)
         notes += _concerns.about_posterior(posterior)
         std = grid.crop(posterior.std) * grid.units.scale
 
@@ -114,6 +112,18 @@ def _attempt(key: PRNGKeyArray, problem: Problem, refine: bool, progress: bool) 
     found |= {name: float(value) for name, value in given.items() if value is not None}
     checks = _fit_to_data(problem, model, solution.value, found["sigma"])
     return _Attempt(problem, fit, model, solution.value, found, failures, *checks)
+
+
+def _sampled(key: PRNGKeyArray, attempt: _Attempt, steps: int | None, progress: bool) -> Posterior:
+    chain_key = jax.random.fold_in(key, 1)
+    for length in _CHAIN_LENGTHS if steps is None else (steps,):
+        with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+            posterior = sample(
+                chain_key, attempt.model, steps=length, position=attempt.x, progress=progress
+            )
+        if posterior.status != Status.few_samples:
+            break
+    return posterior
 
 
 def _fit_to_data(

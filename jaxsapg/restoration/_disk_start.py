@@ -1,0 +1,55 @@
+"""A first radius for a disk-shaped PSF, from the rings of zeros in the image's spectrum.
+
+The marginal likelihood has a local maximum wherever some of the model's rings meet the data's, so
+an iteration must start near the right one.
+"""
+
+import numpy as np
+
+from jaxsapg._arrays import along, total
+from jaxsapg.psf import disk
+from jaxsapg.restoration._observed import Observed
+
+_MOST_PIXELS = 2**16
+_RADII = np.geomspace(0.8, 10.5, 80)
+# Of the scene's power against 1/frequency².
+_EXPONENTS = (1.0, 1.3, 1.6)
+
+
+def disk_radius(observed: Observed, sigma: float) -> float:
+    """By Whittle's likelihood for a scene with a power-law spectrum, blurred, plus white noise."""
+    power = _periodogram(observed) / sigma**2
+    ndim, frequencies = power.ndim, [np.fft.fftfreq(n) for n in power.shape]
+    roughness = total(along(i, ndim, np.sin(np.pi * f) ** 2) for i, f in enumerate(frequencies))
+    used = roughness > 0.01  # below this the window's leakage dominates
+    power, roughness = power[used], roughness[used]
+
+    def loss(signal: np.ndarray) -> float:
+        level = power.sum() / signal.sum()
+        for _ in range(6):
+            variance = 1 + level * signal
+            level *= np.sum(power * signal / variance**2) / np.sum(signal / variance)
+        return float(np.sum(np.log1p(level * signal) + power / (1 + level * signal)))
+
+    def best_loss(radius: float) -> float:
+        gain = np.abs(np.fft.fftn(disk(radius, ndim), used.shape, range(ndim)))[used] ** 2
+        return min(loss(gain * roughness**-exponent) for exponent in _EXPONENTS)
+
+    return float(min(_RADII, key=best_loss))
+
+
+def _periodogram(observed: Observed) -> np.ndarray:
+    """Of the tapered centre, with the mean over any channels."""
+    field, space = observed.start, observed.space
+    if observed.mask is not None:
+        field = np.where(observed.mask, field, observed.values.mean())
+    side = round(_MOST_PIXELS ** (1 / len(space)))
+    for axis in space:
+        cut = max(field.shape[axis] - side, 0) // 2
+        field = field.take(range(cut, field.shape[axis] - cut), axis)
+    field = field - field.mean(space, keepdims=True)
+    for axis in space:
+        taper = np.hanning(field.shape[axis] + 2)[1:-1]
+        field = field * along(axis, field.ndim, taper / np.sqrt(np.mean(taper**2)))
+    power = np.abs(np.fft.fftn(field, axes=space, norm="ortho")) ** 2
+    return power if observed.channel_axis is None else power.mean(observed.channel_axis)
