@@ -116,9 +116,9 @@ def test_other_parts_reach_the_same_estimate(key):
         stop=estimation.Settled(0.005),
     )
     assert adam.params["theta"] == pytest.approx(reference, rel=0.02)
-    stabilised = samplers.skrock(2, samplers.Huber(), preconditioned=True, fraction=0.5)
+    stabilised = samplers.skrock(2, samplers.Huber(), preconditioned=True, fraction=0.1)
     fit = js.estimate(key, tv_model(), sampler=stabilised, stop=estimation.Settled(0.005))
-    assert fit.params["theta"] == pytest.approx(reference, rel=0.1)
+    assert fit.params["theta"] == pytest.approx(reference, rel=0.08)
     assert fit.plot().axes[0].get_title() == "theta"
     two_chains = js.estimate(
         key, tv_model(), normaliser=estimation.PriorChain(), stop=estimation.Settled(0.005)

@@ -97,7 +97,9 @@ def test_outliers_are_found_and_ignored(rng):
     hit = rng.random(Y.shape) < 0.05
     y = np.where(hit, rng.uniform(0, 255, Y.shape), Y)
     out = js.restore(y, psf=PSF, noise="impulsive")
-    assert mse_db(out.image, TRUTH) < mse_db(js.restore(y, psf=PSF).image, TRUTH) - 3
+    with pytest.warns(js.RestorationWarning, match="impulsive"):
+        gaussian = js.restore(y, psf=PSF)
+    assert mse_db(out.image, TRUTH) < mse_db(gaussian.image, TRUTH) - 3
     assert np.mean((out.outliers > 0.5) == hit) > 0.99
     assert out.parameters["outlier_rate"] == pytest.approx(0.05, abs=0.015)
 
@@ -168,14 +170,14 @@ def test_measured_psfs(plain, rng):
     assert mse_db(strip.image, TRUTH[:3]) < mse_db(Y[:3], TRUTH[:3]) + 1
 
 
-def test_noise_that_jpeg_has_smoothed_is_not_amplified():
-    Image.fromarray(Y.round().clip(0, 255).astype(np.uint8)).save(
-        file := io.BytesIO(), "JPEG", quality=70
-    )
+def test_noise_that_jpeg_has_smoothed_is_not_amplified(rng):
+    scene, inside = skimage.data.camera().astype(float), np.s_[100:196, 190:286]
+    y = ndimage.gaussian_filter(scene, 2)[inside] + rng.standard_normal((96, 96))
+    Image.fromarray(y.round().astype(np.uint8)).save(file := io.BytesIO(), "JPEG", quality=85)
     with pytest.warns(js.RestorationWarning, match="sigma was raised"):
-        out = js.restore(Image.open(file), psf=PSF)
+        out = js.restore(Image.open(file), psf="gaussian:2")
     assert "not white" in out.misfit
-    assert mse_db(out.image, TRUTH) < mse_db(Y, TRUTH) - 1
+    assert mse_db(out.image, scene[inside]) < mse_db(y, scene[inside]) - 2
 
 
 def test_what_looks_wrong_is_said(rng):

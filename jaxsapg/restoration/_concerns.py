@@ -71,7 +71,8 @@ def about_raised_noise(measured: float | None, used: float) -> str:
     start = "" if measured is None else f" from {measured:.3g}"
     return (
         f"The residual was not white, so sigma was raised{start} to {used:.3g}, at some cost in "
-        "detail. Check the PSF, and use the original file if this one was compressed or resampled."
+        "detail. Check the PSF, use the original file if this one was compressed or resampled, "
+        "and for outliers choose the impulsive noise model."
     )
 
 
