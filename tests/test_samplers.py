@@ -108,6 +108,32 @@ def test_metropolis_samplers_are_exact_and_tune_themselves(sampler, key):
     )
 
 
+@pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
+@pytest.mark.parametrize(
+    "make",
+    [samplers.split_gibbs, samplers.myula, lambda smoothing: samplers.skrock(3, smoothing)],
+    ids=["split gibbs", "latent myula", "latent skrock"],
+)
+def test_the_split_models_bias_shrinks_with_rho_and_the_step(make, key):
+    def bias(rho2):
+        plain = pairs(500)
+        model = js.Model(likelihoods.Split(plain.likelihood, rho2), plain.prior)
+        sampler = make(samplers.MoreauYosida(rho2**2, iterations=3))
+        return error(js.sample(key, model, sampler, steps=20_000))
+
+    assert bias(0.02) < min(0.035, bias(0.5) / 5)
+
+
+def test_the_split_gibbs_sampler_has_its_own_stationary_variance(key):
+    model = js.Model(likelihoods.Split(GAUSSIAN.likelihood, 2.0), priors.Sum())
+    curvature, spread = PRECISIONS / (1 + 2 * PRECISIONS), 2 / (1 + 2 * PRECISIONS)
+    step = 1 / curvature.max()
+    latent = (2 * step + step**2 * spread / 4) / (1 - (1 - step * curvature) ** 2)
+    posterior = js.sample(key, model, samplers.split_gibbs(), steps=1500)
+    found = np.mean(posterior.std**2 + posterior.mean**2, 0)
+    np.testing.assert_allclose(found, latent * (spread / 2) ** 2 + spread, rtol=0.012)
+
+
 N, KERNEL = 6, np.array([0.2, 0.5, 0.3])
 H, Y = circulant(KERNEL, (N,)), np.array([1.0, 3, -2, 0, 4, 1])
 
