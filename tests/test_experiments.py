@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import jax
 import pytest
 
 from experiments.__main__ import main
@@ -13,6 +14,15 @@ def refuse(constant):
     raise AssertionError(f"the results hold {constant}")
 
 
+@pytest.fixture
+def quick_compilation():
+    """The quick forms spend nearly all their time compiling."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_the_quick_form_of_each_study_gives_finite_results_and_a_figure(config, tmp_path):
