@@ -13,7 +13,8 @@ import numpy as np
 from jaxsapg._atomic import write_atomically
 from jaxsapg._version import __version__
 
-FORMAT_VERSION = 1
+# Format 2 added `Restoration.noise`, which a result of format 1 has as None.
+FORMAT_VERSION = 2
 _HEADER = "header.json"
 
 

@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsapg._charts import Series
+from jaxsapg.noise import Detector
 from jaxsapg.restoration import Restoration
+
+_CHANNEL_COLOURS = ("#c0392b", "#2b7a3d", "#1f5fa8", "#b5530a", "#7d3c98", "#555555")
+_MOST_CHANNELS = len(_CHANNEL_COLOURS)
 
 
 class Panel(NamedTuple):
@@ -54,3 +59,36 @@ def panels(result: Restoration) -> list[Panel]:
     if result.outliers is not None:
         shown.append(panel("Outlier probability", result.outliers, 0, 1))
     return shown
+
+
+def noise_curves(detector: Detector) -> list[tuple[str, str, list[Series]]]:
+    """Each chart's title, what runs across it, and the readings with the fit to them."""
+    if (readings := detector.readings) is None or not len(readings.variance):
+        return []
+    channels = np.unique(readings.channel)[:_MOST_CHANNELS]
+    variances = []
+    for channel in channels:
+        own = readings.channel == channel
+        brightness = np.linspace(readings.brightness[own].min(), readings.brightness[own].max(), 50)
+        gain, offset, read_noise = (
+            np.ravel(part)[channel]
+            for part in (detector.gain, detector.offset, detector.read_noise)
+        )
+        colour = (
+            _CHANNEL_COLOURS[channel % _MOST_CHANNELS]
+            if len(channels) > 1
+            else Series._field_defaults["colour"]
+        )
+        variances += [
+            Series(readings.brightness[own], readings.variance[own], colour, is_dots=True),
+            Series(brightness, gain * np.maximum(brightness - offset, 0) + read_noise**2, colour),
+        ]
+    lags = np.arange(max(len(readings.correlation), 6))
+    correlations = [
+        Series(lags[: len(readings.correlation)], readings.correlation, is_dots=True),
+        Series(lags, np.array([detector.correlation(lag) for lag in lags])),
+    ]
+    return [
+        ("Noise variance", "signal", variances),
+        ("Correlation", "distance in pixels", correlations),
+    ]

@@ -6,7 +6,8 @@ from html import escape
 
 import numpy as np
 
-from jaxsapg._pictures import Panel, panels, png, shades
+from jaxsapg._charts import Series, chart
+from jaxsapg._pictures import Panel, noise_curves, panels, png, shades
 from jaxsapg.restoration import Restoration
 
 _LARGEST_SIDE = 1024
@@ -26,20 +27,6 @@ th { text-align: left; padding-right: 2em; font-weight: normal; color: #555 }
 """
 
 
-def _chart(across: np.ndarray, values: np.ndarray, low: float, high: float) -> str:
-    """A line from (60, 10) to (490, 170), with the ends of both axes labelled."""
-    x = 60 + 430 * (across - across[0]) / max(across[-1] - across[0], 1)
-    y = 170 - 160 * np.clip((values - low) / (high - low) if high > low else 0.5 + 0 * values, 0, 1)
-    points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x, y, strict=True) if np.isfinite(b))
-    return (
-        '<svg viewBox="0 0 500 195" role="img"><path d="M60 10V170H490" fill="none" stroke="#999"/>'
-        f'<polyline points="{points}" fill="none" stroke="#1f5fa8" stroke-width="1.5"/>'
-        f'<g text-anchor="end"><text x="55" y="16">{high:.3g}</text>'
-        f'<text x="55" y="172">{low:.3g}</text><text x="490" y="187">{across[-1]}</text></g>'
-        f'<text x="60" y="187">{across[0]}</text></svg>'
-    )
-
-
 def _figure(body: str, title: str, remark: str) -> str:
     return (
         f"<figure><figcaption><b>{escape(title)}</b> {escape(remark)}</figcaption>{body}</figure>"
@@ -50,7 +37,7 @@ def _picture(panel: Panel) -> str:
     title, values, low, high = panel
     if values.ndim == 1:
         index = np.arange(0, len(values), math.ceil(len(values) / 4000))
-        return _figure(_chart(index, values[index], low, high), title, "")
+        return _figure(chart([Series(index, values[index])], low, high), title, "")
     stride = math.ceil(max(values.shape) / _LARGEST_SIDE)
     data = base64.b64encode(png(shades(values[::stride, ::stride], low, high))).decode()
     remark = f"black {low:.3g}, white {high:.3g}" + (f"; 1 pixel in {stride}" * (stride > 1))
@@ -60,16 +47,33 @@ def _picture(panel: Panel) -> str:
 def _traces(result: Restoration) -> str:
     steps = result.trace.get("step", np.array([0, 1]))
     held = {name: np.full(len(steps), getattr(result, name)) for name in ("theta", "sigma")}
+
+    def remark(name: str) -> str:
+        if name not in result.trace:
+            return "was set beforehand, and held"
+        is_refined = name == "theta" and result.settings["refine"]
+        return "at each step" + f", then refined to {result.theta:.4g}" * is_refined
+
     charts = [
         _figure(
-            _chart(steps, values, values.min(), values.max()),
+            chart([Series(steps, values)], values.min(), values.max()),
             name,
-            "at each step" if name in result.trace else "was set beforehand, and held",
+            remark(name),
         )
         for name, values in (held | result.trace).items()
         if name != "step"
     ]
     return f'<div class="grid">{"".join(charts)}</div>'
+
+
+def _noise(result: Restoration) -> str:
+    if result.noise is None or not (curves := noise_curves(result.noise)):
+        return ""
+    figures = (
+        _figure(chart(series), title, f"against {across}: dots as measured, lines as fitted")
+        for title, across, series in curves
+    )
+    return f'<h2>Noise</h2><div class="grid">{"".join(figures)}</div>'
 
 
 def _verdicts(result: Restoration) -> str:
@@ -82,8 +86,9 @@ def _verdicts(result: Restoration) -> str:
         else (
             True,
             "Good fit",
-            "The residual looks like noise. A PSF that is too narrow passes this test too: it "
-            "leaves the result blurred.",
+            "The residual stays within the noise at every brightness and frequency."
+            + " A PSF that is too narrow passes this test too: it leaves the result blurred."
+            * (result.psf is not None),
         ),
         *((False, "Warning", note) for note in result.warnings if note != result.misfit),
     ]
@@ -99,10 +104,12 @@ def _facts(result: Restoration) -> str:
     facts = {
         "Size": " × ".join(map(str, result.image.shape)) + " (middle slice shown)" * is_volume,
         "Weight of the prior, theta": f"{result.theta:.4g}",
+        "Noise": str(result.noise or settings["noise"]),
         "Noise level, sigma": f"{result.sigma:.4g}",
         **{name: f"{value:.4g}" for name, value in result.parameters.items()},
         "PSF": settings["psf"] or "none",
-        "Prior, noise, boundary": ", ".join(settings[n] for n in ("prior", "noise", "boundary")),
+        "Prior, boundary": ", ".join(settings[n] for n in ("prior", "boundary")),
+        "Kept at or above the background": "yes" if settings.get("nonnegative") else "no",
     }
     rows = (f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in facts.items())
     return f"<table>{''.join(rows)}</table>"
@@ -117,5 +124,6 @@ def report(result: Restoration, name: str) -> str:
         f"<title>{escape(name)}: restoration</title><style>{_STYLE}</style></head><body>"
         f"<h1>Restoration of {escape(name)}</h1>{_verdicts(result)}{_facts(result)}"
         f'<h2>Images</h2><div class="grid">{"".join(map(_picture, panels(result)))}</div>'
-        f"{hint if result.std is None else ''}<h2>Estimation</h2>{_traces(result)}</body></html>"
+        f"{hint if result.std is None else ''}{_noise(result)}"
+        f"<h2>Estimation</h2>{_traces(result)}</body></html>"
     )

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxsapg import diagnostics
-from jaxsapg._pictures import panels, plane, shades
+from jaxsapg._pictures import noise_curves, panels, plane, shades
 from jaxsapg.estimation import Fit
+from jaxsapg.noise import Detector
 from jaxsapg.restoration import Restoration
 from jaxsapg.runs import Posterior
 
@@ -21,6 +22,7 @@ __all__ = [
     "components",
     "iterates",
     "mixing",
+    "noise",
     "posterior",
     "restoration",
     "traces",
@@ -76,6 +78,19 @@ def restoration(result: Restoration) -> Figure:
     figure, axes = _figure(len(shown))
     for ax, panel in zip(axes, shown, strict=True):
         _field(ax, *panel)
+    return figure
+
+
+def noise(detector: Detector) -> Figure:
+    """The variance against the signal, and the correlation: dots as measured, lines as fitted."""
+    if not (curves := noise_curves(detector)):
+        raise ValueError("this noise was given and not measured, so there is nothing to draw")
+    figure, axes = _figure(len(curves))
+    for ax, (title, across, series) in zip(axes, curves, strict=True):
+        for each in series:
+            ax.plot(each.across, each.values, "o" if each.is_dots else "-", color=each.colour)
+        ax.axhline(0, color="k", linewidth=0.5)
+        ax.set(title=title, xlabel=across)
     return figure
 
 

@@ -10,11 +10,22 @@ import jaxsapg
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"_version", "_arrays", "_random", "_status", "_unknown", "_limits", "_atomic", "_archive"},
+    {
+        "_version",
+        "_arrays",
+        "_random",
+        "_status",
+        "_unknown",
+        "_limits",
+        "_atomic",
+        "_archive",
+        "_spectra",
+        "_charts",
+    },
     {"psf", "diagnostics"},
-    {"operators"},
+    {"operators", "_observed"},
     {"likelihoods", "priors"},
-    {"_model"},
+    {"_model", "noise"},
     {"_latent", "samplers", "solvers"},
     {"estimation"},
     {"selection", "runs"},

@@ -19,7 +19,7 @@ class Settings(Schema):
     snr_db: list[float]
     # The crop for each PSF in turn.
     shapes: list[list[int]]
-    refine: bool = False
+    refine: bool | None = None
 
 
 def shake(rng: np.random.Generator) -> np.ndarray:
@@ -32,7 +32,7 @@ def shake(rng: np.random.Generator) -> np.ndarray:
 
 
 def _compare(
-    y: np.ndarray, psf: np.ndarray | None, truth: np.ndarray, sigma: float, refine: bool
+    y: np.ndarray, psf: np.ndarray | None, truth: np.ndarray, sigma: float, refine: bool | None
 ) -> dict[str, Any]:
     out = js.restore(y, psf=psf, refine=refine)
 

@@ -57,13 +57,24 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
     add("--mask", metavar="FILE", help="non-zero where a pixel was observed")
     add("--nan-is-missing", action="store_true", help="treat NaN and infinite pixels as unobserved")
     add("--prior", choices=("tv", "wavelet", "tgv"), default="tv", help="default: tv")
-    add("--noise", choices=("gaussian", "impulsive", "poisson"), default="gaussian")
-    add("--gain", type=float, default=1.0, help="Poisson noise: units of the image per photon")
-    add("--background", type=float, default=0.0, help="Poisson noise: mean level without a source")
+    add(
+        "--noise",
+        choices=("auto", "gaussian", "impulsive", "poisson"),
+        default="auto",
+        help="default: auto, which tells white, photon and correlated noise apart",
+    )
+    add("--gain", type=float, help="Poisson noise: units of the image per photon (default: found)")
+    add("--offset", type=float, help="the value that the detector gives in no light at all")
+    add("--background", type=float, help="the mean level where there is no source")
+    add(
+        "--nonnegative",
+        action=argparse.BooleanOptionalAction,
+        help="keep the scene at or above the background (default: where there is photon noise)",
+    )
     add(
         "--refine",
         action=argparse.BooleanOptionalAction,
-        help="tune theta for the least estimated error; slower (default: for Poisson noise)",
+        help="tune theta for the least estimated error (default: where that is reliable)",
     )
     add("--boundary", choices=("unknown", "periodic"), default="unknown", help="default: unknown")
     add("--channel-axis", type=_axis, metavar="N", help="the axis of colours; 'none' for a volume")

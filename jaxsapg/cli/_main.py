@@ -99,7 +99,7 @@ def _run(job: Job, folder: Path, options: argparse.Namespace) -> None:
         _say(f"warning: {job.name}: {note}")
     found = {"theta": result.theta, "sigma": result.sigma, **result.parameters}
     values = " ".join(f"{name}={value:.4g}" for name, value in found.items())
-    line = f"{job.name}: {values}; see {folder / 'report.html'}"
+    line = f"{job.name}: {values}; {result.noise}; see {folder / 'report.html'}"
     encoding = sys.stdout.encoding or "utf-8"
     print(line.encode(encoding, "replace").decode(encoding))
 

@@ -58,6 +58,7 @@ def _summary(job: Job, result: Restoration, black: float, white: float) -> dict[
         "shape": job.values.shape,
         "theta": result.theta,
         "sigma": result.sigma,
+        "noise": result.noise and result.noise.summary(),
         "converged": result.converged,
         "parameters": result.parameters,
         "smoothing": result.smoothing,

@@ -13,12 +13,14 @@ from jaxsapg._status import NAMES, Status
 from jaxsapg._unknown import replace
 from jaxsapg.diagnostics._streaming import Histogram
 from jaxsapg.estimation import Fit, Trace
+from jaxsapg.noise import Detector, Readings
 from jaxsapg.restoration import Restoration
 from jaxsapg.runs import Posterior
 
 Result = Fit | Posterior | Restoration
 _RECORDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Fit, Posterior, Restoration, Trace, Histogram)
+    kind.__name__: kind
+    for kind in (Fit, Posterior, Restoration, Trace, Histogram, Detector, Readings)
 }
 # Fields that hold code. They are stored as a description, or not at all.
 _DESCRIBED, _DROPPED = ("_recipe", "_settings"), ("model",)

@@ -2,6 +2,7 @@
 
 from jaxsapg.likelihoods._base import Likelihood
 from jaxsapg.likelihoods._bernoulli import Bernoulli
+from jaxsapg.likelihoods._clipped import ClippedGaussian
 from jaxsapg.likelihoods._correlated import CorrelatedGaussian
 from jaxsapg.likelihoods._gaussian import Gaussian
 from jaxsapg.likelihoods._laplace import Laplace
@@ -11,6 +12,7 @@ from jaxsapg.likelihoods._split import Split
 
 __all__ = [
     "Bernoulli",
+    "ClippedGaussian",
     "CorrelatedGaussian",
     "Gaussian",
     "GaussianMixture",

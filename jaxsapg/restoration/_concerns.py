@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from jaxsapg._observed import Observed
 from jaxsapg._status import Outcome, Status
 from jaxsapg.estimation import Fit
-from jaxsapg.restoration._observed import Observed
+from jaxsapg.noise import Detector
 
 _OFF_CENTRE_PIXELS = 1.5
 _SATURATED_SHARE = 0.02
@@ -67,18 +68,23 @@ def about_fit(fit: Fit, flat: bool) -> list[str]:
     return []
 
 
-def about_raised_noise(measured: float | None, used: float) -> str:
-    start = "" if measured is None else f" from {measured:.3g}"
+def about_raised_noise(measured: float, used: float) -> str:
     return (
-        f"The residual was not white, so sigma was raised{start} to {used:.3g}, at some cost in "
+        f"The residual was not white, so sigma was raised from {measured:.3g} to {used:.3g}, at some cost in "
         "detail. Check the PSF, use the original file if this one was compressed or resampled, "
         "and for outliers choose the impulsive noise model."
     )
 
 
-def about_refinement(selection: Outcome) -> list[str]:
-    advice = "Refining θ found no least error, so the marginal likelihood's θ was kept."
-    return [] if selection.converged else [advice]
+def about_white_noise(found: Detector | None) -> str | None:
+    """What was overlooked by taking the noise to be white, if anything."""
+    if found is None or found.kind == "white":
+        return None
+    return f"The noise was taken to be white, but the image shows {found}. Choose noise='auto'."
+
+
+def about_refinement() -> list[str]:
+    return ["Refining θ found no least error, so the marginal likelihood's θ was kept."]
 
 
 def about_solution(solution: Outcome) -> list[str]:

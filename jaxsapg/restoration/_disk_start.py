@@ -4,11 +4,14 @@ The marginal likelihood has a local maximum wherever some of the model's rings m
 an iteration must start near the right one.
 """
 
+import math
+
 import numpy as np
 
 from jaxsapg._arrays import along, total
+from jaxsapg._observed import Observed
+from jaxsapg._spectra import centre, periodogram
 from jaxsapg.psf import disk
-from jaxsapg.restoration._observed import Observed
 
 _MOST_PIXELS = 2**16
 _RADII = np.geomspace(0.8, 10.5, 80)
@@ -41,15 +44,8 @@ def disk_radius(observed: Observed, sigma: float) -> float:
 def _periodogram(observed: Observed) -> np.ndarray:
     """Of the tapered centre, with the mean over any channels."""
     field, space = observed.start, observed.space
+    pixels = math.prod(field.shape[axis] for axis in space)
     if observed.mask is not None:
         field = np.where(observed.mask, field, observed.values.mean())
-    side = round(_MOST_PIXELS ** (1 / len(space)))
-    for axis in space:
-        cut = max(field.shape[axis] - side, 0) // 2
-        field = field.take(range(cut, field.shape[axis] - cut), axis)
-    field = field - field.mean(space, keepdims=True)
-    for axis in space:
-        taper = np.hanning(field.shape[axis] + 2)[1:-1]
-        field = field * along(axis, field.ndim, taper / np.sqrt(np.mean(taper**2)))
-    power = np.abs(np.fft.fftn(field, axes=space, norm="ortho")) ** 2
+    power = periodogram(centre(field, space, _MOST_PIXELS * field.size // pixels), space)
     return power if observed.channel_axis is None else power.mean(observed.channel_axis)

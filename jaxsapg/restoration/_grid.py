@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsapg._arrays import Shape
+from jaxsapg._observed import Observed
 from jaxsapg.operators import Convolution, Identity, Mask, Operator
-from jaxsapg.restoration._observed import Observed
 
 
 def fast_size(least: int) -> int:
@@ -32,9 +32,11 @@ class Units:
 
     @staticmethod
     def of(observed: Observed, *, keep_zero: bool) -> "Units":
-        peak = np.abs(observed.values).max()
-        shrunk = observed.values / peak  # keeps the squares in range
-        return Units(0.0 if keep_zero else float(peak * shrunk.mean()), float(peak * shrunk.std()))
+        mean, spread = observed.moments
+        return Units(0.0 if keep_zero else mean, spread)
+
+    def to_model(self, values: np.ndarray | float) -> np.ndarray:
+        return np.asarray((values - self.offset) / self.scale, np.float32)
 
     def of_parameter(self, name: str) -> float:
         """What to multiply the model's parameter by to have it in the image's units."""
@@ -72,8 +74,10 @@ class Grid:
 
     def framed(self, field: np.ndarray, *, offset: bool = True) -> Float[np.ndarray, "..."]:
         """A field over the image, in the model's units and continued over the frame."""
-        values = (field - self.units.offset * offset) / self.units.scale
-        return np.pad(values.astype(np.float32), self.padding, mode="edge")
+        values = (
+            self.units.to_model(field) if offset else (field / self.units.scale).astype(np.float32)
+        )
+        return np.pad(values, self.padding, mode="edge")
 
     def operator(self) -> Operator:
         image, shape = self.observed, self.shape

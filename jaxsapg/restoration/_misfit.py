@@ -1,66 +1,103 @@
 """Whether the residual looks like the noise that the model assumed.
 
-The residual of a good fit is white noise with some frequencies fitted away. So no band of its
-spectrum is far above σ², some band is near σ², and few of its values are far out.
+The residual of a good fit is that noise with some of it fitted away. So at no brightness and in no
+band of frequencies is it far above the noise, and few of its values are far out.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy import fft
+from jaxtyping import Float
 
-from jaxsapg._arrays import Shape
+from jaxsapg._observed import Observed
+from jaxsapg._spectra import centre
+from jaxsapg.noise import Detector
 
-_MOST_VALUES = 2**18
-_MODES_PER_BAND = 400
-_EXCESS_POWER = 2.0
+_MOST_VALUES = 2**17
+_VALUES_PER_GROUP = 400
+_MOST_BRIGHTNESS_BINS = 8
+_EXCESS_POWER, _EXCESS_LEVEL = 2.0, 1.5
 _OUTLIER_SIGMAS, _OUTLIER_SHARE = 5.0, 2e-3
-
-
-def _centre(field: np.ndarray, space: Shape) -> np.ndarray:
-    share = min(_MOST_VALUES / field.size, 1) ** (1 / len(space))
-    cuts = [int(n * (1 - share) / 2) if axis in space else 0 for axis, n in enumerate(field.shape)]
-    return field[tuple(slice(cut, n - cut) for cut, n in zip(cuts, field.shape, strict=True))]
-
-
-def _band_powers(residual: np.ndarray, space: Shape) -> np.ndarray:
-    power = np.abs(fft.fftn(residual, axes=space, norm="ortho")) ** 2
-    bands = max(int((power.size / _MODES_PER_BAND) ** (1 / len(space))), 1)
-    for axis, n in enumerate(power.shape):
-        starts = np.unique(np.arange(bands) * n // bands) if axis in space else np.array([0])
-        widths = np.diff([*starts, n]).reshape(-1, *[1] * (power.ndim - axis - 1))
-        power = np.add.reduceat(power, starts, axis) / widths
-    return power
 
 
 class Misfit(NamedTuple):
     text: str | None = None
-    # Where the residual is not white, its level in the worst frequency band, in units of σ.
+    # Where the residual is not white, its level in the worst frequency band, in units of the noise.
     excess: float | None = None
 
 
 def misfit(
-    standardised: Float[np.ndarray, "..."], seen: Bool[np.ndarray, "..."] | None, space: Shape
+    standardised: Float[np.ndarray, "..."],
+    prediction: Float[np.ndarray, "..."],
+    observed: Observed,
+    detector: Detector,
 ) -> Misfit:
-    """What is wrong with a residual that has been divided by σ, if anything."""
-    residual = _centre(standardised, space).astype(np.float32)
-    share = 1.0 if seen is None else float(_centre(seen, space).mean())
-    if residual.size * share < _MODES_PER_BAND:
+    """What is wrong with a residual that has been divided by the noise level, if anything."""
+    space = observed.space
+    residual = centre(standardised, space, _MOST_VALUES).astype(np.float32)
+    seen = np.ones(residual.shape, bool)
+    if observed.mask is not None:
+        seen = centre(observed.mask, space, _MOST_VALUES)
+    if np.count_nonzero(seen) < _VALUES_PER_GROUP:
         return Misfit()
-    far = np.count_nonzero(np.abs(residual) > _OUTLIER_SIGMAS) / (residual.size * share)
-    excess = float(_band_powers(residual, space).max()) / share
+
+    excess = _worst_band(residual, observed, detector) / float(seen.mean())
     if excess > _EXCESS_POWER:
+        causes = "The PSF is probably wrong, or the" if observed.psf is not None else "The"
         return Misfit(
             f"The residual is not white: in one frequency band it is {math.sqrt(excess):.1f} times "
-            "as large as the noise should be. The PSF is probably wrong, or the noise is "
-            "correlated (as after JPEG compression or resampling), or sigma is too small.",
+            f"as large as the noise should be. {causes} noise is correlated (as after JPEG "
+            "compression or resampling), or sigma is too small.",
             math.sqrt(excess),
         )
+    values, brightness = residual[seen], centre(prediction, space, _MOST_VALUES)[seen]
+    level, where = _worst_brightness(values, brightness)
+    if level > _EXCESS_LEVEL:
+        return Misfit(
+            f"Where the image is near {where:.3g}, the residual is {level:.1f} times as large as "
+            "the noise should be. Check the PSF, and any sigma, theta or background that was given."
+        )
+    # A few photons have long tails of their own.
+    far = np.mean(np.abs(values) > _OUTLIER_SIGMAS * (1 + detector.counts_photons))
     if far > _OUTLIER_SHARE:
         return Misfit(
-            f"{far:.1%} of the residuals lie beyond {_OUTLIER_SIGMAS:.0f}σ, so the noise is not "
-            "Gaussian. Mask the bad pixels, or choose the impulsive or Poisson noise model."
+            f"{far:.1%} of the residuals lie far beyond the noise. Mask the bad pixels, or choose "
+            "the impulsive noise model."
         )
     return Misfit()
+
+
+def _worst_brightness(residual: np.ndarray, brightness: np.ndarray) -> tuple[float, float]:
+    """The largest root mean square among bins of brightness, and that bin's brightness."""
+    count = min(len(residual) // _VALUES_PER_GROUP, _MOST_BRIGHTNESS_BINS)
+    edges = np.quantile(brightness[:: len(brightness) // 4096 + 1], np.arange(1, count) / count)
+    bins = np.searchsorted(edges, brightness)
+    sizes = np.maximum(np.bincount(bins), _VALUES_PER_GROUP / 2)
+    powers = np.bincount(bins, residual**2) / sizes
+    return math.sqrt(powers.max()), float(brightness[bins == powers.argmax()].mean())
+
+
+def _worst_band(residual: np.ndarray, observed: Observed, detector: Detector) -> float:
+    """The largest ratio of the residual's power to the noise's."""
+    space = observed.space
+    power = np.abs(np.fft.fftn(residual, axes=space, norm="ortho")) ** 2
+    if observed.channel_axis is not None:
+        power = power.mean(observed.channel_axis)
+    radius = np.sqrt(sum(f**2 for f in np.ix_(*map(np.fft.fftfreq, power.shape))))
+    # The data term treats the noise as white, so it leaves that much at any frequency.
+    power = power / np.maximum(detector.power(radius), 1)
+    groups = power.size * (residual.size // power.size) // _VALUES_PER_GROUP
+    if observed.psf is not None:
+        return float(_block_means(power, max(int(groups ** (1 / len(space))), 1)).max())
+    # With no blur to be wrong about, a peak is a pattern that the prior has dimmed, and no misfit.
+    rings = np.array_split(power.ravel()[np.argsort(radius.ravel())], min(max(groups // 2, 1), 12))
+    return max(float(np.median(ring)) for ring in rings)
+
+
+def _block_means(power: np.ndarray, count: int) -> np.ndarray:
+    for axis, n in enumerate(power.shape):
+        starts = np.unique(np.arange(count) * n // count)
+        widths = np.diff([*starts, n]).reshape(-1, *[1] * (power.ndim - axis - 1))
+        power = np.add.reduceat(power, starts, axis) / widths
+    return power

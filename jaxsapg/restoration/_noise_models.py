@@ -1,61 +1,139 @@
 """The noise models of `restore`: how each is measured, and the likelihood it leads to."""
 
+import abc
 import dataclasses
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
-from jaxsapg._unknown import Parameter, Unknown
-from jaxsapg.likelihoods import Gaussian, GaussianMixture, Poisson
+from jaxsapg._observed import Observed
+from jaxsapg._unknown import Unknown
+from jaxsapg.likelihoods import ClippedGaussian, Gaussian, GaussianMixture, Poisson
 from jaxsapg.likelihoods._base import Observation
+from jaxsapg.noise import Detector, UnmeasurableError, measure
 from jaxsapg.restoration._grid import Grid
-from jaxsapg.restoration._noise import least_noise, noise_level
-from jaxsapg.restoration._observed import Observed
 
 _SUSPECT_SIGMAS = 4.0
+# Whole numbers are taken for plain counts if their variance is within this factor of their mean.
+_PLAIN_COUNTS = 1.6
 
 
 @dataclasses.dataclass(frozen=True)
-class GaussianNoise:
-    """`sigma` is the typical noise level, in the image's units; None leaves it to `estimate`."""
+class NoiseModel(abc.ABC):
+    """`detector` is None where the image cannot show its noise, which leaves σ to `estimate`."""
 
     observed: Observed
-    sigma: float | None
-    keeps_zero: ClassVar[bool] = False
+    detector: Detector | None
+    # Whether the model's signal is 0 where there is no source, and never below.
+    starts_at_background: ClassVar[bool] = False
 
-    @staticmethod
-    def measure(observed: Observed, sigma: float | None) -> "GaussianNoise":
-        if observed.noise_map is not None:
-            sigma = float(np.median(observed.seen(observed.noise_map)))
-        return GaussianNoise(observed, sigma or _measured(observed))
+    @property
+    def sigma(self) -> float | None:
+        return None if self.detector is None else self.detector.sigma
 
+    @abc.abstractmethod
     def likelihood(self, grid: Grid) -> Observation:
-        noise_map = grid.observed.noise_map
-        sigma = self._sigma(grid) if noise_map is None else grid.framed(noise_map, offset=False)
-        return Gaussian(grid.framed(grid.observed.y), grid.operator(), sigma)
+        """The data term of the MAP estimate."""
+
+    def simplified(self) -> Self:
+        """The noise under which chains are run."""
+        return self
+
+    def scaled(self, factor: float) -> Self:
+        assert self.detector is not None
+        return dataclasses.replace(self, detector=self.detector.scaled(factor))
 
     def start(self, grid: Grid) -> np.ndarray | None:
         """Where iterations begin; None leaves gaps in the image for the model to fill."""
         return grid.framed(grid.observed.start) if grid.observed.mask is None else None
 
-    def levels(self, sigma: float, prediction: np.ndarray) -> np.ndarray | float:
-        """The standard deviation of the noise at each pixel."""
-        return sigma if self.observed.noise_map is None else self.observed.noise_map
+    def levels(self, observed: Observed) -> np.ndarray | float:
+        """The standard deviation of the noise at each pixel of the image, or of patches of it."""
+        assert self.detector is not None
+        if observed.noise_map is not None:
+            return observed.noise_map
+        if not self.detector.counts_photons:
+            return self.detector.per_channel(self.detector.read_noise, observed.y.ndim)
+        return self.detector.local_std(observed.y, observed.mask)
 
-    def _sigma(self, grid: Grid) -> Parameter:
-        if self.sigma is None:
-            return Unknown(lower=least_noise(self.observed) / grid.units.scale)
-        return self.sigma / grid.units.scale
+
+def white(observed: Observed, sigma: float) -> Detector:
+    channels = () if observed.channel_axis is None else (observed.y.shape[observed.channel_axis],)
+    zero = np.zeros(channels) if channels else 0.0
+    return Detector(
+        sigma,
+        gain=zero,
+        offset=zero,
+        read_noise=zero + sigma,
+        ndim=len(observed.space),
+        channel_axis=observed.channel_axis_from_end,
+    )
 
 
-def _measured(observed: Observed) -> float | None:
-    sigma = noise_level(observed)
-    return None if sigma is None else max(sigma, least_noise(observed))
+def measured(observed: Observed, form: str, offset: float | None = None) -> Detector | None:
+    try:
+        return measure(
+            observed.y,
+            psf=observed.psf,
+            mask=observed.mask,
+            channel_axis=observed.channel_axis,
+            form=form,  # type: ignore[arg-type]
+            offset=offset,
+        )
+    except UnmeasurableError:
+        return None
 
 
 @dataclasses.dataclass(frozen=True)
-class ImpulsiveNoise(GaussianNoise):
+class GaussianNoise(NoiseModel):
+    """Noise that is taken to be Gaussian, whatever its level and correlation.
+
+    The data term is Σ (yᵢ − (Ax)ᵢ)² / 2σσᵢ. With 1/σᵢ² one weight θ would flatten whatever is
+    bright, whose contrast grows with its noise; and with the correlations the prior would have to
+    be right about the finest detail, which it is not. `refine` accounts for both.
+    """
+
+    @staticmethod
+    def stated(observed: Observed, sigma: float | None) -> "GaussianNoise":
+        if observed.noise_map is not None:
+            sigma = math.sqrt(np.mean(observed.seen(observed.noise_map) ** 2))
+        assert sigma is not None
+        return GaussianNoise(observed, white(observed, sigma))
+
+    def simplified(self) -> Self:
+        if self.detector is None:
+            return self
+        return dataclasses.replace(self, detector=white(self.observed, self.detector.sigma))
+
+    def likelihood(self, grid: Grid) -> Observation:
+        image, units, detector = grid.observed, grid.units, self.detector
+        data, operator = grid.framed(image.y), grid.operator()
+        if detector is None:
+            return Gaussian(data, operator, Unknown(lower=image.least_noise / units.scale))
+        sigma: np.ndarray | float = detector.sigma / units.scale
+        if image.noise_map is not None:
+            sigma = grid.framed(image.noise_map, offset=False)
+        elif self._is_uneven:
+            levels = np.broadcast_to(self.levels(image), image.y.shape)
+            sigma = grid.framed(np.sqrt(detector.sigma * levels), offset=False)
+        # With no blur the estimate stays within the data's range, and bounds would change nothing.
+        if image.psf is None or (detector.lower is None and detector.upper is None):
+            return Gaussian(data, operator, sigma)
+        lower = -math.inf if detector.lower is None else units.to_model(detector.lower)
+        upper = math.inf if detector.upper is None else units.to_model(detector.upper)
+        return ClippedGaussian(data, operator, sigma=sigma, lower=lower, upper=upper)
+
+    @property
+    def _is_uneven(self) -> bool:
+        assert self.detector is not None
+        # Correlated channels owe their different levels to the mixing of one noise.
+        has_own_channels = self.detector.spectrum is None and np.ptp(self.detector.read_noise) > 0
+        return bool(self.detector.counts_photons or has_own_channels)
+
+
+@dataclasses.dataclass(frozen=True)
+class ImpulsiveNoise(NoiseModel):
     suspect_rate: float
     suspect_sigma: float
 
@@ -74,16 +152,19 @@ class ImpulsiveNoise(GaussianNoise):
             filled, 7 if len(observed.space) == 1 else 3, axes=observed.space
         )
         gaps = np.abs(filled - median)
-        rough = max(np.median(observed.seen(gaps)) / 0.55, least_noise(observed))
+        rough = max(np.median(observed.seen(gaps)) / 0.55, observed.least_noise)
         suspect = gaps > _SUSPECT_SIGMAS * rough
         clean = ~suspect if observed.mask is None else ~suspect & observed.mask
-        sigma = sigma or _measured(dataclasses.replace(observed, mask=clean)) or rough
+        detector = None if sigma else measured(dataclasses.replace(observed, mask=clean), "white")
+        detector = detector or white(observed, sigma or rough)
         size = math.sqrt(np.mean(gaps[suspect] ** 2)) if suspect.any() else 0
         guessed = dataclasses.replace(observed, guess=np.where(suspect, median, filled))
-        return ImpulsiveNoise(guessed, sigma, max(suspect.mean(), 1e-3), max(size, 6 * sigma))
+        rate = max(suspect.mean(), 1e-3)
+        return ImpulsiveNoise(guessed, detector, rate, max(size, 6 * detector.sigma))
 
     def likelihood(self, grid: Grid) -> Observation:
-        sigma = self._sigma(grid)
+        assert self.sigma is not None
+        sigma = self.sigma / grid.units.scale
         return GaussianMixture(
             grid.framed(grid.observed.y),
             grid.operator(),
@@ -97,26 +178,71 @@ class ImpulsiveNoise(GaussianNoise):
 
 
 @dataclasses.dataclass(frozen=True)
-class PoissonNoise(GaussianNoise):
-    gain: float
-    background: float
-    keeps_zero: ClassVar[bool] = True
+class PoissonNoise(NoiseModel):
+    """Photon counts. Read noise enters as the background light that would have its variance."""
+
+    detector: Detector
+    starts_at_background: ClassVar[bool] = True
 
     @staticmethod
-    def counting(observed: Observed, gain: float, background: float) -> "PoissonNoise":
-        return PoissonNoise(
-            observed, math.sqrt(gain * abs(observed.values.mean())), gain, background
+    def measure(
+        observed: Observed, gain: float | None, offset: float | None, background: float | None
+    ) -> "PoissonNoise":
+        values = observed.values
+        if offset is None and values.min() < 0:
+            raise ValueError(
+                "with photon noise the data cannot be negative. If a level was subtracted from "
+                "them, or there is read noise, state the offset (--offset) or choose noise='auto'"
+            )
+        found = (
+            None
+            if gain and offset is None and background is not None
+            else measured(observed, "photon", offset)
         )
+        light = max(float(values.mean()) - (offset or 0), 1e-6 * observed.moments[1])
+        counted = (values - (offset or 0)) / (gain or 1)
+        is_plain = (
+            np.allclose(counted, counted.round(), rtol=1e-6, atol=1e-3) and counted.min() >= 0
+        )
+        if found is not None:
+            is_plain &= abs(math.log(found.sigma**2 / ((gain or 1) * light))) < math.log(
+                _PLAIN_COUNTS
+            )
+        if found is None or is_plain or not np.all(found.gain):
+            plain = white(observed, math.sqrt((gain or 1) * light))
+            zero = plain.gain + (offset or 0)
+            found = dataclasses.replace(
+                plain,
+                gain=plain.gain + (gain or 1),
+                offset=zero,
+                read_noise=plain.gain,
+                background=zero,
+            )
+        elif gain is not None:
+            found = found.scaled(math.sqrt(gain / np.mean(found.gain)))
+        if background is not None:
+            least = np.minimum(found.offset, background)
+            found = dataclasses.replace(found, offset=least, background=background)
+        return PoissonNoise(observed, found)
 
     def likelihood(self, grid: Grid) -> Observation:
-        data, scale = grid.framed(grid.observed.y), grid.units.scale
+        detector, scale = self.detector, grid.units.scale
+        gain, zero, background = (
+            detector.per_channel(part, grid.observed.y.ndim)
+            for part in (detector.gain, self._zero, detector.background)
+        )
+        data = grid.framed(np.maximum(grid.observed.y - zero, 0))
         return Poisson(
-            data, grid.operator(), gain=self.gain / scale, background=self.background / scale
+            data, grid.operator(), gain=gain / scale, background=(background - zero) / scale
         )
 
     def start(self, grid: Grid) -> np.ndarray | None:
-        data = super().start(grid)
-        return None if data is None else np.maximum(data - self.background / grid.units.scale, 0)
+        if grid.observed.mask is not None:
+            return None
+        background = self.detector.per_channel(self.detector.background, grid.observed.y.ndim)
+        return grid.framed(np.maximum(grid.observed.y - background, 0))
 
-    def levels(self, sigma: float, prediction: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.gain * np.maximum(prediction, self.gain))
+    @property
+    def _zero(self) -> np.ndarray | float:
+        """The value at which the variance would vanish."""
+        return self.detector.offset - self.detector.read_noise**2 / self.detector.gain

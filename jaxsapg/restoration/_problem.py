@@ -3,30 +3,30 @@
 import dataclasses
 import functools
 import math
-from typing import TYPE_CHECKING
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._model import Model
-from jaxsapg._unknown import Unknown, fill
+from jaxsapg._unknown import Unknown
 from jaxsapg.estimation import Fit, Settled, estimate
 from jaxsapg.likelihoods._base import Observation
+from jaxsapg.priors import Box
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration._grid import Grid, Units
-from jaxsapg.restoration._noise import least_noise
-from jaxsapg.restoration._noise_models import GaussianNoise
+from jaxsapg.restoration._noise_models import NoiseModel
 from jaxsapg.restoration._patches import representative
 from jaxsapg.restoration._priors import PriorChoice
+from jaxsapg.restoration._refine import least_risk
 from jaxsapg.samplers import Huber, preconditioned
 from jaxsapg.solvers import Solution, solve_map
-
-if TYPE_CHECKING:
-    from jaxsapg.selection import Selection
 
 _MAP_TOLERANCE = 3e-3
 # The pixels of the frame converge last and dominate the residual, but they are cropped away.
 _FRAMED_MAP_TOLERANCE = 1e-2
+# Comparing weights needs less precision than the result.
+_TRIAL_SLACK = 3.0
 # Beyond θσ = 100 the prior allows steps of a hundredth of the noise, and the result is flat.
 _LARGEST_THETA_SIGMA = 100.0
 # In less noise than this share of the image's spread, θ hardly changes but the frame mixes slowly.
@@ -35,54 +35,65 @@ _LEAST_SAMPLED_NOISE = 3e-3
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    noise: GaussianNoise
+    """`floor` is the least value of the scene, in the image's units, if it has one."""
+
+    noise: NoiseModel
     prior: PriorChoice
     theta: float | None
+    floor: np.ndarray | float | None
     periodic: bool
     patches_above: int
 
     @functools.cached_property
     def grid(self) -> Grid:
         observed = self.noise.observed
-        units = Units.of(observed, keep_zero=self.noise.keeps_zero)
+        units = Units.of(observed, keep_zero=self.noise.starts_at_background)
         return Grid.around(observed, units, periodic=self.periodic, margin=self.prior.margin)
 
     @functools.cached_property
-    def model(self) -> Model:
-        return self._model_on(self.grid)
-
-    @functools.cached_property
-    def _sample(self) -> tuple[Grid, Model]:
+    def _sample(self) -> Grid:
         """What the parameters are estimated on: the image, or patches of it."""
         patches = representative(self.grid.observed, self.patches_above)
         if patches is self.grid.observed:
-            return self.grid, self.model
-        grid = Grid.around(patches, self.grid.units, periodic=False, margin=self.prior.margin)
-        return grid, self._model_on(grid)
+            return self.grid
+        return Grid.around(patches, self.grid.units, periodic=False, margin=self.prior.margin)
 
-    def estimate(self, key: PRNGKeyArray) -> Fit:
-        least = _LEAST_SAMPLED_NOISE * self.grid.units.scale
-        if self.noise.sigma is not None and self.noise.sigma < least:
-            noisier = dataclasses.replace(self.noise, sigma=least)
-            return dataclasses.replace(self, noise=noisier).estimate(key)
-        grid, model = self._sample
+    @functools.cached_property
+    def unknowns(self) -> tuple[str, ...]:
+        return self._sampled_model(self.noise, self._sample).unknowns
+
+    def estimate(self, key: PRNGKeyArray, *, roughly: bool) -> Fit:
+        """By SAPG; `roughly` if θ is only the start of `refine`."""
+        grid, noise = self._sample, self.noise
+        least = _LEAST_SAMPLED_NOISE * grid.units.scale
+        if noise.sigma is not None and noise.sigma < least:
+            noise = noise.scaled(least / noise.sigma)
         # A small image pins θ down only loosely, and more precision than that is wasted.
         blind = isinstance(grid.observed.psf, Parametric)
         tolerance = max(0.015 if blind else 0.005, 1 / math.sqrt(grid.observed.values.size))
+        is_rough = roughly and self.unknowns == ("theta",)
         return estimate(
             key,
-            model,
+            self._sampled_model(noise, grid),
             sampler=preconditioned(Huber(self.prior.knee), factor=1.0 if blind else 1.8),
-            stop=Settled(tolerance, min_steps=200 if blind else 30),
-            position=self.noise.start(grid),
+            stop=Settled(4 * tolerance if is_rough else tolerance, min_steps=200 if blind else 30),
+            max_steps=300 if is_rough else None,
+            position=noise.start(grid),
         )
 
-    def refine(self, key: PRNGKeyArray, params: dict[str, Array]) -> "Selection":
-        """Move θ to where the estimated error of the MAP estimate is least."""
-        from jaxsapg import selection  # it loads SciPy's optimisers, which takes time
-
-        model = fill(self._sample[1], params | {"theta": Unknown(params["theta"] / 2)})
-        return selection.select(key, model, selection.sure(), tolerance=_MAP_TOLERANCE)
+    def refine(self, params: dict[str, Array], seed: int) -> float | None:
+        """The θ at which the estimated error of the MAP estimate is least, if there is one."""
+        grid, model = self._sample, self._model(self._sample)
+        start = self.noise.start(grid)
+        tolerance = _TRIAL_SLACK * self._tolerance(grid)
+        return least_risk(
+            lambda theta: model.given(**params | {"theta": theta}),
+            lambda trial: solve_map(trial, tolerance=tolerance, position=start).value,
+            float(params["theta"]),
+            self.noise,
+            grid,
+            seed,
+        )
 
     def is_flat(self, fit: Fit) -> bool:
         """Whether θ ran up to its bound, or the noise alone explains the image's spread."""
@@ -90,19 +101,41 @@ class Problem:
             return True
         return bool(fit.params.get("theta", 0) > 0.95 * self._largest_theta)
 
+    def model(self, params: dict[str, Array]) -> Model:
+        """The one whose MAP estimate is the result."""
+        model = self._model(self.grid)
+        return model.given(**{name: params[name] for name in model.unknowns})
+
+    def sampled_model(self, params: dict[str, Array], noise_factor: float) -> Model:
+        """The one that chains explore, with its noise scaled."""
+        noise = self.noise if noise_factor == 1 else self.noise.scaled(noise_factor)
+        model = self._sampled_model(noise, self.grid)
+        return model.given(**{name: params[name] for name in model.unknowns})
+
     def solve(self, model: Model) -> Solution:
-        framed = self.grid.shape != self.grid.observed.y.shape
-        tolerance = _FRAMED_MAP_TOLERANCE if framed else _MAP_TOLERANCE
-        return solve_map(model, tolerance=tolerance, position=self.noise.start(self.grid))
+        start = self.noise.start(self.grid)
+        return solve_map(model, tolerance=self._tolerance(self.grid), position=start)
+
+    @staticmethod
+    def _tolerance(grid: Grid) -> float:
+        return _FRAMED_MAP_TOLERANCE if grid.shape != grid.observed.y.shape else _MAP_TOLERANCE
 
     @property
     def _largest_theta(self) -> float:
-        sigma = self.noise.sigma or least_noise(self.noise.observed)
+        sigma = self.noise.sigma or self.noise.observed.least_noise
         return _LARGEST_THETA_SIGMA * self.grid.units.scale / sigma
 
-    def _model_on(self, grid: Grid) -> Model:
-        given = self.theta and self.theta * grid.units.scale
-        prior = self.prior.build(grid, given or Unknown(upper=self._largest_theta))
+    def _weight(self, grid: Grid) -> float | Unknown:
+        return self.theta * grid.units.scale if self.theta else Unknown(upper=self._largest_theta)
+
+    def _sampled_model(self, noise: NoiseModel, grid: Grid) -> Model:
+        prior = self.prior.build(grid, self._weight(grid))
+        return Model(noise.simplified().likelihood(grid), prior)
+
+    def _model(self, grid: Grid) -> Model:
+        prior = self.prior.build(grid, self._weight(grid))
+        if self.floor is not None and not self.noise.starts_at_background:
+            prior += Box(grid.units.to_model(self.floor))
         return Model(self.noise.likelihood(grid), prior)
 
 

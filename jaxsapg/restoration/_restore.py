@@ -8,18 +8,27 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxsapg._arrays import check_count, check_positive
+from jaxsapg._arrays import check_choice, check_count, check_finite, check_positive
 from jaxsapg._limits import check_size
+from jaxsapg._observed import Observed, observe, real_array
 from jaxsapg._unknown import Unknown
 from jaxsapg.psf import Parametric
+from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._disk_start import disk_radius
-from jaxsapg.restoration._noise import least_noise
-from jaxsapg.restoration._noise_models import GaussianNoise, ImpulsiveNoise, PoissonNoise
-from jaxsapg.restoration._observed import Observed, observe, real_array
+from jaxsapg.restoration._noise_models import (
+    GaussianNoise,
+    ImpulsiveNoise,
+    NoiseModel,
+    PoissonNoise,
+    measured,
+)
 from jaxsapg.restoration._priors import PRIORS
 from jaxsapg.restoration._problem import Problem
 from jaxsapg.restoration._result import Restoration, RestorationWarning
-from jaxsapg.restoration._run import run
+from jaxsapg.restoration._run import run, unchanged
+
+# Refining solves the problem several times, so it works on patches of smaller images than SAPG.
+_REFINED_PATCHES_ABOVE = 2**17
 
 
 def restore(
@@ -30,15 +39,17 @@ def restore(
     sigma: ArrayLike | None = None,
     theta: float | None = None,
     prior: Literal["tv", "wavelet", "tgv"] = "tv",
-    noise: Literal["gaussian", "impulsive", "poisson"] = "gaussian",
+    noise: Literal["auto", "gaussian", "impulsive", "poisson"] = "auto",
     boundary: Literal["unknown", "periodic"] = "unknown",
     channel_axis: int | None = None,
     uncertainty: bool = False,
     seed: int = 0,
     spacing: Iterable[float] | None = None,
     nan_is_missing: bool = False,
-    gain: float = 1.0,
-    background: float = 0.0,
+    gain: float | None = None,
+    offset: float | None = None,
+    background: float | None = None,
+    nonnegative: bool | None = None,
     refine: bool | None = None,
     uncertainty_steps: int | None = None,
     patches_above: int = 2**19,
@@ -46,9 +57,10 @@ def restore(
 ) -> Restoration:
     """Deblur, denoise or inpaint an image, with the regularisation chosen from the image itself.
 
-    With Gaussian noise the result minimises ‖y − Ax‖²/2σ² + θ·g(x). σ is measured in the image's
-    flattest patches, and θ maximises the marginal likelihood p(y | θ). Nothing depends on the units
-    of y.
+    The noise is measured in the image, by `noise.measure`. With white noise the result minimises
+    ‖y − Ax‖²/2σ² + θ·g(x); where the noise level σᵢ varies, each σ² becomes σσᵢ. θ starts from the
+    maximum of the marginal likelihood p(y | θ), and moves on to the least estimated error. Nothing
+    depends on the scale of y.
 
     Args:
         y: A signal, image or stack of any real type.
@@ -56,13 +68,15 @@ def restore(
             scaled to sum 1. A text such as `"gaussian:1.5"` goes to `psf.parse`. The name of a
             `psf.Parametric` family, such as `"gaussian"`, has its size estimated. Default: no blur.
         mask: True where a pixel was observed. Default: all were.
-        sigma: The standard deviation of the noise, in the units of y; for Gaussian noise it may be
-            an array with one for each pixel. Default: estimated.
+        sigma: The standard deviation of the noise, in the units of y, which is then taken to be
+            white and Gaussian. It may be an array with one for each pixel. Default: estimated.
         theta: The weight of the prior, in 1 / (units of y). Default: estimated.
         prior: g: isotropic total variation, the ℓ1 norm of undecimated Haar details, or total
             generalised variation.
-        noise: `"impulsive"` allows outliers and maps them. `"poisson"` is for photon counts, and
-            gives a result that is not negative and has the background removed.
+        noise: `"auto"` finds out whether it grows with the signal, is correlated or is clipped.
+            `"gaussian"` takes it to be white. `"impulsive"` allows outliers and maps them.
+            `"poisson"` uses the exact likelihood of photon counts, and removes from the result the
+            `background`, or else the `offset`, if one was given.
         boundary: `"unknown"` for a real picture; `"periodic"` if the blur wrapped around.
         channel_axis: The axis of colours or channels, if there is one.
         uncertainty: Whether to sample the posterior for `std`.
@@ -70,15 +84,20 @@ def restore(
         spacing: The size of a pixel along each spatial axis, for `"tv"` and `"tgv"`; only the
             ratios count.
         nan_is_missing: Whether NaN and infinite pixels are unobserved, and not an error.
-        gain: For Poisson noise, units of y per photon.
-        background: For Poisson noise, the mean of y where there is no source.
+        gain: For Poisson noise, units of y per photon. Default: 1 for plain counts, and otherwise
+            estimated.
+        offset: The value of y in no light at all. Default: estimated.
+        background: The mean of y where there is no source. Default: estimated for photon noise,
+            and otherwise 0.
+        nonnegative: Whether the scene stays at or above the background. Default: where there is
+            photon noise.
         refine: Whether to move θ on from the marginal likelihood's choice to the least estimated
-            error (`selection.sure`). It takes several times as long, and matters in very noisy
-            images, which the former oversmooths. Default: only for Poisson noise.
+            error. It matters in heavy or correlated noise, for photons and for cartoons. Default:
+            wherever the error can be estimated reliably.
         uncertainty_steps: The length of the chain behind `std`. Default: 1,500, and if that proves
             too short, 7,500.
         patches_above: With more values than this, the parameters are estimated on representative
-            patches that hold about half as many.
+            patches that hold about half as many. When θ is refined, at most 2¹⁷ counts here.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -88,33 +107,28 @@ def restore(
         MemoryError: At once, if the job cannot fit in memory.
 
     Warns:
-        RestorationWarning: If an iteration did not converge, or the input looks wrong.
+        RestorationWarning: If an iteration did not converge, the residual does not look like the
+            noise, or the input looks wrong.
     """
-    _check_choice("prior", prior, tuple(PRIORS))
-    _check_choice("noise", noise, ("gaussian", "impulsive", "poisson"))
-    _check_choice("boundary", boundary, ("unknown", "periodic"))
+    check_choice("prior", prior, tuple(PRIORS))
+    check_choice("noise", noise, ("auto", "gaussian", "impulsive", "poisson"))
+    check_choice("boundary", boundary, ("unknown", "periodic"))
     check_count("seed", seed, 0)
     check_count("patches_above", patches_above, 1024)
     if uncertainty_steps is not None:
         check_count("uncertainty_steps", uncertainty_steps, 20)
     if refine and noise == "impulsive":
         raise ValueError("refine needs Gaussian or Poisson noise")
+    if noise == "poisson" and nonnegative is not None and not nonnegative:
+        raise ValueError("photon counts need a scene that is not negative; choose noise='auto'")
+    theta, gain = _optional_scale("theta", theta), _optional_scale("gain", gain)
+    offset, background = _optional("offset", offset), _optional("background", background)
     cost = PRIORS[prior].cost + 0.5 * uncertainty
     check_size(getattr(y, "shape", ()), cost)
     noise_map = sigma if sigma is not None and np.size(sigma) > 1 else None
     observed = observe(y, psf, mask, noise_map, channel_axis, spacing, nan_is_missing)
     level = None if noise_map is not None else _optional_scale("sigma", sigma)
-    noise_model = _noise_model(noise, observed, level, gain, background)
-    if isinstance(psf, str) and psf.strip().lower() == "disk":
-        noise_model = _with_disk_start(noise_model)
-    problem = Problem(
-        noise_model,
-        PRIORS[prior],
-        _optional_scale("theta", theta),
-        boundary == "periodic",
-        patches_above,
-    )
-    check_size(problem.grid.shape, cost)
+    _check_noise_options(noise, sigma, gain)
     settings = {
         "psf": psf if psf is None or isinstance(psf, str) else _described(observed.psf),
         "prior": prior,
@@ -122,59 +136,119 @@ def restore(
         "boundary": boundary,
         "channel_axis": observed.channel_axis,
         "spacing": observed.spacing and list(observed.spacing),
-        "gain": float(gain),
-        "background": float(background),
-        "refine": theta is None and bool(noise == "poisson" if refine is None else refine),
+        "gain": gain or 1.0,
+        "offset": offset,
+        "background": background or 0.0,
+        "nonnegative": bool(nonnegative),
+        "refine": theta is None and noise != "impulsive" and (refine is None or bool(refine)),
         "uncertainty": bool(uncertainty),
         "uncertainty_steps": uncertainty_steps and int(uncertainty_steps),
         "patches_above": int(patches_above),
         "seed": int(seed),
     }
+    if observed.is_constant:
+        return _announced(unchanged(observed, settings))
+
+    noise_model = _noise_model(noise, observed, level, gain, offset, background)
+    if isinstance(psf, str) and psf.strip().lower() == "disk":
+        noise_model = _with_disk_start(noise_model)
+    floor = _floor(noise_model, nonnegative, offset, background)
+    settings["nonnegative"] = floor is not None
+    if settings["refine"]:
+        patches_above = min(patches_above, _REFINED_PATCHES_ABOVE)
+    problem = Problem(
+        noise_model, PRIORS[prior], theta, floor, boundary == "periodic", patches_above
+    )
+    check_size(problem.grid.shape, cost)
     result = run(
         problem, settings, measured_noise=sigma is None and noise != "poisson", progress=progress
     )
-    for note in result.warnings:
-        warnings.warn(note, RestorationWarning, stacklevel=2)
-    return result
+    if noise == "poisson":
+        removed = (offset or 0) if background is None else background
+        result = dataclasses.replace(result, image=result.image - removed)
+    elif noise == "gaussian" and sigma is None and result.misfit is None:
+        overlooked = _concerns.about_white_noise(measured(observed, "auto"))
+        result = dataclasses.replace(result, misfit=overlooked)
+    return _announced(result)
 
 
-def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+def _announced(result: Restoration) -> Restoration:
+    notes = result.warnings if result.misfit is None else (result.misfit, *result.warnings)
+    for note in notes:
+        warnings.warn(note, RestorationWarning, stacklevel=3)
+    return dataclasses.replace(result, warnings=notes)
 
 
-def _optional_scale(name: str, value: Any) -> float | None:
+def _optional(name: str, value: Any) -> float | None:
     if value is None:
         return None
     number = real_array(name, value)
     if number.size != 1:
         raise ValueError(f"{name} must be a single number, not an array of shape {number.shape}")
-    check_positive(name, number, "Leave it out to have it estimated.")
+    check_finite(name, number)
     return number.item()
+
+
+def _optional_scale(name: str, value: Any) -> float | None:
+    if (number := _optional(name, value)) is not None:
+        check_positive(name, number, "Leave it out to have it estimated.")
+    return number
 
 
 def _described(psf: Any) -> str:
     return psf.family if isinstance(psf, Parametric) else f"{'×'.join(map(str, psf.shape))} kernel"
 
 
-def _noise_model(
-    noise: str, observed: Observed, sigma: float | None, gain: float, background: float
-) -> GaussianNoise:
-    if noise != "poisson" and (gain != 1 or background != 0):
-        raise ValueError("gain and background apply only to Poisson noise")
-    if noise == "gaussian":
-        return GaussianNoise.measure(observed, sigma)
-    if observed.noise_map is not None or (noise == "poisson" and sigma is not None):
+def _check_noise_options(noise: str, sigma: Any, gain: float | None) -> None:
+    if noise != "poisson" and gain not in (None, 1):
+        raise ValueError("gain applies only to Poisson noise; pass noise='poisson' with it")
+    if sigma is not None and (noise == "poisson" or (noise == "impulsive" and np.size(sigma) > 1)):
         raise ValueError(f"{noise} noise takes no such sigma; leave it out")
+
+
+def _noise_model(
+    noise: str,
+    observed: Observed,
+    sigma: float | None,
+    gain: float | None,
+    offset: float | None,
+    background: float | None,
+) -> NoiseModel:
     if noise == "impulsive":
         return ImpulsiveNoise.measure(observed, sigma)
-    check_positive("gain", gain)
-    return PoissonNoise.counting(observed, gain, background)
+    if noise == "poisson":
+        return PoissonNoise.measure(observed, gain, offset, background)
+    if sigma is not None or observed.noise_map is not None:
+        return GaussianNoise.stated(observed, sigma)
+    return GaussianNoise(
+        observed, measured(observed, "auto" if noise == "auto" else "white", offset)
+    )
 
 
-def _with_disk_start(noise: GaussianNoise) -> GaussianNoise:
+def _floor(
+    noise: NoiseModel, nonnegative: bool | None, offset: float | None, background: float | None
+) -> np.ndarray | float | None:
+    """The least value of the scene, if it has one."""
+    detector = noise.detector
+    has_photons = detector is not None and detector.counts_photons
+    if not (has_photons if nonnegative is None else nonnegative):
+        return None
+    if background is not None:
+        return background
+    if detector is None or not has_photons:
+        return offset or 0.0
+    found = detector.per_channel(detector.background, noise.observed.y.ndim)
+    # Whoever asks for it expects nothing below zero, even of data that dip there.
+    return (
+        np.maximum(found, offset or 0.0)
+        if nonnegative and not noise.starts_at_background
+        else found
+    )
+
+
+def _with_disk_start(noise: NoiseModel) -> NoiseModel:
     observed = noise.observed
-    radius = disk_radius(observed, noise.sigma or least_noise(observed))
+    radius = disk_radius(observed, noise.sigma or observed.least_noise)
     # Early on x is still blurred, which would drag the radius down into another local maximum.
     nearby = Unknown(
         radius, lower=min(0.88 * radius, radius - 0.5), upper=max(1.12 * radius, radius + 0.5)

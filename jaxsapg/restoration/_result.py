@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxsapg.noise import Detector
+
 
 class RestorationWarning(UserWarning):
     """`restore` returned an image, but something about it needs attention."""
@@ -18,7 +20,7 @@ class Restoration:
     Attributes:
         image: The MAP estimate, with the shape of the input.
         theta: The weight of the prior.
-        sigma: The standard deviation of the noise; a typical one where it varies.
+        sigma: The root mean square of the noise over the image.
         converged: Whether both the estimation and the MAP solver converged.
         std: The posterior standard deviation of each pixel, if it was asked for.
         outliers: For impulsive noise, the probability that each pixel is an outlier.
@@ -31,6 +33,7 @@ class Restoration:
         smoothing: The Huber knee c under which θ was estimated; None if θ was given.
         warnings: The text of each warning that was issued.
         settings: The choices behind this result, the seed among them.
+        noise: The noise that was found or given; None in results stored in format 1.
     """
 
     image: Float[np.ndarray, "..."]
@@ -48,6 +51,7 @@ class Restoration:
     smoothing: float | None
     warnings: tuple[str, ...]
     settings: dict[str, Any]
+    noise: Detector | None = None
 
     def plot(self) -> Any:
         """A Matplotlib figure of the data, the result, the residual and any further maps."""
@@ -58,6 +62,7 @@ class Restoration:
     def __repr__(self) -> str:
         found = {"theta": self.theta, "sigma": self.sigma, **self.parameters}
         parts = ["×".join(map(str, self.image.shape)), *(f"{n}={v:.4g}" for n, v in found.items())]
+        parts += [f"{self.noise.kind} noise"] if self.noise else []
         parts += ["converged" if self.converged else "not converged"] + ["poor fit"] * bool(
             self.misfit
         )

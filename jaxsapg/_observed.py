@@ -1,7 +1,8 @@
-"""The arrays that a caller hands to `restore`, checked and made uniform."""
+"""The arrays that a caller hands to `restore` or `noise.measure`, checked and made uniform."""
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,34 @@ class Observed:
     def values(self) -> Float[np.ndarray, " observed"]:
         return self.seen(self.y)
 
+    @functools.cached_property
+    def moments(self) -> tuple[float, float]:
+        """The mean and the standard deviation of the observed values."""
+        peak = np.abs(self.values).max() or 1.0
+        shrunk = self.values / peak  # keeps the squares in range
+        return float(peak * shrunk.mean()), float(peak * shrunk.std())
+
+    @functools.cached_property
+    def least_noise(self) -> float:
+        """The rounding error of whole-number data, and in any case what float32 can resolve."""
+        gaps = np.diff(np.unique(self.values[:: max(len(self.values) // 4096, 1)]))
+        step = gaps.min() if gaps.size else 0.0
+        on_a_lattice = gaps.size >= 16 and np.allclose(
+            gaps / step, np.round(gaps / step), rtol=0, atol=1e-3
+        )
+        return max(step / math.sqrt(12) if on_a_lattice else 0.0, 2e-4 * self.moments[1])
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether each channel has a single value wherever it was observed."""
+        seen = True if self.mask is None else self.mask
+        least = self.y.min(self.space, where=seen, initial=np.inf)
+        return bool(np.all(self.y.max(self.space, where=seen, initial=-np.inf) <= least))
+
+    @property
+    def channel_axis_from_end(self) -> int | None:
+        return None if self.channel_axis is None else self.channel_axis - self.y.ndim
+
     @property
     def start(self) -> Float[np.ndarray, "..."]:
         return self.y if self.guess is None else self.guess
@@ -55,7 +84,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} is not a rectangular array of numbers") from error
     if array.dtype.kind in "cOSUMm":
         raise TypeError(f"{name} must be an array of real numbers, not of {array.dtype}")
-    return array.astype(np.float64, order="C")
+    return array.astype(np.float64, order="C", copy=False)
 
 
 def observe(
@@ -102,7 +131,7 @@ def observe(
                 "sigma must be positive and finite at every observed pixel; mask the others"
             )
         noise_map = np.where(usable, noise_map, noise_map[usable].max())
-    observed = Observed(
+    return Observed(
         data,
         None if seen is None or seen.all() else seen,
         None if psf is None else _checked_psf(psf, data.shape, len(space)),
@@ -111,11 +140,6 @@ def observe(
         None if spacing is None else _checked_spacing(spacing, len(space)),
         noise_map,
     )
-    if np.ptp(observed.values) == 0:
-        raise ValueError(
-            "the image is constant, so there is nothing to restore or to estimate from"
-        )
-    return observed
 
 
 def _per_pixel(name: str, given: Any, shape: Shape, channels: Shape) -> np.ndarray:

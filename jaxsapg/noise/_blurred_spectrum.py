@@ -1,0 +1,76 @@
+"""The spectrum of the noise, read at the frequencies that a known blur removes.
+
+Within each band the image's power is scene·|Ĥ|² + noise, and |Ĥ|² varies, so a regression tells
+the two apart. The noise so found includes the error of the PSF, which harms a restoration alike.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsapg._arrays import Shape
+from jaxsapg._spectra import centre, periodogram
+from jaxsapg.noise._bands import band_frequencies, band_of, radii
+
+_MOST_PIXELS = 2**16
+_FEWEST_MODES, _MOST_MODES = 40, 1200
+# Below this band the scene drowns any noise, and varies most with direction.
+_FIRST_BAND = 4
+# Of noise to scene, relative to a band's typical |Ĥ|².
+_RATIOS = np.r_[0, np.geomspace(1e-3, 1e3, 31)]
+# How far the fit may worsen, as a χ², for a noise level that is likely and for one that is certain.
+_LIKELY, _CERTAIN = 2.0, 10.0
+_LEAST_EXCESS = 1.5
+_MOST_FALL = 2.5
+
+
+def blurred_spectrum(
+    image: Float[np.ndarray, "*space channels"], psf: np.ndarray
+) -> Float[np.ndarray, "bands channels channels"] | None:
+    """The noise power in each band, unless it is the 1 to which the image's white noise is scaled."""
+    channels, space = image.shape[-1], tuple(range(psf.ndim))
+    # Brightness, and differences between the channels.
+    mixes = np.cos(np.pi * np.outer(np.arange(channels) + 0.5, np.arange(channels)) / channels)
+    mixes /= np.linalg.norm(mixes, axis=0)
+    power = periodogram(centre(image, space, _MOST_PIXELS * channels) @ mixes, space)
+    shape = power.shape[:-1]
+    gain, bands = _gain(psf, shape).ravel(), band_of(radii(shape)).ravel()
+    log_power = np.log(power.reshape(-1, channels) + 1e-30) + np.euler_gamma
+
+    likely, certain = np.zeros((2, len(band_frequencies(len(shape))), channels))
+    for band in range(_FIRST_BAND, len(likely)):
+        modes = np.flatnonzero(bands[: len(bands) // 2] == band)  # the other half mirrors these
+        if len(modes) >= _FEWEST_MODES:
+            modes = modes[:: len(modes) // _MOST_MODES + 1]
+            for channel in range(channels):
+                bounds = _least_noise(log_power[modes, channel], gain[modes])
+                likely[band, channel], certain[band, channel] = bounds
+    if np.count_nonzero(certain[:, 0] > _LEAST_EXCESS) < 2:
+        return None
+    levels = np.maximum(likely, 1e-3)
+    for band in reversed(range(len(levels) - 1)):
+        finer = levels[band + 1]
+        levels[band] = np.clip(levels[band], finer, np.maximum(_MOST_FALL * finer, certain[band]))
+    last = np.flatnonzero(likely[:, 0])[-1]
+    levels[last:] = levels[last]
+    return np.einsum("ik,bk,jk->bij", mixes, levels, mixes)
+
+
+def _gain(psf: np.ndarray, shape: Shape) -> np.ndarray:
+    """|Ĥ|², spread over neighbouring modes as the periodogram's window spreads the scene."""
+    wrapped = np.zeros(shape)
+    places = (np.arange(width) % n for width, n in zip(psf.shape, shape, strict=True))
+    np.add.at(wrapped, np.ix_(*places), psf)
+    gain = np.abs(np.fft.fftn(wrapped)) ** 2
+    for axis in range(gain.ndim):
+        gain = (4 * gain + np.roll(gain, 1, axis) + np.roll(gain, -1, axis)) / 6
+    return gain + 1e-30
+
+
+def _least_noise(log_power: np.ndarray, gain: np.ndarray) -> tuple[float, float]:
+    """The least noise levels that fit a band, in logarithms, which the peaks of patterns sway less."""
+    ratios = np.median(gain) * _RATIOS
+    scenes = log_power - np.log(gain + ratios[:, None])
+    spread, levels = scenes.var(1), ratios * np.exp(scenes.mean(1))
+    # Under the window about half the modes are independent.
+    worsening = (spread / spread.min() - 1) * len(gain) / 2
+    return levels[worsening <= _LIKELY].min(), levels[worsening <= _CERTAIN].min()

@@ -1,0 +1,118 @@
+"""The spectrum of the noise, read from the flattest patches of an image with no known blur.
+
+Even those hold some texture, and in some pictures little else. Texture is told from noise by its
+spectrum, which keeps rising towards low frequencies where that of noise levels off. The rougher
+patches show what this image's texture looks like, and as much of that is removed from the flat ones
+as it takes to level their spectrum.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsapg._arrays import Shape
+from jaxsapg.noise._bands import band_frequencies, band_of, matrix_function
+
+Spectrum = Float[np.ndarray, "bands channels channels"]
+
+_FLAT, _ROUGH = 0.2, (0.5, 0.95)
+# The brightness of noise falls at most this much from the first band to the second: that of white
+# noise under a Gaussian of width 0.9 pixels, and of the cameras that we tried.
+_LOW, _MIDDLE, _MOST_FALL = 2, 5, 3.3
+_FINE = 8
+_DOUBT = 0.2
+# Tone curves make the noise of photographs vary with brightness, by about this factor at most.
+_BINS, _MOST_VARIATION = 10, 2.0
+
+
+def flat_spectrum(
+    patches: Float[np.ndarray, "patches channels pixels"], brightness: np.ndarray, sides: Shape
+) -> tuple[Spectrum, Spectrum]:
+    """The noise power in each band, and the power of the flattest patches that it is part of."""
+    cosines, bands, is_odd = _cosines(sides)
+    count, channels, size = patches.shape
+    centred = patches - patches.mean(2, keepdims=True)
+    coefficients = (centred.reshape(-1, size) @ cosines).reshape(count, channels, size)
+    energy = coefficients.sum(1) ** 2
+    unevenness = _unevenness(brightness, energy[:, bands >= _FINE].sum(1))
+    coefficients /= np.sqrt(unevenness, dtype=np.float32)[:, None, None]
+
+    # In stationary noise a patch's even and odd parts are independent, so each ranks the other.
+    flat, rough = np.zeros((2, size, channels, channels))
+    for own in (is_odd, ~is_odd):
+        roughness = energy[:, ~own & (bands >= _LOW)].sum(1) / unevenness
+        limits = np.quantile(roughness, [_FLAT, *_ROUGH])
+        flat[own] = _powers(coefficients[roughness <= limits[0]][..., own])
+        rough[own] = _powers(
+            coefficients[(roughness >= limits[1]) & (roughness <= limits[2])][..., own]
+        )
+    flat, rough = (_by_band(powers, bands, len(sides)) for powers in (flat, rough))
+    return _levelled(_without_texture(flat, matrix_function(rough - flat, 1))), flat
+
+
+def brightness_power(spectrum: Spectrum) -> np.ndarray:
+    """The power of the channels' sum, scaled so that for independent channels it is their mean."""
+    return spectrum.sum((-2, -1)) / spectrum.shape[-1]
+
+
+def _cosines(sides: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The patterns of the cosine transform as columns, their bands, and which of them are odd."""
+    patterns = np.ones((1, 1))
+    for side in sides:
+        waves = np.cos(np.pi * np.outer(np.arange(side) + 0.5, np.arange(side)) / side)
+        patterns = np.kron(patterns, waves / np.linalg.norm(waves, axis=0))
+    index = np.indices(sides).reshape(len(sides), -1)
+    radius = np.linalg.norm(index.T / (2 * np.array(sides)), axis=1)
+    return patterns.astype(np.float32), band_of(radius), index.sum(0) % 2 == 1
+
+
+def _unevenness(brightness: np.ndarray, fine_energy: np.ndarray) -> np.ndarray:
+    """Each patch's noise variance over the mean, as far as its brightness tells."""
+    bins = np.array_split(np.argsort(brightness), _BINS)
+    levels = np.array([np.quantile(fine_energy[members], 0.25) for members in bins]) + 1e-20
+    levels = np.clip(levels, np.median(levels) / 3, _MOST_VARIATION * np.quantile(levels, 0.25))
+    each = np.interp(brightness, [brightness[members].mean() for members in bins], levels)
+    return each / each.mean()
+
+
+def _powers(coefficients: Float[np.ndarray, "patches channels patterns"]) -> np.ndarray:
+    by_pattern = np.ascontiguousarray(coefficients.T)
+    return by_pattern @ by_pattern.swapaxes(1, 2) / len(coefficients)
+
+
+def _by_band(powers: np.ndarray, bands: np.ndarray, ndim: int) -> np.ndarray:
+    """Means over each band. Stripes fill a few of its patterns, which are left out."""
+    filled = np.unique(bands[bands > 0])
+    means = []
+    for band in filled:
+        members = powers[bands == band]
+        size = brightness_power(members)
+        means.append(members[size <= 3 * np.quantile(size, 0.3)].mean(0))
+    place = np.interp(np.arange(len(band_frequencies(ndim))), filled, np.arange(len(filled)))
+    weights = np.maximum(1 - np.abs(place[:, None] - np.arange(len(filled))), 0)
+    return np.tensordot(weights, means, 1)
+
+
+def _without_texture(flat: np.ndarray, texture: np.ndarray) -> np.ndarray:
+    total, scene = brightness_power(flat), brightness_power(texture)
+    excess, scene_excess = (power[_LOW] - _MOST_FALL * power[_MIDDLE] for power in (total, scene))
+    share = min(
+        max(excess, 0) / max(scene_excess, 1e-30), 0.9 * total[_LOW] / (scene[_LOW] + 1e-30)
+    )
+    # The more was texture, the less certain is the rest, and the less there is to gain from it.
+    purity = 1 - share * scene[_LOW] / (total[_LOW] + 1e-30)
+    return matrix_function(flat - share * texture, 1) * max(purity, 0.1) ** _DOUBT
+
+
+def _levelled(spectrum: np.ndarray) -> np.ndarray:
+    """With a brightness power that never rises with frequency, nor falls faster than noise's."""
+    # A patch cannot show the lowest band, so the rise towards it is continued.
+    spectrum[0] = spectrum[1] * np.clip(spectrum[1].trace() / (spectrum[2].trace() + 1e-30), 1, 2)
+    power = brightness_power(spectrum)
+    wanted = np.maximum.accumulate(power[::-1])[::-1]
+    steps = (_MIDDLE**1.5 - np.arange(_MIDDLE) ** 1.5) / (_MIDDLE**1.5 - _LOW**1.5)
+    wanted[:_MIDDLE] = np.minimum(wanted[:_MIDDLE], wanted[_MIDDLE] * _MOST_FALL**steps)
+    channels = spectrum.shape[-1]
+    grey = np.full((channels, channels), 1 / channels)
+    lowered = np.sqrt(np.minimum(wanted / (power + 1e-30), 1))
+    scaling = np.eye(channels) + (lowered - 1)[:, None, None] * grey
+    return scaling @ spectrum @ scaling + np.maximum(wanted - power, 0)[:, None, None] * grey

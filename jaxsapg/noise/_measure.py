@@ -1,0 +1,231 @@
+"""From an image to the simplest detector that explains its noise."""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxsapg._arrays import check_choice, check_finite
+from jaxsapg._observed import Observed, observe
+from jaxsapg._unknown import at_starts
+from jaxsapg.noise._bands import covariance_at, matrix_function
+from jaxsapg.noise._blurred_spectrum import blurred_spectrum
+from jaxsapg.noise._detector import Detector, Readings
+from jaxsapg.noise._fine_detail import Level, fine_detail
+from jaxsapg.noise._flat_spectrum import brightness_power, flat_spectrum
+from jaxsapg.noise._law import Law, fit_law, levels_by_brightness
+from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, clipping
+from jaxsapg.psf import Parametric
+
+_PATCH_PIXELS = (144, 64, 36, 16, 9, 4)
+# By the number of spatial axes.
+_SHARP_PIXELS, _SPECTRUM_PIXELS = {1: 16, 2: 64, 3: 64}, {1: 24, 2: 144, 3: 512}
+_LAGS = 6
+# Channels whose variances are all within this factor share one.
+_ALIKE = 1.4
+
+
+class UnmeasurableError(ValueError):
+    """The image has too few patches that are whole and not constant for its noise to be measured."""
+
+
+class _Channel(NamedTuple):
+    law: Law
+    levels: list[Level]
+    texture: float
+    darkest: float
+    has_dark_ground: bool
+
+
+def measure(
+    y: ArrayLike,
+    *,
+    psf: ArrayLike | str | Parametric | None = None,
+    mask: ArrayLike | None = None,
+    channel_axis: int | None = None,
+    form: Literal["auto", "white", "photon"] = "auto",
+    offset: float | None = None,
+) -> Detector:
+    """Measure a detector's noise from one image of any scene.
+
+    Args:
+        y: A signal, image or stack of any real type.
+        psf: The blur, as for `restore`. Knowing it helps to tell the noise from the scene.
+        mask: True where a pixel was observed. Default: all were.
+        channel_axis: The axis of colours or channels, if there is one.
+        form: `"auto"` picks the simplest form that the image supports. `"white"` gives one level
+            for all pixels, and `"photon"` independent noise that grows with the signal.
+        offset: The value that the detector records in no light, in the units of y, if it is known.
+
+    Returns:
+        A `Detector`.
+
+    Raises:
+        UnmeasurableError: If the image is too small, too sparsely observed or free of noise.
+    """
+    check_choice("form", form, ("auto", "white", "photon"))
+    if offset is not None:
+        check_finite("offset", offset)
+    observed = observe(y, psf, mask, None, channel_axis, None, nan_is_missing=False)
+    (origin, unit), frame = observed.moments, _frame(observed)
+    psf = observed.psf
+    kernel = np.asarray(at_starts(psf).kernel(), float) if isinstance(psf, Parametric) else psf
+    ndim, least = len(observed.space), (observed.least_noise / unit) ** 2
+
+    photons = {"auto": None, "white": False, "photon": True}[form]
+    dark = None if offset is None else (offset - origin) / unit
+    patches = _largest_patches(frame, 144 if kernel is not None else _SHARP_PIXELS[ndim])
+    channels = [
+        _channel(frame, patches, index, kernel, photons, dark, least)
+        for index in range(frame.values.shape[-1])
+    ]
+    laws = _shared([channel.law for channel in channels], always=form == "white")
+    means = [np.mean(law(patches.values[:, c].mean(1))) for c, law in enumerate(laws)]
+
+    spectrum, seen_correlation = None, np.zeros(0)
+    if form == "auto" and kernel is None:
+        texture = np.mean([channel.texture for channel in channels])
+        spectrum, seen_correlation = _sharp_spectrum(frame, laws, texture)
+    elif form == "auto" and isinstance(psf, np.ndarray) and frame.seen is None:
+        spectrum = blurred_spectrum(frame.values / np.sqrt(means, dtype=np.float32), psf)
+    factors = np.ones(len(laws))
+    if spectrum is not None:
+        spectrum = matrix_function(spectrum, 1, least / np.mean(means))
+        factors = np.diag(covariance_at(spectrum, ndim))
+        spectrum = spectrum / np.sqrt(np.outer(factors, factors))
+
+    laws = [law.scaled(factor) for law, factor in zip(laws, factors, strict=True)]
+    zero = -origin / unit if dark is None else dark
+    gain, offsets, read_noise, background = np.array(
+        [_figures(law, channel, zero) for law, channel in zip(laws, channels, strict=True)]
+    ).T
+    index, brightness, variance = np.array(
+        [(c, *level[:2]) for c, channel in enumerate(channels) for level in channel.levels]
+    ).T
+
+    def reported(values: np.ndarray) -> np.ndarray | float:
+        return values.item() if observed.channel_axis is None else values
+
+    def in_image_units(level: np.ndarray) -> np.ndarray:
+        # Zero must come back as exactly zero.
+        return (level - zero) * unit + (offset or 0.0)
+
+    return Detector(
+        sigma=unit * math.sqrt(np.mean(factors * means)),
+        gain=reported(gain * unit),
+        offset=reported(in_image_units(offsets)),
+        read_noise=reported(read_noise * unit),
+        spectrum=spectrum,
+        lower=None if math.isinf(frame.lower) else float(observed.values.min()),
+        upper=None if math.isinf(frame.upper) else float(observed.values.max()),
+        background=reported(in_image_units(background)),
+        ndim=ndim,
+        channel_axis=observed.channel_axis_from_end,
+        readings=Readings(
+            index.astype(int),
+            in_image_units(brightness),
+            variance * factors[index.astype(int)] * unit**2,
+            seen_correlation,
+        ),
+    )
+
+
+def _frame(observed: Observed) -> Frame:
+    def last(field: np.ndarray) -> np.ndarray:
+        axis = observed.channel_axis
+        return field[..., None] if axis is None else np.moveaxis(field, axis, -1)
+
+    origin, unit = observed.moments
+    if unit == 0:
+        raise UnmeasurableError("the image is constant, so it shows no noise")
+    values = ((observed.y - origin) / unit).astype(np.float32)
+    seen = observed.seen(values)
+    rough_sigma = float(np.abs(np.diff(seen[: 2**18])).mean()) if len(seen) > 1 else 0.0
+    mask = None if observed.mask is None else last(observed.mask)
+    return Frame(last(values), mask, *clipping(seen, rough_sigma))
+
+
+def _largest_patches(frame: Frame, most_pixels: int) -> Patches:
+    for pixels in (pixels for pixels in _PATCH_PIXELS if pixels <= most_pixels):
+        patches = frame.patches(pixels)
+        if np.count_nonzero(np.ptp(patches.values, axis=2).any(1)) >= FEWEST_PATCHES:
+            return patches
+    raise UnmeasurableError(
+        "the image has too few whole patches that vary for its noise to be measured; state the "
+        "noise level yourself"
+    )
+
+
+def _channel(
+    frame: Frame,
+    patches: Patches,
+    index: int,
+    psf: np.ndarray | None,
+    photons: bool | None,
+    offset: float | None,
+    least: float,
+) -> _Channel:
+    values = patches.values[:, index]
+    darkest, quartile, brightest = np.quantile(values.mean(1), [0, 0.25, 1])
+    darkest = float(darkest)
+    has_dark_ground = quartile - darkest < 0.1 * (brightest - darkest)
+    if np.count_nonzero(usable := frame.usable(values)) < FEWEST_PATCHES:
+        return _Channel(Law(0.0, least, least), [], 0.0, darkest, has_dark_ground)
+    detail = fine_detail(values[usable], patches.sides, psf, patches.worth)
+    levels = levels_by_brightness(detail)
+    law = fit_law(detail, levels, photons=photons, offset=offset)
+    if law.gain == 0:
+        law = Law(0.0, *[max(law.intercept, least)] * 2)
+    return _Channel(law, levels, detail.level().texture, darkest, has_dark_ground)
+
+
+def _shared(laws: list[Law], *, always: bool) -> list[Law]:
+    variances = np.array([law.intercept for law in laws])
+    if always or (not any(law.gain for law in laws) and variances.max() < _ALIKE * variances.min()):
+        return [Law(0.0, variances.mean(), variances.mean())] * len(laws)
+    return laws
+
+
+def _sharp_spectrum(
+    frame: Frame, laws: list[Law], texture: float
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """The spectrum relative to the laws if it is not white, and the correlation that was seen."""
+    ndim = frame.values.ndim - 1
+    patches = frame.patches(_SPECTRUM_PIXELS[ndim])
+    # Saturated colours are clipped in one channel, and often the noisiest in the others.
+    values = patches.values[np.any([frame.usable(v) for v in patches.values.swapaxes(0, 1)], 0)]
+    if len(values) * patches.worth < 40 or max(patches.sides) < 8:
+        return None, np.zeros(0)
+    brightness = values.mean(2)
+    scale = np.stack([law(b) for law, b in zip(laws, brightness.T, strict=True)], 1) ** -0.5
+    spectrum, seen = flat_spectrum(
+        values * scale[..., None].astype(np.float32), brightness.mean(1), patches.sides
+    )
+    covariances = [np.trace(covariance_at(seen, ndim, lag)) for lag in range(_LAGS)]
+    return spectrum if _is_coloured(spectrum, texture) else None, np.divide(
+        covariances, covariances[0]
+    )
+
+
+def _is_coloured(spectrum: np.ndarray, texture: float) -> bool:
+    """Texture that is left over lifts the lowest bands. Only noise lifts the middle ones too.
+
+    Stripes can leak into every band, but leave the image's own weak patterns level.
+    """
+    power = brightness_power(spectrum)
+    finest = power[3 * len(power) // 4 :].mean()
+    falls = power[7:10].mean() > 1.7 * finest or power[3:6].mean() > 8 * finest
+    between = spectrum[7:].mean(0)
+    shared = between.sum() - np.trace(between) > 0.5 * (len(between) - 1) * np.trace(between)
+    return bool((falls and texture > 0.25) or (len(between) > 1 and shared))
+
+
+def _figures(law: Law, channel: _Channel, zero: float) -> tuple[float, float, float, float]:
+    """The gain, offset, read noise and background, where `zero` is the offset to prefer."""
+    offset = zero
+    if law.gain:
+        offset = max(min(zero, channel.darkest), -law.intercept / law.gain)
+    read_noise = math.sqrt(max(law.gain * offset + law.intercept, 0))
+    background = max(offset, channel.darkest) if channel.has_dark_ground else offset
+    return law.gain, offset, read_noise, background

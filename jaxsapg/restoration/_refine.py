@@ -1,0 +1,108 @@
+"""Moving θ to where the estimated error of the MAP estimate is least.
+
+Stein's estimate of ‖W(Ax̂ − Ax)‖² is, up to a constant, ‖W(y − Ax̂)‖² + 2·E⟨Wn, W·(∂Ax̂/∂y)·n⟩ for
+the detector's noise n, with all its correlations. W undoes part of the blur, which brings that
+nearer to the error of x̂ itself.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Scalar
+
+from jaxsapg._arrays import inner
+from jaxsapg._model import Model
+from jaxsapg._unknown import replace
+from jaxsapg.likelihoods import Poisson
+from jaxsapg.likelihoods._base import Observation
+from jaxsapg.operators import Gram
+from jaxsapg.restoration._grid import Grid
+from jaxsapg.restoration._noise_models import NoiseModel
+
+# The size of the step along n that stands in for the derivative, in units of the noise.
+_NUDGE = 0.2
+# W² = 1 / (|Ĥ|² + this).
+_DAMPING = 0.02
+# Small images get several draws of n, up to this many values in all.
+_PROBED_VALUES, _MOST_PROBES = 2**13, 8
+# A real detector's noise is uneven, and the flattest patches show less of it than there is. Too
+# little also costs more than too much. So the variance of any but white noise is raised this much.
+_CAUTION = 1.1
+_STRIDE, _MOST_STRIDES = 0.5, 12
+
+
+def least_risk(
+    model_at: Callable[[float], Model],
+    solve: Callable[[Model], Array],
+    start: float,
+    noise: NoiseModel,
+    grid: Grid,
+    seed: int,
+) -> float | None:
+    """The θ of the minimum nearest to `start`; None if there is none within a factor 400."""
+    count = min(max(_PROBED_VALUES // grid.observed.values.size, 1), _MOST_PROBES)
+    probes = [_probe(noise, grid, np.random.default_rng([seed, n])) for n in range(count)]
+
+    @functools.cache
+    def risk(strides: int) -> float:
+        model = model_at(start * math.exp(_STRIDE * strides))
+        likelihood, x = model.likelihood, solve(model)
+        assert isinstance(likelihood, Observation)
+        risks = []
+        for probe in probes:
+            nudged = _nudged(likelihood, probe)
+            nudged_x = solve(replace(model, likelihood=nudged))
+            risks.append(_risk(likelihood, nudged.y, x, nudged_x))
+        return float(np.mean(risks))
+
+    direction = 1 if risk(1) < risk(0) else -1
+    for here in range(0, direction * _MOST_STRIDES, direction):
+        if risk(here + direction) >= risk(here):
+            before, middle, after = (risk(here + step) for step in (-1, 0, 1))
+            vertex = (before - after) / (2 * (before - 2 * middle + after) or math.inf)
+            return start * math.exp(_STRIDE * (here + vertex))
+    return None
+
+
+def _probe(noise: NoiseModel, grid: Grid, rng: np.random.Generator) -> np.ndarray:
+    """A draw with the noise's covariance, in the model's units; 0 where the data cannot move."""
+    image, detector = grid.observed, noise.detector
+    assert detector is not None
+    levels = noise.levels(image)
+    if detector.counts_photons:
+        # For Poisson counts Stein's identity holds with the count as the variance.
+        own = detector.std(image.y)
+        levels = own if noise.starts_at_background else np.sqrt((own**2 + levels**2) / 2)
+    if detector.kind != "white" and image.psf is None:
+        levels = levels * math.sqrt(_CAUTION)
+    probe = levels * detector.correlate(rng.integers(2, size=image.y.shape) * 2.0 - 1)
+    for limit in (detector.lower, detector.upper):
+        if limit is not None:
+            probe[image.y == limit] = 0
+    if image.mask is not None:
+        probe *= image.mask
+    return np.pad((probe / grid.units.scale).astype(np.float32), grid.padding)
+
+
+def _nudged(likelihood: Observation, probe: np.ndarray) -> Observation:
+    y = np.asarray(likelihood.y)
+    if isinstance(likelihood, Poisson):
+        probe = np.where(y > _NUDGE * np.abs(probe), probe, 0)  # counts cannot go below zero
+    return replace(likelihood, y=jnp.asarray(y + _NUDGE * probe))
+
+
+@eqx.filter_jit
+def _risk(likelihood: Observation, nudged_y: Array, x: Array, nudged_x: Array) -> Scalar:
+    operator, blur = likelihood.operator, likelihood.operator.gram()
+
+    def weighted(field: Array) -> Array:
+        return Gram(1 / (blur.values + _DAMPING), blur.basis)._times(field)
+
+    level = likelihood.background if isinstance(likelihood, Poisson) else 0
+    residual = likelihood._masked(likelihood.y - level - operator(x))
+    response = inner(likelihood._masked(operator(nudged_x - x)), weighted(nudged_y - likelihood.y))
+    return inner(residual, weighted(residual)) + 2 * response / _NUDGE**2
