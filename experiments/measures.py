@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
+import jaxsapg as js
+
 T = TypeVar("T")
 
 
@@ -29,14 +31,32 @@ def mse_db(estimate: Any, truth: np.ndarray) -> float:
     return 10 * math.log10(np.mean((np.asarray(estimate, float) - truth) ** 2))
 
 
-def oracle(error_at: Callable[[float], float], guess: float) -> tuple[float, float]:
-    """The θ of least error, within a factor 50 of a guess, and that error."""
+def oracle(
+    error_at: Callable[[float], float], guess: float, reach: float = 4
+) -> tuple[float, float]:
+    """The θ of least error, within a factor exp(reach) of a guess, and that error."""
     search = optimize.minimize_scalar(
         lambda log_ratio: error_at(guess * math.exp(log_ratio)),
-        bounds=(-4, 4),
+        bounds=(-reach, reach),
         options={"xatol": 0.08},
     )
     return guess * math.exp(search.x), float(search.fun)
+
+
+def psnr(error_db: float) -> float:
+    """From `mse_db`, for pixels in 0–255."""
+    return 20 * math.log10(255) - error_db
+
+
+def best_white_error(
+    y: np.ndarray, near: js.Restoration, error: Callable[[np.ndarray], float], **options: Any
+) -> float:
+    """The least error that `restore` reaches with white noise and any θ."""
+
+    def error_at(theta: float) -> float:
+        return error(js.restore(y, sigma=near.sigma, theta=theta, **options).image)
+
+    return oracle(error_at, near.theta, reach=2.5)[1]
 
 
 def mean_by(rows: Iterable[dict[str, Any]], value: str, *keys: str) -> dict[str, Any]:

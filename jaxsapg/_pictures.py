@@ -86,7 +86,7 @@ def noise_curves(detector: Detector) -> list[tuple[str, str, list[Series]]]:
     lags = np.arange(max(len(readings.correlation), 6))
     correlations = [
         Series(lags[: len(readings.correlation)], readings.correlation, is_dots=True),
-        Series(lags, np.array([detector.correlation(lag) for lag in lags])),
+        Series(lags, np.array([detector.correlation(int(lag)) for lag in lags])),
     ]
     return [
         ("Noise variance", "signal", variances),

@@ -1,6 +1,7 @@
 """`restore` with all defaults on photographs with real borders, against the best θ."""
 
 import itertools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -47,10 +48,12 @@ def _compare(
         "theta_ratio": out.theta / best_theta,
         "sigma_ratio": out.sigma / sigma,
         "converged": out.converged,
+        "noise": out.noise.kind,
     }
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
+    warnings.simplefilter("ignore", js.RestorationWarning)
     rng, rows = np.random.default_rng(settings.seed), []
     for name, (height, width) in zip(settings.psfs, itertools.cycle(settings.shapes)):
         psf = None if name == "none" else shake(rng) if name == "shake" else js.psf.parse(name)
@@ -73,6 +76,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         "worst": rows[int(losses.argmax())],
         "beyond_0.9_db": int(np.sum(losses > 0.9)),
         "sigma_ratio_5_50_95": np.percentile([row["sigma_ratio"] for row in rows], [5, 50, 95]),
+        "found_white": np.mean([row["noise"] == "white" for row in rows]),
         "converged": np.mean([row["converged"] for row in rows]),
         **{
             f"loss_db_by_{key}": mean_by(rows, "loss_db", key) for key in ("psf", "snr_db", "image")

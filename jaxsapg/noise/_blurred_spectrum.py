@@ -4,6 +4,8 @@ Within each band the image's power is scene·|Ĥ|² + noise, and |Ĥ|² varies, 
 the two apart. The noise so found includes the error of the PSF, which harms a restoration alike.
 """
 
+import itertools
+
 import numpy as np
 from jaxtyping import Float
 
@@ -26,7 +28,7 @@ _MOST_FALL = 2.5
 def blurred_spectrum(
     image: Float[np.ndarray, "*space channels"], psf: np.ndarray
 ) -> Float[np.ndarray, "bands channels channels"] | None:
-    """The noise power in each band, unless it is the 1 to which the image's white noise is scaled."""
+    """The noise power in each band, for an image whose white noise is 1; None if that is all."""
     channels, space = image.shape[-1], tuple(range(psf.ndim))
     # Brightness, and differences between the channels.
     mixes = np.cos(np.pi * np.outer(np.arange(channels) + 0.5, np.arange(channels)) / channels)
@@ -41,10 +43,12 @@ def blurred_spectrum(
         modes = np.flatnonzero(bands[: len(bands) // 2] == band)  # the other half mirrors these
         if len(modes) >= _FEWEST_MODES:
             modes = modes[:: len(modes) // _MOST_MODES + 1]
+            directions = _directions(modes, shape)
             for channel in range(channels):
-                bounds = _least_noise(log_power[modes, channel], gain[modes])
+                bounds = _least_noise(log_power[modes, channel], gain[modes], directions)
                 likely[band, channel], certain[band, channel] = bounds
-    if np.count_nonzero(certain[:, 0] > _LEAST_EXCESS) < 2:
+    finest = max(np.median(likely[2 * len(likely) // 3 :, 0]), 1)
+    if np.count_nonzero(certain[:, 0] > _LEAST_EXCESS * finest) < 2:
         return None
     levels = np.maximum(likely, 1e-3)
     for band in reversed(range(len(levels) - 1)):
@@ -66,11 +70,29 @@ def _gain(psf: np.ndarray, shape: Shape) -> np.ndarray:
     return gain + 1e-30
 
 
-def _least_noise(log_power: np.ndarray, gain: np.ndarray) -> tuple[float, float]:
-    """The least noise levels that fit a band, in logarithms, which the peaks of patterns sway less."""
-    ratios = np.median(gain) * _RATIOS
-    scenes = log_power - np.log(gain + ratios[:, None])
-    spread, levels = scenes.var(1), ratios * np.exp(scenes.mean(1))
+def _directions(modes: np.ndarray, shape: Shape) -> Float[np.ndarray, "modes terms"]:
+    """An orthonormal basis of functions that vary slowly with the direction of a frequency."""
+    index = np.unravel_index(modes, shape)
+    cycles = np.stack([np.fft.fftfreq(n)[i] for n, i in zip(shape, index, strict=True)])
+    unit = cycles / np.linalg.norm(cycles, axis=0)
+    terms = [np.prod(part, 0) for part in itertools.combinations_with_replacement(unit, 4)]
+    basis, sizes, _ = np.linalg.svd(np.transpose(terms), full_matrices=False)
+    return basis[:, sizes > 1e-6 * sizes[0]]
+
+
+def _least_noise(
+    log_power: np.ndarray, gain: np.ndarray, directions: np.ndarray
+) -> tuple[float, float]:
+    """The least noise levels that fit a band. Logarithms keep peaks from swaying them.
+
+    A scene that is strongest along the blur would pass for noise, so it may vary with direction.
+    """
+    ratios = np.median(gain) * _RATIOS[:, None]
+    scenes = log_power - np.log(gain + ratios)
+    smooth = scenes @ directions @ directions.T
+    spread = np.mean((scenes - smooth) ** 2, 1)
+    where_noise_shows = 1 / (gain + ratios)
+    levels = ratios[:, 0] * np.exp(np.average(smooth, 1, where_noise_shows))
     # Under the window about half the modes are independent.
     worsening = (spread / spread.min() - 1) * len(gain) / 2
     return levels[worsening <= _LIKELY].min(), levels[worsening <= _CERTAIN].min()

@@ -109,7 +109,7 @@ class Detector:
         return float(np.diag(covariance_at(self.spectrum, self.ndim, lag)).mean())
 
     def power(self, frequency: ArrayLike) -> Float[np.ndarray, "..."]:
-        """The noise power at these cycles per pixel, averaged over the channels; 1 if it is white."""
+        """The noise power at these cycles per pixel, averaged over channels; 1 if it is white."""
         radius = np.abs(real_array("the frequency", frequency))
         if self.spectrum is None:
             return np.ones(radius.shape)

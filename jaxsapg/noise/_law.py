@@ -44,7 +44,7 @@ def levels_by_brightness(detail: Detail) -> list[Level]:
 def fit_law(
     detail: Detail, levels: list[Level], *, photons: bool | None, offset: float | None
 ) -> Law:
-    """With `photons=None`, a line only if the levels call for it. It is not negative at `offset`."""
+    """With `photons=None`, a line only if the levels call for one; not negative at `offset`."""
     white = detail.level().variance
     constant = Law(0.0, white, white)
     brightness, variance, *_ = np.array(levels).T

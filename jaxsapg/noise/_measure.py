@@ -22,12 +22,14 @@ _PATCH_PIXELS = (144, 64, 36, 16, 9, 4)
 # By the number of spatial axes.
 _SHARP_PIXELS, _SPECTRUM_PIXELS = {1: 16, 2: 64, 3: 64}, {1: 24, 2: 144, 3: 512}
 _LAGS = 6
+# The least excess of the middle patterns over the weak that correlated noise leaves.
+_UNLEVEL = 0.25
 # Channels whose variances are all within this factor share one.
 _ALIKE = 1.4
 
 
 class UnmeasurableError(ValueError):
-    """The image has too few patches that are whole and not constant for its noise to be measured."""
+    """The image has too few whole patches that vary for its noise to be measured."""
 
 
 class _Channel(NamedTuple):
@@ -85,7 +87,7 @@ def measure(
 
     spectrum, seen_correlation = None, np.zeros(0)
     if form == "auto" and kernel is None:
-        texture = np.mean([channel.texture for channel in channels])
+        texture = float(np.mean([channel.texture for channel in channels]))
         spectrum, seen_correlation = _sharp_spectrum(frame, laws, texture)
     elif form == "auto" and isinstance(psf, np.ndarray) and frame.seen is None:
         spectrum = blurred_spectrum(frame.values / np.sqrt(means, dtype=np.float32), psf)
@@ -192,7 +194,8 @@ def _sharp_spectrum(
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """The spectrum relative to the laws if it is not white, and the correlation that was seen."""
     ndim = frame.values.ndim - 1
-    patches = frame.patches(_SPECTRUM_PIXELS[ndim])
+    # Where the fine detail is level the noise is white, and few patches suffice to show that.
+    patches = frame.patches(_SPECTRUM_PIXELS[ndim], 6000 if texture > _UNLEVEL else 1500)
     # Saturated colours are clipped in one channel, and often the noisiest in the others.
     values = patches.values[np.any([frame.usable(v) for v in patches.values.swapaxes(0, 1)], 0)]
     if len(values) * patches.worth < 40 or max(patches.sides) < 8:
@@ -218,7 +221,7 @@ def _is_coloured(spectrum: np.ndarray, texture: float) -> bool:
     falls = power[7:10].mean() > 1.7 * finest or power[3:6].mean() > 8 * finest
     between = spectrum[7:].mean(0)
     shared = between.sum() - np.trace(between) > 0.5 * (len(between) - 1) * np.trace(between)
-    return bool((falls and texture > 0.25) or (len(between) > 1 and shared))
+    return bool((falls and texture > _UNLEVEL) or (len(between) > 1 and shared))
 
 
 def _figures(law: Law, channel: _Channel, zero: float) -> tuple[float, float, float, float]:

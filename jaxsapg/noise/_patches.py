@@ -9,7 +9,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsapg._arrays import Shape
 
-_MOST_PATCHES = 6000
 _MOST_VALUES = 2**22
 FEWEST_PATCHES = 20
 # Clipping this share of a patch's pixels takes about a twentieth off its variance.
@@ -33,7 +32,7 @@ class Frame(NamedTuple):
     lower: float
     upper: float
 
-    def patches(self, pixels: int) -> Patches:
+    def patches(self, pixels: int, most: int = 6000) -> Patches:
         """Of about this many pixels each; none if the gaps or the image's size leave too few."""
         *extent, channels = self.values.shape
         sides, space = _sides(pixels, extent), tuple(range(len(extent)))
@@ -48,7 +47,7 @@ class Frame(NamedTuple):
             math.prod(corners) if candidates is None else len(candidates),
             math.prod(sides),
         )
-        wanted = min(count, _MOST_PATCHES, max(_MOST_VALUES // (size * channels), 500))
+        wanted = min(count, most, max(_MOST_VALUES // (size * channels), 500))
         chosen = np.sort(np.random.default_rng(0).choice(count, wanted, replace=False))
         places = np.unravel_index(chosen if candidates is None else candidates[chosen], corners)
         values = windows[places].reshape(wanted, channels, size)

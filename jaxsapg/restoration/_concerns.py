@@ -70,9 +70,9 @@ def about_fit(fit: Fit, flat: bool) -> list[str]:
 
 def about_raised_noise(measured: float, used: float) -> str:
     return (
-        f"The residual was not white, so sigma was raised from {measured:.3g} to {used:.3g}, at some cost in "
-        "detail. Check the PSF, use the original file if this one was compressed or resampled, "
-        "and for outliers choose the impulsive noise model."
+        f"To keep the misfit from being amplified, sigma was raised from {measured:.3g} to "
+        f"{used:.3g}, at some cost in detail. Check the PSF, use the original file if this one "
+        "was compressed or resampled, and for outliers choose the impulsive noise model."
     )
 
 

@@ -58,8 +58,11 @@ def misfit(
             f"Where the image is near {where:.3g}, the residual is {level:.1f} times as large as "
             "the noise should be. Check the PSF, and any sigma, theta or background that was given."
         )
-    # A few photons have long tails of their own.
-    far = np.mean(np.abs(values) > _OUTLIER_SIGMAS * (1 + detector.counts_photons))
+    # Where photons are few, each is far out.
+    photon = np.max(detector.gain) / np.maximum(
+        detector.std(centre(prediction, space, _MOST_VALUES))[seen], 0.1 * detector.sigma
+    )
+    far = np.mean(np.abs(values) > _OUTLIER_SIGMAS * (1 + photon))
     if far > _OUTLIER_SHARE:
         return Misfit(
             f"{far:.1%} of the residuals lie far beyond the noise. Mask the bad pixels, or choose "

@@ -25,8 +25,11 @@ from jaxsapg.solvers import Solution, solve_map
 _MAP_TOLERANCE = 3e-3
 # The pixels of the frame converge last and dominate the residual, but they are cropped away.
 _FRAMED_MAP_TOLERANCE = 1e-2
-# Comparing weights needs less precision than the result.
-_TRIAL_SLACK = 3.0
+# Comparing weights needs far less precision than the result.
+_TRIAL_SLACK = 12.0
+# Refining solves the problem several times, so it turns to patches in smaller images than SAPG
+# does, and in smaller ones still for white noise with no blur, where they lose nothing.
+_REFINED_PATCHES_ABOVE = 2**17
 # Beyond θσ = 100 the prior allows steps of a hundredth of the noise, and the result is flat.
 _LARGEST_THETA_SIGMA = 100.0
 # In less noise than this share of the image's spread, θ hardly changes but the frame mixes slowly.
@@ -43,6 +46,7 @@ class Problem:
     floor: np.ndarray | float | None
     periodic: bool
     patches_above: int
+    refines: bool
 
     @functools.cached_property
     def grid(self) -> Grid:
@@ -53,7 +57,11 @@ class Problem:
     @functools.cached_property
     def _sample(self) -> Grid:
         """What the parameters are estimated on: the image, or patches of it."""
-        patches = representative(self.grid.observed, self.patches_above)
+        most, detector = self.patches_above, self.noise.detector
+        if self.refines and detector is not None:
+            is_easy = detector.kind == "white" and self.grid.observed.psf is None
+            most = min(most, _REFINED_PATCHES_ABOVE // (1 + is_easy))
+        patches = representative(self.grid.observed, most)
         if patches is self.grid.observed:
             return self.grid
         return Grid.around(patches, self.grid.units, periodic=False, margin=self.prior.margin)
@@ -62,8 +70,8 @@ class Problem:
     def unknowns(self) -> tuple[str, ...]:
         return self._sampled_model(self.noise, self._sample).unknowns
 
-    def estimate(self, key: PRNGKeyArray, *, roughly: bool) -> Fit:
-        """By SAPG; `roughly` if θ is only the start of `refine`."""
+    def estimate(self, key: PRNGKeyArray) -> Fit:
+        """By SAPG, and only roughly if θ is no more than the start of `refine`."""
         grid, noise = self._sample, self.noise
         least = _LEAST_SAMPLED_NOISE * grid.units.scale
         if noise.sigma is not None and noise.sigma < least:
@@ -71,12 +79,13 @@ class Problem:
         # A small image pins θ down only loosely, and more precision than that is wasted.
         blind = isinstance(grid.observed.psf, Parametric)
         tolerance = max(0.015 if blind else 0.005, 1 / math.sqrt(grid.observed.values.size))
-        is_rough = roughly and self.unknowns == ("theta",)
+        is_rough = self.refines and self.unknowns == ("theta",)
+        rough_stop = Settled(max(tolerance, 0.05), min_steps=20)
         return estimate(
             key,
             self._sampled_model(noise, grid),
             sampler=preconditioned(Huber(self.prior.knee), factor=1.0 if blind else 1.8),
-            stop=Settled(4 * tolerance if is_rough else tolerance, min_steps=200 if blind else 30),
+            stop=rough_stop if is_rough else Settled(tolerance, min_steps=200 if blind else 30),
             max_steps=300 if is_rough else None,
             position=noise.start(grid),
         )

@@ -27,9 +27,6 @@ from jaxsapg.restoration._problem import Problem
 from jaxsapg.restoration._result import Restoration, RestorationWarning
 from jaxsapg.restoration._run import run, unchanged
 
-# Refining solves the problem several times, so it works on patches of smaller images than SAPG.
-_REFINED_PATCHES_ABOVE = 2**17
-
 
 def restore(
     y: ArrayLike,
@@ -154,10 +151,14 @@ def restore(
         noise_model = _with_disk_start(noise_model)
     floor = _floor(noise_model, nonnegative, offset, background)
     settings["nonnegative"] = floor is not None
-    if settings["refine"]:
-        patches_above = min(patches_above, _REFINED_PATCHES_ABOVE)
     problem = Problem(
-        noise_model, PRIORS[prior], theta, floor, boundary == "periodic", patches_above
+        noise_model,
+        PRIORS[prior],
+        theta,
+        floor,
+        boundary == "periodic",
+        patches_above,
+        bool(settings["refine"]),
     )
     check_size(problem.grid.shape, cost)
     result = run(

@@ -51,7 +51,7 @@ def run(
     problem: Problem, settings: dict[str, Any], *, measured_noise: bool, progress: bool
 ) -> Restoration:
     key, observed = jax.random.key(settings["seed"]), problem.grid.observed
-    attempt = first = _attempt(key, problem, settings, progress)
+    attempt = first = _attempt(key, problem, settings["seed"], progress)
     notes = _concerns.about_input(observed)
     # A wrong PSF, or noise that was missed, leaves σ too low, and deblurring would amplify it.
     for _ in range(_MOST_RETRIES * (measured_noise and observed.psf is not None)):
@@ -59,7 +59,7 @@ def run(
             break
         noise = dataclasses.replace(problem.noise, detector=attempt.detector)
         raised = dataclasses.replace(problem, noise=noise.scaled(attempt.misfit.excess))
-        attempt = _attempt(key, raised, settings, progress)
+        attempt = _attempt(key, raised, settings["seed"], progress)
     if attempt is not first:
         notes.append(_concerns.about_raised_noise(first.detector.sigma, attempt.detector.sigma))
     notes += attempt.failures
@@ -74,7 +74,7 @@ def run(
     found.pop("sigma", None)
     return Restoration(
         image=attempt.scene,
-        theta=found.pop("theta", None) or problem.theta or 0.0,
+        theta=problem.theta or found.pop("theta"),
         sigma=attempt.detector.sigma,
         converged=not attempt.failures,
         std=std,
@@ -125,21 +125,19 @@ def _shown_data(observed: Observed) -> np.ndarray:
     )
 
 
-def _attempt(
-    key: PRNGKeyArray, problem: Problem, settings: dict[str, Any], progress: bool
-) -> _Attempt:
+def _attempt(key: PRNGKeyArray, problem: Problem, seed: int, progress: bool) -> _Attempt:
     with progress_bar(progress, "estimating", 2) as bar:
         fit, estimated, failures = None, {}, []
         if problem.unknowns:
-            fit = jax.device_get(problem.estimate(key, roughly=settings["refine"]))
+            fit = jax.device_get(problem.estimate(key))
             estimated, failures = fit.params, _concerns.about_fit(fit, problem.is_flat(fit))
         params: dict[str, Any] = dict(estimated)
         detector = problem.noise.detector
         if detector is None:
             sigma = float(params["sigma"]) * problem.grid.units.scale
             detector = white(problem.grid.observed, sigma)
-        elif settings["refine"] and fit is not None and not problem.is_flat(fit):
-            if (theta := problem.refine(estimated, settings["seed"])) is not None:
+        elif problem.refines and fit is not None and not problem.is_flat(fit):
+            if (theta := problem.refine(estimated, seed)) is not None:
                 params["theta"] = theta
                 # θ no longer rests on SAPG's, however that ended.
                 failures = failures if len(params) > 1 else []
