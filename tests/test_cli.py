@@ -43,6 +43,20 @@ def test_the_command_writes_what_the_function_returns(folder, capsys):
     assert capsys.readouterr().err == ""
 
 
+def test_photon_noise_is_named_in_the_line_the_summary_and_the_report(folder, capsys, rng):
+    np.save("counts.npy", 100 + 4 * rng.poisson(np.kron(Y, np.ones((2, 2))) / 8))
+    assert restore("counts.npy", "--offset", "100") == 0
+    summary, printed = json.loads((folder / "out/result.json").read_text()), capsys.readouterr()
+    assert (summary["noise"]["kind"], summary["settings"]["nonnegative"]) == ("photon", True)
+    assert summary["noise"]["gain"] == pytest.approx(4, rel=0.15)
+    assert "photon noise (gain" in printed.out and printed.err == ""
+    page = (folder / "out/report.html").read_text("utf-8")
+    assert "photon noise (gain" in page and "Noise variance" in page and "<circle" in page
+
+    assert restore("counts.npy", "--noise", "gaussian", "--no-nonnegative", "--force") == 0
+    assert "warning: counts.npy: The noise was taken to be white" in capsys.readouterr().err
+
+
 def test_several_files_in_any_depth_give_one_result_from_one_compilation(folder, compilations):
     Image.fromarray(Y.astype(np.uint16) * 257).save("deep.png")
     tifffile.imwrite("float.tif", Y / np.float32(255))

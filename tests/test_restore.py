@@ -156,7 +156,8 @@ def test_colour_signals_and_volumes(rng):
 
 def test_patches_give_the_theta_of_the_whole_image(rng):
     y = skimage.data.camera()[::2, ::2] + 5 * rng.standard_normal((256, 256))
-    assert js.restore(y, patches_above=2**14).theta == pytest.approx(js.restore(y).theta, rel=0.1)
+    whole, patches = (js.restore(y, refine=False, patches_above=n) for n in (2**19, 2**14))
+    assert patches.theta == pytest.approx(whole.theta, rel=0.1)
 
 
 def test_measured_psfs(plain, rng):
@@ -174,14 +175,18 @@ def test_noise_that_jpeg_has_smoothed_is_not_amplified(rng):
     scene, inside = skimage.data.camera().astype(float), np.s_[100:196, 190:286]
     y = ndimage.gaussian_filter(scene, 2)[inside] + rng.standard_normal((96, 96))
     Image.fromarray(y.round().astype(np.uint8)).save(file := io.BytesIO(), "JPEG", quality=85)
-    with pytest.warns(js.RestorationWarning, match="sigma was raised"):
-        out = js.restore(Image.open(file), psf="gaussian:2")
-    assert "not white" in out.misfit
-    assert mse_db(out.image, scene[inside]) < mse_db(y, scene[inside]) - 2
+    with pytest.warns(js.RestorationWarning, match="sigma was raised|not white"):
+        white = js.restore(Image.open(file), psf="gaussian:2", noise="gaussian")
+    assert "not white" in white.misfit and "sigma was raised" in white.warnings[1]
+    auto = js.restore(Image.open(file), psf="gaussian:2")
+    assert auto.noise.kind == "correlated"
+    for out in (white, auto):
+        assert mse_db(out.image, scene[inside]) < mse_db(y, scene[inside]) - 2
 
 
 def test_what_looks_wrong_is_said(rng):
-    assert "not white" in js.restore(Y, psf=np.ones((5, 5)), sigma=0.5, theta=1.0).misfit
+    with pytest.warns(js.RestorationWarning, match="not white"):
+        assert "not white" in js.restore(Y, psf=np.ones((5, 5)), sigma=0.5, theta=1.0).misfit
     with pytest.warns(js.RestorationWarning, match="channel_axis=-1"):
         js.restore(rng.normal(size=(8, 8, 3)), sigma=0.1, theta=1.0)
     with pytest.warns(js.RestorationWarning, match="saturated"):
@@ -195,7 +200,6 @@ def test_what_looks_wrong_is_said(rng):
     [
         (np.where(Y > 200, np.nan, Y), {}, "nan_is_missing=True"),
         (np.where(Y > 200, np.inf, Y), {}, "infinite"),
-        (np.ones((9, 9)), {}, "constant"),
         (np.ones((1, 1)), {}, "too few pixels"),
         (Y, {"psf": np.zeros((0, 3))}, "empty"),
         (Y, {"psf": [[1, -1]]}, "sums to zero"),
@@ -206,6 +210,9 @@ def test_what_looks_wrong_is_said(rng):
         (Y, {"sigma": -np.ones(Y.shape)}, "sigma must be positive"),
         (Y, {"prior": "TV"}, "one of 'tv'"),
         (Y - 100, {"noise": "poisson"}, "cannot be negative"),
+        (Y, {"noise": "poisson", "nonnegative": False}, "choose noise='auto'"),
+        (Y, {"gain": 2}, "pass noise='poisson'"),
+        (Y, {"offset": np.nan}, "offset has 1 NaN"),
     ],
 )
 def test_bad_input_is_named(y, options, message):

@@ -12,16 +12,19 @@ import jaxsapg as js
 from tests import runs_script
 from tests.truth import PSF, photograph
 
-# Written by the first release, and never to be written again: every release must open them.
+# Written by the releases that introduced them, and never to be written again:
+# every release must open them.
 FORMAT_1 = Path(__file__).parent / "stored" / "1"
+FORMAT_2 = FORMAT_1.with_name("2")
+RECORDS = ("noise", "readings")
 UNKNOWN = runs_script.model()
 
 
 def public(result):
     return {
-        f.name: getattr(result, f.name)
-        for f in dataclasses.fields(result)
-        if f.name[0] != "_" and f.name != "model"
+        name: public(value) if dataclasses.is_dataclass(value) and name in RECORDS else value
+        for name, value in vars(result).items()
+        if name[0] != "_" and name != "model"
     }
 
 
@@ -57,6 +60,16 @@ def test_results_of_format_1_still_open():
     lower, upper = posterior.interval()
     assert np.all((lower < posterior.mean) & (posterior.mean < upper))
     assert restoration.image.shape == (16, 16) and restoration.settings["prior"] == "tv"
+    assert restoration.noise is None and len(restoration.plot().axes) >= 3
+
+
+def test_a_restoration_of_format_2_still_opens():
+    noise = js.io.load(FORMAT_2 / "restoration.npz").result.noise
+    assert noise.kind == "correlated" and noise.correlation() == pytest.approx(0.6, abs=0.1)
+    assert [axes.get_title() for axes in js.plots.noise(noise).axes] == [
+        "Noise variance",
+        "Correlation",
+    ]
 
 
 @pytest.mark.parametrize("run", ["chain", "study"])

@@ -60,3 +60,9 @@ def assert_gaussian(draws, mean, covariance):
     assert np.all(np.abs(draws.mean(0) - mean) <= 4.5 * spread / np.sqrt(len(draws)) + 1e-5)
     error = np.sqrt((np.outer(spread, spread) ** 2 + covariance**2) / len(draws))
     assert np.all(np.abs(np.cov(draws.T) - covariance) <= 4.5 * error + 1e-5)
+
+
+def filtered_noise(rng, shape):
+    """Of variance 1, under a Gaussian of width 0.7 along the last two axes."""
+    noise = ndimage.gaussian_filter(rng.standard_normal(shape), 0.7, mode="wrap", axes=(-2, -1))
+    return noise / noise.std()

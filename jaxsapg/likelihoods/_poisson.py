@@ -56,7 +56,7 @@ class Poisson(Observation):
                     f"with photon noise {name} cannot be negative; do not subtract the "
                     "background from the data, but state it"
                 )
-        mean = jnp.maximum(jnp.sum(self.y), jnp.max(self.gain)) / self._count()
+        mean = jnp.maximum(jnp.sum(self.y), jnp.min(self.gain)) / self._count()
         default = jnp.maximum(_FLOOR_SHARE * mean, jnp.min(self.background))
         self.floor = default if floor is None else as_float(floor)
         check_positive("floor", self.floor)

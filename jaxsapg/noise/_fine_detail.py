@@ -7,7 +7,7 @@ does not bias the result.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -21,22 +21,16 @@ _TEXTURE = 0.85
 _LEAST_SHARE = 0.1
 
 
-class _Groups(NamedTuple):
-    """Where the weak and the middle patterns end, and how far to extrapolate from them."""
-
-    weak: float
-    middle: float
-    most_leak: float
-
-
-# A blur makes a few patterns far weaker than the rest, and their order certain.
-_SHARP, _BLURRED = _Groups(0.3, 0.6, 0.7), _Groups(0.12, 0.26, 3.0)
+# Where the weakest, the weak and the middle patterns end, as shares of them all. A blur makes a few
+# far weaker than the rest.
+_SHARP_GROUPS, _BLURRED_GROUPS = (0.15, 0.3, 0.6), (0.06, 0.12, 0.26)
+_MOST_EXTRAPOLATION, _MOST_SHARP_LEAK = 3.0, 0.7
 
 
 class Level(NamedTuple):
     brightness: float
     variance: float
-    # Both relative: the sampling error, and the excess of the middle patterns over the weak.
+    # Both relative: the error, and the excess of the middle patterns over the weak.
     error: float
     texture: float
 
@@ -45,34 +39,39 @@ class Detail(NamedTuple):
     """Mean energies of each patch, for two halves of the patterns that are measured in turn."""
 
     brightness: Float[np.ndarray, " patches"]
+    # The weakest patterns are the first half of the weak ones.
+    weakest: Float[np.ndarray, "patches 2"]
     weak: Float[np.ndarray, "patches 2"]
     middle: Float[np.ndarray, "patches 2"]
-    # Of the patterns that are not in this half.
+    # Of the patterns that are not measured in this half.
     roughness: Float[np.ndarray, "patches 2"]
     # Independent values of the weak patterns that one patch contributes.
     freedom: float
-    # The scene's relative energy in the weak and the middle patterns, where a blur predicts it.
-    scene: tuple[float, float] | None
-    most_leak: float
+    # Where a blur predicts it, the scene's energy in the weak patterns over the rise to the middle.
+    leak: float | None
 
-    def level(self, among: Any = slice(None), scale: np.ndarray | None = None) -> Level:
-        """In the flattest of some patches; if each has an expected variance, relative to that."""
-        unit = 1 if scale is None else scale[among, None]
-        weak, middle, roughness = (
-            a[among] / unit for a in (self.weak, self.middle, self.roughness)
+    def level(self, among: np.ndarray | slice = slice(None)) -> Level:
+        """In the flattest of these patches."""
+        flat = self._flattest(self.roughness[among], self.weak[among] + self.middle[among])
+        weakest, weak, middle = (
+            float(energy[among][flat].mean()) for energy in (self.weakest, self.weak, self.middle)
         )
-        flat = self._flattest(roughness, weak + middle)
-        low, mid = float(weak[flat].mean()), float(middle[flat].mean())
         error = math.sqrt(4 / (flat.sum() * self.freedom))
-        scene_low, scene_mid = self.scene or (weak.mean() - low, middle.mean() - mid)
-        leak = min(max(scene_low, 0) / max(scene_mid - scene_low, 1e-30), self.most_leak)
-        variance = max(low - leak * (mid - low), _LEAST_SHARE * low)
-        return Level(
-            float(self.brightness[among] @ flat.sum(1) / flat.sum()),
-            variance if mid > low * (1 + 2.5 * error) else (low + mid) / 2,
-            error,
-            max(mid / low - 1, 0) if low else 0.0,
-        )
+        variance = (weak + middle) / 2
+        if middle > weak * (1 + 2.5 * error):
+            variance = max(weak - self._scene_in(weakest, weak, middle), _LEAST_SHARE * weak)
+            error = math.hypot(error, math.log(weak / variance) / 2) if variance else error
+        brightness = float(self.brightness[among] @ flat.sum(1) / flat.sum())
+        return Level(brightness, variance, error, max(middle / weak - 1, 0) if weak else 0.0)
+
+    def _scene_in(self, weakest: float, weak: float, middle: float) -> float:
+        if self.leak is not None:
+            return self.leak * (middle - weak)
+        # The scene's part falls about geometrically from group to group, and the noise's does not.
+        first = max(2 * (weak - weakest), 0)
+        second = middle - weak - first / 2
+        rest = min(first / max(second - first, 1e-30), _MOST_EXTRAPOLATION)
+        return min(first * (0.5 + rest), _MOST_SHARP_LEAK * (middle - weak))
 
     def _flattest(self, roughness: np.ndarray, energy: np.ndarray) -> np.ndarray:
         """The largest share of the patches whose energy is that of the flattest, within error."""
@@ -94,26 +93,32 @@ def fine_detail(
     if psf is None and len(patches) * worth >= 10:
         coefficients = _in_own_patterns(coefficients)
     energy = coefficients**2
-    groups = _SHARP if psf is None or energy.shape[1] < 60 else _BLURRED
     count = energy.shape[1]
-    rank, half = (np.arange(count) + 0.5) / count, np.arange(count)[:, None] % 2 == (0, 1)
-    weak = (np.arange(count) < max(groups.weak * count, 2))[:, None] & half
-    middle = (rank < groups.middle)[:, None] & half & ~weak
+    is_blurred = psf is not None and count >= 60
+    index, half = np.arange(count)[:, None], np.arange(count)[:, None] % 2 == (0, 1)
+    weakest, weak, middle = (
+        half & (index < max(share * count, 2))
+        for share in (_BLURRED_GROUPS if is_blurred else _SHARP_GROUPS)
+    )
+    middle &= ~weak
     if count < 8:
-        weak = middle = half if count > 1 else np.ones((1, 2), bool)
-    others = ~(weak | middle) & ((rank < _TEXTURE) | (count < 32))[:, None]
+        weakest = weak = middle = half | (count == 1)
+    others = ~(weak | middle) & ((index < _TEXTURE * count) | (count < 32))
     weights = others / (energy[:: len(energy) // 500 + 1].mean(0)[:, None] ** 0.5 + 1e-20)
-    means = (
-        energy @ (g / np.maximum(g.sum(0), 1e-30)).astype(np.float32)
-        for g in (weak, middle, weights)
+
+    def mean_over(group: np.ndarray) -> np.ndarray:
+        return (energy @ (group / np.maximum(group.sum(0), 1e-30)).astype(np.float32)).astype(float)
+
+    low, mid = (variances[group.any(1)].mean() for group in (weak, middle))
+    return Detail(
+        brightness,
+        mean_over(weakest),
+        mean_over(weak),
+        mean_over(middle),
+        mean_over(weights),
+        weak.sum() * worth,
+        min(max(low, 0) / max(mid - low, 1e-30), _MOST_EXTRAPOLATION) if is_blurred else None,
     )
-    low, mid, roughness = (mean.astype(float) for mean in means)
-    scene = (
-        (variances[weak.any(1)].mean(), variances[middle.any(1)].mean())
-        if groups is _BLURRED
-        else None
-    )
-    return Detail(brightness, low, mid, roughness, weak.sum() * worth, scene, groups.most_leak)
 
 
 def _expected_patterns(psf: np.ndarray | None, sides: Shape) -> tuple[np.ndarray, np.ndarray]:

@@ -79,7 +79,7 @@ def _best_multiples(levels: list[Level], shapes: np.ndarray) -> tuple[np.ndarray
     ratios = np.log(variance / shapes)
     tried = np.median(ratios, 1)[:, None] + np.linspace(-math.log(8), math.log(2), 140)
     gaps = ratios[:, None] - tried[..., None]
-    spread = error**2 + _MODEL_ERROR**2 + (np.where(gaps > 0, 0.5, 0.1) * np.log1p(texture)) ** 2
+    spread = error**2 + _MODEL_ERROR**2 + (np.where(gaps > 0, 0.3, 0.1) * np.log1p(texture)) ** 2
     costs = np.sum(np.where(gaps > 0, 2, 4) * np.log1p(gaps**2 / (3 * spread)), -1)
     rows, best = np.arange(len(shapes)), costs.argmin(1)
     return costs[rows, best], np.exp(tried[rows, best])

@@ -100,7 +100,10 @@ def measure(
     laws = [law.scaled(factor) for law, factor in zip(laws, factors, strict=True)]
     zero = -origin / unit if dark is None else dark
     gain, offsets, read_noise, background = np.array(
-        [_figures(law, channel, zero) for law, channel in zip(laws, channels, strict=True)]
+        [
+            _figures(law, channel, zero, offset is not None)
+            for law, channel in zip(laws, channels, strict=True)
+        ]
     ).T
     index, brightness, variance = np.array(
         [(c, *level[:2]) for c, channel in enumerate(channels) for level in channel.levels]
@@ -141,11 +144,11 @@ def _frame(observed: Observed) -> Frame:
     origin, unit = observed.moments
     if unit == 0:
         raise UnmeasurableError("the image is constant, so it shows no noise")
-    values = ((observed.y - origin) / unit).astype(np.float32)
-    seen = observed.seen(values)
-    rough_sigma = float(np.abs(np.diff(seen[: 2**18])).mean()) if len(seen) > 1 else 0.0
-    mask = None if observed.mask is None else last(observed.mask)
-    return Frame(last(values), mask, *clipping(seen, rough_sigma))
+    values = last(((observed.y - origin) / unit).astype(np.float32))
+    seen = None if observed.mask is None else last(observed.mask)
+    return Frame(
+        values, seen, *clipping(values if seen is None else np.where(seen, values, np.nan))
+    )
 
 
 def _largest_patches(frame: Frame, most_pixels: int) -> Patches:
@@ -179,7 +182,9 @@ def _channel(
     law = fit_law(detail, levels, photons=photons, offset=offset)
     if law.gain == 0:
         law = Law(0.0, *[max(law.intercept, least)] * 2)
-    return _Channel(law, levels, detail.level().texture, darkest, has_dark_ground)
+    # Correlated noise shows at every brightness, and a scene only at some.
+    texture = float(np.quantile([level.texture for level in levels], 0.25))
+    return _Channel(law, levels, texture, darkest, has_dark_ground)
 
 
 def _shared(laws: list[Law], *, always: bool) -> list[Law]:
@@ -224,11 +229,13 @@ def _is_coloured(spectrum: np.ndarray, texture: float) -> bool:
     return bool((falls and texture > _UNLEVEL) or (len(between) > 1 and shared))
 
 
-def _figures(law: Law, channel: _Channel, zero: float) -> tuple[float, float, float, float]:
+def _figures(
+    law: Law, channel: _Channel, zero: float, is_known: bool
+) -> tuple[float, float, float, float]:
     """The gain, offset, read noise and background, where `zero` is the offset to prefer."""
     offset = zero
     if law.gain:
-        offset = max(min(zero, channel.darkest), -law.intercept / law.gain)
+        offset = max(zero if is_known else min(zero, channel.darkest), -law.intercept / law.gain)
     read_noise = math.sqrt(max(law.gain * offset + law.intercept, 0))
     background = max(offset, channel.darkest) if channel.has_dark_ground else offset
     return law.gain, offset, read_noise, background

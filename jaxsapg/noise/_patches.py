@@ -72,16 +72,21 @@ def _sides(pixels: int, extent: list[int]) -> Shape:
     return tuple(sides.values())
 
 
-def clipping(values: Float[np.ndarray, " observed"], rough_sigma: float) -> tuple[float, float]:
-    """The least and the greatest value if pixels pile up there, and otherwise infinities."""
+def clipping(values: Float[np.ndarray, "*space channels"]) -> tuple[float, float]:
+    """The least and the greatest value if pixels pile up there, and otherwise infinities.
+
+    Unobserved pixels are NaN.
+    """
 
     def limit(rising: np.ndarray) -> float:
-        piled = rising == (top := rising.max())
-        if (count := np.count_nonzero(piled)) <= max(4, 2e-4 * rising.size) or piled.all():
+        piled = rising == (top := np.nanmax(rising))
+        if (count := np.count_nonzero(piled)) <= max(4, 2e-4 * rising.size):
             return math.inf
-        below = rising.max(where=~piled, initial=-np.inf)
-        # Photon counts pile up at zero too, but a whole photon apart, as far as their noise goes.
-        is_cut = count > 2 * np.count_nonzero(rising == below) and top - below < rough_sigma / 3
-        return float(top) if is_cut else math.inf
+        below = rising.max(where=rising < top, initial=-np.inf)
+        neighbours = rising[1:][piled[:-1] & (rising[1:] < top)]
+        if not neighbours.size or count <= 2 * np.count_nonzero(rising == below):
+            return math.inf
+        # Photon counts pile up at zero too, but there the noise spans only a step or two.
+        return float(top) if top - np.median(neighbours) > 2.5 * (top - below) else math.inf
 
     return -limit(-values), limit(values)

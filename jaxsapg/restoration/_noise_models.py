@@ -36,9 +36,11 @@ class NoiseModel(abc.ABC):
     def likelihood(self, grid: Grid) -> Observation:
         """The data term of the MAP estimate."""
 
-    def simplified(self) -> Self:
-        """The noise under which chains are run."""
-        return self
+    def simplified(self) -> "NoiseModel":
+        """The noise under which chains are run: white, of the same power."""
+        return GaussianNoise(
+            self.observed, self.detector and white(self.observed, self.detector.sigma)
+        )
 
     def scaled(self, factor: float) -> Self:
         assert self.detector is not None
@@ -100,11 +102,6 @@ class GaussianNoise(NoiseModel):
             sigma = math.sqrt(np.mean(observed.seen(observed.noise_map) ** 2))
         assert sigma is not None
         return GaussianNoise(observed, white(observed, sigma))
-
-    def simplified(self) -> Self:
-        if self.detector is None:
-            return self
-        return dataclasses.replace(self, detector=white(self.observed, self.detector.sigma))
 
     def likelihood(self, grid: Grid) -> Observation:
         image, units, detector = grid.observed, grid.units, self.detector
@@ -173,13 +170,19 @@ class ImpulsiveNoise(NoiseModel):
             outlier_rate=Unknown(min(self.suspect_rate, 0.4), lower=1e-3, upper=0.5),
         )
 
+    def simplified(self) -> Self:
+        return self
+
     def start(self, grid: Grid) -> np.ndarray:
         return grid.framed(grid.observed.start)
 
 
 @dataclasses.dataclass(frozen=True)
 class PoissonNoise(NoiseModel):
-    """Photon counts. Read noise enters as the background light that would have its variance."""
+    """Photon counts. Read noise enters as the background light that would have its variance.
+
+    Each pixel's deviance is weighted by σᵢ/σ, for the reason that `GaussianNoise` gives.
+    """
 
     detector: Detector
     starts_at_background: ClassVar[bool] = True
@@ -232,9 +235,8 @@ class PoissonNoise(NoiseModel):
             for part in (detector.gain, self._zero, detector.background)
         )
         data = grid.framed(np.maximum(grid.observed.y - zero, 0))
-        return Poisson(
-            data, grid.operator(), gain=gain / scale, background=(background - zero) / scale
-        )
+        gain = grid.framed(gain * detector.sigma / self.levels(grid.observed), offset=False)
+        return Poisson(data, grid.operator(), gain=gain, background=(background - zero) / scale)
 
     def start(self, grid: Grid) -> np.ndarray | None:
         if grid.observed.mask is not None:

@@ -87,7 +87,7 @@ class Problem:
             sampler=preconditioned(Huber(self.prior.knee), factor=1.0 if blind else 1.8),
             stop=rough_stop if is_rough else Settled(tolerance, min_steps=200 if blind else 30),
             max_steps=300 if is_rough else None,
-            position=noise.start(grid),
+            position=noise.simplified().start(grid),
         )
 
     def refine(self, params: dict[str, Array], seed: int) -> float | None:

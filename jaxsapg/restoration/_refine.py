@@ -32,7 +32,8 @@ _PROBED_VALUES, _MOST_PROBES = 2**13, 8
 # A real detector's noise is uneven, and the flattest patches show less of it than there is. Too
 # little also costs more than too much. So the variance of any but white noise is raised this much.
 _CAUTION = 1.1
-_STRIDE, _MOST_STRIDES = 0.5, 12
+# In log θ. The risk has a narrower minimum where there is no blur.
+_SHARP_STRIDE, _BLURRED_STRIDE, _REACH = 0.33, 0.5, math.log(400)
 
 
 def least_risk(
@@ -46,10 +47,11 @@ def least_risk(
     """The θ of the minimum nearest to `start`; None if there is none within a factor 400."""
     count = min(max(_PROBED_VALUES // grid.observed.values.size, 1), _MOST_PROBES)
     probes = [_probe(noise, grid, np.random.default_rng([seed, n])) for n in range(count)]
+    stride = _SHARP_STRIDE if grid.observed.psf is None else _BLURRED_STRIDE
 
     @functools.cache
     def risk(strides: int) -> float:
-        model = model_at(start * math.exp(_STRIDE * strides))
+        model = model_at(start * math.exp(stride * strides))
         likelihood, x = model.likelihood, solve(model)
         assert isinstance(likelihood, Observation)
         risks = []
@@ -60,11 +62,11 @@ def least_risk(
         return float(np.mean(risks))
 
     direction = 1 if risk(1) < risk(0) else -1
-    for here in range(0, direction * _MOST_STRIDES, direction):
+    for here in range(0, direction * round(_REACH / stride), direction):
         if risk(here + direction) >= risk(here):
             before, middle, after = (risk(here + step) for step in (-1, 0, 1))
             vertex = (before - after) / (2 * (before - 2 * middle + after) or math.inf)
-            return start * math.exp(_STRIDE * (here + vertex))
+            return start * math.exp(stride * (here + vertex))
     return None
 
 
@@ -81,7 +83,8 @@ def _probe(noise: NoiseModel, grid: Grid, rng: np.random.Generator) -> np.ndarra
         levels = levels * math.sqrt(_CAUTION)
     probe = levels * detector.correlate(rng.integers(2, size=image.y.shape) * 2.0 - 1)
     for limit in (detector.lower, detector.upper):
-        if limit is not None:
+        # A spectrum is measured on the data as they were recorded, so it allows for clipping.
+        if limit is not None and detector.spectrum is None:
             probe[image.y == limit] = 0
     if image.mask is not None:
         probe *= image.mask

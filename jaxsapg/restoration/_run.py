@@ -203,17 +203,21 @@ def _error_bars(
     """With SAPG's θ: refining suits the MAP estimate alone."""
     problem, detector, grid = attempt.problem, attempt.detector, attempt.problem.grid
     factor = 1.0
-    if detector.spectrum is not None and "theta" in attempt.estimated:
-        # The white noise that calls for as much smoothing as the correlated noise did.
+    if detector.spectrum is not None and grid.observed.psf is None and not problem.theta:
+        # The white noise that calls for as much smoothing as the correlated noise did. Under a
+        # blur the errors come from the fine detail, where such noise has no more than its share.
         factor = math.sqrt(max(attempt.params["theta"] / attempt.estimated["theta"], 1))
     model = problem.sampled_model(attempt.estimated, factor)
+    start = attempt.x
+    if problem.floor is not None and problem.noise.starts_at_background:
+        start += grid.units.to_model(problem.floor)
     for length in _CHAIN_LENGTHS if steps is None else (steps,):
         with warnings.catch_warnings(action="ignore", category=SamplingWarning):
             posterior = sample(
                 jax.random.fold_in(key, 1),
                 model,
                 steps=length,
-                position=attempt.x,
+                position=start,
                 progress=progress,
             )
         if posterior.status != Status.few_samples:
