@@ -210,7 +210,7 @@ def test_what_looks_wrong_is_said(rng):
         (Y, {"sigma": -np.ones(Y.shape)}, "sigma must be positive"),
         (Y, {"prior": "TV"}, "one of 'tv'"),
         (Y - 100, {"noise": "poisson"}, "cannot be negative"),
-        (Y, {"noise": "poisson", "nonnegative": False}, "choose noise='auto'"),
+        (Y, {"noise": "poisson", "offset": 1000}, "not below the image's mean"),
         (Y, {"gain": 2}, "pass noise='poisson'"),
         (Y, {"offset": np.nan}, "offset has 1 NaN"),
     ],

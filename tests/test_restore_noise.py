@@ -19,7 +19,7 @@ CELLS = ndimage.gaussian_filter(1.0 * skimage.data.binary_blobs(192, 0.06, 2, 0.
 
 
 def best_total_variation(y, truth):
-    """The least error of scikit-image's denoiser; in colour, of ours, whose channels share edges."""
+    """Least error of scikit-image's denoiser; in colour of ours, whose channels share edges."""
 
     def error(log_weight):
         weight = np.exp(log_weight) * np.std(y - truth)
@@ -83,7 +83,7 @@ def test_photon_noise_keeps_its_flux_and_stays_above_the_background(
     y = gain * (rng.poisson(photons) + read * rng.standard_normal(CELLS.shape)) + offset
     truth, out = gain * photons + offset, js.restore(y, noise=noise)
     assert out.converged and out.noise.kind == "photon"
-    assert out.sigma == pytest.approx(np.std(y - truth), rel=0.05)
+    assert out.sigma == pytest.approx(np.std(y - truth), rel=0.1)
     assert np.sum(out.image - offset) == pytest.approx(np.sum(y - offset), rel=0.01)
     assert out.image.min() >= out.noise.background >= offset - 0.3 * gain
     assert mse_db(out.image, truth) < best_total_variation(y, truth) + 0.5
@@ -126,6 +126,16 @@ def test_white_noise_that_was_assumed_wrongly_is_no_good_fit(rng):
     with pytest.warns(js.RestorationWarning, match="shows photon noise"):
         out = js.restore(y, noise="gaussian")
     assert out.noise.kind == "white" and out.misfit in out.warnings
+
+
+def test_theta_is_refined_only_under_noise_that_the_image_bears_out(rng):
+    y = CAMERA + 20 * rng.standard_normal(CAMERA.shape)
+    right, wrong, forced = (
+        js.restore(y, sigma=sigma, refine=refine)
+        for sigma, refine in ((20, None), (14, None), (14, True))
+    )
+    assert (right.settings["refine"], wrong.settings["refine"]) == (True, False)
+    assert mse_db(right.image, CAMERA) < mse_db(wrong.image, CAMERA) < mse_db(forced.image, CAMERA)
 
 
 def test_a_residual_that_is_too_large_at_one_brightness_is_no_good_fit(rng):

@@ -20,7 +20,7 @@ class Settings(Schema):
     # Folders of the data; "simulated" needs none.
     sets: list[Literal["confocal", "camera", "shake", "simulated"]]
     # The sets on which the coverage of 90 % intervals is measured too.
-    uncertainty: list[str] = []
+    uncertainty: list[str]
 
 
 class _Case(NamedTuple):

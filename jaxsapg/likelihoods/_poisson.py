@@ -25,12 +25,12 @@ class Poisson(Observation):
         y: The data, not negative.
         operator: A. Default: the identity.
         background: The mean of y without a source, in the units of y; a number or an array.
-        gain: Units of y per photon; a number or an array.
+        gain: Units of y per photon.
         floor: In the units of y. Default: a tenth of the mean of y, or the background if larger.
     """
 
     background: Array
-    gain: Array
+    gain: Scalar
     floor: Scalar
     _smooth: ClassVar[bool] = False
     _has_prox: ClassVar[bool] = True
@@ -49,14 +49,13 @@ class Poisson(Observation):
         check_finite("background", self.background)
         check_broadcasts("background", self.background, self.y.shape)
         check_positive("gain", self.gain)
-        check_broadcasts("gain", self.gain, self.y.shape)
         for name, values in (("the data", self.y), ("background", self.background)):
             if (known := concrete(values)) is not None and np.any(known < 0):
                 raise ValueError(
                     f"with photon noise {name} cannot be negative; do not subtract the "
                     "background from the data, but state it"
                 )
-        mean = jnp.maximum(jnp.sum(self.y), jnp.min(self.gain)) / self._count()
+        mean = jnp.maximum(jnp.sum(self.y), self.gain) / self._count()
         default = jnp.maximum(_FLOOR_SHARE * mean, jnp.min(self.background))
         self.floor = default if floor is None else as_float(floor)
         check_positive("floor", self.floor)

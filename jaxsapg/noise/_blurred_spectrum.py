@@ -34,6 +34,8 @@ def blurred_spectrum(
     mixes = np.cos(np.pi * np.outer(np.arange(channels) + 0.5, np.arange(channels)) / channels)
     mixes /= np.linalg.norm(mixes, axis=0)
     power = periodogram(centre(image, space, _MOST_PIXELS * channels) @ mixes, space)
+    # A lone object in the middle counts for more under the window than it does in the image.
+    power *= min(image.var(space).mean() / (power.mean() + 1e-30), 1)
     shape = power.shape[:-1]
     gain, bands = _gain(psf, shape).ravel(), band_of(radii(shape)).ravel()
     log_power = np.log(power.reshape(-1, channels) + 1e-30) + np.euler_gamma

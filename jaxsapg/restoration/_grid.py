@@ -30,11 +30,6 @@ class Units:
     offset: float
     scale: float
 
-    @staticmethod
-    def of(observed: Observed, *, keep_zero: bool) -> "Units":
-        mean, spread = observed.moments
-        return Units(0.0 if keep_zero else mean, spread)
-
     def to_model(self, values: np.ndarray | float) -> np.ndarray:
         return np.asarray((values - self.offset) / self.scale, np.float32)
 

@@ -3,20 +3,19 @@
 import abc
 import dataclasses
 import math
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
 from jaxsapg._observed import Observed
 from jaxsapg._unknown import Unknown
-from jaxsapg.likelihoods import ClippedGaussian, Gaussian, GaussianMixture, Poisson
+from jaxsapg.likelihoods import ClippedGaussian, Gaussian, GaussianMixture
 from jaxsapg.likelihoods._base import Observation
-from jaxsapg.noise import Detector, UnmeasurableError, measure
+from jaxsapg.noise import Detector
+from jaxsapg.restoration._detectors import measured, white
 from jaxsapg.restoration._grid import Grid
 
 _SUSPECT_SIGMAS = 4.0
-# Whole numbers are taken for plain counts if their variance is within this factor of their mean.
-_PLAIN_COUNTS = 1.6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,8 +24,6 @@ class NoiseModel(abc.ABC):
 
     observed: Observed
     detector: Detector | None
-    # Whether the model's signal is 0 where there is no source, and never below.
-    starts_at_background: ClassVar[bool] = False
 
     @property
     def sigma(self) -> float | None:
@@ -36,11 +33,9 @@ class NoiseModel(abc.ABC):
     def likelihood(self, grid: Grid) -> Observation:
         """The data term of the MAP estimate."""
 
-    def simplified(self) -> "NoiseModel":
-        """The noise under which chains are run: white, of the same power."""
-        return GaussianNoise(
-            self.observed, self.detector and white(self.observed, self.detector.sigma)
-        )
+    def simplified(self) -> Self:
+        """The noise under which chains are run."""
+        return self
 
     def scaled(self, factor: float) -> Self:
         assert self.detector is not None
@@ -60,40 +55,14 @@ class NoiseModel(abc.ABC):
         return self.detector.local_std(observed.y, observed.mask)
 
 
-def white(observed: Observed, sigma: float) -> Detector:
-    channels = () if observed.channel_axis is None else (observed.y.shape[observed.channel_axis],)
-    zero = np.zeros(channels) if channels else 0.0
-    return Detector(
-        sigma,
-        gain=zero,
-        offset=zero,
-        read_noise=zero + sigma,
-        ndim=len(observed.space),
-        channel_axis=observed.channel_axis_from_end,
-    )
-
-
-def measured(observed: Observed, form: str, offset: float | None = None) -> Detector | None:
-    try:
-        return measure(
-            observed.y,
-            psf=observed.psf,
-            mask=observed.mask,
-            channel_axis=observed.channel_axis,
-            form=form,  # type: ignore[arg-type]
-            offset=offset,
-        )
-    except UnmeasurableError:
-        return None
-
-
 @dataclasses.dataclass(frozen=True)
 class GaussianNoise(NoiseModel):
     """Noise that is taken to be Gaussian, whatever its level and correlation.
 
     The data term is Σ (yᵢ − (Ax)ᵢ)² / 2σσᵢ. With 1/σᵢ² one weight θ would flatten whatever is
     bright, whose contrast grows with its noise; and with the correlations the prior would have to
-    be right about the finest detail, which it is not. `refine` accounts for both.
+    be right about the finest detail, which it is not. `refine` accounts for both. Photon counts
+    get this term too: under their own likelihood the zeros pull a dim scene down.
     """
 
     @staticmethod
@@ -102,6 +71,12 @@ class GaussianNoise(NoiseModel):
             sigma = math.sqrt(np.mean(observed.seen(observed.noise_map) ** 2))
         assert sigma is not None
         return GaussianNoise(observed, white(observed, sigma))
+
+    def simplified(self) -> Self:
+        """White noise of the same power, under which chains mix as fast at every pixel."""
+        return dataclasses.replace(
+            self, detector=self.detector and white(self.observed, self.detector.sigma)
+        )
 
     def likelihood(self, grid: Grid) -> Observation:
         image, units, detector = grid.observed, grid.units, self.detector
@@ -170,81 +145,5 @@ class ImpulsiveNoise(NoiseModel):
             outlier_rate=Unknown(min(self.suspect_rate, 0.4), lower=1e-3, upper=0.5),
         )
 
-    def simplified(self) -> Self:
-        return self
-
     def start(self, grid: Grid) -> np.ndarray:
         return grid.framed(grid.observed.start)
-
-
-@dataclasses.dataclass(frozen=True)
-class PoissonNoise(NoiseModel):
-    """Photon counts. Read noise enters as the background light that would have its variance.
-
-    Each pixel's deviance is weighted by σᵢ/σ, for the reason that `GaussianNoise` gives.
-    """
-
-    detector: Detector
-    starts_at_background: ClassVar[bool] = True
-
-    @staticmethod
-    def measure(
-        observed: Observed, gain: float | None, offset: float | None, background: float | None
-    ) -> "PoissonNoise":
-        values = observed.values
-        if offset is None and values.min() < 0:
-            raise ValueError(
-                "with photon noise the data cannot be negative. If a level was subtracted from "
-                "them, or there is read noise, state the offset (--offset) or choose noise='auto'"
-            )
-        found = (
-            None
-            if gain and offset is None and background is not None
-            else measured(observed, "photon", offset)
-        )
-        light = max(float(values.mean()) - (offset or 0), 1e-6 * observed.moments[1])
-        counted = (values - (offset or 0)) / (gain or 1)
-        is_plain = (
-            np.allclose(counted, counted.round(), rtol=1e-6, atol=1e-3) and counted.min() >= 0
-        )
-        if found is not None:
-            is_plain &= abs(math.log(found.sigma**2 / ((gain or 1) * light))) < math.log(
-                _PLAIN_COUNTS
-            )
-        if found is None or is_plain or not np.all(found.gain):
-            plain = white(observed, math.sqrt((gain or 1) * light))
-            zero = plain.gain + (offset or 0)
-            found = dataclasses.replace(
-                plain,
-                gain=plain.gain + (gain or 1),
-                offset=zero,
-                read_noise=plain.gain,
-                background=zero,
-            )
-        elif gain is not None:
-            found = found.scaled(math.sqrt(gain / np.mean(found.gain)))
-        if background is not None:
-            least = np.minimum(found.offset, background)
-            found = dataclasses.replace(found, offset=least, background=background)
-        return PoissonNoise(observed, found)
-
-    def likelihood(self, grid: Grid) -> Observation:
-        detector, scale = self.detector, grid.units.scale
-        gain, zero, background = (
-            detector.per_channel(part, grid.observed.y.ndim)
-            for part in (detector.gain, self._zero, detector.background)
-        )
-        data = grid.framed(np.maximum(grid.observed.y - zero, 0))
-        gain = grid.framed(gain * detector.sigma / self.levels(grid.observed), offset=False)
-        return Poisson(data, grid.operator(), gain=gain, background=(background - zero) / scale)
-
-    def start(self, grid: Grid) -> np.ndarray | None:
-        if grid.observed.mask is not None:
-            return None
-        background = self.detector.per_channel(self.detector.background, grid.observed.y.ndim)
-        return grid.framed(np.maximum(grid.observed.y - background, 0))
-
-    @property
-    def _zero(self) -> np.ndarray | float:
-        """The value at which the variance would vanish."""
-        return self.detector.offset - self.detector.read_noise**2 / self.detector.gain

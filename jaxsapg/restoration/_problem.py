@@ -25,8 +25,8 @@ from jaxsapg.solvers import Solution, solve_map
 _MAP_TOLERANCE = 3e-3
 # The pixels of the frame converge last and dominate the residual, but they are cropped away.
 _FRAMED_MAP_TOLERANCE = 1e-2
-# Comparing weights needs far less precision than the result.
-_TRIAL_SLACK = 12.0
+# Comparing weights needs less precision than the result; far less if all pixels converge alike.
+_TRIAL_SLACK, _UNEVEN_TRIAL_SLACK = 12.0, 3.0
 # Refining solves the problem several times, so it turns to patches in smaller images than SAPG
 # does, and in smaller ones still for white noise with no blur, where they lose nothing.
 _REFINED_PATCHES_ABOVE = 2**17
@@ -51,7 +51,7 @@ class Problem:
     @functools.cached_property
     def grid(self) -> Grid:
         observed = self.noise.observed
-        units = Units.of(observed, keep_zero=self.noise.starts_at_background)
+        units = Units(*observed.moments)
         return Grid.around(observed, units, periodic=self.periodic, margin=self.prior.margin)
 
     @functools.cached_property
@@ -87,14 +87,16 @@ class Problem:
             sampler=preconditioned(Huber(self.prior.knee), factor=1.0 if blind else 1.8),
             stop=rough_stop if is_rough else Settled(tolerance, min_steps=200 if blind else 30),
             max_steps=300 if is_rough else None,
-            position=noise.simplified().start(grid),
+            position=noise.start(grid),
         )
 
     def refine(self, params: dict[str, Array], seed: int) -> float | None:
         """The θ at which the estimated error of the MAP estimate is least, if there is one."""
         grid, model = self._sample, self._model(self._sample)
         start = self.noise.start(grid)
-        tolerance = _TRIAL_SLACK * self._tolerance(grid)
+        tolerance = self._tolerance(grid) * (
+            _TRIAL_SLACK if self.floor is None else _UNEVEN_TRIAL_SLACK
+        )
         return least_risk(
             lambda theta: model.given(**params | {"theta": theta}),
             lambda trial: solve_map(trial, tolerance=tolerance, position=start).value,
@@ -143,7 +145,7 @@ class Problem:
 
     def _model(self, grid: Grid) -> Model:
         prior = self.prior.build(grid, self._weight(grid))
-        if self.floor is not None and not self.noise.starts_at_background:
+        if self.floor is not None:
             prior += Box(grid.units.to_model(self.floor))
         return Model(self.noise.likelihood(grid), prior)
 

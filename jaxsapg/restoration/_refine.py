@@ -17,7 +17,6 @@ from jaxtyping import Array, Scalar
 from jaxsapg._arrays import inner
 from jaxsapg._model import Model
 from jaxsapg._unknown import replace
-from jaxsapg.likelihoods import Poisson
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram
 from jaxsapg.restoration._grid import Grid
@@ -45,6 +44,7 @@ def least_risk(
     seed: int,
 ) -> float | None:
     """The θ of the minimum nearest to `start`; None if there is none within a factor 400."""
+    assert noise.detector is not None
     count = min(max(_PROBED_VALUES // grid.observed.values.size, 1), _MOST_PROBES)
     probes = [_probe(noise, grid, np.random.default_rng([seed, n])) for n in range(count)]
     stride = _SHARP_STRIDE if grid.observed.psf is None else _BLURRED_STRIDE
@@ -56,12 +56,15 @@ def least_risk(
         assert isinstance(likelihood, Observation)
         risks = []
         for probe in probes:
-            nudged = _nudged(likelihood, probe)
+            nudged = replace(likelihood, y=jnp.asarray(np.asarray(likelihood.y) + _NUDGE * probe))
             nudged_x = solve(replace(model, likelihood=nudged))
             risks.append(_risk(likelihood, nudged.y, x, nudged_x))
         return float(np.mean(risks))
 
     direction = 1 if risk(1) < risk(0) else -1
+    if direction < 0 and grid.observed.psf is not None and risk(-1) < risk(0):
+        # Noise that was missed looks like detail worth keeping, and deblurring would amplify it.
+        return start * math.exp(-stride * (noise.detector.spectrum is None))
     for here in range(0, direction * round(_REACH / stride), direction):
         if risk(here + direction) >= risk(here):
             before, middle, after = (risk(here + step) for step in (-1, 0, 1))
@@ -76,9 +79,9 @@ def _probe(noise: NoiseModel, grid: Grid, rng: np.random.Generator) -> np.ndarra
     assert detector is not None
     levels = noise.levels(image)
     if detector.counts_photons:
-        # For Poisson counts Stein's identity holds with the count as the variance.
-        own = detector.std(image.y)
-        levels = own if noise.starts_at_background else np.sqrt((own**2 + levels**2) / 2)
+        # For counts, Stein's identity weights a photon less by the count and a photon more by
+        # the mean. The derivative lies between the two.
+        levels = np.sqrt((detector.std(image.y) ** 2 + levels**2) / 2)
     if detector.kind != "white" and image.psf is None:
         levels = levels * math.sqrt(_CAUTION)
     probe = levels * detector.correlate(rng.integers(2, size=image.y.shape) * 2.0 - 1)
@@ -91,13 +94,6 @@ def _probe(noise: NoiseModel, grid: Grid, rng: np.random.Generator) -> np.ndarra
     return np.pad((probe / grid.units.scale).astype(np.float32), grid.padding)
 
 
-def _nudged(likelihood: Observation, probe: np.ndarray) -> Observation:
-    y = np.asarray(likelihood.y)
-    if isinstance(likelihood, Poisson):
-        probe = np.where(y > _NUDGE * np.abs(probe), probe, 0)  # counts cannot go below zero
-    return replace(likelihood, y=jnp.asarray(y + _NUDGE * probe))
-
-
 @eqx.filter_jit
 def _risk(likelihood: Observation, nudged_y: Array, x: Array, nudged_x: Array) -> Scalar:
     operator, blur = likelihood.operator, likelihood.operator.gram()
@@ -105,7 +101,6 @@ def _risk(likelihood: Observation, nudged_y: Array, x: Array, nudged_x: Array) -
     def weighted(field: Array) -> Array:
         return Gram(1 / (blur.values + _DAMPING), blur.basis)._times(field)
 
-    level = likelihood.background if isinstance(likelihood, Poisson) else 0
-    residual = likelihood._masked(likelihood.y - level - operator(x))
+    residual = likelihood._masked(likelihood.y - operator(x))
     response = inner(likelihood._masked(operator(nudged_x - x)), weighted(nudged_y - likelihood.y))
     return inner(residual, weighted(residual)) + 2 * response / _NUDGE**2

@@ -14,14 +14,9 @@ from jaxsapg._observed import Observed, observe, real_array
 from jaxsapg._unknown import Unknown
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration import _concerns
+from jaxsapg.restoration._detectors import bears_out, measured, photon_counter
 from jaxsapg.restoration._disk_start import disk_radius
-from jaxsapg.restoration._noise_models import (
-    GaussianNoise,
-    ImpulsiveNoise,
-    NoiseModel,
-    PoissonNoise,
-    measured,
-)
+from jaxsapg.restoration._noise_models import GaussianNoise, ImpulsiveNoise, NoiseModel
 from jaxsapg.restoration._priors import PRIORS
 from jaxsapg.restoration._problem import Problem
 from jaxsapg.restoration._result import Restoration, RestorationWarning
@@ -72,7 +67,7 @@ def restore(
             generalised variation.
         noise: `"auto"` finds out whether it grows with the signal, is correlated or is clipped.
             `"gaussian"` takes it to be white. `"impulsive"` allows outliers and maps them.
-            `"poisson"` uses the exact likelihood of photon counts, and removes from the result the
+            `"poisson"` takes it to be independent photon noise, and removes from the result the
             `background`, or else the `offset`, if one was given.
         boundary: `"unknown"` for a real picture; `"periodic"` if the blur wrapped around.
         channel_axis: The axis of colours or channels, if there is one.
@@ -90,7 +85,7 @@ def restore(
             photon noise.
         refine: Whether to move θ on from the marginal likelihood's choice to the least estimated
             error. It matters in heavy or correlated noise, for photons and for cartoons. Default:
-            wherever the error can be estimated reliably.
+            yes, unless the noise is impulsive or the image belies the noise that was stated.
         uncertainty_steps: The length of the chain behind `std`. Default: 1,500, and if that proves
             too short, 7,500.
         patches_above: With more values than this, the parameters are estimated on representative
@@ -116,8 +111,6 @@ def restore(
         check_count("uncertainty_steps", uncertainty_steps, 20)
     if refine and noise == "impulsive":
         raise ValueError("refine needs Gaussian or Poisson noise")
-    if noise == "poisson" and nonnegative is not None and not nonnegative:
-        raise ValueError("photon counts need a scene that is not negative; choose noise='auto'")
     theta, gain = _optional_scale("theta", theta), _optional_scale("gain", gain)
     offset, background = _optional("offset", offset), _optional("background", background)
     cost = PRIORS[prior].cost + 0.5 * uncertainty
@@ -146,11 +139,16 @@ def restore(
     if observed.is_constant:
         return _announced(unchanged(observed, settings))
 
-    noise_model = _noise_model(noise, observed, level, gain, offset, background)
+    noise_model = _noise_model(noise, observed, level, gain, offset)
     if isinstance(psf, str) and psf.strip().lower() == "disk":
         noise_model = _with_disk_start(noise_model)
     floor = _floor(noise_model, nonnegative, offset, background)
     settings["nonnegative"] = floor is not None
+    is_assumed = noise == "gaussian" or (noise == "auto" and sigma is not None)
+    found = measured(observed, "auto") if is_assumed and (sigma is None or not theta) else None
+    # The error can be estimated only as well as the noise is known.
+    if refine is None and not bears_out(found, noise_model.sigma, observed):
+        settings["refine"] = False
     problem = Problem(
         noise_model,
         PRIORS[prior],
@@ -167,9 +165,8 @@ def restore(
     if noise == "poisson":
         removed = (offset or 0) if background is None else background
         result = dataclasses.replace(result, image=result.image - removed)
-    elif noise == "gaussian" and sigma is None and result.misfit is None:
-        overlooked = _concerns.about_white_noise(measured(observed, "auto"))
-        result = dataclasses.replace(result, misfit=overlooked)
+    elif sigma is None and result.misfit is None:
+        result = dataclasses.replace(result, misfit=_concerns.about_white_noise(found))
     return _announced(result)
 
 
@@ -213,12 +210,11 @@ def _noise_model(
     sigma: float | None,
     gain: float | None,
     offset: float | None,
-    background: float | None,
 ) -> NoiseModel:
     if noise == "impulsive":
         return ImpulsiveNoise.measure(observed, sigma)
     if noise == "poisson":
-        return PoissonNoise.measure(observed, gain, offset, background)
+        return GaussianNoise(observed, photon_counter(observed, gain, offset))
     if sigma is not None or observed.noise_map is not None:
         return GaussianNoise.stated(observed, sigma)
     return GaussianNoise(
@@ -240,11 +236,7 @@ def _floor(
         return offset or 0.0
     found = detector.per_channel(detector.background, noise.observed.y.ndim)
     # Whoever asks for it expects nothing below zero, even of data that dip there.
-    return (
-        np.maximum(found, offset or 0.0)
-        if nonnegative and not noise.starts_at_background
-        else found
-    )
+    return np.maximum(found, offset or 0.0) if nonnegative else found
 
 
 def _with_disk_start(noise: NoiseModel) -> NoiseModel:

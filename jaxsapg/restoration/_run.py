@@ -19,8 +19,8 @@ from jaxsapg.noise import Detector
 from jaxsapg.operators import Convolution
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration import _concerns
+from jaxsapg.restoration._detectors import white
 from jaxsapg.restoration._misfit import Misfit, misfit
-from jaxsapg.restoration._noise_models import white
 from jaxsapg.restoration._problem import Problem, predicted
 from jaxsapg.restoration._result import Restoration
 from jaxsapg.runs import SamplingWarning, sample
@@ -54,7 +54,9 @@ def run(
     attempt = first = _attempt(key, problem, settings["seed"], progress)
     notes = _concerns.about_input(observed)
     # A wrong PSF, or noise that was missed, leaves σ too low, and deblurring would amplify it.
-    for _ in range(_MOST_RETRIES * (measured_noise and observed.psf is not None)):
+    # A measured spectrum has taken both in already.
+    may_be_low = measured_noise and observed.psf is not None and first.detector.spectrum is None
+    for _ in range(_MOST_RETRIES * may_be_low):
         if attempt.misfit.excess is None:
             break
         noise = dataclasses.replace(problem.noise, detector=attempt.detector)
@@ -159,9 +161,8 @@ def _judged(
     """The scene, the residual, any outliers, and the verdict on the fit."""
     grid, likelihood, observed = problem.grid, model.likelihood, problem.grid.observed
     assert isinstance(likelihood, Observation)
-    zero = problem.floor if problem.noise.starts_at_background else grid.units.offset
     scene, prediction = (
-        grid.crop(f) * grid.units.scale + zero for f in (x, predicted(likelihood, x))
+        grid.crop(f) * grid.units.scale + grid.units.offset for f in (x, predicted(likelihood, x))
     )
     if problem.floor is not None:
         scene = np.maximum(scene, problem.floor)  # float32 can leave it a hair below
@@ -208,16 +209,13 @@ def _error_bars(
         # blur the errors come from the fine detail, where such noise has no more than its share.
         factor = math.sqrt(max(attempt.params["theta"] / attempt.estimated["theta"], 1))
     model = problem.sampled_model(attempt.estimated, factor)
-    start = attempt.x
-    if problem.floor is not None and problem.noise.starts_at_background:
-        start += grid.units.to_model(problem.floor)
     for length in _CHAIN_LENGTHS if steps is None else (steps,):
         with warnings.catch_warnings(action="ignore", category=SamplingWarning):
             posterior = sample(
                 jax.random.fold_in(key, 1),
                 model,
                 steps=length,
-                position=start,
+                position=attempt.x,
                 progress=progress,
             )
         if posterior.status != Status.few_samples:
