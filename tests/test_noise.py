@@ -113,6 +113,12 @@ def test_clipped_pixels_are_found_and_left_out(rng):
     assert js.noise.measure(rng.poisson(SMALL / 100)).lower is None
 
 
+def test_photon_noise_is_measured_between_missing_pixels(rng):
+    seen = rng.random(SMALL.shape) < 0.7
+    detector = js.noise.measure(seen * 5 * rng.poisson(SMALL / 5), mask=seen)
+    assert detector.gain == pytest.approx(5, rel=0.15)
+
+
 def test_units_and_layout_do_not_matter(rng):
     y = rng.poisson(np.stack([SMALL, SMALL.T]) / 10).astype(float)
     first = js.noise.measure(y, channel_axis=0)

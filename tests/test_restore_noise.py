@@ -138,6 +138,19 @@ def test_theta_is_refined_only_under_noise_that_the_image_bears_out(rng):
     assert mse_db(right.image, CAMERA) < mse_db(wrong.image, CAMERA) < mse_db(forced.image, CAMERA)
 
 
+@pytest.mark.parametrize("psf", ["gaussian:2.5", "motion:9,30"])
+def test_a_wrong_psf_is_no_good_fit(psf, rng):
+    y = ndimage.gaussian_filter(CAMERA, 1.5) + rng.standard_normal(CAMERA.shape)
+    with pytest.warns(js.RestorationWarning):
+        assert "PSF is probably" in js.restore(y, psf=psf).misfit
+
+
+def test_a_scene_of_far_less_than_a_photon_a_pixel_is_recovered(rng):
+    truth = 0.2 * np.kron(CELLS[:48, :48], np.ones((4, 4)))
+    out = js.restore(rng.poisson(truth), noise="poisson")
+    assert out.converged and np.corrcoef(out.image.ravel(), truth.ravel())[0, 1] > 0.7
+
+
 def test_a_residual_that_is_too_large_at_one_brightness_is_no_good_fit(rng):
     truth = np.where(np.arange(192) < 160, 0.0, 50) + np.zeros((192, 1))
     y = truth + np.where(truth > 0, 2.2, 1) * rng.standard_normal(truth.shape)

@@ -1,5 +1,6 @@
 """From an image to the simplest detector that explains its noise."""
 
+import itertools
 import math
 from typing import Literal, NamedTuple
 
@@ -21,6 +22,7 @@ from jaxsapg.psf import Parametric
 _PATCH_PIXELS = (144, 64, 36, 16, 9, 4)
 # By the number of spatial axes.
 _SHARP_PIXELS, _SPECTRUM_PIXELS = {1: 16, 2: 64, 3: 64}, {1: 24, 2: 144, 3: 512}
+_ENOUGH_PATCHES = 300
 _LAGS = 6
 # The least excess of the middle patterns over the weak that correlated noise leaves.
 _UNLEVEL = 0.25
@@ -152,9 +154,10 @@ def _frame(observed: Observed) -> Frame:
 
 
 def _largest_patches(frame: Frame, most_pixels: int) -> Patches:
-    for pixels in (pixels for pixels in _PATCH_PIXELS if pixels <= most_pixels):
+    sizes = [pixels for pixels in _PATCH_PIXELS if pixels <= most_pixels]
+    for wanted, pixels in itertools.product((_ENOUGH_PATCHES, FEWEST_PATCHES), sizes):
         patches = frame.patches(pixels)
-        if np.count_nonzero(np.ptp(patches.values, axis=2).any(1)) >= FEWEST_PATCHES:
+        if np.count_nonzero(np.ptp(patches.values, axis=2).any(1)) >= wanted:
             return patches
     raise UnmeasurableError(
         "the image has too few whole patches that vary for its noise to be measured; state the "
@@ -238,4 +241,6 @@ def _figures(
         offset = max(zero if is_known else min(zero, channel.darkest), -law.intercept / law.gain)
     read_noise = math.sqrt(max(law.gain * offset + law.intercept, 0))
     background = max(offset, channel.darkest) if channel.has_dark_ground else offset
+    if not law.gain:
+        background = min(offset, channel.darkest)
     return law.gain, offset, read_noise, background

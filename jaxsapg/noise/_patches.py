@@ -51,7 +51,8 @@ class Frame(NamedTuple):
         chosen = np.sort(np.random.default_rng(0).choice(count, wanted, replace=False))
         places = np.unravel_index(chosen if candidates is None else candidates[chosen], corners)
         values = windows[places].reshape(wanted, channels, size)
-        return Patches(values, sides, 1 / (1 + wanted * size / (2 * max(count, 1))))
+        area = count if self.seen is None else np.count_nonzero(self.seen) / channels
+        return Patches(values, sides, 1 / (1 + wanted * size / (2 * area)))
 
     def usable(self, values: Float[np.ndarray, "patches pixels"]) -> Bool[np.ndarray, " patches"]:
         """An exactly flat patch was painted, not measured. Clipped ones serve as a last resort."""

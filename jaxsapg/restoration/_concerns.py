@@ -45,14 +45,15 @@ def _check_finite(outcome: Outcome) -> None:
         )
 
 
-def about_fit(fit: Fit, flat: bool) -> list[str]:
-    """`flat` says that there is only noise."""
+def about_flat_result() -> list[str]:
+    return [
+        "No structure was found above the noise, so the result is nearly flat. If sigma was given, "
+        "check that it is in the units of the image."
+    ]
+
+
+def about_fit(fit: Fit) -> list[str]:
     _check_finite(fit)
-    if flat:
-        return [
-            "No structure was found above the noise, so the result is nearly flat. If sigma was "
-            "given, check that it is in the units of the image."
-        ]
     if fit.status == Status.max_steps:
         return [
             f"The estimate of {' and '.join(fit.params)} did not settle, so the amount of "

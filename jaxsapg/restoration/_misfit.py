@@ -18,6 +18,7 @@ _MOST_VALUES = 2**17
 _VALUES_PER_GROUP = 400
 _MOST_BRIGHTNESS_BINS = 8
 _EXCESS_POWER, _EXCESS_LEVEL = 2.0, 1.5
+_SWING, _SWINGING_SHARE = 0.15, 3e-3
 _OUTLIER_SIGMAS, _OUTLIER_SHARE = 5.0, 2e-3
 
 
@@ -69,6 +70,19 @@ def misfit(
             "the impulsive noise model."
         )
     return Misfit()
+
+
+def ringing(scene: np.ndarray, observed: Observed) -> Misfit:
+    """A PSF that is too wide can fit the data, with a scene that swings far below them and zero."""
+    if observed.psf is None:
+        return Misfit()
+    least, spread = observed.values.min(), np.ptp(observed.values)
+    if (share := np.mean(scene < min(least, 0) - _SWING * spread)) <= _SWINGING_SHARE:
+        return Misfit()
+    return Misfit(
+        f"The result rings: {share:.1%} of it lies far below anything in the data, down to "
+        f"{scene.min():.3g}. The PSF is probably too wide, or of the wrong shape."
+    )
 
 
 def _worst_brightness(residual: np.ndarray, brightness: np.ndarray) -> tuple[float, float]:

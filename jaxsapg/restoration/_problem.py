@@ -32,6 +32,8 @@ _TRIAL_SLACK, _UNEVEN_TRIAL_SLACK = 12.0, 3.0
 _REFINED_PATCHES_ABOVE = 2**17
 # Beyond θσ = 100 the prior allows steps of a hundredth of the noise, and the result is flat.
 _LARGEST_THETA_SIGMA = 100.0
+# In heavy noise SAPG's θ can run on to where the error no longer changes with it.
+_LARGEST_START_SHARE = 0.03
 # In less noise than this share of the image's spread, θ hardly changes but the frame mixes slowly.
 _LEAST_SAMPLED_NOISE = 3e-3
 
@@ -100,17 +102,11 @@ class Problem:
         return least_risk(
             lambda theta: model.given(**params | {"theta": theta}),
             lambda trial: solve_map(trial, tolerance=tolerance, position=start).value,
-            float(params["theta"]),
+            min(float(params["theta"]), self._largest_theta * _LARGEST_START_SHARE),
             self.noise,
             grid,
             seed,
         )
-
-    def is_flat(self, fit: Fit) -> bool:
-        """Whether θ ran up to its bound, or the noise alone explains the image's spread."""
-        if (self.noise.sigma or 0) > 0.97 * self.grid.units.scale:
-            return True
-        return bool(fit.params.get("theta", 0) > 0.95 * self._largest_theta)
 
     def model(self, params: dict[str, Array]) -> Model:
         """The one whose MAP estimate is the result."""

@@ -20,13 +20,15 @@ from jaxsapg.operators import Convolution
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._detectors import white
-from jaxsapg.restoration._misfit import Misfit, misfit
+from jaxsapg.restoration._misfit import Misfit, misfit, ringing
 from jaxsapg.restoration._problem import Problem, predicted
 from jaxsapg.restoration._result import Restoration
 from jaxsapg.runs import SamplingWarning, sample
 from jaxsapg.runs._progress import progress_bar
 
 _MOST_RETRIES = 3
+# A result whose spread is below this share of the noise's shows nothing.
+_FLAT = 0.05
 _CHAIN_LENGTHS = (1500, 7500)
 
 
@@ -132,13 +134,13 @@ def _attempt(key: PRNGKeyArray, problem: Problem, seed: int, progress: bool) -> 
         fit, estimated, failures = None, {}, []
         if problem.unknowns:
             fit = jax.device_get(problem.estimate(key))
-            estimated, failures = fit.params, _concerns.about_fit(fit, problem.is_flat(fit))
+            estimated, failures = fit.params, _concerns.about_fit(fit)
         params: dict[str, Any] = dict(estimated)
         detector = problem.noise.detector
         if detector is None:
             sigma = float(params["sigma"]) * problem.grid.units.scale
             detector = white(problem.grid.observed, sigma)
-        elif problem.refines and fit is not None and not problem.is_flat(fit):
+        elif problem.refines and fit is not None:
             if (theta := problem.refine(estimated, seed)) is not None:
                 params["theta"] = theta
                 # θ no longer rests on SAPG's, however that ended.
@@ -152,6 +154,11 @@ def _attempt(key: PRNGKeyArray, problem: Problem, seed: int, progress: bool) -> 
         failures += _concerns.about_solution(solution)
     x = solution.value
     judged = _judged(problem, detector, model, x)
+    if (
+        fit is not None
+        and np.std(judged[0], problem.grid.observed.space).max() < _FLAT * detector.sigma
+    ):
+        failures = _concerns.about_flat_result()
     return _Attempt(problem, detector, fit, estimated, params, model, x, failures, *judged)
 
 
@@ -182,7 +189,8 @@ def _judged(
     if isinstance(likelihood, GaussianMixture):
         outliers = grid.crop(likelihood.outlier_probability(x))
         usual *= outliers < 0.5
-    return scene, residual, outliers, misfit(usual, prediction, observed, detector)
+    verdict = misfit(usual, prediction, observed, detector)
+    return scene, residual, outliers, verdict if verdict.text else ringing(scene, observed)
 
 
 def _lost_flux(observed: Observed, prediction: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
