@@ -97,8 +97,9 @@ def test_outliers_are_found_and_ignored(rng):
     hit = rng.random(Y.shape) < 0.05
     y = np.where(hit, rng.uniform(0, 255, Y.shape), Y)
     out = js.restore(y, psf=PSF, noise="impulsive")
-    with pytest.warns(js.RestorationWarning, match="impulsive"):
+    with pytest.warns(js.RestorationWarning):
         gaussian = js.restore(y, psf=PSF)
+    assert "impulsive" in gaussian.warnings[-1]
     assert mse_db(out.image, TRUTH) < mse_db(gaussian.image, TRUTH) - 3
     assert np.mean((out.outliers > 0.5) == hit) > 0.99
     assert out.parameters["outlier_rate"] == pytest.approx(0.05, abs=0.015)

@@ -53,10 +53,11 @@ def demosaiced(image):
         (CAMERA, lambda x, rng: x + 12 * filtered_noise(rng, x.shape)),
         (ASTRONAUT[..., 1], lambda x, rng: x + 12 * filtered_noise(rng, x.shape)),
         (CAMERA, lambda x, rng: jpeg(x + 10 * rng.standard_normal(x.shape))),
+        (CAMERA, lambda x, rng: jpeg(x + 15 * rng.standard_normal(x.shape))),
         (ASTRONAUT, lambda x, rng: jpeg(x + 15 * rng.standard_normal(x.shape))),
         (ASTRONAUT, lambda x, rng: demosaiced(x + 12 * rng.standard_normal(x.shape))),
     ],
-    ids=["filtered", "filtered too", "grey JPEG", "colour JPEG", "demosaiced"],
+    ids=["filtered", "filtered too", "grey JPEG", "noisier JPEG", "colour JPEG", "demosaiced"],
 )
 def test_correlated_noise_is_removed_nearly_as_by_the_best_weight(truth, record, rng):
     y = record(truth, rng)

@@ -19,6 +19,8 @@ _FLAT, _ROUGH = 0.2, (0.5, 0.95)
 # noise under a Gaussian of width 0.9 pixels, and of the cameras that we tried.
 _LOW, _MIDDLE, _MOST_FALL = 2, 5, 3.3
 _FINE = 8
+# Correlated noise lifts the middle patterns over the weak ones by at least this share.
+UNLEVEL = 0.08
 _DOUBT = 0.2
 # Tone curves make the noise of photographs vary with brightness, by about this factor at most.
 _BINS, _MOST_VARIATION = 10, 2.0
@@ -49,7 +51,29 @@ def flat_spectrum(
     return _levelled(_without_texture(flat, matrix_function(rough - flat, 1))), flat
 
 
-def brightness_power(spectrum: Spectrum) -> np.ndarray:
+def is_coloured(noise: Spectrum, flat: Spectrum, texture: float) -> bool:
+    """Whether the two results of `flat_spectrum` show more than white noise and some texture.
+
+    `texture` is the excess of the image's own middle patterns over its weak ones. Stripes can leak
+    into every band, but they leave those level.
+    """
+    finest = slice(3 * len(noise) // 4, None)
+
+    def ratio(spectrum: Spectrum, coarser: slice, finer: slice) -> float:
+        power = _brightness_power(spectrum)
+        return float(power[coarser].mean() / (power[finer].mean() + 1e-30))
+
+    # Texture that is left over lifts the lowest bands. Only noise lifts the middle ones too.
+    is_steep = ratio(noise, slice(7, 10), finest) > 1.7 or ratio(noise, slice(3, 6), finest) > 8
+    # Compression leaves a plateau and then a fall, where the power of texture flattens out.
+    fall = ratio(flat, slice(8, 11), finest)
+    is_cut = fall > 1.2 and ratio(flat, slice(5, 8), slice(8, 11)) < fall**0.4
+    between = noise[7:].mean(0)
+    is_shared = between.sum() > (1 + 0.5 * (len(between) - 1)) * np.trace(between) + 1e-30
+    return bool((is_steep and texture > 3 * UNLEVEL) or (is_cut and texture > UNLEVEL) or is_shared)
+
+
+def _brightness_power(spectrum: Spectrum) -> np.ndarray:
     """The power of the channels' sum, scaled so that for independent channels it is their mean."""
     return spectrum.sum((-2, -1)) / spectrum.shape[-1]
 
@@ -85,7 +109,7 @@ def _by_band(powers: np.ndarray, bands: np.ndarray, ndim: int) -> np.ndarray:
     means = []
     for band in filled:
         members = powers[bands == band]
-        size = brightness_power(members)
+        size = _brightness_power(members)
         means.append(members[size <= 3 * np.quantile(size, 0.3)].mean(0))
     place = np.interp(np.arange(len(band_frequencies(ndim))), filled, np.arange(len(filled)))
     weights = np.maximum(1 - np.abs(place[:, None] - np.arange(len(filled))), 0)
@@ -93,7 +117,7 @@ def _by_band(powers: np.ndarray, bands: np.ndarray, ndim: int) -> np.ndarray:
 
 
 def _without_texture(flat: np.ndarray, texture: np.ndarray) -> np.ndarray:
-    total, scene = brightness_power(flat), brightness_power(texture)
+    total, scene = _brightness_power(flat), _brightness_power(texture)
     excess, scene_excess = (power[_LOW] - _MOST_FALL * power[_MIDDLE] for power in (total, scene))
     share = min(
         max(excess, 0) / max(scene_excess, 1e-30), 0.9 * total[_LOW] / (scene[_LOW] + 1e-30)
@@ -107,7 +131,8 @@ def _levelled(spectrum: np.ndarray) -> np.ndarray:
     """With a brightness power that never rises with frequency, nor falls faster than noise's."""
     # A patch cannot show the lowest band, so the rise towards it is continued.
     spectrum[0] = spectrum[1] * np.clip(spectrum[1].trace() / (spectrum[2].trace() + 1e-30), 1, 2)
-    power = brightness_power(spectrum)
+    spectrum[-3:] = spectrum[-4:].mean(0)  # the corner holds few patterns
+    power = _brightness_power(spectrum)
     wanted = np.maximum.accumulate(power[::-1])[::-1]
     steps = (_MIDDLE**1.5 - np.arange(_MIDDLE) ** 1.5) / (_MIDDLE**1.5 - _LOW**1.5)
     wanted[:_MIDDLE] = np.minimum(wanted[:_MIDDLE], wanted[_MIDDLE] * _MOST_FALL**steps)

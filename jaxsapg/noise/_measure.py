@@ -14,7 +14,7 @@ from jaxsapg.noise._bands import covariance_at, matrix_function
 from jaxsapg.noise._blurred_spectrum import blurred_spectrum
 from jaxsapg.noise._detector import Detector, Readings
 from jaxsapg.noise._fine_detail import Level, fine_detail
-from jaxsapg.noise._flat_spectrum import brightness_power, flat_spectrum
+from jaxsapg.noise._flat_spectrum import UNLEVEL, flat_spectrum, is_coloured
 from jaxsapg.noise._law import Law, fit_law, levels_by_brightness
 from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, clipping
 from jaxsapg.psf import Parametric
@@ -24,8 +24,6 @@ _PATCH_PIXELS = (144, 64, 36, 16, 9, 4)
 _SHARP_PIXELS, _SPECTRUM_PIXELS = {1: 16, 2: 64, 3: 64}, {1: 24, 2: 144, 3: 512}
 _ENOUGH_PATCHES = 300
 _LAGS = 6
-# The least excess of the middle patterns over the weak that correlated noise leaves.
-_UNLEVEL = 0.25
 # Channels whose variances are all within this factor share one.
 _ALIKE = 1.4
 
@@ -203,7 +201,7 @@ def _sharp_spectrum(
     """The spectrum relative to the laws if it is not white, and the correlation that was seen."""
     ndim = frame.values.ndim - 1
     # Where the fine detail is level the noise is white, and few patches suffice to show that.
-    patches = frame.patches(_SPECTRUM_PIXELS[ndim], 6000 if texture > _UNLEVEL else 1500)
+    patches = frame.patches(_SPECTRUM_PIXELS[ndim], 6000 if texture > UNLEVEL else 1500)
     # Saturated colours are clipped in one channel, and often the noisiest in the others.
     values = patches.values[np.any([frame.usable(v) for v in patches.values.swapaxes(0, 1)], 0)]
     if len(values) * patches.worth < 40 or max(patches.sides) < 8:
@@ -214,22 +212,9 @@ def _sharp_spectrum(
         values * scale[..., None].astype(np.float32), brightness.mean(1), patches.sides
     )
     covariances = [np.trace(covariance_at(seen, ndim, lag)) for lag in range(_LAGS)]
-    return spectrum if _is_coloured(spectrum, texture) else None, np.divide(
+    return spectrum if is_coloured(spectrum, seen, texture) else None, np.divide(
         covariances, covariances[0]
     )
-
-
-def _is_coloured(spectrum: np.ndarray, texture: float) -> bool:
-    """Texture that is left over lifts the lowest bands. Only noise lifts the middle ones too.
-
-    Stripes can leak into every band, but leave the image's own weak patterns level.
-    """
-    power = brightness_power(spectrum)
-    finest = power[3 * len(power) // 4 :].mean()
-    falls = power[7:10].mean() > 1.7 * finest or power[3:6].mean() > 8 * finest
-    between = spectrum[7:].mean(0)
-    shared = between.sum() - np.trace(between) > 0.5 * (len(between) - 1) * np.trace(between)
-    return bool((falls and texture > _UNLEVEL) or (len(between) > 1 and shared))
 
 
 def _figures(

@@ -28,9 +28,10 @@ _NUDGE = 0.2
 _DAMPING = 0.02
 # Small images get several draws of n, up to this many values in all.
 _PROBED_VALUES, _MOST_PROBES = 2**13, 8
-# A real detector's noise is uneven, and the flattest patches show less of it than there is. Too
-# little also costs more than too much. So the variance of any but white noise is raised this much.
-_CAUTION = 1.1
+# The flattest patches show less of a real detector's noise than there is, the less the more it is
+# correlated, and too little costs more than too much. So its variance is raised by these shares:
+# for photon noise, and for a correlation of 1 between neighbours.
+_PHOTON_CAUTION, _CORRELATION_CAUTION = 0.1, 0.16
 # In log θ. The risk has a narrower minimum where there is no blur.
 _SHARP_STRIDE, _BLURRED_STRIDE, _REACH = 0.33, 0.5, math.log(400)
 
@@ -82,8 +83,12 @@ def _probe(noise: NoiseModel, grid: Grid, rng: np.random.Generator) -> np.ndarra
         # For counts, Stein's identity weights a photon less by the count and a photon more by
         # the mean. The derivative lies between the two.
         levels = np.sqrt((detector.std(image.y) ** 2 + levels**2) / 2)
-    if detector.kind != "white" and image.psf is None:
-        levels = levels * math.sqrt(_CAUTION)
+    if image.psf is None:
+        caution = (
+            _PHOTON_CAUTION * detector.counts_photons,
+            _CORRELATION_CAUTION * detector.correlation(),
+        )
+        levels = levels * math.sqrt(1 + max(caution))
     probe = levels * detector.correlate(rng.integers(2, size=image.y.shape) * 2.0 - 1)
     for limit in (detector.lower, detector.upper):
         # A spectrum is measured on the data as they were recorded, so it allows for clipping.
