@@ -21,6 +21,7 @@ nav:
   - Getting started: index.md
   - The method: method.md
   - Choosing a prior and a noise model: models.md
+  - Measuring noise: noise.md
   - Choosing a sampler: samplers.md
   - Bring your own model: own-model.md
   - The command and its files: command.md

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+LINE_COLOUR = "#1f5fa8"
+
 
 class Series(NamedTuple):
     across: np.ndarray
     values: np.ndarray
-    colour: str = "#1f5fa8"
+    colour: str = LINE_COLOUR
     is_dots: bool = False
 
 

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsapg._charts import Series
+from jaxsapg._charts import LINE_COLOUR, Series
 from jaxsapg.noise import Detector
 from jaxsapg.restoration import Restoration
 
 _CHANNEL_COLOURS = ("#c0392b", "#2b7a3d", "#1f5fa8", "#b5530a", "#7d3c98", "#555555")
-_MOST_CHANNELS = len(_CHANNEL_COLOURS)
 
 
 class Panel(NamedTuple):
@@ -65,7 +64,7 @@ def noise_curves(detector: Detector) -> list[tuple[str, str, list[Series]]]:
     """Each chart's title, what runs across it, and the readings with the fit to them."""
     if (readings := detector.readings) is None or not len(readings.variance):
         return []
-    channels = np.unique(readings.channel)[:_MOST_CHANNELS]
+    channels = np.unique(readings.channel[readings.channel < len(_CHANNEL_COLOURS)])
     variances = []
     for channel in channels:
         own = readings.channel == channel
@@ -74,11 +73,7 @@ def noise_curves(detector: Detector) -> list[tuple[str, str, list[Series]]]:
             np.ravel(part)[channel]
             for part in (detector.gain, detector.offset, detector.read_noise)
         )
-        colour = (
-            _CHANNEL_COLOURS[channel % _MOST_CHANNELS]
-            if len(channels) > 1
-            else Series._field_defaults["colour"]
-        )
+        colour = _CHANNEL_COLOURS[channel] if len(channels) > 1 else LINE_COLOUR
         variances += [
             Series(readings.brightness[own], readings.variance[own], colour, is_dots=True),
             Series(brightness, gain * np.maximum(brightness - offset, 0) + read_noise**2, colour),

@@ -90,6 +90,11 @@ def test_photon_noise_keeps_its_flux_and_stays_above_the_background(
     assert mse_db(out.image, truth) < best_total_variation(y, truth) + 0.5
 
 
+def test_the_flux_is_kept_without_the_bound_too(rng):
+    y = rng.poisson(2 * CELLS)
+    assert js.restore(y, nonnegative=False).image.sum() == pytest.approx(y.sum(), rel=0.01)
+
+
 def test_plain_counts_have_a_gain_of_one_and_a_given_offset_is_removed(rng):
     counts = rng.poisson(20 * CELLS)
     plain = js.restore(counts, noise="poisson")

@@ -74,7 +74,7 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
     add(
         "--refine",
         action=argparse.BooleanOptionalAction,
-        help="tune theta for the least estimated error (default: where that is reliable)",
+        help="tune theta for the least estimated error (default: if the noise is well known)",
     )
     add("--boundary", choices=("unknown", "periodic"), default="unknown", help="default: unknown")
     add("--channel-axis", type=_axis, metavar="N", help="the axis of colours; 'none' for a volume")

@@ -48,6 +48,7 @@ def measure(
     channel_axis: int | None = None,
     form: Literal["auto", "white", "photon"] = "auto",
     offset: float | None = None,
+    nan_is_missing: bool = False,
 ) -> Detector:
     """Measure a detector's noise from one image of any scene.
 
@@ -59,6 +60,7 @@ def measure(
         form: `"auto"` picks the simplest form that the image supports. `"white"` gives one level
             for all pixels, and `"photon"` independent noise that grows with the signal.
         offset: The value that the detector records in no light, in the units of y, if it is known.
+        nan_is_missing: Whether NaN and infinite pixels are unobserved, and not an error.
 
     Returns:
         A `Detector`.
@@ -69,7 +71,7 @@ def measure(
     check_choice("form", form, ("auto", "white", "photon"))
     if offset is not None:
         check_finite("offset", offset)
-    observed = observe(y, psf, mask, None, channel_axis, None, nan_is_missing=False)
+    observed = observe(y, psf, mask, None, channel_axis, None, nan_is_missing)
     (origin, unit), frame = observed.moments, _frame(observed)
     psf = observed.psf
     kernel = np.asarray(at_starts(psf).kernel(), float) if isinstance(psf, Parametric) else psf
@@ -105,9 +107,13 @@ def measure(
             for law, channel in zip(laws, channels, strict=True)
         ]
     ).T
-    index, brightness, variance = np.array(
-        [(c, *level[:2]) for c, channel in enumerate(channels) for level in channel.levels]
-    ).T
+    index, brightness, variance = (
+        np.array(
+            [(c, *level[:2]) for c, channel in enumerate(channels) for level in channel.levels]
+        )
+        .reshape(-1, 3)
+        .T
+    )
 
     def reported(values: np.ndarray) -> np.ndarray | float:
         return values.item() if observed.channel_axis is None else values

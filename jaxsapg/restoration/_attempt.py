@@ -1,0 +1,118 @@
+"""One pass from a problem to a judged scene: estimate, refine, solve."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxsapg._model import Model
+from jaxsapg._observed import Observed
+from jaxsapg.estimation import Fit
+from jaxsapg.likelihoods import GaussianMixture
+from jaxsapg.likelihoods._base import Observation
+from jaxsapg.noise import Detector
+from jaxsapg.restoration import _concerns
+from jaxsapg.restoration._detectors import white
+from jaxsapg.restoration._misfit import Misfit, misfit, ringing
+from jaxsapg.restoration._problem import Problem, predicted
+from jaxsapg.runs._progress import progress_bar
+
+# A result whose spread is below this share of the noise's shows nothing.
+_FLAT = 0.05
+
+
+class Attempt(NamedTuple):
+    problem: Problem
+    detector: Detector
+    fit: Fit | None
+    # Both in the model's units: SAPG's parameters, and those behind x.
+    estimated: dict[str, Array]
+    params: dict[str, Any]
+    model: Model
+    x: Array
+    failures: list[str]
+    # In the image's units.
+    scene: np.ndarray
+    residual: np.ndarray
+    outliers: np.ndarray | None
+    misfit: Misfit
+
+
+def make_attempt(key: PRNGKeyArray, problem: Problem, seed: int, progress: bool) -> Attempt:
+    with progress_bar(progress, "estimating", 2) as bar:
+        fit, estimated, failures = None, {}, []
+        if problem.unknowns:
+            fit = jax.device_get(problem.estimate(key))
+            estimated, failures = fit.params, _concerns.about_fit(fit)
+        params: dict[str, Any] = dict(estimated)
+        detector = problem.noise.detector
+        if detector is None:
+            sigma = float(params["sigma"]) * problem.grid.units.scale
+            detector = white(problem.grid.observed, sigma)
+        elif problem.refines and fit is not None:
+            if (theta := problem.refine(estimated, seed)) is not None:
+                params["theta"] = theta
+                # θ no longer rests on SAPG's, however that ended.
+                failures = failures if len(params) > 1 else []
+            else:
+                failures += _concerns.about_refinement()
+        bar.set_description("solving")
+        bar.update()
+        model = problem.model(params)
+        solution = problem.solve(model)
+        failures += _concerns.about_solution(solution)
+    x = solution.value
+    judged = _judged(problem, detector, model, x)
+    if (
+        fit is not None
+        and np.std(judged[0], problem.grid.observed.space).max() < _FLAT * detector.sigma
+    ):
+        failures = _concerns.about_flat_result()
+    return Attempt(problem, detector, fit, estimated, params, model, x, failures, *judged)
+
+
+def _judged(
+    problem: Problem, detector: Detector, model: Model, x: Array
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, Misfit]:
+    """The scene, the residual, any outliers, and the verdict on the fit."""
+    grid, likelihood, observed = problem.grid, model.likelihood, problem.grid.observed
+    assert isinstance(likelihood, Observation)
+    scene, prediction = (
+        grid.crop(f) * grid.units.scale + grid.units.offset for f in (x, predicted(likelihood, x))
+    )
+    if problem.floor is not None:
+        scene = np.maximum(scene, problem.floor)  # float32 can leave it a hair below
+    if detector.counts_photons:
+        dark = problem.floor
+        if dark is None:
+            dark = detector.per_channel(detector.background, scene.ndim)
+        factor = _lost_flux(observed, prediction.clip(detector.lower, detector.upper), dark)
+        scene, prediction = (dark + factor * (field - dark) for field in (scene, prediction))
+
+    residual, outliers = observed.y - prediction, None
+    for limit, beyond in ((detector.lower, np.greater), (detector.upper, np.less)):
+        if limit is not None:
+            residual[(observed.y == limit) & beyond(residual, 0)] = 0
+    if observed.mask is not None:
+        residual *= observed.mask
+    usual = residual / dataclasses.replace(problem.noise, detector=detector).levels(observed)
+    if isinstance(likelihood, GaussianMixture):
+        outliers = grid.crop(likelihood.outlier_probability(x))
+        usual *= outliers < 0.5
+    verdict = misfit(usual, prediction, observed, detector)
+    return scene, residual, outliers, verdict if verdict.text else ringing(scene, observed)
+
+
+def _lost_flux(observed: Observed, prediction: np.ndarray, dark: np.ndarray | float) -> np.ndarray:
+    """The factor on each channel's light that makes it add up to that of the data.
+
+    The prior dims whatever is bright. Where the data there count for less, that light is lost.
+    """
+    seen = True if observed.mask is None else observed.mask
+    recorded, restored = (
+        np.sum(field - dark, observed.space, keepdims=True, where=seen)
+        for field in (observed.y, prediction)
+    )
+    return np.clip(recorded / np.where(restored > 0, restored, np.inf), 0.5, 2)

@@ -1,0 +1,46 @@
+"""The standard deviation of each pixel of a restoration."""
+
+import math
+import warnings
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxsapg._status import Status
+from jaxsapg.restoration import _concerns
+from jaxsapg.restoration._attempt import Attempt
+from jaxsapg.runs import SamplingWarning, sample
+
+_CHAIN_LENGTHS = (1500, 7500)
+
+
+def error_bars(
+    key: PRNGKeyArray, attempt: Attempt, steps: int | None, progress: bool
+) -> tuple[np.ndarray, list[str]]:
+    """With SAPG's θ: refining suits the MAP estimate alone."""
+    problem, detector, grid = attempt.problem, attempt.detector, attempt.problem.grid
+    factor = 1.0
+    if detector.spectrum is not None and grid.observed.psf is None and not problem.theta:
+        # The white noise that calls for as much smoothing as the correlated noise did. Under a
+        # blur the errors come from the fine detail, where such noise has no more than its share.
+        factor = math.sqrt(max(attempt.params["theta"] / attempt.estimated["theta"], 1))
+    model = problem.sampled_model(attempt.estimated, factor)
+    for length in _CHAIN_LENGTHS if steps is None else (steps,):
+        with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+            posterior = sample(
+                jax.random.fold_in(key, 1),
+                model,
+                steps=length,
+                position=attempt.x,
+                progress=progress,
+            )
+        if posterior.status != Status.few_samples:
+            break
+    std = grid.crop(posterior.std) * grid.units.scale
+    if problem.noise.detector is not None:
+        # A scene whose contrast follows its noise has errors that follow it too.
+        std *= problem.noise.levels(grid.observed) / problem.noise.simplified().levels(
+            grid.observed
+        )
+    return std, _concerns.about_posterior(posterior)
