@@ -92,6 +92,17 @@ def test_texture_is_not_taken_for_correlated_noise(name, rng):
     assert js.noise.measure(scene + 2 * filtered_noise(rng, scene.shape)).sigma < 0.15 * scene.std()
 
 
+def test_edges_between_colours_of_one_brightness_are_not_taken_for_noise(rng):
+    dots = ndimage.gaussian_filter(skimage.data.binary_blobs(256, 0.04, 2, 0.06, rng=0) * 1.0, 1)
+    y = 100 + dots * np.array([60, -60, 0])[:, None, None] + 2 * filtered_noise(rng, (3, 256, 256))
+    assert js.noise.measure(y, channel_axis=0).sigma == pytest.approx(2, rel=0.25)
+
+
+def test_sharp_texture_is_not_all_taken_for_white_noise(rng):
+    grass = skimage.data.grass()[128:384, 128:384]
+    assert js.noise.measure(grass + 5 * rng.standard_normal(grass.shape)).sigma < 7
+
+
 @pytest.mark.parametrize("psf", ["motion:9,30", "gaussian:0.8", "box:5"])
 def test_blurred_texture_is_not_taken_for_correlated_noise(psf, rng):
     blurred = ndimage.convolve(skimage.data.grass()[:256, :256].astype(float), js.psf.parse(psf))

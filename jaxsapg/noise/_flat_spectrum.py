@@ -14,13 +14,18 @@ from jaxsapg.noise._bands import band_frequencies, band_of, matrix_function
 
 Spectrum = Float[np.ndarray, "bands channels channels"]
 
+# Quantiles of the patches' roughness.
 _FLAT, _ROUGH = 0.2, (0.5, 0.95)
-# The brightness of noise falls at most this much from the first band to the second: that of white
+# The power of noise falls at most this much from the low band to the middle one: that of white
 # noise under a Gaussian of width 0.9 pixels, and of the cameras that we tried.
 _LOW, _MIDDLE, _MOST_FALL = 2, 5, 3.3
+# The first band of fine detail.
 _FINE = 8
+# How far a patch may stand out from the other flat ones, in its colours and in all.
+_MOST_COLOUR, _MOST_ENERGY = 4.0, 8.0
 # Correlated noise lifts the middle patterns over the weak ones by at least this share.
 UNLEVEL = 0.08
+# The spectrum is scaled by this power of the share that was not texture.
 _DOUBT = 0.2
 # Tone curves make the noise of photographs vary with brightness, by about this factor at most.
 _BINS, _MOST_VARIATION = 10, 2.0
@@ -43,7 +48,8 @@ def flat_spectrum(
     for own in (is_odd, ~is_odd):
         roughness = energy[:, ~own & (bands >= _LOW)].sum(1) / unevenness
         limits = np.quantile(roughness, [_FLAT, *_ROUGH])
-        flat[own] = _powers(coefficients[roughness <= limits[0]][..., own])
+        chosen = coefficients[roughness <= limits[0]]
+        flat[own] = _powers(chosen[_is_plain(chosen, own, bands)][..., own])
         rough[own] = _powers(
             coefficients[(roughness >= limits[1]) & (roughness <= limits[2])][..., own]
         )
@@ -73,6 +79,16 @@ def is_coloured(noise: Spectrum, flat: Spectrum, texture: float) -> bool:
     return bool((is_steep and texture > 3 * UNLEVEL) or (is_cut and texture > UNLEVEL) or is_shared)
 
 
+def white_share(noise: Spectrum, texture: float) -> float:
+    """How much of the level in the fine detail is white noise, in a picture that is all texture.
+
+    That level is then too high and what is left of the spectrum too low, so this goes halfway.
+    """
+    if texture < 3 * UNLEVEL:
+        return 1.0
+    return float(np.clip(np.median(_brightness_power(noise)[_FINE:]), 0.2, 1) ** 0.5)
+
+
 def _brightness_power(spectrum: Spectrum) -> np.ndarray:
     """The power of the channels' sum, scaled so that for independent channels it is their mean."""
     return spectrum.sum((-2, -1)) / spectrum.shape[-1]
@@ -96,6 +112,15 @@ def _unevenness(brightness: np.ndarray, fine_energy: np.ndarray) -> np.ndarray:
     levels = np.clip(levels, np.median(levels) / 3, _MOST_VARIATION * np.quantile(levels, 0.25))
     each = np.interp(brightness, [brightness[members].mean() for members in bins], levels)
     return each / each.mean()
+
+
+def _is_plain(chosen: np.ndarray, own: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """Edges pass for flat if they lie between colours of one brightness, or in one part alone."""
+    ranked = chosen[..., ~own & (bands >= _LOW)]
+    colour = np.sum((ranked - ranked.mean(1, keepdims=True)) ** 2, (1, 2))
+    energy = np.sum(chosen[..., own & (bands >= _LOW)] ** 2, (1, 2))
+    is_plain = colour <= _MOST_COLOUR * np.quantile(colour, 0.25)
+    return is_plain & (energy <= _MOST_ENERGY * np.median(energy[is_plain]))
 
 
 def _powers(coefficients: Float[np.ndarray, "patches channels patterns"]) -> np.ndarray:

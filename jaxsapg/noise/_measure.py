@@ -14,7 +14,7 @@ from jaxsapg.noise._bands import covariance_at, matrix_function
 from jaxsapg.noise._blurred_spectrum import blurred_spectrum
 from jaxsapg.noise._detector import Detector, Readings
 from jaxsapg.noise._fine_detail import Level, fine_detail
-from jaxsapg.noise._flat_spectrum import UNLEVEL, flat_spectrum, is_coloured
+from jaxsapg.noise._flat_spectrum import UNLEVEL, flat_spectrum, is_coloured, white_share
 from jaxsapg.noise._law import Law, fit_law, levels_by_brightness
 from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, clipping
 from jaxsapg.psf import Parametric
@@ -87,13 +87,13 @@ def measure(
     laws = _shared([channel.law for channel in channels], always=form == "white")
     means = [np.mean(law(patches.values[:, c].mean(1))) for c, law in enumerate(laws)]
 
-    spectrum, seen_correlation = None, np.zeros(0)
+    spectrum, share, seen_correlation = None, 1.0, np.zeros(0)
     if form == "auto" and kernel is None:
         texture = float(np.mean([channel.texture for channel in channels]))
-        spectrum, seen_correlation = _sharp_spectrum(frame, laws, texture)
+        spectrum, share, seen_correlation = _sharp_spectrum(frame, laws, texture)
     elif form == "auto" and isinstance(psf, np.ndarray) and frame.seen is None:
         spectrum = blurred_spectrum(frame.values / np.sqrt(means, dtype=np.float32), psf)
-    factors = np.ones(len(laws))
+    factors = np.maximum(share, least / np.array(means))
     if spectrum is not None:
         spectrum = matrix_function(spectrum, 1, least / np.mean(means))
         factors = np.diag(covariance_at(spectrum, ndim))
@@ -203,24 +203,25 @@ def _shared(laws: list[Law], *, always: bool) -> list[Law]:
 
 def _sharp_spectrum(
     frame: Frame, laws: list[Law], texture: float
-) -> tuple[np.ndarray | None, np.ndarray]:
-    """The spectrum relative to the laws if it is not white, and the correlation that was seen."""
+) -> tuple[np.ndarray | None, float, np.ndarray]:
+    """Relative to the laws, the spectrum or else the white level; and the correlation seen."""
     ndim = frame.values.ndim - 1
     # Where the fine detail is level the noise is white, and few patches suffice to show that.
     patches = frame.patches(_SPECTRUM_PIXELS[ndim], 6000 if texture > UNLEVEL else 1500)
     # Saturated colours are clipped in one channel, and often the noisiest in the others.
     values = patches.values[np.any([frame.usable(v) for v in patches.values.swapaxes(0, 1)], 0)]
     if len(values) * patches.worth < 40 or max(patches.sides) < 8:
-        return None, np.zeros(0)
+        return None, 1.0, np.zeros(0)
     brightness = values.mean(2)
     scale = np.stack([law(b) for law, b in zip(laws, brightness.T, strict=True)], 1) ** -0.5
     spectrum, seen = flat_spectrum(
         values * scale[..., None].astype(np.float32), brightness.mean(1), patches.sides
     )
     covariances = [np.trace(covariance_at(seen, ndim, lag)) for lag in range(_LAGS)]
-    return spectrum if is_coloured(spectrum, seen, texture) else None, np.divide(
-        covariances, covariances[0]
-    )
+    correlation = np.divide(covariances, covariances[0])
+    if is_coloured(spectrum, seen, texture):
+        return spectrum, 1.0, correlation
+    return None, white_share(spectrum, texture), correlation
 
 
 def _figures(
