@@ -109,7 +109,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
                 draw_error_curve(
                     axes[2],
                     lambda t, c=case: c.error(c.solution(t).value),
-                    [row for row in rows if row["method"] != "default"],
+                    [row for row in rows if row["method"] != "default"] or rows,
                     settings.curve_points,
                 )
     return {

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 from jaxsapg._arrays import check_choice, check_count, check_finite, check_positive
 from jaxsapg._limits import check_size
 from jaxsapg._observed import Observed, observe, real_array
-from jaxsapg._unknown import Unknown
+from jaxsapg._unknown import Unknown, find_unknowns
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._detectors import bears_out, measured, photon_counter
@@ -85,7 +85,8 @@ def restore(
             photon noise.
         refine: Whether to move θ on from the marginal likelihood's choice to the least estimated
             error. It matters in heavy or correlated noise, for photons and for cartoons. Default:
-            yes, unless the noise is impulsive or the image belies the noise that was stated.
+            yes, unless the PSF is estimated, the noise is impulsive, or the image belies the noise
+            that was stated.
         uncertainty_steps: The length of the chain behind `std`. Default: 1,500, and if that proves
             too short, 7,500.
         patches_above: With more values than this, the parameters are estimated on representative
@@ -146,8 +147,9 @@ def restore(
     settings["nonnegative"] = floor is not None
     is_assumed = noise == "gaussian" or (noise == "auto" and sigma is not None)
     found = measured(observed, "auto") if is_assumed and (sigma is None or not theta) else None
-    # The error can be estimated only as well as the noise is known.
-    if refine is None and not bears_out(found, noise_model.sigma, observed):
+    # The error can be estimated only as well as the noise and the blur are known.
+    is_blind = isinstance(observed.psf, Parametric) and bool(find_unknowns(observed.psf))
+    if refine is None and (is_blind or not bears_out(found, noise_model.sigma, observed)):
         settings["refine"] = False
     problem = Problem(
         noise_model,
