@@ -73,7 +73,7 @@ def is_coloured(noise: Spectrum, flat: Spectrum, texture: float) -> bool:
     is_steep = ratio(noise, slice(7, 10), finest) > 1.7 or ratio(noise, slice(3, 6), finest) > 8
     # Compression leaves a plateau and then a fall, where the power of texture flattens out.
     fall = ratio(flat, slice(8, 11), finest)
-    is_cut = fall > 1.2 and ratio(flat, slice(5, 8), slice(8, 11)) < fall**0.4
+    is_cut = fall > 1.1 and ratio(flat, slice(5, 8), slice(8, 11)) < fall**0.3
     between = noise[7:].mean(0)
     is_shared = between.sum() > (1 + 0.5 * (len(between) - 1)) * np.trace(between) + 1e-30
     return bool((is_steep and texture > 3 * UNLEVEL) or (is_cut and texture > UNLEVEL) or is_shared)

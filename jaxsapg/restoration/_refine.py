@@ -28,10 +28,10 @@ _NUDGE = 0.2
 _DAMPING = 0.02
 # Small images get several draws of n, up to this many values in all.
 _PROBED_VALUES, _MOST_PROBES = 2**13, 8
-# The flattest patches show less of a real detector's noise than there is, the less the more it is
-# correlated, and too little costs more than too much. So its variance is raised by these shares:
-# for photon noise, and for a correlation of 1 between neighbours.
-_PHOTON_CAUTION, _CORRELATION_CAUTION = 0.1, 0.16
+# The flattest patches show less of a real detector's noise than there is, and too little costs more
+# than too much. So its variance is raised by these shares: for photon noise, and for a camera's,
+# which varies with hue, in proportion to the correlation of neighbours.
+_PHOTON_CAUTION, _COLOUR_CAUTION = 0.1, 0.16
 # In log θ. The risk has a narrower minimum where there is no blur.
 _SHARP_STRIDE, _BLURRED_STRIDE, _REACH = 0.33, 0.5, math.log(400)
 
@@ -86,7 +86,7 @@ def _probe(noise: NoiseModel, grid: Grid, rng: np.random.Generator) -> np.ndarra
     if image.psf is None:
         caution = (
             _PHOTON_CAUTION * detector.counts_photons,
-            _CORRELATION_CAUTION * detector.correlation(),
+            _COLOUR_CAUTION * detector.correlation() * (image.channel_axis is not None),
         )
         levels = levels * math.sqrt(1 + max(caution))
     probe = levels * detector.correlate(rng.integers(2, size=image.y.shape) * 2.0 - 1)
