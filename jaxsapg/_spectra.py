@@ -1,8 +1,9 @@
-"""Periodograms of images whose borders do not wrap around."""
+"""Frequencies, cosines and periodograms, for images whose borders do not wrap around."""
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxsapg._arrays import Shape, along
+from jaxsapg._arrays import Shape, along, total
 
 
 def centre(field: np.ndarray, space: Shape, most_values: int) -> np.ndarray:
@@ -10,6 +11,19 @@ def centre(field: np.ndarray, space: Shape, most_values: int) -> np.ndarray:
     share = min(most_values / field.size, 1) ** (1 / len(space))
     cuts = [int(n * (1 - share) / 2) if axis in space else 0 for axis, n in enumerate(field.shape)]
     return field[tuple(slice(cut, n - cut) for cut, n in zip(cuts, field.shape, strict=True))]
+
+
+def radii(shape: Shape, *, half: bool = False) -> Float[np.ndarray, "..."]:
+    """The size of each frequency of `fftn`, or with `half` of `rfftn`, in cycles per pixel."""
+    cycles = [np.fft.fftfreq(n) for n in shape[:-1]]
+    cycles.append((np.fft.rfftfreq if half else np.fft.fftfreq)(shape[-1]))
+    return np.sqrt(total(along(axis, len(shape), f**2) for axis, f in enumerate(cycles)))
+
+
+def cosine_basis(size: int) -> Float[np.ndarray, "size size"]:
+    """The orthonormal patterns of the cosine transform as columns, the constant one first."""
+    waves = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(size)) / size)
+    return waves / np.linalg.norm(waves, axis=0)
 
 
 def periodogram(field: np.ndarray, space: Shape) -> np.ndarray:

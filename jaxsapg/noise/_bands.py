@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxsapg._arrays import Shape, along, total
+from jaxsapg._spectra import radii
 
 # Band j is centred on j / BANDS_PER_CYCLE cycles per pixel.
 BANDS_PER_CYCLE = 24
@@ -14,13 +14,6 @@ BANDS_PER_CYCLE = 24
 def band_frequencies(ndim: int) -> Float[np.ndarray, " bands"]:
     """Out to the corner of the spectrum."""
     return np.arange(math.ceil(BANDS_PER_CYCLE * math.sqrt(ndim) / 2) + 1) / BANDS_PER_CYCLE
-
-
-def radii(shape: Shape, *, half: bool = False) -> Float[np.ndarray, "..."]:
-    """The size of each frequency of `fftn`, or with `half` of `rfftn`, in cycles per pixel."""
-    cycles = [np.fft.fftfreq(n) for n in shape[:-1]]
-    cycles.append((np.fft.rfftfreq if half else np.fft.fftfreq)(shape[-1]))
-    return np.sqrt(total(along(axis, len(shape), f**2) for axis, f in enumerate(cycles)))
 
 
 def band_of(radius: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsapg._arrays import Shape
-from jaxsapg._spectra import centre, periodogram
-from jaxsapg.noise._bands import band_frequencies, band_of, radii
+from jaxsapg._spectra import centre, cosine_basis, periodogram, radii
+from jaxsapg.noise._bands import band_frequencies, band_of
 
 _MOST_PIXELS = 2**16
 _FEWEST_MODES, _MOST_MODES = 40, 1200
@@ -31,8 +31,7 @@ def blurred_spectrum(
     """The noise power in each band, for an image whose white noise is 1; None if that is all."""
     channels, space = image.shape[-1], tuple(range(psf.ndim))
     # Brightness, and differences between the channels.
-    mixes = np.cos(np.pi * np.outer(np.arange(channels) + 0.5, np.arange(channels)) / channels)
-    mixes /= np.linalg.norm(mixes, axis=0)
+    mixes = cosine_basis(channels)
     power = periodogram(centre(image, space, _MOST_PIXELS * channels) @ mixes, space)
     # A lone object in the middle counts for more under the window than it does in the image.
     power *= min(image.var(space).mean() / (power.mean() + 1e-30), 1)

@@ -9,8 +9,9 @@ from jaxtyping import ArrayLike, Float
 
 from jaxsapg._arrays import along
 from jaxsapg._observed import real_array
+from jaxsapg._spectra import radii
 from jaxsapg.likelihoods import ClippedGaussian, Gaussian, Likelihood
-from jaxsapg.noise._bands import covariance_at, interpolated, matrix_function, radii
+from jaxsapg.noise._bands import covariance_at, interpolated, matrix_function
 from jaxsapg.noise._likelihood import DetectorNoise
 from jaxsapg.operators import Operator
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsapg._arrays import Shape
+from jaxsapg._spectra import cosine_basis
 from jaxsapg.noise._bands import band_frequencies, band_of, matrix_function
 
 Spectrum = Float[np.ndarray, "bands channels channels"]
@@ -98,8 +99,7 @@ def _cosines(sides: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The patterns of the cosine transform as columns, their bands, and which of them are odd."""
     patterns = np.ones((1, 1))
     for side in sides:
-        waves = np.cos(np.pi * np.outer(np.arange(side) + 0.5, np.arange(side)) / side)
-        patterns = np.kron(patterns, waves / np.linalg.norm(waves, axis=0))
+        patterns = np.kron(patterns, cosine_basis(side))
     index = np.indices(sides).reshape(len(sides), -1)
     radius = np.linalg.norm(index.T / (2 * np.array(sides)), axis=1)
     return patterns.astype(np.float32), band_of(radius), index.sum(0) % 2 == 1

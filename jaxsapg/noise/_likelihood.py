@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from jaxsapg._arrays import as_float
+from jaxsapg._spectra import radii
 from jaxsapg.likelihoods._base import Observation
-from jaxsapg.noise._bands import interpolated, matrix_function, radii
+from jaxsapg.noise._bands import interpolated, matrix_function
 from jaxsapg.operators import Gram, Operator
 from jaxsapg.operators._fourier_basis import Fourier
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsapg._observed import Observed
-from jaxsapg._spectra import centre
+from jaxsapg._spectra import centre, radii
 from jaxsapg.noise import Detector
 
 _MOST_VALUES = 2**17
@@ -52,17 +52,15 @@ def misfit(
             "compression or resampling), or sigma is too small.",
             math.sqrt(excess),
         )
-    values, brightness = residual[seen], centre(prediction, space, _MOST_VALUES)[seen]
-    level, where = _worst_brightness(values, brightness)
+    values, signal = residual[seen], centre(prediction, space, _MOST_VALUES)
+    level, where = _worst_brightness(values, signal[seen])
     if level > _EXCESS_LEVEL:
         return Misfit(
             f"Where the image is near {where:.3g}, the residual is {level:.1f} times as large as "
             "the noise should be. Check the PSF, and any sigma, theta or background that was given."
         )
     # Where photons are few, each is far out.
-    photon = np.max(detector.gain) / np.maximum(
-        detector.std(centre(prediction, space, _MOST_VALUES))[seen], 0.1 * detector.sigma
-    )
+    photon = np.max(detector.gain) / np.maximum(detector.std(signal)[seen], 0.1 * detector.sigma)
     far = np.mean(np.abs(values) > _OUTLIER_SIGMAS * (1 + photon))
     if far > _OUTLIER_SHARE:
         return Misfit(
@@ -101,7 +99,7 @@ def _worst_band(residual: np.ndarray, observed: Observed, detector: Detector) ->
     power = np.abs(np.fft.fftn(residual, axes=space, norm="ortho")) ** 2
     if observed.channel_axis is not None:
         power = power.mean(observed.channel_axis)
-    radius = np.sqrt(sum(f**2 for f in np.ix_(*map(np.fft.fftfreq, power.shape))))
+    radius = radii(power.shape)
     # The data term treats the noise as white, so it leaves that much at any frequency.
     power = power / np.maximum(detector.power(radius), 1)
     groups = power.size * (residual.size // power.size) // _VALUES_PER_GROUP

@@ -146,7 +146,9 @@ def restore(
     floor = _floor(noise_model, nonnegative, offset, background)
     settings["nonnegative"] = floor is not None
     is_assumed = noise == "gaussian" or (noise == "auto" and sigma is not None)
-    found = measured(observed, "auto") if is_assumed and (sigma is None or not theta) else None
+    # An assumption is checked in order to warn of it, or to decide whether to refine.
+    is_checked = is_assumed and (sigma is None or (theta is None and refine is None))
+    found = measured(observed, "auto") if is_checked else None
     # The error can be estimated only as well as the noise and the blur are known.
     is_blind = isinstance(observed.psf, Parametric) and bool(find_unknowns(observed.psf))
     if refine is None and (is_blind or not bears_out(found, noise_model.sigma, observed)):
