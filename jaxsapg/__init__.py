@@ -14,12 +14,11 @@ from jaxsapg import (
     samplers,
     solvers,
 )
-from jaxsapg._latent import LatentModel
-from jaxsapg._model import Model
-from jaxsapg._status import Status
-from jaxsapg._unknown import Unknown
+from jaxsapg._core.status import Status
+from jaxsapg._core.unknown import Unknown
 from jaxsapg._version import __version__
 from jaxsapg.estimation import estimate
+from jaxsapg.models import LatentModel, Model
 from jaxsapg.restoration import Restoration, RestorationWarning, restore
 from jaxsapg.runs import Posterior, SamplingWarning, replicate, sample
 from jaxsapg.solvers import solve_map
@@ -45,6 +44,7 @@ __all__ = [
     "priors",
     "psf",
     "replicate",
+    "report",
     "restore",
     "sample",
     "samplers",
@@ -56,6 +56,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     # Loaded on first use, because they bring in Matplotlib, image readers and SciPy's optimisers.
-    if name in ("io", "plots", "selection"):
+    if name in ("io", "plots", "report", "selection"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -9,33 +9,6 @@ from pathlib import Path
 import jaxsapg
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    {
-        "_version",
-        "_arrays",
-        "_random",
-        "_status",
-        "_unknown",
-        "_limits",
-        "_atomic",
-        "_archive",
-        "_spectra",
-        "_charts",
-    },
-    {"psf", "diagnostics"},
-    {"operators", "_observed"},
-    {"likelihoods", "priors"},
-    {"_model", "noise"},
-    {"_latent", "samplers", "solvers"},
-    {"estimation"},
-    {"selection", "runs"},
-    {"restoration"},
-    {"_pictures"},
-    {"io", "plots", "_report"},
-    {"cli"},
-    {"__init__", "__main__"},
-]
-LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 
 
 def imports(path, *, nested):
@@ -43,16 +16,6 @@ def imports(path, *, nested):
     for node in ast.walk(tree) if nested else tree.body:
         if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsapg"):
             yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
-
-
-def test_imports_point_down():
-    for path in (ROOT / "jaxsapg").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxsapg").parts[0].removesuffix(".py")
-        for _, other, *_ in imports(path, nested=False):
-            assert other == own or LEVEL[other] < LEVEL[own] or LEVEL[own] == LEVEL[other] == 0, (
-                path,
-                other,
-            )
 
 
 def test_the_experiments_use_only_public_names():

@@ -5,8 +5,9 @@ import pytest
 import pywt
 from scipy import ndimage, stats
 
-from jaxsapg import _random, psf
 from jaxsapg import operators as op
+from jaxsapg import psf
+from jaxsapg._core import random
 from tests.truth import dense, flat
 
 RNG = np.random.default_rng(0)
@@ -108,8 +109,8 @@ def test_the_generator_is_threefry_and_its_draws_are_normal(key):
 
     counters = jnp.arange(8, dtype=jnp.uint32)
     expected = threefry_2x32(jax.random.key_data(key), jnp.concatenate([counters, 0 * counters]))
-    np.testing.assert_array_equal(np.concatenate(_random.threefry(key, counters)), expected)
-    assert stats.kstest(np.asarray(_random.normal(key, (400_000,))), "norm").pvalue > 0.01
+    np.testing.assert_array_equal(np.concatenate(random.threefry(key, counters)), expected)
+    assert stats.kstest(np.asarray(random.normal(key, (400_000,))), "norm").pvalue > 0.01
 
 
 def test_parametric_psfs_match_their_formulas():

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxsapg import psf
+from jaxsapg._storage.paths import split_name
 from jaxsapg.io import Image, read_image
-from jaxsapg.io._images import split_name
-from jaxsapg.psf._parametric import FAMILIES
-from jaxsapg.psf._standard import NAMES
 
 _DEMO_PSF, _DEMO_SIGMA = "motion:13,30", 1.5
 _MOST_SIGNAL_CHANNELS = 16
@@ -60,7 +58,7 @@ def _grey(path: str, role: str) -> np.ndarray:
 def _psf(text: str | None, ndim: int) -> np.ndarray | str | None:
     if text is None:
         return None
-    named = text.partition(":")[0].lower() in (*NAMES, *FAMILIES)
+    named = text.partition(":")[0].lower() in psf.NAMES
     if named and not split_name(text)[0].is_file():
         return text
     kernel = _fitted(_grey(text, "PSF"), ndim)

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import jax
 
+from jaxsapg._storage.paths import split_name
 from jaxsapg.cli._arguments import parser
 from jaxsapg.cli._inputs import Job, demo_job, file_job
 from jaxsapg.cli._outputs import check_folder, write_results
-from jaxsapg.io._images import split_name
 from jaxsapg.restoration import RestorationWarning, restore
 
 _MISTAKES = (ValueError, TypeError, OSError, MemoryError, FloatingPointError)

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 import tifffile
 
-from jaxsapg._atomic import Writer, write_atomically
-from jaxsapg._pictures import plane, png, shades
-from jaxsapg._report import report
+from jaxsapg._core.pictures import plane, png, shades
+from jaxsapg._storage.atomic import Writer, write_atomically
 from jaxsapg._version import __version__
 from jaxsapg.cli._inputs import Job
+from jaxsapg.report import render
 from jaxsapg.restoration import Restoration
 
 FORMAT_VERSION = 1
@@ -77,7 +77,7 @@ def write_results(folder: Path, job: Job, result: Restoration) -> None:
     maps = {"restored": result.image, "std": result.std, "outliers": result.outliers}
     contents = {
         "restored.png": png(shades(picture, black, white, depth)),
-        "report.html": report(result, job.name).encode("utf-8", "replace"),
+        "report.html": render(result, job.name).encode("utf-8", "replace"),
         "result.json": json.dumps(_summary(job, result, black, white), indent=2).encode(),
     }
     writers = {

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxsapg._arrays import Real, as_axes, as_float, check_count, reciprocal
+from jaxsapg._core.arrays import as_axes, as_float, reciprocal
+from jaxsapg._core.checks import check_count
+from jaxsapg._core.streaming import r_hat_of
 
 
 def _draws(draws: ArrayLike) -> Float[Array, "chains draws ..."]:
@@ -35,12 +37,6 @@ def effective_sample_size(draws: ArrayLike) -> Float[Array, "..."]:
     pairs = jax.lax.cummin(rho[:-1:2] + rho[1::2])
     time = 2 * jnp.sum(jnp.maximum(pairs, 0), 0) - 1
     return count / jnp.maximum(time, 1 / jnp.log10(count + 10))
-
-
-def r_hat_of(means: Array, variances: Array, length: Real) -> Array:
-    """From the means and variances of sequences of one length, which lie along the first axis."""
-    within, between = jnp.mean(variances, 0), jnp.var(means, 0, ddof=1)
-    return jnp.sqrt((length - 1) / length + jnp.where(between > 0, between / within, 1 / length))
 
 
 def split_r_hat(draws: ArrayLike) -> Float[Array, "..."]:

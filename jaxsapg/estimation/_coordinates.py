@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsapg._unknown import Unknown, start_of
+from jaxsapg._core.unknown import Unknown, start_of
 
 Named = dict[str, Array]
 

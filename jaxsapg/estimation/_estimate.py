@@ -9,9 +9,9 @@ import jax
 import optax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxsapg._arrays import as_pytree, check_key
-from jaxsapg._model import Model
-from jaxsapg._unknown import at_starts, fill, find_unknowns, replace, require_known, with_defaults
+from jaxsapg._core.checks import check_key
+from jaxsapg._core.modules import as_pytree, replace
+from jaxsapg._core.unknown import at_starts, fill, find_unknowns, require_known, with_defaults
 from jaxsapg.estimation._fit import Fit, summarise
 from jaxsapg.estimation._history import Averaging
 from jaxsapg.estimation._loop import Loop
@@ -19,6 +19,7 @@ from jaxsapg.estimation._normalisers import Normaliser, default_normaliser
 from jaxsapg.estimation._recipes import Recipe, default_recipe
 from jaxsapg.estimation._score import Penalties, Score
 from jaxsapg.estimation._stopping import Stopping
+from jaxsapg.models import Model
 from jaxsapg.priors import Prior
 from jaxsapg.samplers import Sampler
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from jaxsapg._arrays import brief, concrete
-from jaxsapg._model import Model
-from jaxsapg._status import Outcome, Status
+from jaxsapg._core.arrays import brief, concrete
+from jaxsapg._core.status import Outcome, Status
 from jaxsapg.estimation._loop import Loop, Run
 from jaxsapg.estimation._recipes import Recipe
 from jaxsapg.estimation._standard_errors import standard_errors
+from jaxsapg.models import Model
 from jaxsapg.samplers import Sampler
 
 

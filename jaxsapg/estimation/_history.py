@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxsapg._arrays import check_count
+from jaxsapg._core.checks import check_count
 from jaxsapg.estimation._coordinates import Named
 
 # Batches cover a fifth of the averaging window each, and overlap their neighbours by half.

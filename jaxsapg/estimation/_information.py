@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._arrays import squared_norm
+from jaxsapg._core.arrays import squared_norm
 from jaxsapg.estimation._coordinates import Coordinates, Named
 
 

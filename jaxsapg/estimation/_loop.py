@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxsapg._arrays import add_scaled, all_finite, scaled
+from jaxsapg._core.arrays import add_scaled, all_finite, scaled
 from jaxsapg.estimation._coordinates import Named
 from jaxsapg.estimation._history import History
 from jaxsapg.estimation._information import Information

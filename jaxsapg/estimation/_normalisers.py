@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import Shape, check_count, total
-from jaxsapg._model import Model
-from jaxsapg._unknown import at_starts, find_unknowns
+from jaxsapg._core.arrays import Shape, total
+from jaxsapg._core.checks import check_count
+from jaxsapg._core.unknown import at_starts, find_unknowns
 from jaxsapg.likelihoods._base import NoData
+from jaxsapg.models import Model
 from jaxsapg.priors import Prior, Sum
 from jaxsapg.samplers import Sampler, State
 

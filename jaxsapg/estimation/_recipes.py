@@ -5,9 +5,8 @@ import functools
 import equinox as eqx
 import optax
 
-from jaxsapg._arrays import check_count
-from jaxsapg._model import Model
-from jaxsapg._unknown import Unknown, find_unknowns
+from jaxsapg._core.checks import check_count
+from jaxsapg._core.unknown import Unknown, find_unknowns
 from jaxsapg.estimation._history import Averaging, LastHalf, ThreePhase
 from jaxsapg.estimation._normalisers import Normaliser
 from jaxsapg.estimation._stopping import RelativeChange, Settled, Stopping
@@ -17,6 +16,7 @@ from jaxsapg.estimation._transforms import (
     scale_by_name,
     scale_by_size,
 )
+from jaxsapg.models import Model
 from jaxsapg.samplers import MoreauYosida, Sampler, myula, preconditioned
 
 SCHEDULE = power_schedule(10.0, 0.6, ceiling=1.0)

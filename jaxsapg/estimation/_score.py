@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import Real, reciprocal
-from jaxsapg._model import Model
-from jaxsapg._unknown import fill, find_unknowns
+from jaxsapg._core.arrays import Real, reciprocal
+from jaxsapg._core.unknown import fill, find_unknowns
 from jaxsapg.estimation._coordinates import Coordinates, Named
 from jaxsapg.estimation._normalisers import Normaliser
+from jaxsapg.models import Model
 from jaxsapg.priors import Prior
 from jaxsapg.samplers import Sampler, State
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Scalar
 
-from jaxsapg._arrays import as_float, check_count, check_positive
+from jaxsapg._core.arrays import as_float
+from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg.estimation._coordinates import Coordinates, Named
 from jaxsapg.estimation._history import Averaging, History
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import ArrayLike, PyTree
 
-from jaxsapg._arrays import reciprocal
+from jaxsapg._core.arrays import reciprocal
 
 
 def _stateless(function: Callable[..., PyTree]) -> optax.GradientTransformationExtraArgs:

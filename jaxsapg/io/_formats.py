@@ -8,7 +8,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from jaxsapg._limits import MOST_VALUES, check_size
+from jaxsapg._storage.limits import MOST_VALUES, check_size
 from jaxsapg.io._text import read_table
 
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")

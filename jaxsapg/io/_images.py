@@ -2,11 +2,11 @@
 
 import dataclasses
 import os
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import Bool
 
+from jaxsapg._storage.paths import split_name
 from jaxsapg.io._formats import Decoded, decoder_for
 
 
@@ -50,14 +50,6 @@ def read_image(path: str | os.PathLike[str]) -> Image:
     if decoded.values.dtype.kind not in "biuf":
         raise ValueError(f"{file} holds {decoded.values.dtype}, not real numbers")
     return _tidied(decoded)
-
-
-def split_name(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """The file, and the name after a colon of one array in it."""
-    stem, colon, name = os.fspath(path).rpartition(":")
-    if colon and not Path(path).exists() and Path(stem).is_file():
-        return Path(stem), name
-    return Path(path), None
 
 
 def _tidied(decoded: Decoded) -> Image:

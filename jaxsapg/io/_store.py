@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsapg._archive import read_archive, write_archive
-from jaxsapg._model import Model
-from jaxsapg._status import NAMES, Status
-from jaxsapg._unknown import replace
-from jaxsapg.diagnostics._streaming import Histogram
+from jaxsapg._core.modules import replace
+from jaxsapg._core.status import NAMES, Status
+from jaxsapg._core.streaming import Histogram
+from jaxsapg._storage.archive import read_archive, write_archive
 from jaxsapg.estimation import Fit, Trace
+from jaxsapg.models import Model
 from jaxsapg.noise import Detector, Readings
 from jaxsapg.restoration import Restoration
 from jaxsapg.runs import Posterior

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Scalar
 
-from jaxsapg._arrays import Real, Shape, as_float, check_finite
-from jaxsapg._unknown import replace
+from jaxsapg._core.arrays import Real, Shape, as_float
+from jaxsapg._core.checks import check_finite
+from jaxsapg._core.modules import replace
 from jaxsapg.operators import Gram, Identity, Mask, Operator
 from jaxsapg.operators._gram import Basis
 

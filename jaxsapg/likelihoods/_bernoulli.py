@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxsapg._arrays import concrete
+from jaxsapg._core.arrays import concrete
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Operator
 

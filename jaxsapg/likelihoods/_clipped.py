@@ -5,7 +5,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Scalar
 
-from jaxsapg._arrays import Real, as_float, check_broadcasts, check_positive
+from jaxsapg._core.arrays import Real, as_float
+from jaxsapg._core.checks import check_broadcasts, check_positive
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Operator
 

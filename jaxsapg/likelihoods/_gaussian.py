@@ -6,13 +6,13 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Real, abs2, check_broadcasts
-from jaxsapg._unknown import (
+from jaxsapg._core.arrays import Real, abs2
+from jaxsapg._core.checks import check_broadcasts
+from jaxsapg._core.modules import build, replace
+from jaxsapg._core.unknown import (
     Parameter,
     Unknown,
-    build,
     positive_parameter,
-    replace,
     scalar_parameter,
     with_defaults,
 )

@@ -5,8 +5,10 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Real, as_float, check_positive
-from jaxsapg._unknown import Parameter, Unknown, replace, scalar_parameter, with_defaults
+from jaxsapg._core.arrays import Real, as_float
+from jaxsapg._core.checks import check_positive
+from jaxsapg._core.modules import replace
+from jaxsapg._core.unknown import Parameter, Unknown, scalar_parameter, with_defaults
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Operator
 

@@ -7,7 +7,8 @@ import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Real, as_float, check_broadcasts, check_finite, check_positive, concrete
+from jaxsapg._core.arrays import Real, as_float, concrete
+from jaxsapg._core.checks import check_broadcasts, check_finite, check_positive
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Gram, Operator
 

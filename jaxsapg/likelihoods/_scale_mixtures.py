@@ -10,8 +10,10 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import as_float, check_positive, concrete
-from jaxsapg._unknown import Parameter, Unknown, replace, scalar_parameter, start_of, with_defaults
+from jaxsapg._core.arrays import as_float, concrete
+from jaxsapg._core.checks import check_positive
+from jaxsapg._core.modules import replace
+from jaxsapg._core.unknown import Parameter, Unknown, scalar_parameter, start_of, with_defaults
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.likelihoods._gaussian import Gaussian
 from jaxsapg.operators import Gram, Operator

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import Shape, squared_norm
-from jaxsapg._unknown import Parameter, Unknown, at_starts, replace, scalar_parameter, with_defaults
+from jaxsapg._core.arrays import Shape, squared_norm
+from jaxsapg._core.modules import replace
+from jaxsapg._core.unknown import Parameter, Unknown, at_starts, scalar_parameter, with_defaults
 from jaxsapg.likelihoods._base import Density, Likelihood
 from jaxsapg.likelihoods._correlated import CorrelatedGaussian
 from jaxsapg.likelihoods._gaussian import Gaussian

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxsapg._spectra import radii
+from jaxsapg._core.spectra import radii
 
 # Band j is centred on j / BANDS_PER_CYCLE cycles per pixel.
 BANDS_PER_CYCLE = 24

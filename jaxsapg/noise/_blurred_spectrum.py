@@ -9,8 +9,8 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from jaxsapg._arrays import Shape
-from jaxsapg._spectra import centre, cosine_basis, periodogram, radii
+from jaxsapg._core.arrays import Shape
+from jaxsapg._core.spectra import centre, cosine_basis, periodogram, radii
 from jaxsapg.noise._bands import band_frequencies, band_of
 
 _MOST_PIXELS = 2**16

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxsapg._arrays import along
-from jaxsapg._observed import real_array
-from jaxsapg._spectra import radii
+from jaxsapg._core.arrays import along
+from jaxsapg._core.observed import real_array
+from jaxsapg._core.spectra import radii
 from jaxsapg.likelihoods import ClippedGaussian, Gaussian, Likelihood
 from jaxsapg.noise._bands import covariance_at, interpolated, matrix_function
 from jaxsapg.noise._likelihood import DetectorNoise

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsapg._arrays import Shape, along
+from jaxsapg._core.arrays import Shape, along
 
 _FLAT_SHARES = (0.3, 0.55, 0.8)
 # Patterns beyond this share, weakest first, follow shading more than texture.

@@ -9,8 +9,8 @@ as it takes to level their spectrum.
 import numpy as np
 from jaxtyping import Float
 
-from jaxsapg._arrays import Shape
-from jaxsapg._spectra import cosine_basis
+from jaxsapg._core.arrays import Shape
+from jaxsapg._core.spectra import cosine_basis
 from jaxsapg.noise._bands import band_frequencies, band_of, matrix_function
 
 Spectrum = Float[np.ndarray, "bands channels channels"]

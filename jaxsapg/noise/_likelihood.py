@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from jaxsapg._arrays import as_float
-from jaxsapg._spectra import radii
+from jaxsapg._core.arrays import as_float
+from jaxsapg._core.spectra import radii
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.noise._bands import interpolated, matrix_function
 from jaxsapg.operators import Gram, Operator

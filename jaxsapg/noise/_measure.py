@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxsapg._arrays import check_choice, check_finite
-from jaxsapg._observed import Observed, observe
-from jaxsapg._unknown import at_starts
+from jaxsapg._core.checks import check_choice, check_finite
+from jaxsapg._core.observed import Observed, observe
+from jaxsapg._core.unknown import at_starts
 from jaxsapg.noise._bands import covariance_at, matrix_function
 from jaxsapg.noise._blurred_spectrum import blurred_spectrum
 from jaxsapg.noise._detector import Detector, Readings
@@ -17,7 +17,7 @@ from jaxsapg.noise._fine_detail import Level, fine_detail
 from jaxsapg.noise._flat_spectrum import UNLEVEL, flat_spectrum, is_coloured, white_share
 from jaxsapg.noise._law import Law, fit_law, levels_by_brightness
 from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, clipping
-from jaxsapg.psf import Parametric
+from jaxsapg.psf import Parametric, prepare
 
 _PATCH_PIXELS = (144, 64, 36, 16, 9, 4)
 # By the number of spatial axes.
@@ -71,9 +71,9 @@ def measure(
     check_choice("form", form, ("auto", "white", "photon"))
     if offset is not None:
         check_finite("offset", offset)
-    observed = observe(y, psf, mask, None, channel_axis, None, nan_is_missing)
+    observed = observe(y, mask, None, channel_axis, None, nan_is_missing)
+    psf = None if psf is None else prepare(psf, len(observed.space))
     (origin, unit), frame = observed.moments, _frame(observed)
-    psf = observed.psf
     kernel = np.asarray(at_starts(psf).kernel(), float) if isinstance(psf, Parametric) else psf
     ndim, least = len(observed.space), (observed.least_noise / unit) ** 2
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxsapg._arrays import Shape
+from jaxsapg._core.arrays import Shape
 
 _MOST_VALUES = 2**22
 FEWEST_PATCHES = 20

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree, Scalar
 
-from jaxsapg._arrays import Real, Shape, as_shape, squared_norm
-from jaxsapg._random import normal
+from jaxsapg._core.arrays import Real, Shape, as_shape, squared_norm
+from jaxsapg._core.random import normal
 from jaxsapg.operators._gram import Basis, FramedGram, Gram, is_pixels
 
 _POWER_ITERATIONS = 50

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxsapg._arrays import Shape, abs2, as_axes, as_float, as_shape, check_finite
+from jaxsapg._core.arrays import Shape, abs2, as_axes, as_float, as_shape
+from jaxsapg._core.checks import check_finite
 from jaxsapg.operators._base import Operator, Synthesis, compose
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Basis, Gram

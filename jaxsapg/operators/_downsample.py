@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsapg._arrays import Shape, as_axes, as_shape, check_count
+from jaxsapg._core.arrays import Shape, as_axes, as_shape
+from jaxsapg._core.checks import check_count
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._gram import Gram
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxsapg._arrays import Shape, along, total
-from jaxsapg._random import normal_pair
+from jaxsapg._core.arrays import Shape, along, total
+from jaxsapg._core.random import normal_pair
 from jaxsapg.operators._gram import Basis
 
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxsapg._arrays import Shape, as_shape, check_count
+from jaxsapg._core.arrays import Shape, as_shape
+from jaxsapg._core.checks import check_count
 from jaxsapg.operators._base import Isometry, Operator
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Basis, Gram

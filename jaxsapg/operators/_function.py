@@ -6,16 +6,10 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import (
-    Shape,
-    as_float,
-    as_pytree,
-    as_shape,
-    check_positive,
-    concrete,
-    squared_norm,
-)
-from jaxsapg._random import normal
+from jaxsapg._core.arrays import Shape, as_float, as_shape, concrete, squared_norm
+from jaxsapg._core.checks import check_positive
+from jaxsapg._core.modules import as_pytree
+from jaxsapg._core.random import normal
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._gram import Gram
 

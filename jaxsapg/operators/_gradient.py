@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsapg._arrays import Shape, as_axes, as_shape, check_positive, total
+from jaxsapg._core.arrays import Shape, as_axes, as_shape, total
+from jaxsapg._core.checks import check_positive
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Gram

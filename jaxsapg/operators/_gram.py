@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import Shape, as_float
-from jaxsapg._random import normal
+from jaxsapg._core.arrays import Shape, as_float
+from jaxsapg._core.random import normal
 
 Spectral = Callable[[Array], Array]
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxsapg._arrays import Shape, along, as_axes, as_shape, check_count, total
+from jaxsapg._core.arrays import Shape, along, as_axes, as_shape, total
+from jaxsapg._core.checks import check_count
 from jaxsapg.operators._base import Isometry
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Gram

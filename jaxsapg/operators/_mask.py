@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxsapg._arrays import Shape, along, total
+from jaxsapg._core.arrays import Shape, along, total
 from jaxsapg.operators._base import Identity, Operator
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Basis, Gram

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsapg._arrays import Shape, along, as_axes, as_float, as_shape, check_finite, reciprocal
+from jaxsapg._core.arrays import Shape, along, as_axes, as_float, as_shape, reciprocal
+from jaxsapg._core.checks import check_finite
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._gram import Basis, FramedGram, Gram
 

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Real, Shape, as_float, as_shape, total
-from jaxsapg._unknown import Parameter, at_starts, is_unknown, replace, require_known, with_defaults
+from jaxsapg._core.arrays import Real, Shape, as_float, as_shape, total
+from jaxsapg._core.modules import replace
+from jaxsapg._core.unknown import Parameter, at_starts, is_unknown, require_known, with_defaults
 from jaxsapg.priors._penalties import Term
 from jaxsapg.priors._prox import proximal_point
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Real, Shape, as_float, concrete
+from jaxsapg._core.arrays import Real, Shape, as_float, concrete
 from jaxsapg.operators import Identity
 from jaxsapg.priors._base import Prior
 from jaxsapg.priors._penalties import Penalty, Term

@@ -6,8 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import Real, Shape, as_float, as_pytree, check_positive
-from jaxsapg._unknown import Unknown, scalar_parameter
+from jaxsapg._core.arrays import Real, Shape, as_float
+from jaxsapg._core.checks import check_positive
+from jaxsapg._core.modules import as_pytree
+from jaxsapg._core.unknown import Unknown, scalar_parameter
 from jaxsapg.operators import Gram, Identity, Operator
 from jaxsapg.priors._base import Homogeneous, Prior
 from jaxsapg.priors._penalties import Penalty, Smooth, Term

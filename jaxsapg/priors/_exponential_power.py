@@ -8,13 +8,14 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int, Scalar
 
-from jaxsapg._arrays import Shape, along, as_float, check_positive, concrete
-from jaxsapg._unknown import (
+from jaxsapg._core.arrays import Shape, along, as_float, concrete
+from jaxsapg._core.checks import check_positive
+from jaxsapg._core.modules import replace
+from jaxsapg._core.unknown import (
     Parameter,
     Unknown,
     at_starts,
     positive_parameter,
-    replace,
     start_of,
     with_defaults,
 )

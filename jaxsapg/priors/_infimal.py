@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._arrays import add_scaled, scaled
+from jaxsapg._core.arrays import add_scaled, scaled
 from jaxsapg.operators import Operator
 from jaxsapg.priors._norm import Norm
 from jaxsapg.priors._penalties import Field, Penalty

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, Scalar
 
-from jaxsapg._arrays import Real, Shape, as_axes, as_float, concrete
-from jaxsapg._unknown import Unknown, positive_parameter, scalar_parameter, start_of
+from jaxsapg._core.arrays import Real, Shape, as_axes, as_float, concrete
+from jaxsapg._core.unknown import Unknown, positive_parameter, scalar_parameter, start_of
 from jaxsapg.operators import Identity, Operator
 from jaxsapg.priors._base import Homogeneous
 from jaxsapg.priors._norm import Norm

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._arrays import Real, Shape, reciprocal, scaled, total
+from jaxsapg._core.arrays import Real, Shape, reciprocal, scaled, total
 from jaxsapg.priors._penalties import Field, Penalty
 
 

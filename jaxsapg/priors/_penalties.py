@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._arrays import Real, add_scaled, scaled, squared_norm, total
+from jaxsapg._core.arrays import Real, add_scaled, scaled, squared_norm, total
 from jaxsapg.operators import Gram, Operator
 
 # An array, or a tuple of fields.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._arrays import add_scaled, scaled, total
+from jaxsapg._core.arrays import add_scaled, scaled, total
 from jaxsapg.priors._infimal import InfimalConvolution
 from jaxsapg.priors._penalties import Field, Term
 

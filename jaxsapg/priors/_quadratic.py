@@ -2,8 +2,9 @@
 
 from jaxtyping import Array, ArrayLike
 
-from jaxsapg._arrays import Real, Shape, as_float, check_positive
-from jaxsapg._unknown import Parameter, Unknown, scalar_parameter, with_defaults
+from jaxsapg._core.arrays import Real, Shape, as_float
+from jaxsapg._core.checks import check_positive
+from jaxsapg._core.unknown import Parameter, Unknown, scalar_parameter, with_defaults
 from jaxsapg.operators import Identity, Operator
 from jaxsapg.priors._base import Homogeneous
 from jaxsapg.priors._penalties import Square, Term

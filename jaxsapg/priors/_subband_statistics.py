@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsapg._random import normal
+from jaxsapg._core.random import normal
 from jaxsapg.operators import Operator, Wavelet
 
 # Coarse subbands have few vectors, and a start that is nearly singular is slow to leave.

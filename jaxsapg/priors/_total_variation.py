@@ -6,16 +6,10 @@ from typing import Self
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import (
-    Shape,
-    as_axes,
-    as_float,
-    as_shape,
-    check_count,
-    check_positive,
-    split_axes,
-)
-from jaxsapg._unknown import Parameter, Unknown, at_starts, replace, scalar_parameter, with_defaults
+from jaxsapg._core.arrays import Shape, as_axes, as_float, as_shape, split_axes
+from jaxsapg._core.checks import check_count, check_positive
+from jaxsapg._core.modules import replace
+from jaxsapg._core.unknown import Parameter, Unknown, at_starts, scalar_parameter, with_defaults
 from jaxsapg.operators import Gradient
 from jaxsapg.priors._base import Homogeneous
 from jaxsapg.priors._infimal import InfimalConvolution

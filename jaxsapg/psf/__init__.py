@@ -1,6 +1,7 @@
 """Point spread functions, with sum 1 and their centre at index `n // 2`."""
 
 from jaxsapg.psf._parametric import Parametric
+from jaxsapg.psf._prepare import NAMES, prepare
 from jaxsapg.psf._standard import box, disk, gaussian, motion, parse
 
-__all__ = ["Parametric", "box", "disk", "gaussian", "motion", "parse"]
+__all__ = ["NAMES", "Parametric", "box", "disk", "gaussian", "motion", "parse", "prepare"]

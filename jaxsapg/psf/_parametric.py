@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsapg._arrays import Shape, as_float, check_count, total
-from jaxsapg._unknown import Parameter, Unknown, require_known, scalar_parameter, with_defaults
+from jaxsapg._core.arrays import Shape, as_float, total
+from jaxsapg._core.checks import check_count
+from jaxsapg._core.unknown import Parameter, Unknown, require_known, scalar_parameter, with_defaults
 
 
 def _gaussian(place: Array, width: Array) -> Array:

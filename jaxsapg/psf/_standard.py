@@ -6,9 +6,9 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxsapg._arrays import check_count, check_finite, check_positive
+from jaxsapg._core.checks import check_count, check_finite, check_positive
 
-NAMES = ("gaussian", "box", "disk", "motion")
+SIZED = ("gaussian", "box", "disk", "motion")
 _SUBPIXELS = 8
 _LARGEST_SIZE = 400
 

@@ -7,17 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsapg._model import Model
-from jaxsapg._observed import Observed
+from jaxsapg._core.observed import Observed
+from jaxsapg._core.progress import progress_bar
 from jaxsapg.estimation import Fit
 from jaxsapg.likelihoods import GaussianMixture
 from jaxsapg.likelihoods._base import Observation
+from jaxsapg.models import Model
 from jaxsapg.noise import Detector
 from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._detectors import white
 from jaxsapg.restoration._misfit import Misfit, misfit, ringing
 from jaxsapg.restoration._problem import Problem, predicted
-from jaxsapg.runs._progress import progress_bar
 
 # A result whose spread is below this share of the noise's shows nothing.
 _FLAT = 0.05

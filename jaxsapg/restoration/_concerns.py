@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxsapg._observed import Observed
-from jaxsapg._status import Outcome, Status
+from jaxsapg._core.observed import Observed
+from jaxsapg._core.status import Outcome, Status
 from jaxsapg.estimation import Fit
 from jaxsapg.noise import Detector
 

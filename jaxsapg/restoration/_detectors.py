@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from jaxsapg._observed import Observed
+from jaxsapg._core.observed import Observed
 from jaxsapg.noise import Detector, UnmeasurableError, measure
 
 # Whole numbers are taken for plain counts if their variance is within this factor of their mean.

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from jaxsapg._arrays import along, total
-from jaxsapg._observed import Observed
-from jaxsapg._spectra import centre, periodogram
+from jaxsapg._core.arrays import along, total
+from jaxsapg._core.observed import Observed
+from jaxsapg._core.spectra import centre, periodogram
 from jaxsapg.psf import disk
 
 _MOST_PIXELS = 2**16

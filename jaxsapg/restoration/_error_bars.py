@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsapg._status import Status
+from jaxsapg._core.status import Status
 from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._attempt import Attempt
 from jaxsapg.runs import SamplingWarning, sample

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsapg._arrays import Shape
-from jaxsapg._observed import Observed
+from jaxsapg._core.arrays import Shape
+from jaxsapg._core.observed import Observed
 from jaxsapg.operators import Convolution, Identity, Mask, Operator
 
 

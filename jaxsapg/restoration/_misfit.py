@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsapg._observed import Observed
-from jaxsapg._spectra import centre, radii
+from jaxsapg._core.observed import Observed
+from jaxsapg._core.spectra import centre, radii
 from jaxsapg.noise import Detector
 
 _MOST_VALUES = 2**17

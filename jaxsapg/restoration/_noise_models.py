@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from jaxsapg._observed import Observed
-from jaxsapg._unknown import Unknown
+from jaxsapg._core.observed import Observed
+from jaxsapg._core.unknown import Unknown
 from jaxsapg.likelihoods import ClippedGaussian, Gaussian, GaussianMixture
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.noise import Detector

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsapg._observed import Observed
+from jaxsapg._core.observed import Observed
 
 _PATCHES = 8
 _MOST_CANDIDATES = 512

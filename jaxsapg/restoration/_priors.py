@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsapg._unknown import Parameter
+from jaxsapg._core.unknown import Parameter
 from jaxsapg.operators import HaarFrame
 from jaxsapg.priors import L1, GroupL1, Prior, TotalGeneralisedVariation, TotalVariation
 from jaxsapg.restoration._grid import Grid

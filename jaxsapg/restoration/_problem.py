@@ -8,10 +8,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsapg._model import Model
-from jaxsapg._unknown import Unknown
+from jaxsapg._core.unknown import Unknown
 from jaxsapg.estimation import Fit, Settled, estimate
 from jaxsapg.likelihoods._base import Observation
+from jaxsapg.models import Model
 from jaxsapg.priors import Box
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration._grid import Grid, Units

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from jaxsapg._arrays import inner
-from jaxsapg._model import Model
-from jaxsapg._unknown import replace
+from jaxsapg._core.arrays import inner
+from jaxsapg._core.modules import replace
 from jaxsapg.likelihoods._base import Observation
+from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.restoration._grid import Grid
 from jaxsapg.restoration._noise_models import NoiseModel

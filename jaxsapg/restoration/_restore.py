@@ -8,11 +8,11 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxsapg._arrays import check_choice, check_count, check_finite, check_positive
-from jaxsapg._limits import check_size
-from jaxsapg._observed import Observed, observe, real_array
-from jaxsapg._unknown import Unknown, find_unknowns
-from jaxsapg.psf import Parametric
+from jaxsapg._core.checks import check_choice, check_count, check_finite, check_positive
+from jaxsapg._core.observed import Observed, observe, real_array
+from jaxsapg._core.unknown import Unknown, find_unknowns
+from jaxsapg._storage.limits import check_size
+from jaxsapg.psf import Parametric, prepare
 from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._detectors import bears_out, measured, photon_counter
 from jaxsapg.restoration._disk_start import disk_radius
@@ -117,7 +117,9 @@ def restore(
     cost = PRIORS[prior].cost + 0.5 * uncertainty
     check_size(getattr(y, "shape", ()), cost)
     noise_map = sigma if sigma is not None and np.size(sigma) > 1 else None
-    observed = observe(y, psf, mask, noise_map, channel_axis, spacing, nan_is_missing)
+    observed = observe(y, mask, noise_map, channel_axis, spacing, nan_is_missing)
+    if psf is not None:
+        observed = dataclasses.replace(observed, psf=prepare(psf, len(observed.space)))
     level = None if noise_map is not None else _optional_scale("sigma", sigma)
     _check_noise_options(noise, sigma, gain)
     settings = {

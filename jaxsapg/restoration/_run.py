@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsapg._observed import Observed
+from jaxsapg._core.observed import Observed
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.operators import Convolution
 from jaxsapg.psf import Parametric

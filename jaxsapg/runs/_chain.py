@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._arrays import squared_norm, total
-from jaxsapg._model import Model
-from jaxsapg.diagnostics._streaming import Histogram, Moments
+from jaxsapg._core.arrays import squared_norm, total
+from jaxsapg._core.streaming import Histogram, Moments
 from jaxsapg.likelihoods import Split
+from jaxsapg.models import Model
 from jaxsapg.samplers import Sampler, State
 
 Functions = dict[str, Callable[[PyTree], Array]]

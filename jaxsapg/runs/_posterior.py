@@ -9,10 +9,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._arrays import all_finite, brief, check_probability, concrete
-from jaxsapg._status import Outcome, Status
-from jaxsapg.diagnostics._chains import r_hat_of
-from jaxsapg.diagnostics._streaming import Histogram, Moments
+from jaxsapg._core.arrays import all_finite, brief, concrete
+from jaxsapg._core.checks import check_probability
+from jaxsapg._core.status import Outcome, Status
+from jaxsapg._core.streaming import Histogram, Moments, r_hat_of
 from jaxsapg.runs._chain import SIGNAL, Chain, Tally
 
 _LEAST_EFFECTIVE_SIZE = 30

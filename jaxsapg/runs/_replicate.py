@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsapg._arrays import as_pytree, check_count
-from jaxsapg.runs._checkpoint import Checkpoint
+from jaxsapg._core.checks import check_count
+from jaxsapg._core.modules import as_pytree
+from jaxsapg._core.progress import progress_bar
+from jaxsapg._storage.checkpoint import Checkpoint
 from jaxsapg.runs._devices import Devices, map_rows, mesh_for
-from jaxsapg.runs._progress import progress_bar
 
 # Values in the largest array of a batch. Fewer leave cores idle, and more leave the cache.
 _CPU_BATCH_VALUES, _ACCELERATOR_BATCH_VALUES = 2**19, 2**25

@@ -10,14 +10,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxsapg._arrays import as_pytree, check_count, check_key, concrete
-from jaxsapg._model import Model
+from jaxsapg._core.arrays import concrete
+from jaxsapg._core.checks import check_count, check_key
+from jaxsapg._core.modules import as_pytree
+from jaxsapg._core.progress import progress_bar
+from jaxsapg._storage.checkpoint import Checkpoint
 from jaxsapg.diagnostics import block_mean
+from jaxsapg.models import Model
 from jaxsapg.runs._chain import SIGNAL, Chain, Functions, Segment, Tally
-from jaxsapg.runs._checkpoint import Checkpoint
 from jaxsapg.runs._devices import Devices, map_rows, mesh_for
 from jaxsapg.runs._posterior import Posterior, summarise
-from jaxsapg.runs._progress import progress_bar
 from jaxsapg.samplers import Huber, Sampler, preconditioned
 
 _RESERVED = (SIGNAL, "log_density", "squared_jump")

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._model import Model
-from jaxsapg._unknown import replace, require_known
+from jaxsapg._core.modules import replace
+from jaxsapg._core.unknown import require_known
+from jaxsapg.models import Model
 from jaxsapg.operators._gram import Basis
 
 

@@ -6,9 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import as_float, check_positive, concrete, reciprocal
-from jaxsapg._model import Model
-from jaxsapg._unknown import replace
+from jaxsapg._core.arrays import as_float, concrete, reciprocal
+from jaxsapg._core.checks import check_positive
+from jaxsapg._core.modules import replace
+from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.samplers._base import Sampler, State
 from jaxsapg.samplers._integrators import EulerMaruyama, Integrator, LeimkuhlerMatthews

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsapg._arrays import as_float, check_probability, reciprocal, squared_norm
-from jaxsapg._model import Model
+from jaxsapg._core.arrays import as_float, reciprocal, squared_norm
+from jaxsapg._core.checks import check_probability
+from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.samplers._base import State, Tuned, Tuning, acceptance_probability
 from jaxsapg.samplers._smoothing import Huber, Smoothing

@@ -4,7 +4,7 @@ import math
 
 from jaxtyping import ArrayLike
 
-from jaxsapg._arrays import check_count, check_positive
+from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg.samplers._integrators import DAMPING, Chebyshev
 from jaxsapg.samplers._langevin import Langevin, langevin
 from jaxsapg.samplers._smoothing import Huber, MoreauYosida, Smoothing

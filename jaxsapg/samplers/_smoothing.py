@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import as_float, check_count, check_positive, reciprocal, total
-from jaxsapg._model import Model
+from jaxsapg._core.arrays import as_float, reciprocal, total
+from jaxsapg._core.checks import check_count, check_positive
+from jaxsapg.models import Model
 from jaxsapg.priors._penalties import Term
 from jaxsapg.samplers._pieces import Exact, Piece, Proximal, Rounded
 

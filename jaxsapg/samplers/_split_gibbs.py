@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import as_float, check_positive
-from jaxsapg._model import Model
+from jaxsapg._core.arrays import as_float
+from jaxsapg._core.checks import check_positive
 from jaxsapg.likelihoods import Split
+from jaxsapg.models import Model
 from jaxsapg.samplers._base import Sampler, State
 from jaxsapg.samplers._langevin import myula
 from jaxsapg.samplers._smoothing import MoreauYosida, Smoothing

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._arrays import total
-from jaxsapg._model import Model
+from jaxsapg._core.arrays import total
 from jaxsapg.likelihoods._base import Density
+from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.priors._constraints import Interval
 from jaxsapg.priors._penalties import Term

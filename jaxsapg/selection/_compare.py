@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsapg._arrays import check_count, check_key
-from jaxsapg._model import Model
-from jaxsapg._status import Outcome, Status
+from jaxsapg._core.checks import check_count, check_key
+from jaxsapg._core.status import Outcome, Status
 from jaxsapg.estimation import estimate
+from jaxsapg.models import Model
 from jaxsapg.samplers import Sampler, preconditioned
 from jaxsapg.selection._evidence import log_evidence_ratio
 from jaxsapg.solvers import solve_map

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import Shape
-from jaxsapg._model import Model
-from jaxsapg._unknown import replace
+from jaxsapg._core.arrays import Shape
+from jaxsapg._core.modules import replace
 from jaxsapg.likelihoods import Likelihood
+from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.operators._gram import Basis
 from jaxsapg.samplers import Sampler, State

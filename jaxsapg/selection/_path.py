@@ -10,11 +10,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from scipy import optimize
 
-from jaxsapg._arrays import as_float
-from jaxsapg._model import Model
-from jaxsapg._status import Status
-from jaxsapg._unknown import find_unknowns
+from jaxsapg._core.arrays import as_float
+from jaxsapg._core.status import Status
+from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.likelihoods._base import Observation
+from jaxsapg.models import Model
 from jaxsapg.solvers import Solution, solve_map
 from jaxsapg.solvers._base import Solver
 

@@ -11,10 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Scalar
 from scipy import interpolate, optimize
 
-from jaxsapg._arrays import as_float, inner, squared_norm
-from jaxsapg._random import normal
-from jaxsapg._status import Status
-from jaxsapg._unknown import Unknown, fill, find_unknowns, replace
+from jaxsapg._core.arrays import as_float, inner, squared_norm
+from jaxsapg._core.modules import replace
+from jaxsapg._core.random import normal
+from jaxsapg._core.status import Status
+from jaxsapg._core.unknown import Unknown, fill, find_unknowns
 from jaxsapg.estimation import estimate
 from jaxsapg.likelihoods import Gaussian, Likelihood, Poisson
 from jaxsapg.likelihoods._base import Observation

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsapg._arrays import check_key
-from jaxsapg._model import Model
-from jaxsapg._status import Outcome, Status
-from jaxsapg._unknown import find_unknowns, require_known
+from jaxsapg._core.checks import check_key
+from jaxsapg._core.status import Outcome, Status
+from jaxsapg._core.unknown import find_unknowns, require_known
+from jaxsapg.models import Model
 from jaxsapg.selection._path import Choice, Path
 from jaxsapg.solvers._base import Solver
 

@@ -7,17 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, Scalar
 
-from jaxsapg._arrays import (
-    Real,
-    add_scaled,
-    as_float,
-    check_positive,
-    reciprocal,
-    squared_norm,
-    total,
-)
-from jaxsapg._model import Model
+from jaxsapg._core.arrays import Real, add_scaled, as_float, reciprocal, squared_norm, total
+from jaxsapg._core.checks import check_positive
 from jaxsapg.likelihoods._base import Observation
+from jaxsapg.models import Model
 from jaxsapg.operators import Gram, Identity
 from jaxsapg.operators._gram import Basis
 from jaxsapg.priors._constraints import Interval

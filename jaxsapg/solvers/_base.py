@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, Scalar
 
-from jaxsapg._arrays import inner
-from jaxsapg._model import Model
-from jaxsapg._status import Outcome, Status
+from jaxsapg._core.arrays import inner
+from jaxsapg._core.status import Outcome, Status
+from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.priors._penalties import Term
 

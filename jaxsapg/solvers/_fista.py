@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, Scalar
 
-from jaxsapg._arrays import inner, reciprocal, total
-from jaxsapg._model import Model
+from jaxsapg._core.arrays import inner, reciprocal, total
+from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.priors._prox import has_closed_form, proximal_point
 from jaxsapg.solvers._base import STEPS_PER_CHECK, Solver, residual, sorted_terms

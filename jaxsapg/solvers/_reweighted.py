@@ -4,8 +4,8 @@ from typing import Any
 
 from jaxtyping import Array, Int, Scalar
 
-from jaxsapg._model import Model
 from jaxsapg.likelihoods._scale_mixtures import ScaleMixture
+from jaxsapg.models import Model
 from jaxsapg.solvers._admm import ADMM
 from jaxsapg.solvers._base import Solver
 

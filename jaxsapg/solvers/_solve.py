@@ -4,10 +4,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._arrays import as_float, check_count, check_positive
-from jaxsapg._model import Model
-from jaxsapg._unknown import require_known
+from jaxsapg._core.arrays import as_float
+from jaxsapg._core.checks import check_count, check_positive
+from jaxsapg._core.unknown import require_known
 from jaxsapg.likelihoods._scale_mixtures import ScaleMixture
+from jaxsapg.models import Model
 from jaxsapg.solvers import _fista
 from jaxsapg.solvers._admm import ADMM
 from jaxsapg.solvers._base import Solution, Solver, iterate

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import as_float, reciprocal, total
-from jaxsapg._model import Model
-from jaxsapg._unknown import build
+from jaxsapg._core.arrays import as_float, reciprocal, total
+from jaxsapg._core.modules import build
 from jaxsapg.likelihoods import Gaussian
+from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.operators._gram import Basis
 from jaxsapg.samplers._base import Sampler, State

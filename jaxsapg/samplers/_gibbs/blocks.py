@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._arrays import add_scaled
-from jaxsapg._model import Model
+from jaxsapg._core.arrays import add_scaled
 from jaxsapg.likelihoods import CorrelatedGaussian, Gaussian
+from jaxsapg.models import Model
 from jaxsapg.operators import Gram, Identity, Operator
 from jaxsapg.operators._gram import Basis
 from jaxsapg.priors._penalties import Square

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxsapg._arrays import abs2, inner
-from jaxsapg._random import uniform
-from jaxsapg._unknown import replace
+from jaxsapg._core.arrays import abs2, inner
+from jaxsapg._core.modules import replace
+from jaxsapg._core.random import uniform
 from jaxsapg.likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, StudentT
 from jaxsapg.likelihoods._base import Observation
 from jaxsapg.priors._base import Homogeneous

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._unknown import replace
+from jaxsapg._core.modules import replace
 from jaxsapg.priors import ExponentialPower
 from jaxsapg.samplers._base import acceptance_probability
 from jaxsapg.samplers._gibbs.conjugate import Hyperpriors, draw_gamma

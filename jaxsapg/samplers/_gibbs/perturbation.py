@@ -8,17 +8,10 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import (
-    as_float,
-    check_count,
-    check_positive,
-    check_probability,
-    inner,
-    reciprocal,
-    total,
-)
-from jaxsapg._model import Model
-from jaxsapg._unknown import replace
+from jaxsapg._core.arrays import as_float, inner, reciprocal, total
+from jaxsapg._core.checks import check_count, check_positive, check_probability
+from jaxsapg._core.modules import replace
+from jaxsapg.models import Model
 from jaxsapg.operators._gram import Basis
 from jaxsapg.samplers._base import State, Tuned, Tuning, acceptance_probability
 from jaxsapg.samplers._gibbs.blocks import likelihood_block, prior_blocks

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
-from jaxsapg._arrays import as_float, check_positive
-from jaxsapg._model import Model
-from jaxsapg._unknown import at_starts, fill, find_unknowns, replace
+from jaxsapg._core.arrays import as_float
+from jaxsapg._core.checks import check_positive
+from jaxsapg._core.modules import replace
+from jaxsapg._core.unknown import at_starts, fill, find_unknowns
 from jaxsapg.likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, StudentT
 from jaxsapg.likelihoods._base import Observation
+from jaxsapg.models import Model
 from jaxsapg.priors import ExponentialPower
 from jaxsapg.priors._base import Homogeneous
 from jaxsapg.samplers._base import Sampler, State

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsapg._arrays import as_float
-from jaxsapg._model import Model
-from jaxsapg._random import normal, uniform
+from jaxsapg._core.arrays import as_float
+from jaxsapg._core.random import normal, uniform
 from jaxsapg.likelihoods import Gaussian
+from jaxsapg.models import Model
 from jaxsapg.operators import Identity, Matrix
 from jaxsapg.operators._gram import Basis
 from jaxsapg.priors import ExponentialPower

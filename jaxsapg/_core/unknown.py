@@ -1,6 +1,5 @@
 """Marking leaves of a model as unknown, finding them, and filling them in."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any, Literal, TypeVar
@@ -11,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxsapg._arrays import as_float, check_finite, check_positive, concrete
+from jaxsapg._core.arrays import as_float, concrete
+from jaxsapg._core.checks import check_finite, check_positive
 
 T = TypeVar("T")
 
@@ -71,21 +71,6 @@ Parameter = Any
 
 def is_unknown(leaf: Any) -> bool:
     return isinstance(leaf, Unknown)
-
-
-def build(kind: type[T], **fields: Any) -> T:
-    """An Equinox module with these fields, without running its `__init__`."""
-    module = object.__new__(kind)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
-
-
-def replace(module: T, **fields: Any) -> T:
-    """A copy of an Equinox module with some fields changed."""
-    record: Any = module
-    old = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-    return build(type(module), **(old | fields))
 
 
 def positive_parameter(name: str, value: ArrayLike | Unknown | None) -> Parameter:

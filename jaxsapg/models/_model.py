@@ -5,8 +5,10 @@ from typing import Any, Self
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from jaxsapg._arrays import Shape, as_float, check_finite, total
-from jaxsapg._unknown import at_starts, fill, find_unknowns, replace, require_known
+from jaxsapg._core.arrays import Shape, as_float, total
+from jaxsapg._core.checks import check_finite
+from jaxsapg._core.modules import replace
+from jaxsapg._core.unknown import at_starts, fill, find_unknowns, require_known
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.priors import NonNegative, Prior
 from jaxsapg.priors._penalties import Term

@@ -4,7 +4,7 @@ import math
 import os
 from pathlib import Path
 
-from jaxsapg._arrays import Shape
+from jaxsapg._core.arrays import Shape
 
 MOST_VALUES = 2**27
 # Peak memory of `restore` with total variation; docs/performance.md has the measurements.

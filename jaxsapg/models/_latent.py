@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from jaxsapg._arrays import Shape, as_float, as_pytree, check_finite, squared_norm
-from jaxsapg._model import Model
-from jaxsapg._random import normal
-from jaxsapg._unknown import is_unknown
+from jaxsapg._core.arrays import Shape, as_float, squared_norm
+from jaxsapg._core.checks import check_finite
+from jaxsapg._core.modules import as_pytree
+from jaxsapg._core.random import normal
+from jaxsapg._core.unknown import is_unknown
 from jaxsapg.likelihoods import Likelihood
+from jaxsapg.models._model import Model
 from jaxsapg.operators import Gram
 from jaxsapg.priors import Sum
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxsapg._arrays import Shape, along, total
+from jaxsapg._core.arrays import Shape, along, total
 
 
 def centre(field: np.ndarray, space: Shape, most_values: int) -> np.ndarray:

@@ -1,11 +1,10 @@
-"""Conversions, checks and pytree arithmetic shared by every layer."""
+"""Conversions and pytree arithmetic shared by every layer."""
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import reduce
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,26 +43,6 @@ def split_axes(channel_axis: int | None, ndim: int) -> tuple[Shape, Shape]:
     return channels, tuple(axis for axis in range(ndim) if axis not in channels)
 
 
-def as_pytree(name: str, function: Callable[..., T]) -> Callable[..., T]:
-    """A callable whose arrays are leaves, so that they can change without compiling again."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, not {type(function).__name__}")
-    return _Callable(*eqx.partition(function, eqx.is_array))
-
-
-class _Callable(eqx.Module):
-    arrays: Any
-    rest: Any = eqx.field(static=True, converter=lambda tree: _hashable(*jax.tree.flatten(tree)))
-
-    def __call__(self, *arguments: Any) -> Any:
-        leaves, structure = self.rest
-        return eqx.combine(self.arrays, structure.unflatten(leaves))(*arguments)
-
-
-def _hashable(leaves: list, structure: Any) -> tuple:
-    return tuple(leaves), structure
-
-
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None under a JAX transformation, where it cannot be read."""
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
@@ -75,50 +54,6 @@ def brief(value: Any) -> str:
     return " ".join(
         np.array2string(np.asarray(value), threshold=8, edgeitems=2, formatter=style).split()
     )
-
-
-def check_finite(name: str, value: Any, cure: str = "") -> None:
-    known = concrete(value)
-    if known is not None and not np.isfinite(known).all():
-        count = np.count_nonzero(~np.isfinite(known))
-        raise ValueError(f"{name} has {count} NaN or infinite value(s). {cure}".strip())
-
-
-def check_positive(name: str, value: Any, cure: str = "") -> None:
-    known = concrete(value)
-    if known is not None and not (np.isfinite(known) & (known > 0)).all():
-        raise ValueError(f"{name} must be positive and finite, not {known}. {cure}".strip())
-
-
-def check_broadcasts(name: str, value: Any, shape: Shape) -> None:
-    own = np.shape(value)
-    if len(own) > len(shape) or any(
-        a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
-    ):
-        raise ValueError(f"{name} has shape {own}, which does not broadcast to {shape}")
-
-
-def check_probability(name: str, value: float) -> None:
-    if not 0 < value < 1:
-        raise ValueError(f"{name} must lie between 0 and 1, not {value}")
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def check_key(key: Any) -> None:
-    if not isinstance(key, jax.Array):
-        raise TypeError(
-            f"the first argument must be a random key such as jax.random.key(0), not "
-            f"{type(key).__name__}"
-        )
 
 
 def along(axis: int, ndim: int, vector: Any) -> Any:

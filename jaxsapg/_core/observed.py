@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsapg._arrays import Shape, check_positive, split_axes
-from jaxsapg.psf import Parametric, parse
-from jaxsapg.psf._parametric import FAMILIES
+from jaxsapg._core.arrays import Shape, split_axes
+from jaxsapg._core.checks import check_positive
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +19,7 @@ class Observed:
     Attributes:
         y: The data, with 0 at the unobserved pixels.
         mask: True at the observed pixels; None if all are.
-        psf: The blur, with sum 1 and one axis for each spatial axis; None if there is none.
+        psf: The blur, as `psf.prepare` gives it; None if there is none.
         space: The spatial axes.
         channel_axis: Non-negative, or None.
         spacing: Along each spatial axis, relative to the finest; None if all are equal.
@@ -30,7 +29,7 @@ class Observed:
 
     y: Float[np.ndarray, "..."]
     mask: Bool[np.ndarray, "..."] | None
-    psf: Float[np.ndarray, "..."] | Parametric | None
+    psf: Any
     space: Shape
     channel_axis: int | None
     spacing: tuple[float, ...] | None = None
@@ -89,13 +88,13 @@ def real_array(name: str, value: Any) -> np.ndarray:
 
 def observe(
     y: Any,
-    psf: Any,
     mask: Any,
     noise_map: Any,
     channel_axis: int | None,
     spacing: Any,
     nan_is_missing: bool,
 ) -> Observed:
+    """With no blur as yet."""
     data = real_array("the image", y)
     channels, space = split_axes(channel_axis, data.ndim)
     if not 1 <= len(space) <= 3:
@@ -134,7 +133,7 @@ def observe(
     return Observed(
         data,
         None if seen is None or seen.all() else seen,
-        None if psf is None else _checked_psf(psf, data.shape, len(space)),
+        None,
         space,
         channels[0] if channels else None,
         None if spacing is None else _checked_spacing(spacing, len(space)),
@@ -164,35 +163,3 @@ def _checked_spacing(spacing: Any, ndim: int) -> tuple[float, ...] | None:
         )
     check_positive("spacing", lengths)
     return tuple((lengths / lengths.min()).tolist()) if np.ptp(lengths) else None
-
-
-def _checked_psf(psf: Any, shape: Shape, ndim: int) -> np.ndarray | Parametric:
-    if isinstance(psf, str) and psf.strip().lower() in FAMILIES:
-        return Parametric(psf.strip().lower(), ndim=ndim)
-    if isinstance(psf, Parametric):
-        return psf
-    kernel = parse(psf, ndim) if isinstance(psf, str) else real_array("the PSF", psf)
-    if kernel.size == 0:
-        raise ValueError(f"the PSF is empty (shape {kernel.shape}); leave it out to only denoise")
-    if kernel.ndim != ndim:
-        raise ValueError(
-            f"the PSF has {kernel.ndim} axes but the image, of shape {shape}, has {ndim} spatial "
-            "axes. Give the PSF an axis of length 1 where it does not blur, or name the image's "
-            "axis of colours with channel_axis (--channel-axis)"
-        )
-    if not np.isfinite(kernel).all():
-        raise ValueError("the PSF has NaN or infinite values; replace them, for instance by 0")
-    if kernel.sum() <= 1e-6 * np.abs(kernel).sum():
-        raise ValueError(
-            "the PSF sums to zero or less, so it cannot be scaled to sum 1. A blur is mostly "
-            "positive: check that too much background was not subtracted"
-        )
-    # Margins of zeros would only widen the frame. Cutting both sides alike keeps the centre.
-    margins = [
-        min(index.min(), n - 1 - index.max(), (n - 1) // 2)
-        for index, n in zip(np.nonzero(kernel), kernel.shape, strict=True)
-    ]
-    return (
-        kernel[tuple(slice(m, n - m) for m, n in zip(margins, kernel.shape, strict=True))]
-        / kernel.sum()
-    )

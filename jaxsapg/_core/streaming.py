@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike
 
-from jaxsapg._arrays import along, reciprocal
+from jaxsapg._core.arrays import Real, along, reciprocal
 
 _THRESHOLDS = 16
 _THRESHOLD_REACH = 4.5
@@ -84,3 +84,9 @@ class Histogram(NamedTuple):
         gaussian = mean + wanted * std
         inside = jnp.where(wanted < probits[0], jnp.minimum(gaussian, thresholds[0]), inside)
         return jnp.where(wanted > probits[-1], jnp.maximum(gaussian, thresholds[-1]), inside)
+
+
+def r_hat_of(means: Array, variances: Array, length: Real) -> Array:
+    """From the means and variances of sequences of one length, which lie along the first axis."""
+    within, between = jnp.mean(variances, 0), jnp.var(means, 0, ddof=1)
+    return jnp.sqrt((length - 1) / length + jnp.where(between > 0, between / within, 1 / length))

@@ -1,4 +1,4 @@
-"""Matplotlib figures of results and of chain diagnostics. Each function returns a `Figure`."""
+"""The figures. Results import this package to draw themselves, so it knows them only by use."""
 
 import io
 import math
@@ -11,22 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxsapg import diagnostics
-from jaxsapg._pictures import noise_curves, panels, plane, shades
-from jaxsapg.estimation import Fit
-from jaxsapg.noise import Detector
-from jaxsapg.restoration import Restoration
-from jaxsapg.runs import Posterior
-
-__all__ = [
-    "autocorrelation",
-    "components",
-    "iterates",
-    "mixing",
-    "noise",
-    "posterior",
-    "restoration",
-    "traces",
-]
+from jaxsapg._core.pictures import noise_curves, panels, plane, shades
 
 _MOST_LINES = 20
 
@@ -72,8 +57,8 @@ def _flat(tree: Any) -> np.ndarray:
     return values.mean(-1) if values.ndim == 3 and values.shape[-1] <= 4 else plane(values, None)
 
 
-def restoration(result: Restoration) -> Figure:
-    """The data, the restored image, the residual and any further maps."""
+def restoration(result: Any) -> Figure:
+    """Of a `Restoration`: the data, the restored image, the residual and any further maps."""
     shown = panels(result)
     figure, axes = _figure(len(shown))
     for ax, panel in zip(axes, shown, strict=True):
@@ -81,8 +66,8 @@ def restoration(result: Restoration) -> Figure:
     return figure
 
 
-def noise(detector: Detector) -> Figure:
-    """The variance against the signal, and the correlation: dots as measured, lines as fitted."""
+def noise(detector: Any) -> Figure:
+    """A `Detector`'s variance and correlation: dots as measured, lines as fitted."""
     if not (curves := noise_curves(detector)):
         raise ValueError("this noise was given and not measured, so there is nothing to draw")
     figure, axes = _figure(len(curves))
@@ -94,8 +79,8 @@ def noise(detector: Detector) -> Figure:
     return figure
 
 
-def iterates(fit: Fit) -> Figure:
-    """Each unknown at each step of `estimate`, with the estimate dotted."""
+def iterates(fit: Any) -> Figure:
+    """Each unknown of a `Fit` at each step, with the estimate dotted."""
     trace = fit.trace.trimmed()
     figure, axes = _figure(len(trace.params))
     for ax, (name, rows) in zip(axes, trace.params.items(), strict=True):
@@ -110,8 +95,8 @@ def iterates(fit: Fit) -> Figure:
     return figure
 
 
-def posterior(result: Posterior) -> Figure:
-    """The mean, the standard deviation at each scale, and the log-density trace."""
+def posterior(result: Any) -> Figure:
+    """Of a `Posterior`: the mean, the standard deviation at each scale, and the log-density trace."""
     scales = {name: std for name, std in result.stds.items() if name.startswith("scale_")}
     figure, axes = _figure(3 + len(scales))
     _field(axes[0], "Mean", _flat(result.mean))
@@ -128,16 +113,16 @@ def _lines(axes: Any, name: str, draws: Any) -> None:
     axes.set_title(name, parse_math=False)
 
 
-def traces(result: Posterior) -> Figure:
-    """Every trace, the squared jumps among them, with one line for each chain."""
+def traces(result: Any) -> Figure:
+    """Every trace of a `Posterior`, the squared jumps among them, with one line for each chain."""
     figure, axes = _figure(len(result.traces))
     for ax, (name, draws) in zip(axes, result.traces.items(), strict=True):
         _lines(ax, name, draws)
     return figure
 
 
-def mixing(result: Posterior) -> Figure:
-    """Maps of the effective sample size and of split R̂."""
+def mixing(result: Any) -> Figure:
+    """Maps of a `Posterior`'s effective sample size and of split R̂."""
     figure, axes = _figure(2)
     _field(axes[0], "Effective sample size", _flat(result.ess), 0, colours="viridis")
     _field(axes[1], "Split R-hat", _flat(result.r_hat), colours="viridis")

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsapg._archive import read_archive, write_archive
+from jaxsapg._storage.archive import read_archive, write_archive
 
 T = TypeVar("T")
 

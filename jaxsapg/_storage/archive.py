@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsapg._atomic import write_atomically
+from jaxsapg._storage.atomic import write_atomically
 from jaxsapg._version import __version__
 
 # Format 2 added `Restoration.noise`, which a result of format 1 has as None.

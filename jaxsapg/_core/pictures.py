@@ -1,14 +1,18 @@
 """Turning arrays of any shape and units into pictures, for reports and plots."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsapg._charts import LINE_COLOUR, Series
-from jaxsapg.noise import Detector
-from jaxsapg.restoration import Restoration
-
+LINE_COLOUR = "#1f5fa8"
 _CHANNEL_COLOURS = ("#c0392b", "#2b7a3d", "#1f5fa8", "#b5530a", "#7d3c98", "#555555")
+
+
+class Series(NamedTuple):
+    across: np.ndarray
+    values: np.ndarray
+    colour: str = LINE_COLOUR
+    is_dots: bool = False
 
 
 class Panel(NamedTuple):
@@ -38,8 +42,8 @@ def png(pixels: np.ndarray) -> bytes:
     return bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels), level=1))
 
 
-def panels(result: Restoration) -> list[Panel]:
-    """The data, the restoration, the residual and any further maps, each with its range."""
+def panels(result: Any) -> list[Panel]:
+    """A `Restoration`'s data, its image, the residual and any further maps, each with its range."""
 
     def panel(title: str, field: np.ndarray, low: float, high: float) -> Panel:
         return Panel(title, plane(field, result.settings["channel_axis"]), float(low), float(high))
@@ -60,7 +64,7 @@ def panels(result: Restoration) -> list[Panel]:
     return shown
 
 
-def noise_curves(detector: Detector) -> list[tuple[str, str, list[Series]]]:
+def noise_curves(detector: Any) -> list[tuple[str, str, list[Series]]]:
     """Each chart's title, what runs across it, and the readings with the fit to them."""
     if (readings := detector.readings) is None or not len(readings.variance):
         return []

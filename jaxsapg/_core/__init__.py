@@ -1,0 +1,1 @@
+"""Shared and private: unknowns, statuses, array checks, random draws."""

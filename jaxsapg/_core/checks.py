@@ -1,0 +1,52 @@
+"""Errors that name the argument, the cause and the cure."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsapg._core.arrays import Shape, concrete
+
+
+def check_finite(name: str, value: Any, cure: str = "") -> None:
+    known = concrete(value)
+    if known is not None and not np.isfinite(known).all():
+        count = np.count_nonzero(~np.isfinite(known))
+        raise ValueError(f"{name} has {count} NaN or infinite value(s). {cure}".strip())
+
+
+def check_positive(name: str, value: Any, cure: str = "") -> None:
+    known = concrete(value)
+    if known is not None and not (np.isfinite(known) & (known > 0)).all():
+        raise ValueError(f"{name} must be positive and finite, not {known}. {cure}".strip())
+
+
+def check_broadcasts(name: str, value: Any, shape: Shape) -> None:
+    own = np.shape(value)
+    if len(own) > len(shape) or any(
+        a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    ):
+        raise ValueError(f"{name} has shape {own}, which does not broadcast to {shape}")
+
+
+def check_probability(name: str, value: float) -> None:
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, not {value}")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_key(key: Any) -> None:
+    if not isinstance(key, jax.Array):
+        raise TypeError(
+            f"the first argument must be a random key such as jax.random.key(0), not "
+            f"{type(key).__name__}"
+        )

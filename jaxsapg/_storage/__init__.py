@@ -1,0 +1,1 @@
+"""Shared and private: archives, checkpoints, atomic writes, limits."""

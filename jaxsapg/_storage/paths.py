@@ -1,0 +1,12 @@
+"""Paths that name one array in a file."""
+
+import os
+from pathlib import Path
+
+
+def split_name(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """The file, and the name after a colon of one array in it."""
+    stem, colon, name = os.fspath(path).rpartition(":")
+    if colon and not Path(path).exists() and Path(stem).is_file():
+        return Path(stem), name
+    return Path(path), None

@@ -1,0 +1,48 @@
+"""Whatever a caller gives as a PSF, checked and made uniform."""
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxsapg._core.observed import real_array
+from jaxsapg.psf._parametric import FAMILIES, Parametric
+from jaxsapg.psf._standard import SIZED, parse
+
+NAMES = tuple(sorted({*SIZED, *FAMILIES}))
+"""The words with which a text that names a PSF can begin."""
+
+
+def prepare(psf: ArrayLike | str | Parametric, ndim: int = 2) -> np.ndarray | Parametric:
+    """A blur as `restore` reads it, for an image with `ndim` spatial axes.
+
+    A kernel, or a text for `parse`, comes back with sum 1 and without its margins of zeros. The
+    name of a family alone gives a `Parametric` with unknown sizes.
+    """
+    if isinstance(psf, str) and psf.strip().lower() in FAMILIES:
+        return Parametric(psf.strip().lower(), ndim=ndim)
+    if isinstance(psf, Parametric):
+        return psf
+    kernel = parse(psf, ndim) if isinstance(psf, str) else real_array("the PSF", psf)
+    if kernel.size == 0:
+        raise ValueError(f"the PSF is empty (shape {kernel.shape}); leave it out to only denoise")
+    if kernel.ndim != ndim:
+        raise ValueError(
+            f"the PSF has {kernel.ndim} axes but the image has {ndim} spatial "
+            "axes. Give the PSF an axis of length 1 where it does not blur, or name the image's "
+            "axis of colours with channel_axis (--channel-axis)"
+        )
+    if not np.isfinite(kernel).all():
+        raise ValueError("the PSF has NaN or infinite values; replace them, for instance by 0")
+    if kernel.sum() <= 1e-6 * np.abs(kernel).sum():
+        raise ValueError(
+            "the PSF sums to zero or less, so it cannot be scaled to sum 1. A blur is mostly "
+            "positive: check that too much background was not subtracted"
+        )
+    # Margins of zeros would only widen the frame. Cutting both sides alike keeps the centre.
+    margins = [
+        min(index.min(), n - 1 - index.max(), (n - 1) // 2)
+        for index, n in zip(np.nonzero(kernel), kernel.shape, strict=True)
+    ]
+    return (
+        kernel[tuple(slice(m, n - m) for m, n in zip(margins, kernel.shape, strict=True))]
+        / kernel.sum()
+    )
