@@ -51,11 +51,12 @@ __all__ = [
     "selection",
     "solve_map",
     "solvers",
+    "testing",
 ]
 
 
 def __getattr__(name: str) -> ModuleType:
     # Loaded on first use, because they bring in Matplotlib, image readers and SciPy's optimisers.
-    if name in ("io", "plots", "report", "selection"):
+    if name in ("io", "plots", "report", "selection", "testing"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,6 +6,8 @@ import pytest
 
 # Tracing makes many short-lived objects, and each full collection walks all of JAX's caches.
 gc.set_threshold(50_000, 20, 100)
+# Some users run this way, so the whole library must.
+jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 @pytest.fixture

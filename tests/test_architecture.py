@@ -11,20 +11,33 @@ import jaxsapg
 ROOT = Path(__file__).parents[1]
 
 
-def imports(path, *, nested):
+def imports(path):
     tree = ast.parse(path.read_text("utf-8"))
-    for node in ast.walk(tree) if nested else tree.body:
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsapg"):
             yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
 
 
+def test_no_package_imports_the_private_names_of_another():
+    for path in (ROOT / "jaxsapg").rglob("*.py"):
+        own = path.relative_to(ROOT / "jaxsapg").parts[0]
+        shared = () if own == "testing" else ("_core", "_storage", "_version")
+        for _, package, *rest in imports(path):
+            if rest and package not in (own, *shared):
+                assert rest[0] in importlib.import_module(f"jaxsapg.{package}").__all__, (
+                    path,
+                    rest,
+                )
+
+
+def test_the_root_holds_no_loose_modules():
+    loose = {path.stem for path in (ROOT / "jaxsapg").glob("*.py")}
+    assert loose == {"__init__", "__main__", "_version"}
+
+
 def test_the_experiments_use_only_public_names():
     for path in (ROOT / "experiments").rglob("*.py"):
-        assert not [
-            parts
-            for parts in imports(path, nested=True)
-            if any(part.startswith("_") for part in parts)
-        ]
+        assert not [parts for parts in imports(path) if any(part.startswith("_") for part in parts)]
 
 
 def test_public_names_are_documented():

@@ -2,7 +2,12 @@ import json
 import re
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
+
+import jaxsapg as js
 
 ROOT = Path(__file__).parents[1]
 
@@ -16,20 +21,55 @@ def examples(page):
 
 PAGES = [
     ROOT / "README.md",
-    *sorted((ROOT / "docs").glob("*.md")),
+    *sorted((ROOT / "docs").rglob("*.md")),
     *sorted((ROOT / "docs").rglob("*.ipynb")),
 ]
+INTERFACES = [page for page in PAGES if page.parent.name == "extending"]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
-)
-def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run(page):
     names = {}
     for example in examples(page):
         exec(compile(example, page.name, "exec"), names)
-    assert "js" in names
+    return names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if examples(page) and page not in INTERFACES],
+    ids=lambda page: page.name,
+)
+def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "js" in run(page)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", INTERFACES, ids=lambda page: page.name)
+def test_a_users_own_part_works_in_every_verb_under_jit_and_vmap(page, key):
+    names = run(page)
+    model, sampler, alone = names["model"], names.get("sampler"), names.get("fit")
+
+    def study(key):
+        fit = js.estimate(key, model, sampler=sampler, stop=names.get("stop"))
+        posterior = js.sample(key, fit.model, sampler, steps=600)
+        solution = js.solve_map(fit.model, names.get("solver"))
+        gap = jnp.std(posterior.mean - solution.value) / jnp.mean(posterior.std)
+        return fit.converged & posterior.converged & solution.converged, fit.params, gap
+
+    converged, params, gaps = jax.jit(jax.vmap(study))(jax.random.split(key, 2))
+    assert converged.all()
+    assert np.all(gaps < 0.5)  # the mode of a log-concave law lies near its mean
+    for name, value in (alone or js.estimate(key, model)).params.items():
+        np.testing.assert_allclose(params[name], value, rtol=0.015)
+
+
+@pytest.mark.parametrize("page", INTERFACES, ids=lambda page: page.name)
+def test_each_interface_has_a_short_example_in_public_names(page):
+    example = examples(page)[0]
+    assert len(example.splitlines()) < 40
+    assert not re.search(r"[. ]_[a-z]", example)
 
 
 def test_each_own_model_example_is_under_25_lines():

@@ -1,11 +1,12 @@
 """Independent answers to test against, and the pictures that tests share."""
 
 import functools
+import inspect
 
 import jax
 import numpy as np
 import skimage
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 PSF = np.outer([1, 3, 4, 2, 1], [1, 4, 6, 3, 1]) / 165
 SIGMA = 2.0
@@ -66,3 +67,16 @@ def filtered_noise(rng, shape):
     """Of variance 1, under a Gaussian of width 0.7 along the last two axes."""
     noise = ndimage.gaussian_filter(rng.standard_normal(shape), 0.7, mode="wrap", axes=(-2, -1))
     return noise / noise.std()
+
+
+def assert_all_classes(package, base, examples):
+    """Every concrete public subclass has an example."""
+    members = (getattr(package, name) for name in package.__all__)
+    kinds = {kind for kind in members if isinstance(kind, type) and issubclass(kind, base)}
+    assert {kind for kind in kinds if not inspect.isabstract(kind)} <= set(map(type, examples))
+
+
+def maximiser(loss, start):
+    """Where a smooth loss of positive parameters is least."""
+    found = optimize.minimize(lambda logs: loss(*np.exp(logs)), np.log(start), method="Nelder-Mead")
+    return np.exp(found.x)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from functools import reduce
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,8 @@ T = TypeVar("T")
 
 def as_float(value: Any) -> Array:
     """Convert to JAX's default precision; complex values stay complex."""
+    if isinstance(value, eqx.Module):
+        raise TypeError(f"this argument takes numbers, and cannot be {type(value).__name__}(...)")
     if not isinstance(value, jax.Array):
         value = np.asarray(value)
         value = value.astype(np.result_type(value.dtype, np.float32))  # native byte order too
@@ -61,6 +64,21 @@ def along(axis: int, ndim: int, vector: Any) -> Any:
     return vector.reshape([-1 if i == axis else 1 for i in range(ndim)])
 
 
+def lifted(value: Any, ndim: int) -> Any:
+    """With leading axes of length 1, so that broadcasting needs no promotion of rank."""
+    missing = ndim - np.ndim(value)
+    return value[(None,) * missing] if 0 < missing < ndim else value
+
+
+def shapes_in(tree: PyTree[Shape]) -> list[Shape]:
+    """The shape of each array of an operator's output."""
+
+    def is_shape(node: Any) -> bool:
+        return isinstance(node, tuple) and all(isinstance(n, int) for n in node)
+
+    return jax.tree.leaves(tree, is_shape)
+
+
 def total(terms: Iterable[T]) -> T:
     """Sum without a leading zero, so that any type with `+` can be summed."""
     return reduce(operator.add, terms)
@@ -90,6 +108,16 @@ def scaled(factor: Any, tree: T) -> T:
 
 def all_finite(tree: PyTree) -> Array:
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
+
+
+def root(values: Array) -> Array:
+    """The square root, with the derivative 0 at 0, where it would be infinite."""
+    return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), values)
+
+
+def held(tree: T) -> T:
+    """The same values, through which no derivative passes. Other leaves than arrays may occur."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def reciprocal(values: Array) -> Array:

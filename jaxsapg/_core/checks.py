@@ -50,3 +50,15 @@ def check_key(key: Any) -> None:
             f"the first argument must be a random key such as jax.random.key(0), not "
             f"{type(key).__name__}"
         )
+
+
+def check_kind(name: str, value: Any, kind: Any, example: str) -> None:
+    """`name` is also the attribute in which a result would hold what is wanted."""
+    if isinstance(value, kind):
+        return
+    given, cure = type(value).__name__, ""
+    if hasattr(value, "status") and hasattr(value, name):
+        cure = f"; pass its `.{name}`"
+    elif callable(value) and hasattr(value, "__name__"):
+        given, cure = f"{value.__name__} itself", "; call it"
+    raise TypeError(f"{name} must be an object like {example}, not {given}{cure}")

@@ -25,21 +25,44 @@ def replace(module: T, **fields: Any) -> T:
     return build(type(module), **(old | fields))
 
 
+def recast(module: Any, kind: type[T], **fields: Any) -> T:
+    """A module of another kind, with these fields and otherwise those of the same names."""
+    record: Any = kind
+    names = (field.name for field in dataclasses.fields(record) if field.name not in fields)
+    return build(kind, **{name: getattr(module, name) for name in names}, **fields)
+
+
+class Placeholder(eqx.Module):
+    """Stands where an array will be, and is kept whole as that array would be."""
+
+
+def is_placeholder(node: Any) -> bool:
+    return isinstance(node, Placeholder)
+
+
+class Wrapped(eqx.Module):
+    """Any pytree as one whose leaves are all arrays; the other leaves must be hashable."""
+
+    arrays: Any
+    rest: Any = eqx.field(static=True)
+
+    def __init__(self, tree: Any, is_dynamic: Callable[[Any], bool] = eqx.is_array):
+        self.arrays, rest = eqx.partition(
+            tree, lambda leaf: is_dynamic(leaf) or is_placeholder(leaf), is_leaf=is_placeholder
+        )
+        leaves, structure = jax.tree.flatten(rest)
+        self.rest = tuple(leaves), structure
+
+    def unwrapped(self) -> Any:
+        leaves, structure = self.rest
+        return eqx.combine(self.arrays, structure.unflatten(leaves), is_leaf=is_placeholder)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.unwrapped()(*arguments)
+
+
 def as_pytree(name: str, function: Callable[..., T]) -> Callable[..., T]:
     """A callable whose arrays are leaves, so that they can change without compiling again."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}")
-    return _Callable(*eqx.partition(function, eqx.is_array))
-
-
-class _Callable(eqx.Module):
-    arrays: Any
-    rest: Any = eqx.field(static=True, converter=lambda tree: _hashable(*jax.tree.flatten(tree)))
-
-    def __call__(self, *arguments: Any) -> Any:
-        leaves, structure = self.rest
-        return eqx.combine(self.arrays, structure.unflatten(leaves))(*arguments)
-
-
-def _hashable(leaves: list, structure: Any) -> tuple:
-    return tuple(leaves), structure
+    return Wrapped(function)

@@ -41,8 +41,8 @@ class Moments(NamedTuple):
         """Merge the groups along the first axis."""
         count = jnp.sum(self.draws)
         sizes = along(0, self.mean.ndim, self.draws)
-        mean = self.mean[0] + jnp.sum(sizes * (self.mean - self.mean[0]), 0) / count
-        between = jnp.sum(self.between + sizes * (self.mean - mean) ** 2, 0)
+        mean = self.mean[0] + jnp.sum(sizes * (self.mean - self.mean[:1]), 0) / count
+        between = jnp.sum(self.between + sizes * (self.mean - mean[None]) ** 2, 0)
         return Moments(count, mean, jnp.sum(self.within, 0), between)
 
     @property
@@ -69,10 +69,10 @@ class Histogram(NamedTuple):
 
     def _thresholds(self) -> Array:
         ladder = jnp.linspace(-_THRESHOLD_REACH, _THRESHOLD_REACH, _THRESHOLDS)
-        return self.centre + self.spread * along(0, self.centre.ndim + 1, ladder)
+        return self.centre[None] + self.spread[None] * along(0, self.centre.ndim + 1, ladder)
 
     def counted(self, x: Array) -> "Histogram":
-        return self._replace(below=self.below + (x <= self._thresholds()))
+        return self._replace(below=self.below + (x[None] <= self._thresholds()))
 
     def quantile(self, level: float, count: ArrayLike, mean: Array, std: Array) -> Array:
         """Linear between thresholds on the probit scale, and Gaussian beyond the outermost."""

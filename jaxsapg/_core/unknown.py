@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 import equinox as eqx
 import jax
@@ -11,42 +11,67 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsapg._core.arrays import as_float, concrete
-from jaxsapg._core.checks import check_finite, check_positive
+from jaxsapg._core.checks import check_choice, check_finite, check_positive
+from jaxsapg._core.modules import Placeholder, replace
 
 T = TypeVar("T")
 
 
-class Unknown(eqx.Module):
+Scale = Literal["log", "linear", "positive_definite"]
+
+
+class _MarksModules(type(eqx.Module)):  # type: ignore[misc]
+    def __call__(cls, initial: Any = None, **options: Any) -> Any:
+        if not isinstance(initial, eqx.Module | dict | jax.tree_util.Partial):
+            return super().__call__(initial, **options)
+        options = {"scale": "linear"} | options
+
+        def marked(leaf: Any) -> Any:
+            return cls(leaf, **options) if eqx.is_inexact_array(leaf) else leaf
+
+        tree = jax.tree.map(marked, initial, is_leaf=is_unknown)
+        if not find_unknowns(tree):
+            raise ValueError(f"this {type(initial).__name__} has no arrays of floats to estimate")
+        return tree
+
+
+class Unknown(Placeholder, metaclass=_MarksModules):
     """A parameter for `estimate` to find. Put it where the value would go.
 
+    `Unknown(module)`, for an Equinox module or a dict, gives back that module with each of its
+    arrays of floats unknown, by default on the linear scale.
+
     Args:
-        initial: The start, in the parameter's own units. The library's priors and likelihoods
-            choose one from the data if it is None.
+        initial: The start, in the parameter's own units. For a weight or a noise level, the
+            library chooses one from the data if it is None.
         lower: Least value allowed, in the same units.
         upper: Greatest value allowed.
-        scale: `"log"` moves the logarithm of a positive parameter; `"linear"` moves the value.
+        scale: `"log"` moves the logarithm of a positive parameter, and `"linear"` the value.
+            `"positive_definite"` keeps a matrix so, as D·UUᵀ·D: it moves the logarithm of the
+            diagonal D, and the entries below the unit diagonal of U.
         fixed: For an array, True at the components that keep their initial value.
+        information: −E ∂² log p(x, y)/∂(log value)², where it has a closed form. It sets the
+            length of the steps on the log scale. Default: measured as the run goes.
     """
 
     initial: Array | None
     lower: Array | None
     upper: Array | None
     fixed: Array | None
-    scale: Literal["log", "linear"] = eqx.field(static=True)
-    # −E ∂² log p(x, y)/∂(log value)², where the parameter's owner knows it in closed form.
-    _information: Array | None
+    scale: Scale = eqx.field(static=True)
+    information: Array | None
 
     def __init__(
         self,
-        initial: ArrayLike | None = None,
+        initial: Any = None,
         *,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
-        scale: Literal["log", "linear"] = "log",
+        scale: Scale = "log",
         fixed: ArrayLike | None = None,
+        information: ArrayLike | None = None,
     ):
-        if scale not in ("log", "linear"):
-            raise ValueError(f"scale must be 'log' or 'linear', not {scale!r}")
+        check_choice("scale", scale, get_args(Scale))
         if fixed is not None and initial is None:
             raise ValueError("fixed components keep their initial value, so give `initial` too")
         self.initial, self.lower, self.upper = jax.tree.map(
@@ -54,7 +79,9 @@ class Unknown(eqx.Module):
         )
         self.fixed = None if fixed is None else jnp.asarray(fixed, bool)
         self.scale = scale
-        self._information = None
+        self.information = None if information is None else as_float(information)
+        if scale == "positive_definite":
+            _check_positive_definite(self)
         if initial is not None:
             check_finite("the initial value", self.initial)
             if scale == "log":
@@ -65,12 +92,32 @@ class Unknown(eqx.Module):
                 raise ValueError(f"lower ({lower}) exceeds upper ({upper}); swap them")
 
 
+def _check_positive_definite(unknown: Unknown) -> None:
+    shape = () if unknown.initial is None else unknown.initial.shape
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError("a positive-definite unknown starts from a square matrix, as np.eye(3)")
+    if any(limit is not None for limit in (unknown.lower, unknown.upper, unknown.fixed)):
+        raise ValueError("a positive-definite unknown takes no lower, upper or fixed")
+    if (matrix := concrete(unknown.initial)) is not None:
+        if not np.allclose(matrix, matrix.T, atol=1e-5 * np.abs(matrix).max()):
+            raise ValueError("the initial matrix must be symmetric")
+        check_positive("the initial matrix's eigenvalues", np.linalg.eigvalsh(matrix))
+
+
 # Holds an `Unknown` until `estimate` fills it in; computations only ever see the array.
 Parameter = Any
 
 
 def is_unknown(leaf: Any) -> bool:
     return isinstance(leaf, Unknown)
+
+
+def array_parameter(name: str, value: ArrayLike | Unknown) -> Parameter:
+    """A parameter for which the library cannot choose a start."""
+    if not isinstance(value, Unknown):
+        return as_float(value)
+    require_starts({name: value})
+    return value
 
 
 def positive_parameter(name: str, value: ArrayLike | Unknown | None) -> Parameter:
@@ -124,7 +171,7 @@ def find_unknowns(tree: PyTree) -> dict[str, Unknown]:
 
 
 def fill(tree: T, values: Mapping[str, Any]) -> T:
-    """Replace the named unknowns; the others stay."""
+    """Replace the named unknowns; the others stay, and other names are ignored."""
     leaves, structure = _named_leaves(tree)
     return structure.unflatten(leaf if n is None else values.get(n, leaf) for n, leaf in leaves)
 
@@ -136,9 +183,11 @@ def start_of(parameter: Parameter) -> Parameter:
 
 def at_starts(tree: T) -> T:
     """Replace each unknown that has a starting value by that value."""
-    return fill(
-        tree, {n: u.initial for n, u in find_unknowns(tree).items() if u.initial is not None}
-    )
+
+    def started(leaf: Any) -> Any:
+        return leaf if start_of(leaf) is None else start_of(leaf)
+
+    return jax.tree.map(started, tree, is_leaf=is_unknown)
 
 
 def require_known(tree: PyTree) -> None:
@@ -147,3 +196,9 @@ def require_known(tree: PyTree) -> None:
             f"{' and '.join(names)} still unknown: give a value, or call `estimate` and use the "
             "`model` of its result"
         )
+
+
+def require_starts(unknowns: Mapping[str, Unknown]) -> None:
+    for name, unknown in unknowns.items():
+        if unknown.initial is None:
+            raise ValueError(f"{name} needs a starting value: pass Unknown(initial=...)")

@@ -13,8 +13,8 @@ import numpy as np
 from jaxsapg._storage.atomic import write_atomically
 from jaxsapg._version import __version__
 
-# Format 2 added `Restoration.noise`, which a result of format 1 has as None.
-FORMAT_VERSION = 2
+# Format 2 added `Restoration.noise`. Format 3 gave arrays names that are not those of fields.
+FORMAT_VERSION = 3
 _HEADER = "header.json"
 
 

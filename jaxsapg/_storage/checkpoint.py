@@ -4,8 +4,10 @@ import glob
 import hashlib
 import os
 import time
+from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,34 +18,55 @@ from jaxsapg._storage.archive import read_archive, write_archive
 T = TypeVar("T")
 
 
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
 def _fingerprint(tree: PyTree) -> str:
     """Of the values alone, in any order, so that it outlives changes to how they are nested."""
 
-    def digest(leaf: jax.Array) -> bytes:
-        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
-            leaf.dtype, jax.dtypes.prng_key
-        )
-        values = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+    def digest(leaf: Any) -> bytes:
+        if isinstance(leaf, str):
+            return hashlib.sha256(leaf.encode()).digest()
+        values = np.asarray(_plain(leaf))
         return hashlib.sha256(values.astype(np.result_type(values, np.float64)).tobytes()).digest()
 
-    return hashlib.sha256(b"".join(sorted(map(digest, jax.tree.leaves(tree))))).hexdigest()
+    leaves = (leaf for leaf in jax.tree.leaves(tree) if not callable(leaf))
+    return hashlib.sha256(b"".join(sorted(map(digest, leaves)))).hexdigest()
 
 
-def _by_path(tree: PyTree) -> dict[str, jax.Array]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {
-        "state/" + jax.tree_util.keystr(path, simple=True, separator="/"): leaf
-        for path, leaf in leaves
-    }
+def _names(state: T, layout: Callable[[T], dict[str, Any]]) -> list[str]:
+    """For each leaf, the keys that lead to it. Fields are numbered, so that they can be renamed."""
+    structure: Any = jax.tree.structure(state)
+    names, uses = {}, Counter[str]()
+    numbered = layout(structure.unflatten(range(structure.num_leaves)))
+    for path, number in jax.tree.leaves_with_path(numbered):
+        keys = tuple(key for key in path if not isinstance(key, jax.tree_util.GetAttrKey))
+        stem = jax.tree_util.keystr(keys, simple=True, separator="/")
+        names[number] = stem if keys == path else f"{stem}/#{uses[stem]}"
+        uses[stem] += 1
+    return [names[number] for number in range(structure.num_leaves)]
 
 
 class Checkpoint:
-    """A file that holds how far a run has come and its state; with no path, nothing is kept."""
+    """A file that holds how far a run has come and its state; with no path, nothing is kept.
+
+    `layout` arranges all the leaves of a state under the names that they are stored by.
+    """
 
     def __init__(
-        self, path: str | os.PathLike[str] | None, kind: str, identity: PyTree, seconds: float
+        self,
+        path: str | os.PathLike[str] | None,
+        kind: str,
+        identity: PyTree,
+        seconds: float,
+        layout: Callable[[Any], dict[str, Any]],
     ):
-        self.path, self.seconds = None if path is None else Path(path), seconds
+        self.path, self.seconds, self.layout = None if path is None else Path(path), seconds, layout
         self.header = {"kind": f"checkpoint/{kind}", "fingerprint": path and _fingerprint(identity)}
         self.saved_at = time.monotonic()
 
@@ -56,21 +79,36 @@ class Checkpoint:
             self.save(0, fresh, last=True)
             return 0, fresh
         header, arrays = read_archive(self.path)
-        wanted = {name: (leaf.shape, leaf.dtype) for name, leaf in _by_path(fresh).items()}
-        found = {name: (array.shape, array.dtype) for name, array in arrays.items()}
-        if any(header.get(name) != value for name, value in self.header.items()) or wanted != found:
+        wanted = self._arrays(fresh)
+        if header["format_version"] < 3 and len(arrays) == len(wanted):
+            arrays = dict(zip(wanted, arrays.values(), strict=True))  # other names, in this order
+        is_same = all(header.get(name) == value for name, value in self.header.items())
+        if not is_same or _kinds(wanted) != _kinds(arrays):
             raise ValueError(
                 f"the checkpoint {self.path} belongs to a run with another key, model or settings; "
                 "choose another path, or delete it to start again"
             )
         for draft in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.part"):
             draft.unlink(missing_ok=True)  # left by a run that was killed while it saved
-        return header["done"], jax.tree.unflatten(
-            jax.tree.structure(fresh), map(arrays.get, wanted)
-        )
+
+        def restored(like: Any, array: Any) -> Any:
+            if _is_key(like):
+                return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
+            return array
+
+        stored = jax.tree.unflatten(jax.tree.structure(fresh), map(arrays.get, wanted))
+        return header["done"], jax.tree.map(restored, fresh, stored)
 
     def save(self, done: int, state: PyTree, *, last: bool) -> None:
         due = last or time.monotonic() - self.saved_at >= self.seconds
         if self.path is not None and due and jax.process_index() == 0:
-            write_archive(self.path, self.header | {"done": done}, _by_path(state))
+            write_archive(self.path, self.header | {"done": done}, self._arrays(state))
             self.saved_at = time.monotonic()
+
+    def _arrays(self, state: PyTree) -> dict[str, Any]:
+        leaves = map(_plain, jax.tree.leaves(state))
+        return dict(zip(_names(state, self.layout), leaves, strict=True))
+
+
+def _kinds(arrays: dict[str, Any]) -> dict[str, tuple]:
+    return {name: (array.shape, array.dtype) for name, array in arrays.items()}

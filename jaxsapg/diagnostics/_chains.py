@@ -25,9 +25,12 @@ def autocorrelation(draws: ArrayLike) -> Float[Array, "lags ..."]:
     """ρ(k) for k = 0, 1, …, about the mean of all chains, so that their disagreement counts."""
     values = _draws(draws)
     count = values.shape[1]
-    power = jnp.abs(jnp.fft.rfft(values - jnp.mean(values, (0, 1)), 2 * count, axis=1)) ** 2
+    power = (
+        jnp.abs(jnp.fft.rfft(values - jnp.mean(values, (0, 1), keepdims=True), 2 * count, axis=1))
+        ** 2
+    )
     covariance = jnp.fft.irfft(jnp.mean(power, 0), axis=0)[:count]
-    return jnp.where(covariance[0] > 0, covariance * reciprocal(covariance[0]), 1)
+    return jnp.where(covariance[:1] > 0, covariance * reciprocal(covariance[:1]), 1)
 
 
 def effective_sample_size(draws: ArrayLike) -> Float[Array, "..."]:
@@ -62,7 +65,7 @@ def extreme_components(draws: ArrayLike, count: int = 1) -> tuple[Array, Array]:
     values = _draws(draws)
     check_count("count", count)
     flat = values.reshape(values.shape[0] * values.shape[1], -1)
-    _, _, directions = jnp.linalg.svd(flat - jnp.mean(flat, 0), full_matrices=False)
+    _, _, directions = jnp.linalg.svd(flat - jnp.mean(flat, 0, keepdims=True), full_matrices=False)
     directions = directions[: len(flat) - 1].reshape(-1, *values.shape[2:])
     return directions[:count], directions[::-1][:count]
 

@@ -4,8 +4,9 @@ from jaxsapg.estimation._estimate import estimate
 from jaxsapg.estimation._fit import Fit, Trace
 from jaxsapg.estimation._history import LastHalf, ThreePhase
 from jaxsapg.estimation._normalisers import PriorChain, PseudoLikelihood
+from jaxsapg.estimation._progress import Progress
 from jaxsapg.estimation._recipes import published, scale_free, semi_blind
-from jaxsapg.estimation._stopping import Never, RelativeChange, Settled
+from jaxsapg.estimation._stopping import Never, RelativeChange, Settled, Stopping
 from jaxsapg.estimation._transforms import (
     power_schedule,
     project,
@@ -19,9 +20,11 @@ __all__ = [
     "LastHalf",
     "Never",
     "PriorChain",
+    "Progress",
     "PseudoLikelihood",
     "RelativeChange",
     "Settled",
+    "Stopping",
     "ThreePhase",
     "Trace",
     "estimate",

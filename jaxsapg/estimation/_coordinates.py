@@ -1,40 +1,60 @@
-"""The unknowns as the optimiser sees them: on a log or linear scale, inside a box."""
+"""The unknowns as the optimiser sees them: each on its scale, inside a box."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsapg._core.arrays import lifted
 from jaxsapg._core.unknown import Unknown, start_of
 
 Named = dict[str, Array]
 
 
+class _Scale(NamedTuple):
+    encode: Callable[[Array], Array]
+    decode: Callable[[Array], Array]
+
+
+def _factored(matrix: Array) -> Array:
+    """For D·UUᵀ·D, log D on the diagonal and U below it: a change of units only shifts that."""
+    root = jnp.linalg.cholesky(matrix)
+    return jnp.tril(root / jnp.diag(root)[:, None], -1) + jnp.diag(jnp.log(jnp.diag(root)))
+
+
+def _multiplied(point: Array) -> Array:
+    unit = jnp.tril(point, -1) + lifted(jnp.eye(point.shape[-1]), point.ndim)
+    root = jnp.exp(jnp.diagonal(point, 0, -2, -1))[..., None] * unit
+    return jnp.matmul(root, root.mT, precision="highest")
+
+
+_SCALES = {
+    "linear": _Scale(lambda value: value, lambda point: point),
+    "log": _Scale(lambda value: jnp.log(jnp.maximum(value, 0)), jnp.exp),
+    "positive_definite": _Scale(_factored, _multiplied),
+}
+
+
 class Coordinates(eqx.Module):
     unknowns: dict[str, Unknown]
 
-    def __check_init__(self) -> None:
-        for name, unknown in self.unknowns.items():
-            if unknown.initial is None:
-                raise ValueError(f"{name} needs a starting value: pass Unknown(initial=...)")
-
-    def encode(self, values: Named) -> Named:
-        return {
-            name: jnp.log(jnp.maximum(value, 0)) if self._is_log(name) else value
-            for name, value in values.items()
-        }
-
     def decode(self, point: Named) -> Named:
-        return {name: jnp.exp(at) if self._is_log(name) else at for name, at in point.items()}
+        """In the parameters' own units. Any leading axes are kept."""
+        return {name: _SCALES[self.unknowns[name].scale].decode(at) for name, at in point.items()}
 
-    def decode_error(self, point: Named, errors: Named) -> Named:
-        """Standard deviations on the optimiser's scale, in the parameters' own units."""
-        values = self.decode(point)
-        return {n: e * values[n] if self._is_log(n) else e for n, e in errors.items()}
+    def decode_moves(self, point: Named, moves: Named) -> Named:
+        """To first order, the change of each parameter for each row of small moves."""
+        return jax.vmap(lambda move: jax.jvp(self.decode, (point,), (move,))[1])(moves)
 
     def start(self) -> Named:
         lower, upper = self.bounds()
-        initial = self.encode({name: start_of(u) for name, u in self.unknowns.items()})
-        return {name: jnp.clip(at, lower[name], upper[name]) for name, at in initial.items()}
+        return {
+            name: jnp.clip(_SCALES[u.scale].encode(start_of(u)), lower[name], upper[name])
+            for name, u in self.unknowns.items()
+        }
 
     def bounds(self) -> tuple[Named, Named]:
         """The box, which closes on the initial value of each fixed component."""
@@ -42,22 +62,21 @@ class Coordinates(eqx.Module):
         def side(unknown: Unknown, bound: Array | None, default: float) -> Array:
             assert unknown.initial is not None
             limit = jnp.full_like(unknown.initial, default if bound is None else bound)
-            return (
-                limit if unknown.fixed is None else jnp.where(unknown.fixed, unknown.initial, limit)
-            )
+            if unknown.scale == "positive_definite":
+                return jnp.tril(limit)  # the entries above the diagonal are not used
+            if unknown.fixed is not None:
+                limit = jnp.where(lifted(unknown.fixed, limit.ndim), unknown.initial, limit)
+            return _SCALES[unknown.scale].encode(limit)
 
         lower = {name: side(u, u.lower, -jnp.inf) for name, u in self.unknowns.items()}
         upper = {name: side(u, u.upper, jnp.inf) for name, u in self.unknowns.items()}
-        return self.encode(lower), self.encode(upper)
+        return lower, upper
 
     def unit(self, point: Named, information: Named) -> Named:
         """What a relative tolerance is relative to: the value, or near zero its spread."""
         return {
             name: jnp.ones_like(at)
-            if self._is_log(name)
+            if self.unknowns[name].scale != "linear"
             else jnp.maximum(jnp.abs(at), information[name] ** -0.5)
             for name, at in point.items()
         }
-
-    def _is_log(self, name: str) -> bool:
-        return self.unknowns[name].scale == "log"

@@ -1,36 +1,51 @@
 """Maximum marginal likelihood estimation."""
 
 import dataclasses
-from collections.abc import Callable
+import json
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxsapg._core.checks import check_key
+from jaxsapg._core.arrays import as_float
+from jaxsapg._core.checks import check_count, check_finite, check_key, check_kind
 from jaxsapg._core.modules import as_pytree, replace
-from jaxsapg._core.unknown import at_starts, fill, find_unknowns, require_known, with_defaults
-from jaxsapg.estimation._fit import Fit, summarise
+from jaxsapg._core.unknown import (
+    Unknown,
+    at_starts,
+    fill,
+    find_unknowns,
+    require_known,
+    require_starts,
+    with_defaults,
+)
+from jaxsapg._storage.checkpoint import Checkpoint
+from jaxsapg._storage.description import described
+from jaxsapg.estimation._fit import Fit
 from jaxsapg.estimation._history import Averaging
-from jaxsapg.estimation._loop import Loop
-from jaxsapg.estimation._normalisers import Normaliser, default_normaliser
+from jaxsapg.estimation._job import Job, Stage
+from jaxsapg.estimation._minibatches import Pool
+from jaxsapg.estimation._normalisers import Normaliser
 from jaxsapg.estimation._recipes import Recipe, default_recipe
-from jaxsapg.estimation._score import Penalties, Score
+from jaxsapg.estimation._score import Penalties
 from jaxsapg.estimation._stopping import Stopping
-from jaxsapg.models import Model
+from jaxsapg.models import LatentModel, Model
 from jaxsapg.priors import Prior
 from jaxsapg.samplers import Sampler
 
 
 def estimate(
     key: PRNGKeyArray,
-    model: Model,
+    model: Model | Sequence[Model],
     recipe: Recipe | None = None,
     *,
     sampler: Sampler | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     averaging: Averaging | None = None,
     stop: Stopping | None = None,
     warmup: int | None = None,
@@ -40,20 +55,28 @@ def estimate(
     penalties: Penalties | None = None,
     position: PyTree[ArrayLike] | None = None,
     standard_errors: bool = False,
+    batch_size: int | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
 ) -> Fit:
     """Find the unknowns of a model that maximise p(y) = ∫ p(x, y) dx, by SAPG.
 
     Each step draws x from the posterior with one move of a Markov chain, and moves the unknowns
-    along ∇ log p(x, y), whose posterior mean is ∇ log p(y). It works under `jit` and `vmap`.
+    along ∇ log p(x, y), whose posterior mean is ∇ log p(y). It works under `jit` and `vmap`,
+    apart from `progress` and `checkpoint`.
 
     Args:
         key: A JAX random key.
-        model: A model with at least one unknown.
+        model: A model with at least one unknown; or a list of such models, alike but for their
+            arrays, whose signals are independent and which share the unknowns of the first.
         recipe: `estimation.scale_free()`, which is the default unless the operator has unknowns,
             `semi_blind()` or `published()`. The arguments below replace its parts.
         sampler: The Markov kernel.
         optimizer: Any Optax optimiser. It minimises −log p over a dict of the unknowns, each on
-            its own log or linear scale. Reuse one object, or each call compiles again.
+            its own scale. Its `value` is Σ score² / (2·information), which levels off near the
+            maximiser. Those with a line search are refused. Reuse one object, or each call
+            compiles again.
         averaging: Which iterates make up the estimate.
         stop: The rule for stopping early.
         warmup: Steps of the sampler before the first update.
@@ -67,11 +90,18 @@ def estimate(
         position: Where the chain starts. Default: a rough fit to the data.
         standard_errors: Whether to find `Fit.standard_error`. For each scalar unknown, and once
             more, it runs the chain about as long again.
+        batch_size: Of a list of models, how many are drawn for each step. Default: all.
+        progress: Whether to show a progress bar, which counts towards `max_steps`.
+        checkpoint: A file in which to save the run as it goes. If it exists the run resumes from
+            it. Delete it when you change the optimiser, which is not compared.
+        checkpoint_seconds: The least time between two saves.
 
     Returns:
         A `Fit`. Failure is reported in its `status`, not raised.
     """
     check_key(key)
+    model, pool = _pooled(model, batch_size)
+    check_kind("recipe", recipe, Recipe | None, "estimation.scale_free()")
     if not model.unknowns:
         raise ValueError("the model has no unknowns: leave out theta or sigma, or pass Unknown()")
     changes: dict[str, Any] = {
@@ -86,10 +116,42 @@ def estimate(
     }
     given = {name: value for name, value in changes.items() if value is not None}
     recipe = dataclasses.replace(recipe or default_recipe(model), **given)
-    start = model._checked(position)
-    if recipe.sampler._has_fixed_step:
-        recipe.sampler._check(at_starts(_with_starts(model, recipe, model._start(start))))
-    return _estimate(key, model, recipe, _checked(penalties or {}, model), start, standard_errors)
+    model, start = _started(model, pool, recipe.defaults, _positions(model, pool, position))
+    require_starts(find_unknowns(model))
+    recipe.sampler.check(at_starts(model))
+    job = Job(key, model, pool, recipe, _checked(penalties or {}, model), start, standard_errors)
+    if not progress and checkpoint is None:
+        return job.run()
+    identity = job, json.dumps([described(recipe), model.unknowns, batch_size], sort_keys=True)
+    store = Checkpoint(checkpoint, "estimate", identity, checkpoint_seconds, Stage.stored)
+    return job.run_watched(store, progress)
+
+
+def _pooled(model: Model | Sequence[Model], batch_size: int | None) -> tuple[Model, Pool | None]:
+    is_list = isinstance(model, list | tuple)
+    models: Any = model if is_list else [model]
+    check_count("the number of models", len(models))
+    for each in models:
+        check_kind("model", each, Model, "Model(likelihood, prior)")
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+        if not is_list:
+            raise ValueError("batch_size needs a list of models, one for each signal")
+    size = min(batch_size or len(models), len(models))
+    return models[0], Pool(models, size) if is_list else None
+
+
+def _positions(model: Model, pool: Pool | None, position: Any) -> Array | None:
+    if position is None:
+        return None
+    if pool is None:
+        return model.start(position)
+    rows = position if isinstance(model, LatentModel) else as_float(position)
+    if {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(rows)} != {(pool.count,)}:
+        raise ValueError(f"position must hold the {pool.count} signals along its first axis")
+    x = jax.vmap(lambda row: model.start(row))(rows)
+    check_finite("position", x)
+    return x
 
 
 def _checked(penalties: Penalties, model: Model) -> Penalties:
@@ -109,59 +171,23 @@ def _checked(penalties: Penalties, model: Model) -> Penalties:
 
 
 @eqx.filter_jit
-def _estimate(
-    key: PRNGKeyArray,
-    model: Model,
-    recipe: Recipe,
-    penalties: Penalties,
-    position: Array | None,
-    standard_errors: bool,
-) -> Fit:
-    x = model._start(position)
-    model = _with_starts(model, recipe, x)
-    normaliser = recipe.normaliser or default_normaliser(model)
-
-    def run(key: PRNGKeyArray, model: Model, recipe: Recipe, x: Array) -> Fit:
-        loop = Loop(Score(model, recipe.sampler, normaliser, penalties), recipe)
-        return summarise(key, loop, loop.run(key, x), with_standard_errors=standard_errors)
-
-    if recipe.noise_stages > 1 and "sigma" in model.unknowns:
-        return _in_stages(run, key, model, recipe, x)
-    return run(key, model, recipe, x)
-
-
-def _with_starts(model: Model, recipe: Recipe, x: Array) -> Model:
+def _started(
+    model: Model, pool: Pool | None, defaults: dict[str, Unknown], x: Array | None
+) -> tuple[Model, Array]:
+    """The model with a start for each unknown, and where its chains start."""
     completed = {
         name: with_defaults(unknown, initial=d.initial, lower=d.lower, upper=d.upper)
         for name, unknown in find_unknowns(model).items()
-        if (d := recipe.defaults.get(name)) is not None
+        if (d := defaults.get(name)) is not None
     }
-    return fill(model, completed)._with_starts(x)
-
-
-def _in_stages(
-    run: Callable[[PRNGKeyArray, Model, Recipe, Array], Fit],
-    key: PRNGKeyArray,
-    model: Model,
-    recipe: Recipe,
-    x: Array,
-) -> Fit:
-    """Run several times, with the sampler's step held at what the last estimate of σ calls for."""
-    sigma = find_unknowns(model)["sigma"]
-    if sigma.lower is None:
-        raise ValueError(
-            "this recipe sets its first step size from the least possible noise; pass "
-            "sigma=Unknown(lower=..., upper=...)"
-        )
-
-    def stage(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, Fit]:
-        tuned_to, start, x = carry
-        sampler = recipe.sampler._frozen(at_starts(fill(model, {"sigma": tuned_to})))
-        started = fill(model, {"sigma": replace(sigma, initial=start)})
-        fit = run(key, started, replace(recipe, sampler=sampler), x)
-        return (fit.params["sigma"], fit.params["sigma"], model._packed(fit.position)), fit
-
-    keys = jax.random.split(key, recipe.noise_stages)
-    _, fits = jax.lax.scan(stage, (sigma.lower, sigma.initial, x), keys)
-    last = jax.tree.map(lambda stages: stages[-1], fits)
-    return replace(last, _key_data=jax.random.key_data(key))
+    if pool is None:
+        x = model.start(x)
+        return fill(model, completed).with_starts(x), x
+    x = pool.starts(model) if x is None else x
+    model = fill(model, completed).with_starts(x[0])
+    pooled = {
+        name: replace(unknown, information=unknown.information * pool.count)
+        for name, unknown in find_unknowns(model).items()
+        if unknown.information is not None
+    }
+    return fill(model, pooled), x

@@ -9,7 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import brief, concrete
+from jaxsapg._core.arrays import along, brief, concrete
+from jaxsapg._core.modules import replace
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg.estimation._loop import Loop, Run
 from jaxsapg.estimation._recipes import Recipe
@@ -21,12 +22,13 @@ from jaxsapg.samplers import Sampler
 class Trace(eqx.Module):
     """The path of the iterates, in arrays of fixed length so that it can leave `jit`.
 
-    Runs that may exceed 4096 steps are recorded as means of several consecutive steps.
+    Runs that may exceed 4096 steps, or have many unknowns, are recorded as means of several
+    consecutive steps.
 
     Attributes:
         step: The last step that each row covers; 0 in the rows after the run stopped.
         params: Each unknown in its own units. The unused rows hold the final estimate.
-        score: The derivative of log p(x, y) in each unknown, on its log or linear scale.
+        score: The derivative of log p(x, y) in each unknown, on the optimiser's scale.
     """
 
     step: Int[Array, " rows"]
@@ -46,7 +48,7 @@ class Fit(Outcome):
 
     Attributes:
         status: How the iteration ended.
-        model: The model with every unknown filled in.
+        model: The model with every unknown filled in; of several, the first.
         params: The estimates by name, in their own units.
         monte_carlo_error: The standard deviation of each estimate over seeds, in the same units.
         standard_error: Their standard deviation over data sets, if the model is right; None unless
@@ -54,7 +56,8 @@ class Fit(Outcome):
             determine it.
         steps: The number of updates made.
         trace: The iterates.
-        position: The chain's last sample, a good start for further sampling.
+        position: The chain's last sample, a good start for further sampling. Of several models,
+            each one's along a first axis.
     """
 
     model: Model = eqx.field(repr=False)
@@ -65,12 +68,12 @@ class Fit(Outcome):
     trace: Trace = eqx.field(repr=False)
     position: PyTree[Array] = eqx.field(repr=False)
     _key_data: Array = eqx.field(repr=False)
-    _recipe: Recipe = eqx.field(repr=False)
+    _settings: Recipe = eqx.field(repr=False)
 
     @property
     def sampler(self) -> Sampler | None:
         """The sampler used, whose smoothing the estimates belong to; None if read from a file."""
-        return getattr(self._recipe, "sampler", None)
+        return getattr(self._settings, "sampler", None)
 
     def plot(self) -> Any:
         """A Matplotlib figure of the iterates."""
@@ -93,33 +96,34 @@ def summarise(key: PRNGKeyArray, loop: Loop, run: Run, *, with_standard_errors: 
     zeros = window.mean({name: history.points[name] == 0 for name in loop.score.penalties})
     point |= {name: jnp.where(share > 0.5, 0, point[name]) for name, share in zeros.items()}
 
-    fixed, on_bound = loop.progress(run.iterate, history).held()
+    progress = loop.progress(run.iterate, history)
     status = Status.where(run.stopped, Status.converged, Status.max_steps)
-    status = Status.where(jnp.any(ravel_pytree(on_bound)[0]), Status.on_bound, status)
+    status = Status.where(jnp.any(ravel_pytree(progress.on_bound)[0]), Status.on_bound, status)
     status = Status.where(run.diverged, Status.diverged, status)
 
     errors = None
     if with_standard_errors:
-        held = jax.tree.map(jnp.logical_or, fixed, on_bound)
         steps, information = jnp.clip(history.steps // 2, 30, 500), run.iterate.information.values
         errors = standard_errors(
-            run.iterate.key, loop.score, point, chains, information, held, steps
+            run.iterate.key, loop.score, point, chains, information, progress.held, steps
         )
 
     used = history.step_numbers <= history.steps
     padded = jax.tree.map(
-        lambda rows, at: jnp.where(used, rows.T, at.T[..., None]).T, history.points, point
+        lambda rows, at: jnp.where(along(0, rows.ndim, used), rows, at[None]), history.points, point
     )
+    moves = jax.tree.map(lambda rows, at: rows - at[None], padded, point)
     score = jax.tree.map(jnp.negative, history.gradients)
     return Fit(
         status=status,
         model=loop.score.model_at(point),
         params=coordinates.decode(point),
-        monte_carlo_error=coordinates.decode_error(point, window.error(history.points)),
-        standard_error=None if errors is None else coordinates.decode_error(point, errors),
+        monte_carlo_error=window.error(coordinates.decode_moves(point, moves)),
+        standard_error=errors,
         steps=history.steps,
         trace=Trace(history.step_numbers * used, coordinates.decode(padded), score),
-        position=loop.score.model._unpacked(chains.posterior.position),
+        position=loop.score.position(chains),
         _key_data=jax.random.key_data(key),
-        _recipe=loop.recipe,
+        # An optimiser is made of closures, which cannot be pickled.
+        _settings=replace(loop.recipe, optimizer=type(loop.recipe.optimizer).__name__),
     )

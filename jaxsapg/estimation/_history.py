@@ -23,15 +23,13 @@ class Averaging(eqx.Module):
     """The weights ωₙ of the estimate Σ ωₙθₙ / Σ ωₙ, which is taken on the optimiser's scale."""
 
     @abc.abstractmethod
-    def _weights(
-        self, step: Int[Array, " rows"], last: Int[Array, ""]
-    ) -> Float[Array, " rows"]: ...
+    def weights(self, step: Int[Array, " rows"], last: Int[Array, ""]) -> Float[Array, " rows"]: ...
 
 
 class LastHalf(Averaging):
     """Equal weights on the second half of the run, so the burn-in grows as needed."""
 
-    def _weights(self, step: Array, last: Array) -> Array:
+    def weights(self, step: Array, last: Array) -> Array:
         return (2 * step > last).astype(float)
 
 
@@ -53,7 +51,7 @@ class ThreePhase(Averaging):
         if self.uniform_until is not None:
             check_count("uniform_until", self.uniform_until, self.burn_in + 1)
 
-    def _weights(self, step: Array, last: Array) -> Array:
+    def weights(self, step: Array, last: Array) -> Array:
         late = 1 if self.uniform_until is None else jnp.maximum(step / self.uniform_until, 1)
         return (step > self.burn_in) * jnp.asarray(late, float) ** -self.exponent
 
@@ -95,7 +93,7 @@ class History(eqx.Module):
     def window(self, averaging: Averaging, *, omit: int = 0) -> "Window":
         """The rows that enter the average, leaving out the last `omit`."""
         last = (self.rows - omit) * self.stride
-        weights = averaging._weights(self.step_numbers, last) * (self.step_numbers <= last)
+        weights = averaging.weights(self.step_numbers, last) * (self.step_numbers <= last)
         count = jnp.count_nonzero(weights)
         weights = jnp.where(count > 0, weights, self.step_numbers == self.steps)
         return Window(weights / jnp.sum(weights), count)
@@ -110,14 +108,14 @@ class Window(eqx.Module):
 
     def error(self, table: Named) -> Named:
         """The Monte Carlo standard error of `mean`, by overlapping batch means."""
-        place = jnp.cumsum(self.weights) - self.weights / 2
+        place = (jnp.cumsum(self.weights) - self.weights / 2)[None]
         starts = jnp.linspace(0, 1 - _BATCH_FRACTION, _BATCHES)[:, None]
-        batches = self.weights * ((place >= starts) & (place < starts + _BATCH_FRACTION))
+        batches = self.weights[None] * ((place >= starts) & (place < starts + _BATCH_FRACTION))
         mass = jnp.sum(batches, 1, keepdims=True)
         batches = batches / jnp.where(mass > 0, mass, 1)
 
         def spread(rows: Array, mean: Array) -> Array:
-            variance = jnp.mean(_combine(batches, rows - mean) ** 2, 0)
+            variance = jnp.mean(_combine(batches, rows - mean[None]) ** 2, 0)
             error = jnp.sqrt(variance * _BATCH_FRACTION / (1 - _BATCH_FRACTION))
             return jnp.where(self.count > 1, error, jnp.inf)
 

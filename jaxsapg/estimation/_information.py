@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._core.arrays import squared_norm
+from jaxsapg._core.arrays import lifted, squared_norm
 from jaxsapg.estimation._coordinates import Coordinates, Named
 
 
@@ -26,8 +26,10 @@ class Information(eqx.Module):
     def start(coordinates: Coordinates, energy: Callable[[Named], Scalar]) -> "Information":
         point, values, directions = coordinates.start(), {}, {}
         for name, unknown in coordinates.unknowns.items():
-            closed_form = unknown._information if unknown.scale == "log" else None
-            values[name] = jnp.zeros_like(point[name]) + (0 if closed_form is None else closed_form)
+            closed_form = unknown.information if unknown.scale == "log" else None
+            values[name] = jnp.zeros_like(point[name]) + lifted(
+                0 if closed_form is None else closed_form, point[name].ndim
+            )
             if closed_form is None:
                 directions[name] = jnp.full_like(point[name], point[name].size ** -0.5)
         start = Information(values, directions)

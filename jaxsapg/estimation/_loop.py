@@ -10,15 +10,17 @@ import optax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxsapg._core.arrays import add_scaled, all_finite, scaled
+from jaxsapg._core.tuning import tuning_gain
 from jaxsapg.estimation._coordinates import Named
 from jaxsapg.estimation._history import History
 from jaxsapg.estimation._information import Information
+from jaxsapg.estimation._optimizer import bounded_update
+from jaxsapg.estimation._progress import Progress
 from jaxsapg.estimation._recipes import SCHEDULE, Recipe
 from jaxsapg.estimation._score import Chains, Score
-from jaxsapg.estimation._stopping import Progress
-from jaxsapg.estimation._transforms import project
 
-_LONGEST_HISTORY = 4096
+# The trace has at most this many rows, and fewer where they would hold more numbers than that.
+_MOST_ROWS, _MOST_RECORDED = 4096, 2**20
 
 
 class Iterate(NamedTuple):
@@ -28,6 +30,7 @@ class Iterate(NamedTuple):
     optimizer_state: optax.OptState
     information: Information
     updates: Int[Array, ""]
+    moves: Int[Array, ""]
 
 
 class Run(NamedTuple):
@@ -35,6 +38,33 @@ class Run(NamedTuple):
     history: History
     stopped: Bool[Array, ""]
     diverged: Bool[Array, ""]
+
+    @property
+    def is_over(self) -> Bool[Array, ""]:
+        return self.stopped | self.diverged | (self.history.rows >= self.history.capacity)
+
+    def stored(self) -> dict[str, Any]:
+        """Under the names of a checkpoint's arrays."""
+        now, history, state = self.iterate, self.history, self.iterate.chains.posterior
+        return {
+            "key": now.key,
+            "coordinates": state.coordinates,
+            "basis": state.basis,
+            "memory": state.memory,
+            "prior_chain": now.chains.normaliser,
+            "batch": now.chains.batch,
+            "point": now.point,
+            "optimizer": now.optimizer_state,
+            "information": now.information.values,
+            "stiffest": now.information.directions,
+            "updates": now.updates,
+            "moves": now.moves,
+            "points": history.points,
+            "gradients": history.gradients,
+            "rows": history.rows,
+            "stopped": self.stopped,
+            "diverged": self.diverged,
+        }
 
 
 def _mean_over(count: int, advance: Any, carry: Any) -> tuple[Any, Any]:
@@ -49,13 +79,10 @@ class Loop(eqx.Module):
     score: Score
     recipe: Recipe
 
-    @property
-    def optimizer(self) -> optax.GradientTransformationExtraArgs:
-        return optax.chain(self.recipe.optimizer, project(*self.score.coordinates.bounds()))
-
     def move_chains(self, now: Iterate) -> Iterate:
         key, subkey = jax.random.split(now.key)
-        return now._replace(key=key, chains=self.score.move(subkey, now.point, now.chains))
+        chains = self.score.move(subkey, now.point, now.chains, tuning_gain(now.moves + 1))
+        return now._replace(key=key, chains=chains, moves=now.moves + 1)
 
     def step(self, now: Iterate) -> tuple[Iterate, tuple[Named, Named]]:
         # The update comes first: the score and the next drift then see the same x, and XLA
@@ -73,22 +100,26 @@ class Loop(eqx.Module):
         landed, mapped = self.score.proximal_step(
             now.point, gradient, information, SCHEDULE(now.updates)
         )
-        updates, optimizer_state = self.optimizer.update(
+        updates, optimizer_state = bounded_update(
+            self.recipe.optimizer,
             gradient | mapped,
             now.optimizer_state,
             now.point,
-            information=scaled(self.score.normaliser._caution, information),
-            size=math.prod(self.score.model.shape),
+            self.score.coordinates.bounds(),
+            information=scaled(self.score.normaliser.caution, information),
+            size=self.score.size,
         )
         point = add_scaled(now.point, 1, updates)
         now = now._replace(point=point, optimizer_state=optimizer_state, updates=now.updates + 1)
         return self.move_chains(now), (point | landed, gradient | mapped)
 
-    def start(self, key: PRNGKeyArray, position: Array) -> Iterate:
+    def _first_iterate(self, key: PRNGKeyArray, position: Array) -> Iterate:
         coordinates = self.score.coordinates
         point, count = coordinates.start(), jnp.zeros((), int)
         chains = self.score.start(point, position)
-        now = Iterate(key, chains, point, self.optimizer.init(point), Information({}, {}), count)
+        now = Iterate(
+            key, chains, point, self.recipe.optimizer.init(point), Information({}, {}), count, count
+        )
         if self.recipe.warmup:
             now = jax.lax.fori_loop(0, self.recipe.warmup, lambda _, at: self.move_chains(at), now)
         information = Information.start(coordinates, lambda at: self.score.energy(at, now.chains))
@@ -98,18 +129,27 @@ class Loop(eqx.Module):
         information = iterate.information.values
         return Progress(history, self.recipe.averaging, self.score.coordinates, information)
 
-    def run(self, key: PRNGKeyArray, position: Array) -> Run:
+    def begin(self, key: PRNGKeyArray, position: Array) -> Run:
+        first, no = self._first_iterate(key, position), jnp.array(False)
         # Small signals need more steps for the same precision, and their steps are cheaper.
-        default_steps = min(max(2**29 // math.prod(self.score.model.shape), 2000), 2**17)
+        default_steps = min(max(2**29 // self.score.size, 2000), 2**17)
         max_steps = self.recipe.max_steps or default_steps
-        stride = math.ceil(max_steps / _LONGEST_HISTORY)
-        block = min(self.recipe.stop._rows_per_check, max_steps)
+        numbers = sum(leaf.size for leaf in first.point.values())
+        stride = math.ceil(max_steps / min(_MOST_ROWS, max(_MOST_RECORDED // numbers, 100)))
+        block = min(self.recipe.stop.rows_per_check, max_steps)
         capacity = max_steps // (stride * block) * block
+        return Run(first, History.empty(first.point, capacity, stride), no, no)
 
-        def advance(run: Run) -> Run:
+    def advance(self, run: Run, last_row: Int[Array, ""] | int) -> Run:
+        """Until the run is over, or its trace has that many rows."""
+        stride, stop = run.history.stride, self.recipe.stop
+
+        def block(run: Run) -> Run:
             before = run.iterate
             now, rows = jax.lax.scan(
-                lambda at, _: _mean_over(stride, self.step, at), before, length=block
+                lambda at, _: _mean_over(stride, self.step, at),
+                before,
+                length=min(stop.rows_per_check, run.history.capacity),
             )
             # Taken from an older sample than the scores it will scale, so the two are uncorrelated.
             fresh = now.information.refreshed(
@@ -117,14 +157,13 @@ class Loop(eqx.Module):
             )
             diverged = ~all_finite(rows)
             last_good = (before.point, jax.tree.map(jnp.zeros_like, before.point))
-            rows = jax.tree.map(lambda new, old: jnp.where(diverged, old, new), rows, last_good)
+            rows = jax.tree.map(
+                lambda new, old: jnp.where(diverged, old[None], new), rows, last_good
+            )
             now, history = now._replace(information=fresh), run.history.extended(*rows)
-            return Run(now, history, self.recipe.stop._fires(self.progress(now, history)), diverged)
+            stopped = jnp.asarray(stop.should_stop(self.progress(now, history)), bool)
+            return Run(now, history, stopped, diverged)
 
-        def unfinished(run: Run) -> Bool[Array, ""]:
-            return ~run.stopped & ~run.diverged & (run.history.rows < capacity)
-
-        first = self.start(key, position)
-        history = History.empty(first.point, capacity, stride)
-        no = jnp.array(False)
-        return jax.lax.while_loop(unfinished, advance, Run(first, history, no, no))
+        return jax.lax.while_loop(
+            lambda now: ~now.is_over & (now.history.rows < last_row), block, run
+        )

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._core.arrays import Shape, total
+from jaxsapg._core.arrays import total
 from jaxsapg._core.checks import check_count
-from jaxsapg._core.unknown import at_starts, find_unknowns
-from jaxsapg.likelihoods._base import NoData
+from jaxsapg._core.unknown import find_unknowns
+from jaxsapg.estimation._no_data import without_data
 from jaxsapg.models import Model
 from jaxsapg.priors import Prior, Sum
 from jaxsapg.samplers import Sampler, State
@@ -21,21 +21,23 @@ class Normaliser(eqx.Module):
     """A source of ∇ log Z for a prior without a closed form: `PriorChain` or `PseudoLikelihood`."""
 
     # How many times shorter than usual the steps of the unknowns must be.
-    _caution: ClassVar[float] = 1.0
+    caution: ClassVar[float] = 1.0
 
-    def _init(self, model: Model, sampler: Sampler, x: Array) -> Any:
+    def init(self, model: Model, sampler: Sampler, x: Array) -> Any:
         return None
 
-    def _advance(self, key: PRNGKeyArray, model: Model, sampler: Sampler, state: Any) -> Any:
+    def advance(
+        self, key: PRNGKeyArray, model: Model, sampler: Sampler, state: Any, gain: Scalar
+    ) -> Any:
         return state
 
     @abc.abstractmethod
-    def _surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
+    def surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
         """A function of the model whose gradient estimates that of log Z."""
 
 
 class _ClosedForm(Normaliser):
-    def _surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
+    def surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
         value = model.prior.log_normaliser(model.shape)
         return jnp.zeros(()) if value is None else value  # None only if the prior is fixed
 
@@ -47,16 +49,15 @@ class PseudoLikelihood(Normaliser):
     but they often restore well (Vidal et al., 2020, section 4.3).
     """
 
-    def _surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
-        return _separately(model.prior, model.shape)
+    def surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
+        values = (part.log_normaliser(model.shape) for part in _parts(model.prior))
+        return total([jnp.zeros(()), *(value for value in values if value is not None)])
 
 
-def _separately(prior: Prior, shape: Shape) -> Scalar:
+def _parts(prior: Prior) -> list[Prior]:
     if isinstance(prior, Sum):
-        return total(_separately(part, shape) for part in prior.parts.values())
-    if (value := prior.log_normaliser(shape)) is None:
-        raise ValueError(f"{type(prior).__name__} has no closed-form log Z here; use PriorChain()")
-    return value
+        return [inner for part in prior.parts.values() for inner in _parts(part)]
+    return [prior]
 
 
 class PriorChain(Normaliser):
@@ -71,31 +72,34 @@ class PriorChain(Normaliser):
     sampler: Sampler | None = None
     thinning: int = eqx.field(static=True, default=3)
     # A prior chain that lags behind a rising θ looks too rough, which pushes θ up further.
-    _caution: ClassVar[float] = 8.0
+    caution: ClassVar[float] = 8.0
 
     def __check_init__(self) -> None:
         check_count("thinning", self.thinning)
 
-    def _init(self, model: Model, sampler: Sampler, x: Array) -> State:
-        return (self.sampler or sampler._for_prior())._init(_without_data(model), x)
+    def init(self, model: Model, sampler: Sampler, x: Array) -> State:
+        return (self.sampler or sampler.for_prior()).init(without_data(model), x)
 
-    def _advance(self, key: PRNGKeyArray, model: Model, sampler: Sampler, state: State) -> State:
-        kernel, prior = self.sampler or sampler._for_prior(), _without_data(model)
+    def advance(
+        self, key: PRNGKeyArray, model: Model, sampler: Sampler, state: State, gain: Scalar
+    ) -> State:
+        kernel, prior = self.sampler or sampler.for_prior(), without_data(model)
 
         def step(index: Array, now: State) -> State:
-            return kernel.step(jax.random.fold_in(key, index), prior, now)
+            return kernel.tuned(kernel.step(jax.random.fold_in(key, index), prior, now), gain)
 
         return jax.lax.fori_loop(0, self.thinning, step, state)
 
-    def _surrogate(self, model: Model, sampler: Sampler, state: State) -> Scalar:
-        return -(self.sampler or sampler._for_prior())._energy(_without_data(model), state)
+    def surrogate(self, model: Model, sampler: Sampler, state: State) -> Scalar:
+        return -(self.sampler or sampler.for_prior()).energy(without_data(model), state)
 
 
-def _without_data(model: Model) -> Model:
-    return Model(NoData(jax.lax.stop_gradient(model.likelihood)), model.prior)
-
-
-def default_normaliser(model: Model) -> Normaliser:
+def normaliser_for(model: Model, chosen: Normaliser | None) -> Normaliser:
     """For a model whose unknowns all have starts."""
-    closed_form = at_starts(model.prior).log_normaliser(model.shape)
-    return PriorChain() if closed_form is None and find_unknowns(model.prior) else _ClosedForm()
+    if isinstance(chosen, PseudoLikelihood):
+        for part in _parts(model.prior):
+            if not part.has_normaliser(model.shape):
+                name = type(part).__name__
+                raise ValueError(f"{name} has no closed-form log Z here; use PriorChain()")
+    is_known = not find_unknowns(model.prior) or model.prior.has_normaliser(model.shape)
+    return chosen or (_ClosedForm() if is_known else PriorChain())

@@ -1,11 +1,12 @@
 """Complete settings for `estimate`."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import optax
 
-from jaxsapg._core.checks import check_count
+from jaxsapg._core.checks import check_count, check_kind
 from jaxsapg._core.unknown import Unknown, find_unknowns
 from jaxsapg.estimation._history import Averaging, LastHalf, ThreePhase
 from jaxsapg.estimation._normalisers import Normaliser
@@ -27,7 +28,7 @@ class Recipe(eqx.Module):
     """Every setting of `estimate`. Start from `scale_free()` or `published()`."""
 
     sampler: Sampler
-    optimizer: optax.GradientTransformation = eqx.field(static=True)
+    optimizer: Any = eqx.field(static=True)
     averaging: Averaging
     stop: Stopping
     normaliser: Normaliser | None = None
@@ -44,18 +45,14 @@ class Recipe(eqx.Module):
         check_count("samples_per_step", self.samples_per_step)
         if self.max_steps is not None:
             check_count("max_steps", self.max_steps)
-        expected = (
-            ("sampler", Sampler, "samplers.myula()"),
-            ("optimizer", optax.GradientTransformation, "optax.adam(0.05)"),
-            ("averaging", Averaging, "estimation.LastHalf()"),
-            ("stop", Stopping, "estimation.Settled(0.01)"),
-            ("normaliser", Normaliser | None, "estimation.PriorChain()"),
-        )
-        for name, kind, example in expected:
-            if not isinstance(getattr(self, name), kind):
-                raise TypeError(
-                    f"{name} must be an object like {example}, not {getattr(self, name)!r}"
-                )
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            check_kind(
+                "optimizer", self.optimizer, optax.GradientTransformation, "optax.adam(0.05)"
+            )
+        check_kind("sampler", self.sampler, Sampler, "samplers.myula()")
+        check_kind("averaging", self.averaging, Averaging, "estimation.LastHalf()")
+        check_kind("stop", self.stop, Stopping, "estimation.Settled(0.01)")
+        check_kind("normaliser", self.normaliser, Normaliser | None, "estimation.PriorChain()")
 
 
 # Optimisers are compared by identity, so equal settings must give the same one or JAX recompiles.

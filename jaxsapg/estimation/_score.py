@@ -1,14 +1,15 @@
 """The stochastic gradient of −log p(y | unknowns), and the chains that it is taken from."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._core.arrays import Real, reciprocal
+from jaxsapg._core.arrays import Real, reciprocal, total
 from jaxsapg._core.unknown import fill, find_unknowns
 from jaxsapg.estimation._coordinates import Coordinates, Named
 from jaxsapg.estimation._normalisers import Normaliser
@@ -22,6 +23,8 @@ Penalties = dict[str, Prior | Callable[[Array], Scalar]]
 class Chains(NamedTuple):
     posterior: State
     normaliser: Any
+    # Of several signals, those that were moved last.
+    batch: Array | None = None
 
 
 class Score(eqx.Module):
@@ -39,30 +42,44 @@ class Score(eqx.Module):
     def model_at(self, point: Named) -> Model:
         return fill(self.model, self.coordinates.decode(point))
 
+    @property
+    def size(self) -> int:
+        """The number of entries of x."""
+        return math.prod(self.model.shape)
+
     def start(self, point: Named, x: Array) -> Chains:
         model = self.model_at(point)
-        return Chains(self.sampler._init(model, x), self.normaliser._init(model, self.sampler, x))
+        return Chains(self.sampler.init(model, x), self.normaliser.init(model, self.sampler, x))
 
-    def move(self, key: PRNGKeyArray, point: Named, chains: Chains) -> Chains:
+    def move(self, key: PRNGKeyArray, point: Named, chains: Chains, gain: Scalar) -> Chains:
+        """`gain` is that of the samplers' self-tuning."""
         model, other_key = self.model_at(point), jax.random.fold_in(key, 1)
         return Chains(
-            self.sampler.step(key, model, chains.posterior),
-            self.normaliser._advance(other_key, model, self.sampler, chains.normaliser),
+            self.sampler.tuned(self.sampler.step(key, model, chains.posterior), gain),
+            self.normaliser.advance(other_key, model, self.sampler, chains.normaliser, gain),
         )
+
+    def position(self, chains: Chains) -> PyTree[Array]:
+        return self.model.unpack(chains.posterior.position)
+
+    def energies(self, point: Named, chains: Chains) -> tuple[Scalar, Scalar]:
+        """−log p(x, y | unknowns) in two parts: the energy, and the normalisers."""
+        model = self.model_at(point)
+        prior = self.normaliser.surrogate(model, self.sampler, chains.normaliser)
+        energy = self.sampler.energy(model, chains.posterior)
+        return energy, model.likelihood.log_normaliser() + prior
 
     def energy(self, point: Named, chains: Chains) -> Scalar:
         """The loss without its normalisers."""
-        values = self.coordinates.decode(point)
-        smooth = sum(
-            p(values[name]) for name, p in self.penalties.items() if not isinstance(p, Prior)
-        )
-        return self.sampler._energy(self.model_at(point), chains.posterior) + smooth
+        return self.energies(point, chains)[0] + self._smooth_penalty(point)
 
     def loss(self, point: Named, chains: Chains) -> Scalar:
-        """−log p(x, y | unknowns). By Fisher's identity its mean gradient is that of −log p(y)."""
-        model = self.model_at(point)
-        prior = self.normaliser._surrogate(model, self.sampler, chains.normaliser)
-        return self.energy(point, chains) + model.likelihood.log_normaliser() + prior
+        """By Fisher's identity its mean gradient is that of −log p(y)."""
+        return total(self.energies(point, chains)) + self._smooth_penalty(point)
+
+    def _smooth_penalty(self, point: Named) -> Real:
+        values = self.coordinates.decode(point)
+        return sum(p(values[n]) for n, p in self.penalties.items() if not isinstance(p, Prior))
 
     def gradient(self, point: Named, chains: Chains) -> Named:
         return jax.grad(self.loss)(point, chains)

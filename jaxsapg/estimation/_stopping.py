@@ -2,52 +2,27 @@
 
 import abc
 import math
+from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Scalar
 
 from jaxsapg._core.arrays import as_float
 from jaxsapg._core.checks import check_count, check_positive
-from jaxsapg.estimation._coordinates import Coordinates, Named
-from jaxsapg.estimation._history import Averaging, History
-
-
-class Progress(eqx.Module):
-    """What a stopping rule may look at."""
-
-    history: History
-    averaging: Averaging
-    coordinates: Coordinates
-    information: Named
-
-    def held(self) -> tuple[Named, Named]:
-        """Which components are fixed, and which others spend their time pressed against a bound."""
-        history, (lower, upper) = self.history, self.coordinates.bounds()
-        window = history.window(self.averaging)
-
-        def touching(rows: Array, gradients: Array, low: Array, high: Array) -> Array:
-            slack = 1e-5 * jnp.abs(rows) + 1e-7
-            return ((rows <= low + slack) & (gradients > 0)) | (
-                (rows >= high - slack) & (gradients < 0)
-            )
-
-        share = window.mean(jax.tree.map(touching, history.points, history.gradients, lower, upper))
-        fixed = jax.tree.map(jnp.equal, lower, upper)
-        return fixed, jax.tree.map(lambda s, f: (s > 0.5) & ~f, share, fixed)
+from jaxsapg.estimation._progress import Progress
 
 
 class Stopping(eqx.Module):
-    """A rule for stopping early: `Settled`, `RelativeChange` or `Never`."""
+    """A rule for ending `estimate`, whose status is then `converged`. It needs `should_stop`."""
 
-    @property
-    def _rows_per_check(self) -> int:
-        return 1
+    rows_per_check: ClassVar[int] = 1
+    """The rows of the trace that are added between two calls."""
 
     @abc.abstractmethod
-    def _fires(self, progress: Progress) -> Bool[Array, ""]: ...
+    def should_stop(self, progress: Progress) -> Bool[Array, ""]:
+        """Whether to stop now. It is traced, so use `&` and `jnp.where` in place of `if`."""
 
 
 class Settled(Stopping):
@@ -64,28 +39,23 @@ class Settled(Stopping):
 
     tolerance: Scalar
     min_steps: int = eqx.field(static=True)
+    rows_per_check: ClassVar[int] = 5
 
     def __init__(self, tolerance: ArrayLike = 0.002, *, min_steps: int = 30):
         self.tolerance, self.min_steps = as_float(tolerance), min_steps
         check_positive("tolerance", self.tolerance)
         check_count("min_steps", min_steps)
 
-    @property
-    def _rows_per_check(self) -> int:
-        return 5
-
-    def _fires(self, progress: Progress) -> Bool[Array, ""]:
-        history, window = progress.history, progress.history.window(progress.averaging)
-        units = progress.coordinates.unit(window.mean(history.points), progress.information)
-        score, score_error, point_error, unit, information, fixed, on_bound = (
+    def should_stop(self, progress: Progress) -> Bool[Array, ""]:
+        score, score_error, point_error, unit, information, held = (
             ravel_pytree(part)[0]
             for part in (
-                window.mean(history.gradients),
-                window.error(history.gradients),
-                window.error(history.points),
-                units,
+                progress.score,
+                progress.score_error,
+                progress.error,
+                progress.unit,
                 progress.information,
-                *progress.held(),
+                progress.held,
             )
         )
         # With few data, precision far beyond the statistical error is slow and means nothing.
@@ -95,8 +65,8 @@ class Settled(Stopping):
         negligible = 0.02 * allowed * information
         deviations = math.sqrt(4 + 2 * math.log(score.size))
         level = jnp.abs(score) <= jnp.maximum(deviations * score_error, negligible)
-        done = (level & (point_error <= allowed)) | fixed | on_bound
-        return jnp.all(done) & (history.steps >= self.min_steps) & (window.count >= 10)
+        done = (level & (point_error <= allowed)) | held
+        return jnp.all(done) & (progress.steps >= self.min_steps) & (progress.averaged >= 10)
 
 
 class RelativeChange(Stopping):
@@ -111,19 +81,16 @@ class RelativeChange(Stopping):
         self.tolerance = as_float(tolerance)
         check_positive("tolerance", self.tolerance)
 
-    def _fires(self, progress: Progress) -> Bool[Array, ""]:
-        history = progress.history
-        windows = [history.window(progress.averaging, omit=omit) for omit in (0, 1)]
+    def should_stop(self, progress: Progress) -> Bool[Array, ""]:
         now, before = (
-            ravel_pytree(progress.coordinates.decode(window.mean(history.points)))[0]
-            for window in windows
+            ravel_pytree(part)[0] for part in (progress.params, progress.previous_params)
         )
-        small = jnp.abs(now - before) <= self.tolerance * history.stride * jnp.abs(before)
-        return jnp.all(small) & (windows[1].count > 0)
+        small = jnp.abs(now - before) <= self.tolerance * progress.stride * jnp.abs(before)
+        return jnp.all(small) & (progress.averaged > 1)
 
 
 class Never(Stopping):
     """Take all of `max_steps`. The status is then `Status.max_steps`."""
 
-    def _fires(self, progress: Progress) -> Bool[Array, ""]:
+    def should_stop(self, progress: Progress) -> Bool[Array, ""]:
         return jnp.array(False)

@@ -1,8 +1,8 @@
 """Optax transforms from which the update of the parameters is chained.
 
-`estimate` calls `update(gradient, state, params, information=..., size=...)`. The gradient is that
-of −log p(x, y | params), and all three pytrees are dicts from each unknown's name to its value on
-its own scale (log θ by default). Transforms that do not want the extra arguments never see them.
+`estimate` calls `update(gradient, state, params, information=..., size=..., value=...)`. The
+gradient is that of −log p(x, y | params), and the pytrees are dicts from each unknown's name to its
+value on its own scale (log θ by default). Transforms that want no extra arguments never see them.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import ArrayLike, PyTree
 
-from jaxsapg._core.arrays import reciprocal
+from jaxsapg._core.arrays import lifted, reciprocal
 
 
 def _stateless(function: Callable[..., PyTree]) -> optax.GradientTransformationExtraArgs:
@@ -52,7 +52,8 @@ def scale_by_name(scales: Mapping[str, ArrayLike]) -> optax.GradientTransformati
     """Multiply the update of each named unknown by a number, or by one for each component."""
     return _stateless(
         lambda updates, _, **__: {
-            name: update * jnp.asarray(scales.get(name, 1)) for name, update in updates.items()
+            name: update * lifted(jnp.asarray(scales.get(name, 1)), update.ndim)
+            for name, update in updates.items()
         }
     )
 

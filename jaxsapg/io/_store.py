@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxsapg._core.modules import replace
 from jaxsapg._core.status import NAMES, Status
 from jaxsapg._core.streaming import Histogram
 from jaxsapg._storage.archive import read_archive, write_archive
+from jaxsapg._storage.description import described, fields_of
 from jaxsapg.estimation import Fit, Trace
 from jaxsapg.models import Model
 from jaxsapg.noise import Detector, Readings
@@ -22,8 +24,14 @@ _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (Fit, Posterior, Restoration, Trace, Histogram, Detector, Readings)
 }
-# Fields that hold code. They are stored as a description, or not at all.
-_DESCRIBED, _DROPPED = ("_recipe", "_settings"), ("model",)
+# The name under which each private field is stored.
+_STORED_NAMES = {"_key_data": "key", "_histogram": "histogram", "_settings": "settings"}
+_RENAMED_IN_FORMAT_3 = {
+    "_key_data": "key",
+    "_histogram": "histogram",
+    "_settings": "settings",
+    "_recipe": "settings",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +64,7 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     write_archive(path, {"kind": "result", "result": _encoded(result, "result", arrays)}, arrays)
 
 
-def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Stored:
+def load(path: str | os.PathLike[str], *, model: Model | Sequence[Model] | None = None) -> Stored:
     """Read what `save` wrote. For a `Fit`, pass the model it came from to get its `model` back."""
     header, arrays = read_archive(path)
     if header.get("kind") != "result":
@@ -66,17 +74,11 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Stored:
     result = _decoded(header["result"], arrays)
     if isinstance(result, Restoration):
         return Stored(result, result.settings["seed"], result.settings, header["versions"])
-    if isinstance(result, Posterior):
-        return Stored(result, result._key_data, result._settings, header["versions"])
-    if model is not None:
-        result = replace(result, model=model.given(**result.params))
-    return Stored(result, result._key_data, result._recipe, header["versions"])
-
-
-def _fields(record: Any) -> dict[str, Any]:
-    if hasattr(record, "_asdict"):
-        return record._asdict()
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    if isinstance(result, Fit) and model is not None:
+        first = model if isinstance(model, Model) else model[0]
+        result = replace(result, model=first.given(**result.params))
+    fields = fields_of(result)
+    return Stored(result, fields["_key_data"], fields["_settings"], header["versions"])
 
 
 def _encoded(value: Any, name: str, arrays: dict[str, Any]) -> Any:
@@ -90,12 +92,14 @@ def _encoded(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         index = sum(i * np.asarray(value == getattr(Status, n)) for i, n in enumerate(NAMES))
         return {"status": np.array(NAMES)[index].tolist()}
     if type(value) in _RECORDS.values():
-        fields = {
-            key: {"plain": _described(item)} if key in _DESCRIBED else _encoded(item, key, arrays)
-            for key, item in (
-                _fields(value) | {key: None for key in _DROPPED if hasattr(value, key)}
-            ).items()
-        }
+        fields: dict[str, Any] = {}
+        for field, item in fields_of(value).items():
+            key = _STORED_NAMES.get(field, field)
+            # These two hold code, so the one is described and the other left out.
+            if field == "_settings":
+                fields[key] = {"plain": described(item)}
+            else:
+                fields[key] = None if field == "model" else _encoded(item, key, arrays)
         return {"record": type(value).__name__, "fields": fields}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"dict": {key: _encoded(item, name, arrays) for key, item in value.items()}}
@@ -118,7 +122,16 @@ def _decoded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
             )
             return jax.tree.unflatten(structure, [code(names)])
         case {"record": kind, "fields": fields}:
-            return _RECORDS[kind](**{key: _decoded(item, arrays) for key, item in fields.items()})
+            stored = {_RENAMED_IN_FORMAT_3.get(key, key): item for key, item in fields.items()}
+            record = _RECORDS[kind]
+            own = {
+                key: field
+                for field, key in _STORED_NAMES.items()
+                if field in record.__annotations__
+            }
+            return record(
+                **{own.get(key, key): _decoded(item, arrays) for key, item in stored.items()}
+            )
         case {"plain": data}:
             return data
         case {"dict": items}:
@@ -128,18 +141,3 @@ def _decoded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         case {"tuple": items}:
             return tuple(_decoded(item, arrays) for item in items)
     return node
-
-
-def _described(value: Any) -> Any:
-    """Settings as plain data, for the record."""
-    if value is None or type(value) in (bool, int, float, str):
-        return value
-    if isinstance(value, jax.Array | np.ndarray):
-        return np.where(np.isfinite(value), np.asarray(value), np.array(None)).tolist()
-    if isinstance(value, dict):
-        return {key: _described(item) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return [_described(item) for item in value]
-    if dataclasses.is_dataclass(value):
-        return {"type": type(value).__name__, **_described(_fields(value))}
-    return type(value).__name__

@@ -6,6 +6,7 @@ from jaxsapg.likelihoods._clipped import ClippedGaussian
 from jaxsapg.likelihoods._correlated import CorrelatedGaussian
 from jaxsapg.likelihoods._gaussian import Gaussian
 from jaxsapg.likelihoods._laplace import Laplace
+from jaxsapg.likelihoods._observation import Observation
 from jaxsapg.likelihoods._poisson import Poisson
 from jaxsapg.likelihoods._scale_mixtures import GaussianMixture, StudentT
 from jaxsapg.likelihoods._split import Split
@@ -18,6 +19,7 @@ __all__ = [
     "GaussianMixture",
     "Laplace",
     "Likelihood",
+    "Observation",
     "Poisson",
     "Split",
     "StudentT",

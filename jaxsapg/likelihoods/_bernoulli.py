@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxsapg._core.arrays import concrete
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods._observation import Observation
 from jaxsapg.operators import Gram, Operator
 
 
@@ -21,18 +21,18 @@ class Bernoulli(Observation):
     """
 
     def __init__(self, y: ArrayLike, operator: Operator | None = None):
-        self._set_data(y, operator)
+        super().__init__(y, operator)
         if (known := concrete(self.y)) is not None and not np.isin(known, (0, 1)).all():
             raise ValueError(f"outcomes must be 0 or 1, not {np.unique(known)[:5]}; recode them")
 
-    def _loss(self, prediction: Array) -> Array:
+    def loss(self, prediction: Array) -> Array:
         return jax.nn.softplus(prediction) - self.y * prediction
 
-    def _loss_grad(self, prediction: Array) -> Array:
+    def loss_grad(self, prediction: Array) -> Array:
         return jax.nn.sigmoid(prediction) - self.y
 
-    def _loss_curvature(self) -> Gram:
+    def loss_curvature(self) -> Gram:
         return Gram(0.25, exact=False)
 
-    def _initial_position(self) -> Array:
+    def initial_position(self) -> Array:
         return jnp.zeros(self.shape)

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Scalar
 
 from jaxsapg._core.arrays import Real, as_float
 from jaxsapg._core.checks import check_broadcasts, check_positive
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods._observation import Observation
 from jaxsapg.operators import Gram, Operator
 
 
@@ -27,7 +27,6 @@ class ClippedGaussian(Observation):
     sigma: Array
     lower: Array
     upper: Array
-    _has_prox = True
 
     def __init__(
         self,
@@ -38,32 +37,34 @@ class ClippedGaussian(Observation):
         lower: ArrayLike = -math.inf,
         upper: ArrayLike = math.inf,
     ):
-        self._set_data(y, operator)
+        super().__init__(y, operator)
         self.sigma, self.lower, self.upper = as_float(sigma), as_float(lower), as_float(upper)
         check_positive("sigma", self.sigma)
         for name in ("sigma", "lower", "upper"):
             check_broadcasts(name, getattr(self, name), self.y.shape)
 
     def log_normaliser(self) -> Scalar:
-        each = jnp.log(self.sigma) + math.log(2 * math.pi) / 2
-        return jnp.sum(self._masked(jnp.where(self._is_measured, each, 0)))
+        each = jnp.log(self._each(self.sigma)) + math.log(2 * math.pi) / 2
+        return jnp.sum(self.masked(jnp.where(self._is_measured, each, 0)))
 
     @property
     def _is_measured(self) -> Bool[Array, "..."]:
-        return (self.y > self.lower) & (self.y < self.upper)
+        return (self.y > self._each(self.lower)) & (self.y < self._each(self.upper))
 
     def _gap(self, prediction: Array) -> Array:
-        least = jnp.where(self.y <= self.lower, 0, -jnp.inf)
-        return jnp.clip(prediction - self.y, least, jnp.where(self.y >= self.upper, 0, jnp.inf))
+        least = jnp.where(self.y <= self._each(self.lower), 0, -jnp.inf)
+        return jnp.clip(
+            prediction - self.y, least, jnp.where(self.y >= self._each(self.upper), 0, jnp.inf)
+        )
 
-    def _loss(self, prediction: Array) -> Array:
-        return self._gap(prediction) ** 2 * (0.5 / self.sigma**2)
+    def loss(self, prediction: Array) -> Array:
+        return self._gap(prediction) ** 2 * (0.5 / self._each(self.sigma) ** 2)
 
-    def _loss_grad(self, prediction: Array) -> Array:
-        return self._gap(prediction) * (1 / self.sigma**2)
+    def loss_grad(self, prediction: Array) -> Array:
+        return self._gap(prediction) * (1 / self._each(self.sigma) ** 2)
 
-    def _loss_curvature(self) -> Gram:
-        return Gram(1 / self.sigma**2, exact=False)
+    def loss_curvature(self) -> Gram:
+        return Gram(1 / self._each(self.sigma) ** 2, exact=False)
 
-    def _loss_prox(self, prediction: Array, step: Real) -> Array:
-        return prediction - self._gap(prediction) * (step / (step + self.sigma**2))
+    def loss_prox(self, prediction: Array, step: Real) -> Array:
+        return prediction - self._gap(prediction) * (step / (step + self._each(self.sigma) ** 2))

@@ -6,13 +6,18 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import as_float
 from jaxsapg._core.checks import check_positive
 from jaxsapg._core.modules import replace
-from jaxsapg._core.unknown import Parameter, Unknown, scalar_parameter, with_defaults
-from jaxsapg.likelihoods._base import Observation
-from jaxsapg.operators import Gram, Operator
-from jaxsapg.operators._fourier_basis import Fourier
+from jaxsapg._core.unknown import (
+    Parameter,
+    Unknown,
+    array_parameter,
+    scalar_parameter,
+    start_of,
+    with_defaults,
+)
+from jaxsapg.likelihoods._observation import Observation
+from jaxsapg.operators import Fourier, Gram, Operator
 
 
 class CorrelatedGaussian(Observation):
@@ -26,7 +31,7 @@ class CorrelatedGaussian(Observation):
         sigma: σ, in the units of y. Default: unknown.
     """
 
-    spectrum: Array
+    spectrum: Parameter
     sigma: Parameter
 
     def __init__(
@@ -35,36 +40,40 @@ class CorrelatedGaussian(Observation):
         operator: Operator | None = None,
         sigma: ArrayLike | Unknown | None = None,
         *,
-        spectrum: ArrayLike,
+        spectrum: ArrayLike | Unknown,
     ):
-        self._set_data(y, operator)
-        self.sigma, self.spectrum = scalar_parameter("sigma", sigma), as_float(spectrum)
+        super().__init__(y, operator)
+        self.sigma, self.spectrum = (
+            scalar_parameter("sigma", sigma),
+            array_parameter("spectrum", spectrum),
+        )
+        power = start_of(self.spectrum)
         if self.observed is not None:
             raise ValueError("correlated noise needs complete data; remove the Mask")
-        if self.spectrum.shape != self.y.shape or not 1 <= self.y.ndim <= 3:
+        if power.shape != self.y.shape or not 1 <= self.y.ndim <= 3:
             raise ValueError(
-                f"the spectrum has shape {self.spectrum.shape} and y {self.y.shape}; they must be "
+                f"the spectrum has shape {power.shape} and y {self.y.shape}; they must be "
                 "equal, with 1 to 3 axes"
             )
-        check_positive("the spectrum", self.spectrum, "Add a little white noise power to it.")
+        check_positive("the spectrum", power, "Add a little white noise power to it.")
 
     def log_normaliser(self) -> Scalar:
-        precision = self._loss_curvature()
+        precision = self.loss_curvature()
         log_variance = jnp.sum(precision.basis.diagonal(-jnp.log(precision.values)))
         return self.y.size * (log_variance + math.log(2 * math.pi)) / 2
 
-    def _loss(self, prediction: Array) -> Array:
-        return (prediction - self.y) * self._loss_grad(prediction) / 2
+    def loss(self, prediction: Array) -> Array:
+        return (prediction - self.y) * self.loss_grad(prediction) / 2
 
-    def _loss_grad(self, prediction: Array) -> Array:
-        return self._loss_curvature()._times(prediction - self.y)
+    def loss_grad(self, prediction: Array) -> Array:
+        return self.loss_curvature().times(prediction - self.y)
 
-    def _loss_curvature(self) -> Gram:
+    def loss_curvature(self) -> Gram:
         basis = Fourier(self.y.shape, tuple(range(self.y.ndim)))
         return Gram(1 / (self.sigma**2 * basis.stored_half(self.spectrum)), basis)
 
-    def _with_starts(self) -> Self:
-        start = self._noise_scale() / jnp.sqrt(jnp.mean(self.spectrum))
+    def with_starts(self) -> Self:
+        start = self._noise_scale() / jnp.sqrt(jnp.mean(start_of(self.spectrum)))
         return replace(
-            self, sigma=with_defaults(self.sigma, initial=start, _information=2 * self.y.size)
+            self, sigma=with_defaults(self.sigma, initial=start, information=2 * self.y.size)
         )

@@ -9,7 +9,7 @@ from jaxsapg._core.arrays import Real, as_float
 from jaxsapg._core.checks import check_positive
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import Parameter, Unknown, scalar_parameter, with_defaults
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods._observation import Observation
 from jaxsapg.operators import Gram, Operator
 
 
@@ -25,8 +25,7 @@ class Laplace(Observation):
 
     scale: Parameter
     knee: Scalar
-    _smooth: ClassVar[bool] = False
-    _has_prox: ClassVar[bool] = True
+    is_smooth: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -36,29 +35,31 @@ class Laplace(Observation):
         *,
         knee: float = 0.2,
     ):
-        self._set_data(y, operator)
+        super().__init__(y, operator)
         self.scale, self.knee = scalar_parameter("scale", scale), as_float(knee)
         check_positive("knee", self.knee)
 
     def log_normaliser(self) -> Scalar:
-        return self._count() * jnp.log(2 * self.scale)
+        return self.count_observed() * jnp.log(2 * self.scale)
 
-    def _loss(self, prediction: Array) -> Array:
+    def loss(self, prediction: Array) -> Array:
         return jnp.abs(prediction - self.y) / self.scale
 
-    def _sampled_loss(self, prediction: Array) -> Array:
-        size = self._loss(prediction)
+    def smoothed_loss(self, prediction: Array) -> Array:
+        size = self.loss(prediction)
         return jnp.where(size < self.knee, size**2 / (2 * self.knee), size - self.knee / 2)
 
-    def _loss_grad(self, prediction: Array) -> Array:
+    def loss_grad(self, prediction: Array) -> Array:
         return jnp.clip((prediction - self.y) / (self.knee * self.scale), -1, 1) / self.scale
 
-    def _loss_curvature(self) -> Gram:
+    def loss_curvature(self) -> Gram:
         return Gram(1 / (self.knee * self.scale**2), exact=False)
 
-    def _loss_prox(self, prediction: Array, step: Real) -> Array:
+    def loss_prox(self, prediction: Array, step: Real) -> Array:
         return prediction - jnp.clip(prediction - self.y, -step / self.scale, step / self.scale)
 
-    def _with_starts(self) -> Self:
-        scale = with_defaults(self.scale, initial=self._noise_scale(), _information=self._count())
+    def with_starts(self) -> Self:
+        scale = with_defaults(
+            self.scale, initial=self._noise_scale(), information=self.count_observed()
+        )
         return replace(self, scale=scale)

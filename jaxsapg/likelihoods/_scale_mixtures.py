@@ -11,26 +11,30 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxsapg._core.arrays import as_float, concrete
-from jaxsapg._core.checks import check_positive
-from jaxsapg._core.modules import replace
+from jaxsapg._core.modules import recast, replace
 from jaxsapg._core.unknown import Parameter, Unknown, scalar_parameter, start_of, with_defaults
-from jaxsapg.likelihoods._base import Observation
 from jaxsapg.likelihoods._gaussian import Gaussian
+from jaxsapg.likelihoods._observation import Observation
 from jaxsapg.operators import Gram, Operator
 
 
 class ScaleMixture(Observation):
     sigma: Parameter
 
+    def __init__(self, y: ArrayLike, operator: Operator | None, sigma: ArrayLike | Unknown | None):
+        super().__init__(y, operator)
+        self.sigma = scalar_parameter("sigma", sigma)
+
     @abc.abstractmethod
     def _mean_precision(self, residual: Array) -> Array:
         """The posterior mean of each measurement's precision."""
 
-    def _loss_grad(self, prediction: Array) -> Array:
+    def loss_grad(self, prediction: Array) -> Array:
         return (prediction - self.y) * self._mean_precision(prediction - self.y)
 
-    def _given_precision(self, precision: Array) -> Gaussian:
-        return Gaussian._like(self, jax.lax.rsqrt(precision))
+    def majorant(self, x: Array) -> Gaussian:
+        precision = self._mean_precision(self.operator(x) - self.y)  # one E-step of EM
+        return recast(self, Gaussian, sigma=jax.lax.rsqrt(precision))
 
 
 class GaussianMixture(ScaleMixture):
@@ -59,8 +63,7 @@ class GaussianMixture(ScaleMixture):
         outlier_sigma: ArrayLike | Unknown | None = None,
         outlier_rate: ArrayLike | Unknown | None = None,
     ):
-        self._set_data(y, operator)
-        self.sigma = scalar_parameter("sigma", sigma)
+        super().__init__(y, operator, sigma)
         self.outlier_sigma = scalar_parameter("outlier_sigma", outlier_sigma)
         rate = scalar_parameter("outlier_rate", outlier_rate)
         self.outlier_rate = with_defaults(rate, initial=0.2, lower=1e-6, upper=0.95)
@@ -70,10 +73,10 @@ class GaussianMixture(ScaleMixture):
     def outlier_probability(self, x: ArrayLike) -> Array:
         """For each measurement, the probability that it is an outlier if the signal is x."""
         residual = self.operator(as_float(x)) - self.y
-        return self._masked(jax.nn.sigmoid(self._log_odds(residual)))
+        return self.masked(jax.nn.sigmoid(self._log_odds(residual)))
 
     def log_normaliser(self) -> Scalar:
-        return self._count() * jnp.asarray(math.log(2 * math.pi) / 2)
+        return self.count_observed() * jnp.asarray(math.log(2 * math.pi) / 2)
 
     def _log_densities(self, residual: Array) -> tuple[Array, Array]:
         def weighted(share: Array, sigma: Array) -> Array:
@@ -86,19 +89,21 @@ class GaussianMixture(ScaleMixture):
         usual, outlier = self._log_densities(residual)
         return outlier - usual
 
-    def _loss(self, prediction: Array) -> Array:
+    def loss(self, prediction: Array) -> Array:
         return -jnp.logaddexp(*self._log_densities(prediction - self.y))
 
     def _mean_precision(self, residual: Array) -> Array:
         odds = self._log_odds(residual)
         return jax.nn.sigmoid(-odds) / self.sigma**2 + jax.nn.sigmoid(odds) / self.outlier_sigma**2
 
-    def _loss_curvature(self) -> Gram:
+    def loss_curvature(self) -> Gram:
         return Gram(1 / jnp.minimum(self.sigma, self.outlier_sigma) ** 2, exact=False)
 
-    def _with_starts(self) -> Self:
+    def with_starts(self) -> Self:
         rough = self._noise_scale()
-        sigma = with_defaults(self.sigma, initial=0.6 * rough, _information=2 * self._count())
+        sigma = with_defaults(
+            self.sigma, initial=0.6 * rough, information=2 * self.count_observed()
+        )
         return replace(
             self, sigma=sigma, outlier_sigma=with_defaults(self.outlier_sigma, initial=2 * rough)
         )
@@ -113,10 +118,10 @@ class StudentT(ScaleMixture):
         y: The data.
         operator: A. Default: the identity.
         sigma: The scale σ, in the units of y. Default: unknown.
-        degrees: The degrees of freedom ν.
+        degrees: The degrees of freedom ν, or `Unknown()`.
     """
 
-    degrees: Scalar
+    degrees: Parameter
 
     def __init__(
         self,
@@ -124,31 +129,30 @@ class StudentT(ScaleMixture):
         operator: Operator | None = None,
         sigma: ArrayLike | Unknown | None = None,
         *,
-        degrees: float = 3.0,
+        degrees: float | Unknown = 3.0,
     ):
-        self._set_data(y, operator)
-        self.sigma, self.degrees = scalar_parameter("sigma", sigma), as_float(degrees)
-        check_positive("degrees", self.degrees)
+        super().__init__(y, operator, sigma)
+        self.degrees = with_defaults(scalar_parameter("degrees", degrees), initial=3.0)
 
     def log_normaliser(self) -> Scalar:
         nu = self.degrees
         each = (
             gammaln(nu / 2) - gammaln((nu + 1) / 2) + jnp.log(jnp.sqrt(nu * math.pi) * self.sigma)
         )
-        return self._count() * each
+        return self.count_observed() * each
 
-    def _loss(self, prediction: Array) -> Array:
+    def loss(self, prediction: Array) -> Array:
         nu = self.degrees
         return (nu + 1) / 2 * jnp.log1p((prediction - self.y) ** 2 / (nu * self.sigma**2))
 
     def _mean_precision(self, residual: Array) -> Array:
         return (self.degrees + 1) / (self.degrees * self.sigma**2 + residual**2)
 
-    def _loss_curvature(self) -> Gram:
+    def loss_curvature(self) -> Gram:
         return Gram(self._mean_precision(jnp.zeros(())), exact=False)
 
-    def _with_starts(self) -> Self:
-        start, information = 0.5 * self._noise_scale(), 2 * self._count()
+    def with_starts(self) -> Self:
+        start, information = 0.5 * self._noise_scale(), 2 * self.count_observed()
         return replace(
-            self, sigma=with_defaults(self.sigma, initial=start, _information=information)
+            self, sigma=with_defaults(self.sigma, initial=start, information=information)
         )

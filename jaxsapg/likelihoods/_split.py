@@ -8,22 +8,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
-from jaxsapg._core.arrays import Shape, squared_norm
+from jaxsapg._core.arrays import Shape, lifted, squared_norm
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import Parameter, Unknown, at_starts, scalar_parameter, with_defaults
-from jaxsapg.likelihoods._base import Density, Likelihood
+from jaxsapg.likelihoods._base import Likelihood
 from jaxsapg.likelihoods._correlated import CorrelatedGaussian
 from jaxsapg.likelihoods._gaussian import Gaussian
-from jaxsapg.operators import Gram
-from jaxsapg.operators._gram import Basis
+from jaxsapg.operators import Basis, Gram
 
 
-class Relaxed(eqx.Module):
+class Relaxed(Likelihood):
     """f(x) + ‖x − z‖²/2ρ² for a quadratic f, in coordinates where its Hessian is diagonal."""
 
-    original: Density
+    original: Likelihood
     hessian: Array
     rho2: Scalar
+    basis: Basis
+    shape: Shape = eqx.field(static=True)
 
     @property
     def variances(self) -> Array:
@@ -32,6 +33,14 @@ class Relaxed(eqx.Module):
 
     def mean(self, z: Array) -> Array:
         return z - self.variances * self.original.grad(z)
+
+    def spread(self, key: PRNGKeyArray) -> Array:
+        """A draw of x − E[x | z, y]."""
+        return jnp.sqrt(self.variances) * self.basis.white_noise(key, self.shape)
+
+    def log_volume(self) -> Scalar:
+        each = self.basis.diagonal(jnp.log1p(self.rho2 * self.hessian))
+        return jnp.mean(each) * math.prod(self.shape) / 2
 
     def joint_energy(self, x: Array, z: Array) -> Scalar:
         return self.original.energy(x) + squared_norm(x - z) / (2 * self.rho2)
@@ -43,9 +52,6 @@ class Relaxed(eqx.Module):
 
     def grad(self, z: Array) -> Array:
         return self.original.grad(z) / (1 + self.rho2 * self.hessian)
-
-    def _sampled_energy(self, z: Array) -> Scalar:
-        return self.energy(z)
 
 
 class Split(Likelihood):
@@ -73,26 +79,22 @@ class Split(Likelihood):
         return self.likelihood.shape
 
     def energy(self, x: Array) -> Scalar:
-        basis = self._data_curvature().basis
-        return self._in_basis(basis).energy(basis.analyse(x))
+        basis = self.data_curvature().basis
+        return self.in_basis(basis).energy(basis.analyse(x))
 
     def grad(self, x: Array) -> Array:
-        basis = self._data_curvature().basis
-        return basis.synthesise(self._in_basis(basis).grad(basis.analyse(x)))
+        basis = self.data_curvature().basis
+        return basis.synthesise(self.in_basis(basis).grad(basis.analyse(x)))
 
     def curvature(self) -> Gram:
-        hessian = self._data_curvature()
+        hessian = self.data_curvature()
         return Gram(hessian.values / (1 + self.rho2 * hessian.values), hessian.basis)
 
     def log_normaliser(self) -> Scalar:
-        return self.likelihood.log_normaliser() + self._log_volume()
+        relaxed = self.in_basis(self.data_curvature().basis)
+        return self.likelihood.log_normaliser() + relaxed.log_volume()
 
-    def _log_volume(self) -> Scalar:
-        hessian = self._data_curvature()
-        each = hessian.basis.diagonal(jnp.log1p(self.rho2 * hessian.values))
-        return jnp.mean(each) * math.prod(self.shape) / 2
-
-    def _data_curvature(self) -> Gram:
+    def data_curvature(self) -> Gram:
         hessian = self.likelihood.curvature()
         if not hessian.exact or type(hessian) is not Gram:
             raise ValueError(
@@ -101,28 +103,17 @@ class Split(Likelihood):
             )
         return hessian
 
-    def _in_basis(self, basis: Basis) -> Relaxed:
-        hessian = self._data_curvature()
-        assert hessian._diagonal_in(basis)
-        return Relaxed(self.likelihood._in_basis(basis), hessian.values, self.rho2)
+    def in_basis(self, basis: Basis) -> Relaxed:
+        hessian = self.data_curvature()
+        assert hessian.is_diagonal_in(basis)
+        values = lifted(hessian.values, len(self.shape))
+        return Relaxed(self.likelihood.in_basis(basis), values, self.rho2, basis, self.shape)
 
-    def _signal_mean(self, z: Array, basis: Basis) -> Array:
-        """E[x | z, y] in pixels, from the coordinates of z."""
-        return basis.synthesise(self._in_basis(basis).mean(z))
+    def initial_position(self) -> Array:
+        return self.likelihood.initial_position()
 
-    def _signal_noise(self, key: PRNGKeyArray, basis: Basis) -> Array:
-        """The coordinates of a draw of x − E[x | z, y]."""
-        return jnp.sqrt(self._in_basis(basis).variances) * basis.white_noise(key, self.shape)
-
-    def _signal_variance(self) -> Array:
-        basis = self._data_curvature().basis
-        return basis.diagonal(self._in_basis(basis).variances)
-
-    def _initial_position(self) -> Array:
-        return self.likelihood._initial_position()
-
-    def _with_starts(self) -> Self:
-        likelihood = self.likelihood._with_starts()
+    def with_starts(self) -> Self:
+        likelihood = self.likelihood.with_starts()
         start = 1 / at_starts(likelihood).curvature().largest
-        rho2 = with_defaults(self.rho2, initial=start, _information=math.prod(self.shape) / 2)
+        rho2 = with_defaults(self.rho2, initial=start, information=math.prod(self.shape) / 2)
         return replace(self, likelihood=likelihood, rho2=rho2)

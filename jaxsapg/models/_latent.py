@@ -4,24 +4,20 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from jaxsapg._core.arrays import Shape, as_float, squared_norm
+from jaxsapg._core.arrays import Shape, as_float
 from jaxsapg._core.checks import check_finite
 from jaxsapg._core.modules import as_pytree
-from jaxsapg._core.random import normal
 from jaxsapg._core.unknown import is_unknown
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models._model import Model
 from jaxsapg.operators import Gram
 from jaxsapg.priors import Sum
-
-_POWER_ITERATIONS = 6
-# The Hessian is seen at one point only, and through a short power iteration.
-_MARGIN = 2.0
 
 
 class _Joint(Likelihood):
@@ -46,18 +42,12 @@ class _Joint(Likelihood):
         return -value
 
     def curvature(self) -> Gram:
-        if self.bound is not None:
-            bounds = jax.tree.broadcast(self.bound(self.y, self.params), self.start)
-            return Gram(
-                ravel_pytree(jax.tree.map(jnp.full_like, self.start, bounds))[0], exact=False
-            )
-        _, hessian_times = jax.linearize(self.grad, self._initial_position())
-        vector = normal(jax.random.key(0), self.shape)
-        for _ in range(_POWER_ITERATIONS):
-            vector = hessian_times(vector * jax.lax.rsqrt(squared_norm(vector)))
-        return Gram(_MARGIN * jnp.sqrt(squared_norm(vector)), exact=False)
+        if self.bound is None:
+            return super().curvature()
+        bounds = jax.tree.broadcast(self.bound(self.y, self.params), self.start)
+        return Gram(ravel_pytree(jax.tree.map(jnp.full_like, self.start, bounds))[0], exact=False)
 
-    def _initial_position(self) -> Array:
+    def initial_position(self) -> Array:
         return ravel_pytree(self.start)[0]
 
 
@@ -70,7 +60,8 @@ class LatentModel(Model):
         log_joint: `log_joint(x, y, params)`, smooth in x. It must include every term that depends
             on an unknown parameter, normalising constants too.
         y: The data: any pytree of arrays.
-        params: A pytree, usually a dict, whose leaves are values or `Unknown`s with a start.
+        params: A pytree, such as a dict or an Equinox module, whose leaves are values or
+            `Unknown`s with a start.
         position: A first value of the latent variables x: any pytree of real arrays. Results have
             the same structure.
         curvature: `curvature(y, params)`, an upper bound on the Hessian of −log_joint in x: one
@@ -93,21 +84,21 @@ class LatentModel(Model):
             as_pytree("log_joint", log_joint),
             jax.tree.map(jnp.asarray, y),
             jax.tree.map(
-                lambda p: p if is_unknown(p) else jnp.asarray(p), params, is_leaf=is_unknown
+                lambda p: jnp.asarray(p) if eqx.is_array_like(p) else p, params, is_leaf=is_unknown
             ),
             jax.tree.map(as_float, position),
             None if curvature is None else as_pytree("curvature", curvature),
         )
         self.prior = Sum()
-        check_finite("position", self.likelihood._initial_position())
+        check_finite("position", self.likelihood.initial_position())
 
     @property
     def params(self) -> PyTree:
         """The parameters, with the structure they were given in."""
         return self.likelihood.params
 
-    def _packed(self, x: Any) -> Array:
+    def pack(self, x: Any) -> Array:
         return ravel_pytree(jax.tree.map(as_float, x))[0]
 
-    def _unpacked(self, x: Array) -> PyTree[Array]:
+    def unpack(self, x: Array) -> PyTree[Array]:
         return ravel_pytree(self.likelihood.start)[1](x)

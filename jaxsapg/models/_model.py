@@ -10,8 +10,7 @@ from jaxsapg._core.checks import check_finite
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import at_starts, fill, find_unknowns, require_known
 from jaxsapg.likelihoods import Likelihood
-from jaxsapg.priors import NonNegative, Prior
-from jaxsapg.priors._penalties import Term
+from jaxsapg.priors import NonNegative, Prior, Term
 
 
 class Model(eqx.Module):
@@ -52,34 +51,37 @@ class Model(eqx.Module):
     def energy(self, x: PyTree[ArrayLike]) -> Scalar:
         """f(x) + θ·g(x): the MAP objective, −log p(x | y) up to a constant."""
         require_known(self)
-        signal = self._packed(x)
-        return total([self.likelihood.energy(signal), *(t.value(signal) for t in self._terms())])
+        signal = self.pack(x)
+        return total([self.likelihood.energy(signal), *(t.value(signal) for t in self.terms())])
 
-    def _terms(self) -> tuple[Term, ...]:
+    def log_density(self, x: PyTree[ArrayLike]) -> Scalar:
+        """−`energy`, as a plain function of x for BlackJAX and the like. It is not smoothed."""
+        return -self.energy(x)
+
+    def terms(self) -> tuple[Term, ...]:
         """The prior's terms, and any constraint that the likelihood implies."""
-        implied = NonNegative()._terms(self.shape) if self.likelihood._non_negative else ()
-        return self.prior._terms(self.shape) + implied
+        implied = NonNegative().terms(self.shape) if self.likelihood.is_non_negative else ()
+        return (*self.prior.terms(self.shape), *implied)
 
-    def _packed(self, x: Any) -> Array:
-        """The signal as the one array that samplers and solvers move."""
+    def pack(self, x: Any) -> Array:
+        """The signal as the one array of `shape` that samplers and solvers move."""
         return as_float(x)
 
-    def _unpacked(self, x: Array) -> PyTree[Array]:
+    def unpack(self, x: Array) -> PyTree[Array]:
+        """The inverse of `pack`. Both change nothing, except in a `LatentModel`."""
         return x
 
-    def _start(self, position: Array | None) -> Array:
-        """The first iterate: a `_checked` one, or one made from the data."""
-        return at_starts(self.likelihood)._initial_position() if position is None else position
-
-    def _checked(self, position: PyTree[ArrayLike] | None) -> Array | None:
+    def start(self, position: PyTree[ArrayLike] | None = None) -> Array:
+        """A first iterate, packed: this position once checked, or a rough fit to the data."""
         if position is None:
-            return None
-        x = self._packed(position)
+            return at_starts(self.likelihood).initial_position()
+        x = self.pack(position)
         if x.shape != self.shape:
             raise ValueError(f"position has shape {x.shape} but the signal has {self.shape}")
         check_finite("position", x)
         return x
 
-    def _with_starts(self, x: Array) -> Self:
-        likelihood, prior = self.likelihood._with_starts(), self.prior._with_starts(x)
+    def with_starts(self, x: Array) -> Self:
+        """A copy in which each `Unknown` has a start that suits the data and the signal x."""
+        likelihood, prior = self.likelihood.with_starts(), self.prior.with_starts(x)
         return replace(self, likelihood=likelihood, prior=prior)

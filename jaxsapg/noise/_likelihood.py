@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from jaxsapg._core.arrays import as_float
+from jaxsapg._core.arrays import as_float, lifted
 from jaxsapg._core.spectra import radii
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods import Observation
 from jaxsapg.noise._bands import interpolated, matrix_function
-from jaxsapg.operators import Gram, Operator
-from jaxsapg.operators._fourier_basis import Fourier
+from jaxsapg.operators import Fourier, Gram, Operator
 
 # No frequency is trusted as if it had less than this share of the mean noise power.
 _LEAST_POWER = 0.02
@@ -37,8 +36,8 @@ class DetectorNoise(Observation):
         spectrum: np.ndarray,
         channel_axis: int | None,
     ):
-        self._set_data(y, operator)
-        self.sigma = as_float(sigma)
+        super().__init__(y, operator)
+        self.sigma = lifted(as_float(sigma), y.ndim)
         space = tuple(
             a for a in range(y.ndim) if channel_axis is None or a != channel_axis % y.ndim
         )
@@ -51,24 +50,26 @@ class DetectorNoise(Observation):
 
     def log_normaliser(self) -> Scalar:
         each = jnp.log(self.sigma) + (math.log(2 * math.pi) - self.log_determinant) / 2
-        return jnp.sum(self._masked(jnp.broadcast_to(each, self.y.shape)))
+        return jnp.sum(self.masked(jnp.broadcast_to(each, self.y.shape)))
 
-    def _loss(self, prediction: Array) -> Array:
-        return (prediction - self.y) * self._loss_grad(prediction) / 2
+    def loss(self, prediction: Array) -> Array:
+        return (prediction - self.y) * self.loss_grad(prediction) / 2
 
-    def _loss_grad(self, prediction: Array) -> Array:
-        modes = self.basis.analyse(self._masked(prediction - self.y) / self.sigma)
+    def loss_grad(self, prediction: Array) -> Array:
+        modes = self.basis.analyse(self.masked(prediction - self.y) / self.sigma)
         last = modes[..., None] if self._channel is None else jnp.moveaxis(modes, self._channel, -1)
-        weighted = self._channels_back(jnp.sum(self.precision * last[..., None, :], -1))
+        weighted = self._channels_back(
+            jnp.sum(lifted(self.precision, last.ndim + 1) * last[..., None, :], -1)
+        )
         return self.basis.synthesise(weighted) / self.sigma
 
-    def _loss_curvature(self) -> Gram:
+    def loss_curvature(self) -> Gram:
         if self.observed is None and self.sigma.ndim == 0:
             return Gram(self.stiffest / self.sigma**2, self.basis, exact=self._channel is None)
         return Gram(jnp.max(self.stiffest) / jnp.min(self.sigma) ** 2, exact=False)
 
     def curvature(self) -> Gram:
-        return self.operator._pull_back(self._loss_curvature())
+        return self.operator.pull_back(self.loss_curvature())
 
     @property
     def _channel(self) -> int | None:

@@ -1,20 +1,24 @@
 """Linear maps with an adjoint, a norm and the structure that makes them cheap to invert."""
 
-from jaxsapg.operators._base import Identity, Operator
+from jaxsapg.operators._base import Composition, Identity, Operator
 from jaxsapg.operators._convolution import Convolution
 from jaxsapg.operators._downsample import Downsample
+from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._fourier_sampling import FourierSampling, radial_mask
 from jaxsapg.operators._function import Function
 from jaxsapg.operators._gradient import Gradient
-from jaxsapg.operators._gram import Gram
+from jaxsapg.operators._gram import Basis, Gram
 from jaxsapg.operators._haar_frame import HaarFrame
 from jaxsapg.operators._mask import Mask
 from jaxsapg.operators._matrix import Matrix
 from jaxsapg.operators._wavelet import Wavelet
 
 __all__ = [
+    "Basis",
+    "Composition",
     "Convolution",
     "Downsample",
+    "Fourier",
     "FourierSampling",
     "Function",
     "Gradient",

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_shape, squared_norm
+from jaxsapg._core.arrays import Real, Shape, as_shape, shapes_in, squared_norm
 from jaxsapg._core.random import normal
+from jaxsapg._core.unknown import at_starts
 from jaxsapg.operators._gram import Basis, FramedGram, Gram, is_pixels
 
 _POWER_ITERATIONS = 50
@@ -23,7 +24,7 @@ class Operator(eqx.Module):
     """A real-linear map A from arrays of one `shape`. `A @ B` composes; `A.T` transposes.
 
     A subclass needs `shape` and `__call__`. The adjoint then comes from `jax.linear_transpose`
-    and the norm from power iteration; override `adjoint` and `gram` where you know better.
+    and the norm from power iteration. Of the rest, `gram` matters most: it preconditions.
     """
 
     if TYPE_CHECKING:  # type checkers would take an abstract field for the first argument
@@ -39,7 +40,9 @@ class Operator(eqx.Module):
 
     def adjoint(self, y: PyTree[Array]) -> Array:
         """Aᵀy, for the real inner product Re Σ conj(u)·v."""
-        transpose = jax.linear_transpose(lambda x: self(x), self._input())
+        transpose = jax.linear_transpose(
+            lambda x: self(x), jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))
+        )
         return transpose(jax.tree.map(jnp.conj, y))[0]
 
     def gram(self) -> Gram:
@@ -59,7 +62,8 @@ class Operator(eqx.Module):
     @property
     def output_shape(self) -> PyTree[Shape]:
         """The shape of Ax."""
-        return jax.tree.map(lambda leaf: leaf.shape, self._output())
+        output = jax.eval_shape(lambda: at_starts(self)(jnp.zeros(self.shape)))
+        return jax.tree.map(lambda leaf: leaf.shape, output)
 
     @property
     def T(self) -> "Operator":
@@ -77,40 +81,29 @@ class Operator(eqx.Module):
         return compose(self, inner)
 
     @property
-    def _orthogonal(self) -> bool:
-        """AᵀA = I and AAᵀ = I, so a least-squares term can apply Aᵀ to its data once instead."""
+    def is_orthogonal(self) -> bool:
+        """Whether AᵀA = AAᵀ = I, which gives a penalty on Ax a closed-form proximal map."""
         return False
 
-    def _input(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))
+    def matrix_rank(self) -> Real:
+        """The rank, on which a prior's log Z depends. Default: the greatest possible."""
+        return min(math.prod(self.shape), sum(map(math.prod, shapes_in(self.output_shape))))
 
-    def _output(self) -> PyTree[jax.ShapeDtypeStruct]:
-        return jax.eval_shape(lambda x: self(x), self._input())
-
-    def _rank(self) -> Real:
-        """The rank, taken to be full unless the operator knows its null space."""
-        outputs = sum(leaf.size for leaf in jax.tree.leaves(self._output()))
-        return min(math.prod(self.shape), outputs)
-
-    def _rough_inverse(self, y: PyTree[Array]) -> Array:
-        """A cheap x with Ax near y, to start an iteration: one exact line search along Aᵀy."""
+    def rough_inverse(self, y: PyTree[Array]) -> Array:
+        """A cheap x with Ax near y, to start from. Default: one exact line search along Aᵀy."""
         direction = self.adjoint(y)
         curvature = squared_norm(self(direction))
         return direction * squared_norm(direction) / jnp.where(curvature > 0, curvature, 1)
 
-    def _pull_back(self, outer: Gram) -> Gram:
-        """The structure of Aᵀ·outer·A."""
-        return self.gram().scaled(outer.largest)._bounding(outer.exact and outer.is_scalar)
+    def pull_back(self, outer: Gram) -> Gram:
+        """The structure of Aᵀ·outer·A. Default: `gram` times the largest eigenvalue of `outer`."""
+        return self.gram().scaled(outer.largest, exact=outer.exact and outer.is_scalar)
 
-    def _factors(self) -> tuple["Operator", ...]:
-        """Operators whose product is this one, the last applied first."""
-        return (self,)
-
-    def _from_coordinates(self, basis: Basis) -> "Operator":
-        """This operator as a function of the coordinates of x in a basis."""
+    def in_basis(self, basis: Basis) -> "Operator":
+        """A as a function of the coordinates of x. Override it where that saves a transform."""
         return self if is_pixels(basis) else compose(self, Synthesis(basis, self.shape))
 
-    def _split_mask(self) -> tuple[Bool[Array, "..."] | None, "Operator"]:
+    def split_mask(self) -> tuple[Bool[Array, "..."] | None, "Operator"]:
         """Which outputs are observed (None: all), and the operator without that mask."""
         return None, self
 
@@ -121,7 +114,7 @@ class Isometry(Operator):
     def gram(self) -> Gram:
         return Gram(1.0)
 
-    def _rough_inverse(self, y: Array) -> Array:
+    def rough_inverse(self, y: Array) -> Array:
         return self.adjoint(y)
 
 
@@ -140,14 +133,11 @@ class Identity(Isometry):
         return y
 
     @property
-    def _orthogonal(self) -> bool:
+    def is_orthogonal(self) -> bool:
         return True
 
-    def _pull_back(self, outer: Gram) -> Gram:
+    def pull_back(self, outer: Gram) -> Gram:
         return outer
-
-    def _factors(self) -> tuple[Operator, ...]:
-        return ()
 
 
 class Synthesis(Isometry):
@@ -158,7 +148,11 @@ class Synthesis(Isometry):
 
     @property
     def shape(self) -> Shape:
-        return self._input().shape
+        return jax.eval_shape(lambda: self.basis.analyse(jnp.zeros(self.signal_shape))).shape
+
+    @property
+    def output_shape(self) -> Shape:
+        return self.signal_shape
 
     def __call__(self, x: Array) -> Array:
         return self.basis.synthesise(x)
@@ -167,11 +161,8 @@ class Synthesis(Isometry):
         return self.basis.analyse(y)
 
     @property
-    def _orthogonal(self) -> bool:
+    def is_orthogonal(self) -> bool:
         return True
-
-    def _input(self) -> jax.ShapeDtypeStruct:
-        return jax.eval_shape(lambda: self.basis.analyse(jnp.zeros(self.signal_shape)))
 
 
 class _Transposed(Operator):
@@ -188,31 +179,43 @@ class _Transposed(Operator):
         return self.original(y)
 
     def gram(self) -> Gram:
-        return self._pull_back(Gram(1.0))
+        return self.pull_back(Gram(1.0))
 
     @property
     def T(self) -> Operator:
         return self.original
 
     @property
-    def _orthogonal(self) -> bool:
-        return self.original._orthogonal
+    def is_orthogonal(self) -> bool:
+        return self.original.is_orthogonal
 
-    def _rough_inverse(self, y: Array) -> Array:
-        return (
-            self.original(y) if isinstance(self.original, Isometry) else super()._rough_inverse(y)
-        )
+    def rough_inverse(self, y: Array) -> Array:
+        return self.original(y) if isinstance(self.original, Isometry) else super().rough_inverse(y)
 
-    def _pull_back(self, outer: Gram) -> Gram:
-        if self._orthogonal and outer.is_scalar:
+    def pull_back(self, outer: Gram) -> Gram:
+        if self.is_orthogonal and outer.is_scalar:
             return outer
         if isinstance(self.original, Isometry):
             return FramedGram(0.0, outer, self)
         return Gram(self.original.gram().largest * outer.largest, exact=False)
 
 
-class _Composition(Operator):
+class Composition(Operator):
+    """The product of operators, the last applied first: what `@` makes, once shapes are checked.
+
+    Attributes:
+        factors: The operators, with compositions among them opened and identities dropped.
+    """
+
     factors: tuple[Operator, ...]
+
+    def __init__(self, *operators: Operator):
+        opened = (
+            factor
+            for each in operators
+            for factor in (each.factors if isinstance(each, Composition) else [each])
+        )
+        self.factors = tuple(f for f in opened if not isinstance(f, Identity)) or operators[:1]
 
     @property
     def shape(self) -> Shape:
@@ -229,41 +232,34 @@ class _Composition(Operator):
         return y
 
     def gram(self) -> Gram:
-        return self._pull_back(Gram(1.0))
+        return self.pull_back(Gram(1.0))
 
-    def _input(self) -> jax.ShapeDtypeStruct:
-        return self.factors[-1]._input()
+    @property
+    def output_shape(self) -> PyTree[Shape]:
+        return self.factors[0].output_shape
 
-    def _output(self) -> PyTree[jax.ShapeDtypeStruct]:
-        return self.factors[0]._output()
-
-    def _rough_inverse(self, y: PyTree[Array]) -> Array:
+    def rough_inverse(self, y: PyTree[Array]) -> Array:
         for factor in self.factors:
-            y = factor._rough_inverse(y)
+            y = factor.rough_inverse(y)
         return y
 
-    def _pull_back(self, outer: Gram) -> Gram:
+    def pull_back(self, outer: Gram) -> Gram:
         for factor in self.factors:
-            outer = factor._pull_back(outer)
+            outer = factor.pull_back(outer)
         return outer
 
-    def _factors(self) -> tuple[Operator, ...]:
-        return self.factors
+    def in_basis(self, basis: Basis) -> Operator:
+        return compose(*self.factors[:-1], self.factors[-1].in_basis(basis))
 
-    def _from_coordinates(self, basis: Basis) -> Operator:
-        return compose(*self.factors[:-1], self.factors[-1]._from_coordinates(basis))
-
-    def _split_mask(self) -> tuple[Bool[Array, "..."] | None, Operator]:
-        outer, first = self.factors[0]._split_mask()
+    def split_mask(self) -> tuple[Bool[Array, "..."] | None, Operator]:
+        outer, first = self.factors[0].split_mask()
         if outer is None:
             return None, self
-        inner, rest = compose(first, *self.factors[1:])._split_mask()
+        inner, rest = compose(first, *self.factors[1:]).split_mask()
         return outer if inner is None else outer & inner, rest
 
 
 def compose(*operators: Operator) -> Operator:
-    """The product of operators, the last applied first."""
-    factors = tuple(factor for operator in operators for factor in operator._factors())
-    if len(factors) > 1:
-        return _Composition(factors)
-    return factors[0] if factors else operators[0]
+    """Their `Composition`, or its only factor."""
+    product = Composition(*operators)
+    return product if len(product.factors) > 1 else product.factors[0]

@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxsapg._core.arrays import Shape, abs2, as_axes, as_float, as_shape
+from jaxsapg._core.arrays import Shape, abs2, as_axes, as_shape
 from jaxsapg._core.checks import check_finite
+from jaxsapg._core.unknown import Parameter, Unknown, array_parameter, start_of
 from jaxsapg.operators._base import Operator, Synthesis, compose
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Basis, Gram
@@ -23,36 +23,40 @@ class Convolution(Operator):
     normalised. For a scene that does not wrap, enlarge the grid and put a `Mask` after the blur.
 
     Args:
-        kernel: Any size, centred at index `n // 2` along each axis; or a `psf.Parametric`.
+        kernel: Any size, centred at index `n // 2` along each axis; an `Unknown` with such a
+            start; or a `psf.Parametric`.
         shape: The shape of x.
         axes: The axis of x that each axis of the kernel runs along. Default: all, in order.
     """
 
-    kernel: Float[Array, "..."] | Parametric
+    kernel: Parameter
     shape: Shape = eqx.field(static=True)
     axes: Shape = eqx.field(static=True)
 
     def __init__(
         self,
-        kernel: ArrayLike | Parametric,
+        kernel: ArrayLike | Unknown | Parametric,
         shape: int | Iterable[int],
         *,
         axes: Iterable[int] | None = None,
     ):
-        self.kernel = kernel if isinstance(kernel, Parametric) else as_float(kernel)
+        self.kernel = (
+            kernel if isinstance(kernel, Parametric) else array_parameter("the kernel", kernel)
+        )
+        size = start_of(self.kernel).shape
         self.shape = as_shape(shape)
         self.axes = as_axes(axes, len(self.shape))
-        if len(self.kernel.shape) != len(self.axes):
+        if len(size) != len(self.axes):
             raise ValueError(
-                f"the kernel has {len(self.kernel.shape)} axes but must blur {len(self.axes)} "
+                f"the kernel has {len(size)} axes but must blur {len(self.axes)} "
                 f"of shape {self.shape}; reshape it, or name the axes it runs along with `axes=`"
             )
         if not 1 <= len(self.axes) <= 3:
             raise ValueError(f"convolution runs along 1 to 3 axes, not {len(self.axes)}")
-        if 0 in self.kernel.shape:
-            raise ValueError(f"the kernel is empty (shape {self.kernel.shape})")
+        if 0 in size:
+            raise ValueError(f"the kernel is empty (shape {size})")
         if not isinstance(self.kernel, Parametric):
-            check_finite("the kernel", self.kernel)
+            check_finite("the kernel", start_of(self.kernel))
 
     def __call__(self, x: Array) -> Array:
         return self._basis.synthesise(self._transfer() * self._basis.analyse(x))
@@ -80,27 +84,28 @@ class Convolution(Operator):
         padded = centred.reshape(sizes + [1] * (len(self.shape) - len(sizes)))
         return self._basis.transform(jnp.moveaxis(padded, range(len(sizes)), self.axes))
 
-    def _output(self) -> jax.ShapeDtypeStruct:
-        return self._input()
+    @property
+    def output_shape(self) -> Shape:
+        return self.shape
 
-    def _rank(self) -> Array:
+    def matrix_rank(self) -> Array:
         power = jnp.broadcast_to(self.gram().values, self._basis.spectrum_shape)
         rounding = (4 * jnp.finfo(power.dtype).eps) ** 2 * jnp.max(power)
         return jnp.sum((power > rounding) * self._basis.multiplicity)
 
-    def _rough_inverse(self, y: Array) -> Array:
+    def rough_inverse(self, y: Array) -> Array:
         gain, size = jnp.sum(self._taps()), jnp.sum(jnp.abs(self._taps()))
         return y / jnp.where(jnp.abs(gain) > 0.1 * size, gain, size)
 
-    def _pull_back(self, outer: Gram) -> Gram:
-        if outer._diagonal_in(self._basis):
-            return self.gram().scaled(outer.values)._bounding(outer.exact)
-        return super()._pull_back(outer)
+    def pull_back(self, outer: Gram) -> Gram:
+        if outer.is_diagonal_in(self._basis):
+            return self.gram().scaled(outer.values, exact=outer.exact)
+        return super().pull_back(outer)
 
-    def _from_coordinates(self, basis: Basis) -> Operator:
+    def in_basis(self, basis: Basis) -> Operator:
         if self._basis.same_as(basis):
             return compose(Synthesis(basis, self.shape), _OnSpectrum(self._transfer(), self._basis))
-        return super()._from_coordinates(basis)
+        return super().in_basis(basis)
 
 
 class _OnSpectrum(Operator):
@@ -119,5 +124,6 @@ class _OnSpectrum(Operator):
     def adjoint(self, y: Array) -> Array:
         return jnp.conj(self.transfer) * y
 
-    def _input(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self.shape, self.transfer.dtype)
+    @property
+    def output_shape(self) -> Shape:
+        return self.shape

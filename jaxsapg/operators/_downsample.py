@@ -40,7 +40,7 @@ class Downsample(Operator):
     def gram(self) -> Gram:
         return Gram(self.adjoint(jnp.ones(self.output_shape)))
 
-    def _rough_inverse(self, y: Array) -> Array:
+    def rough_inverse(self, y: Array) -> Array:
         for axis in self.axes:
             y = jnp.repeat(y, self.factor, axis)
         return y[tuple(slice(n) for n in self.shape)]

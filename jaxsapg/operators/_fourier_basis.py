@@ -8,19 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxsapg._core.arrays import Shape, along, total
+from jaxsapg._core.arrays import Shape, along, as_shape, total
 from jaxsapg._core.random import normal_pair
 from jaxsapg.operators._gram import Basis
 
 
 class Fourier(Basis):
-    """`rfftn` over some axes, weighted so that the half spectrum has the norm of the array."""
+    """`rfftn` over some axes, weighted so that the half spectrum has the norm of the array.
 
-    shape: Shape = eqx.field(static=True)
+    Attributes:
+        shape: The shape of the arrays.
+        axes: The 1 to 3 axes to transform, counted from 0.
+    """
+
+    shape: Shape = eqx.field(static=True, converter=as_shape)
     axes: Shape = eqx.field(static=True, converter=lambda axes: tuple(sorted(axes)))
 
     @property
     def spectrum_shape(self) -> Shape:
+        """The shape of the coordinates: the last transformed axis is halved."""
         return tuple(n // 2 + 1 if i == self.axes[-1] else n for i, n in enumerate(self.shape))
 
     @property
@@ -66,9 +72,6 @@ class Fourier(Basis):
     def diagonal(self, values: Array) -> Array:
         weighted = jnp.broadcast_to(values, self.spectrum_shape) * self._weights() ** 2
         return jnp.sum(weighted, self.axes, keepdims=True)
-
-    def same_as(self, other: Basis) -> bool:
-        return isinstance(other, Fourier) and (self.shape, self.axes) == (other.shape, other.axes)
 
     def _weights(self) -> Array:
         size = math.prod(self.shape[axis] for axis in self.axes)

@@ -23,9 +23,9 @@ class _Transform(Isometry):
     def adjoint(self, y: Array) -> Array:
         return jnp.fft.ifftn(y, norm="ortho").real
 
-    def _pull_back(self, outer: Gram) -> Gram:
-        if outer.is_scalar or not outer._diagonal_in(Basis()):
-            return super()._pull_back(outer)
+    def pull_back(self, outer: Gram) -> Gram:
+        if outer.is_scalar or not outer.is_diagonal_in(Basis()):
+            return super().pull_back(outer)
         basis = Fourier(self.shape, tuple(range(len(self.shape))))
         return Gram(basis.stored_half(outer.values), basis, exact=outer.exact)
 
@@ -53,9 +53,9 @@ class FourierSampling(Operator):
         return _Transform(self.shape).adjoint(jnp.where(self.observed, y, 0))
 
     def gram(self) -> Gram:
-        return _Transform(self.shape)._pull_back(Gram(self.observed))
+        return _Transform(self.shape).pull_back(Gram(self.observed))
 
-    def _split_mask(self) -> tuple[Bool[Array, "..."], Operator]:
+    def split_mask(self) -> tuple[Bool[Array, "..."], Operator]:
         return self.observed, _Transform(self.shape)
 
 

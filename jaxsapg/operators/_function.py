@@ -10,6 +10,7 @@ from jaxsapg._core.arrays import Shape, as_float, as_shape, concrete, squared_no
 from jaxsapg._core.checks import check_positive
 from jaxsapg._core.modules import as_pytree
 from jaxsapg._core.random import normal
+from jaxsapg._core.unknown import at_starts
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._gram import Gram
 
@@ -19,7 +20,7 @@ class Function(Operator):
 
     Args:
         function: Takes an array of `shape`. To pass it arrays that change without compiling
-            again, make it a `jax.tree_util.Partial` or an Equinox module.
+            again, or `Unknown`s, make it a `jax.tree_util.Partial` or an Equinox module.
         shape: The shape of x.
         norm: An upper bound on ‖A‖₂. Default: found by power iteration.
     """
@@ -40,7 +41,7 @@ class Function(Operator):
         self._norm = None if norm is None else as_float(norm)
         if norm is not None:
             check_positive("norm", self._norm)
-        _check_linear(function, self.shape)
+        _check_linear(at_starts(self.function), self.shape)
 
     def __call__(self, x: Array) -> Array:
         return self.function(x)

@@ -87,6 +87,6 @@ class Gradient(Operator):
         inside = jax.lax.slice_in_dim(u, 0, u.shape[axis] - 1, axis=axis)
         return -jnp.diff(_pad(inside, axis, 1, 1), axis=axis)
 
-    def _rank(self) -> int:
+    def matrix_rank(self) -> int:
         constants = math.prod(n for axis, n in enumerate(self.shape) if axis not in self.axes)
         return math.prod(self.shape) - constants

@@ -4,17 +4,22 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from jaxsapg._core.arrays import Shape, as_float
+from jaxsapg._core.arrays import Shape, as_float, lifted
 from jaxsapg._core.random import normal
 
 Spectral = Callable[[Array], Array]
 
 
 class Basis(eqx.Module):
-    """A norm-preserving change of coordinates. This one leaves the pixels as they are."""
+    """A norm-preserving change of coordinates. This one leaves the pixels as they are.
+
+    For another, override `analyse` and `synthesise`. It must not depend on an unknown, since
+    chains keep their coordinates while the unknowns move.
+    """
 
     def analyse(self, x: Array) -> Array:
         """The coordinates of x."""
@@ -26,14 +31,18 @@ class Basis(eqx.Module):
 
     def white_noise(self, key: PRNGKeyArray, shape: Shape) -> Array:
         """The coordinates of a standard normal array of this shape."""
-        return normal(key, shape)
+        return self.analyse(normal(key, shape))
 
     def diagonal(self, values: Array) -> Array:
         """In pixels, the diagonal of the matrix with these eigenvalues, up to broadcasting."""
+        if not is_pixels(self):
+            raise ValueError("pixel variances have no closed form in this basis")
         return values
 
     def same_as(self, other: "Basis") -> bool:
-        return is_pixels(self) and is_pixels(other)
+        """Whether the two are known to be one basis, without looking at any array's values."""
+        own: Any = jax.tree.structure(self)
+        return own.num_leaves == 0 and own == jax.tree.structure(other)
 
 
 def is_pixels(basis: Basis) -> bool:
@@ -70,32 +79,36 @@ class Gram(eqx.Module):
         """The largest eigenvalue."""
         return jnp.max(self.values)
 
-    def scaled(self, factor: ArrayLike) -> "Gram":
-        """This matrix times a scalar."""
-        return Gram(self.values * factor, self.basis, exact=self.exact)
+    def scaled(self, factor: ArrayLike, *, exact: bool = True) -> "Gram":
+        """Times a scalar, or one for each eigenvalue. Unless `exact`, the result is a bound."""
+        values, factor = _aligned(self.values, factor)
+        return Gram(values * factor, self.basis, exact=self.exact and exact)
 
     def apply(self, function: Spectral, coordinates: Array) -> Array:
         """function(matrix) times a vector, both given and returned as coordinates."""
-        return function(self.values) * coordinates
+        return lifted(function(self.values), coordinates.ndim) * coordinates
 
     def __add__(self, other: "Gram") -> "Gram":
         """The sum if the two share a basis; otherwise a bound on it in the left one's basis."""
         if self.is_scalar and not other.is_scalar:
             return other + self
-        if other.is_scalar or other._diagonal_in(self.basis):
-            return Gram(self.values + other.values, self.basis, exact=self.exact and other.exact)
+        if other.is_scalar or other.is_diagonal_in(self.basis):
+            values, others = _aligned(self.values, other.values)
+            return Gram(values + others, self.basis, exact=self.exact and other.exact)
         return self + Gram(other.largest, exact=False)
 
-    def _bounding(self, exact: bool) -> "Gram":
-        """The same matrix, marked as a mere bound unless `exact`."""
-        return Gram(self.values, self.basis, exact=self.exact and exact)
-
-    def _diagonal_in(self, basis: Basis) -> bool:
+    def is_diagonal_in(self, basis: Basis) -> bool:
+        """Whether `values` are the eigenvalues in that basis too."""
         return self.is_scalar or self.basis.same_as(basis)
 
-    def _times(self, x: Array, function: Spectral = lambda values: values) -> Array:
+    def times(self, x: Array, function: Spectral = lambda values: values) -> Array:
         """function(matrix) times x, in pixels."""
         return self.basis.synthesise(self.apply(function, self.basis.analyse(x)))
+
+
+def _aligned(first: Any, second: Any) -> tuple[Array, Array]:
+    ndim = max(jnp.ndim(first), jnp.ndim(second))
+    return lifted(first, ndim), lifted(second, ndim)
 
 
 class FramedGram(Gram):
@@ -116,22 +129,19 @@ class FramedGram(Gram):
     def largest(self) -> Scalar:
         return self.values + self.inner.largest
 
-    def scaled(self, factor: ArrayLike) -> Gram:
-        return FramedGram(self.values * factor, self.inner.scaled(factor), self.frame)
+    def scaled(self, factor: ArrayLike, *, exact: bool = True) -> Gram:
+        return FramedGram(self.values * factor, self.inner.scaled(factor, exact=exact), self.frame)
 
     def apply(self, function: Spectral, coordinates: Array) -> Array:
         outside = function(self.values)
-        inside = self.inner._times(
+        inside = self.inner.times(
             self.frame(coordinates), lambda values: function(values + self.values) - outside
         )
         return outside * coordinates + self.frame.adjoint(inside)
 
     def __add__(self, other: Gram) -> Gram:
-        inner = self.inner._bounding(other.exact and other.is_scalar)
+        inner = self.inner.scaled(1, exact=other.exact and other.is_scalar)
         return FramedGram(self.values + other.largest, inner, self.frame)
 
-    def _bounding(self, exact: bool) -> Gram:
-        return FramedGram(self.values, self.inner._bounding(exact), self.frame)
-
-    def _diagonal_in(self, basis: Basis) -> bool:
+    def is_diagonal_in(self, basis: Basis) -> bool:
         return False

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -80,12 +79,13 @@ class HaarFrame(Isometry):
             smooth, details = bands[0], details + bands[1:]
         return [*details, smooth]
 
-    def _output(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((self.subband_labels.size, *self.shape), self._input().dtype)
+    @property
+    def output_shape(self) -> Shape:
+        return (self.subband_labels.size, *self.shape)
 
-    def _pull_back(self, outer: Gram) -> Gram:
+    def pull_back(self, outer: Gram) -> Gram:
         if outer.values.shape != self.subband_labels.shape:
-            return super()._pull_back(outer)
+            return super().pull_back(outer)
         basis = Fourier(self.shape, self.axes)
 
         def halves(power: Array, axis: int, reach: int) -> tuple[Array, Array]:

@@ -34,10 +34,10 @@ class Mask(Operator):
     def gram(self) -> Gram:
         return Gram(self.observed)
 
-    def _rank(self) -> Array:
+    def matrix_rank(self) -> Array:
         return jnp.sum(self.observed)
 
-    def _rough_inverse(self, y: Array) -> Array:
+    def rough_inverse(self, y: Array) -> Array:
         """Fill each gap with a mean of the observed pixels, weighted by distance⁻⁴."""
         ndim = len(self.shape)
         basis = Fourier(self.shape, tuple(range(ndim)[-3:]))
@@ -47,7 +47,7 @@ class Mask(Operator):
             if axis in basis.axes
         )
         transfer = basis.transform((1 + squared_distance) ** -2)
-        mean = jnp.sum(self(y)) / jnp.maximum(self._rank(), 1)
+        mean = jnp.sum(self(y)) / jnp.maximum(self.matrix_rank(), 1)
         weighted, weight = (
             basis.synthesise(transfer * basis.analyse(field))
             for field in (self(y - mean), self.observed.astype(float))
@@ -55,10 +55,10 @@ class Mask(Operator):
         # Far from all data the weights drown in rounding error, and the fill fades to the mean.
         return jnp.where(self.observed, y, mean + weighted / (jnp.abs(weight) + 1e-5))
 
-    def _pull_back(self, outer: Gram) -> Gram:
-        if outer._diagonal_in(Basis()):
-            return self.gram().scaled(outer.values)._bounding(outer.exact)
-        return super()._pull_back(outer)
+    def pull_back(self, outer: Gram) -> Gram:
+        if outer.is_diagonal_in(Basis()):
+            return self.gram().scaled(outer.values, exact=outer.exact)
+        return super().pull_back(outer)
 
-    def _split_mask(self) -> tuple[Bool[Array, "..."], Operator]:
+    def split_mask(self) -> tuple[Bool[Array, "..."], Operator]:
         return self.observed, Identity(self.shape)

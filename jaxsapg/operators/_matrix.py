@@ -4,10 +4,12 @@ from collections.abc import Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxsapg._core.arrays import Shape, along, as_axes, as_float, as_shape, reciprocal
+from jaxsapg._core.arrays import Shape, along, as_axes, as_shape, reciprocal
 from jaxsapg._core.checks import check_finite
+from jaxsapg._core.random import normal
+from jaxsapg._core.unknown import Parameter, Unknown, array_parameter, start_of
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._gram import Basis, FramedGram, Gram
 
@@ -30,6 +32,9 @@ class _Eigenvectors(Basis):
     def synthesise(self, coordinates: Array) -> Array:
         return _multiply(self.vectors, coordinates, self.axis)
 
+    def white_noise(self, key: PRNGKeyArray, shape: Shape) -> Array:
+        return normal(key, shape)  # as white as its transform would be
+
     def diagonal(self, values: Array) -> Array:
         return _multiply(self.vectors**2, values, self.axis)
 
@@ -41,30 +46,36 @@ class Matrix(Operator):
     Samplers and solvers work in the eigenbasis of AᵀA, so its conditioning does not slow them.
 
     Args:
-        matrix: Real, of shape (outputs, inputs).
+        matrix: Real, of shape (outputs, inputs); or an `Unknown` with such a start.
         shape: The shape of x. Default: a vector.
         axis: The axis of x that the matrix acts on.
     """
 
-    matrix: Float[Array, "outputs inputs"]
+    matrix: Parameter
     shape: Shape = eqx.field(static=True)
     axis: int = eqx.field(static=True)
+    _has_eigenbasis: bool = eqx.field(static=True)
 
-    def __init__(self, matrix: ArrayLike, shape: Iterable[int] | None = None, *, axis: int = 0):
-        self.matrix = as_float(matrix)
-        if self.matrix.ndim != 2 or self.matrix.size == 0 or jnp.iscomplexobj(self.matrix):
+    def __init__(
+        self, matrix: ArrayLike | Unknown, shape: Iterable[int] | None = None, *, axis: int = 0
+    ):
+        self.matrix = array_parameter("the matrix", matrix)
+        values = start_of(self.matrix)
+        if values.ndim != 2 or values.size == 0 or jnp.iscomplexobj(values):
             raise ValueError(
-                f"the matrix must be real, with rows and columns, not {self.matrix.dtype} of "
-                f"shape {self.matrix.shape}"
+                f"the matrix must be real, with rows and columns, not {values.dtype} of "
+                f"shape {values.shape}"
             )
-        check_finite("the matrix", self.matrix)
-        self.shape = self.matrix.shape[1:] if shape is None else as_shape(shape)
+        check_finite("the matrix", values)
+        self.shape = values.shape[1:] if shape is None else as_shape(shape)
         (self.axis,) = as_axes(axis, len(self.shape))
-        if self.shape[self.axis] != self.matrix.shape[1]:
+        if self.shape[self.axis] != values.shape[1]:
             raise ValueError(
-                f"the matrix has {self.matrix.shape[1]} columns but axis {axis} of shape "
+                f"the matrix has {values.shape[1]} columns but axis {axis} of shape "
                 f"{self.shape} has length {self.shape[self.axis]}; transpose it or change `axis`"
             )
+        # An unknown matrix would turn its eigenvectors under a chain that lives in them.
+        self._has_eigenbasis = values is self.matrix and min(values.shape) <= _LARGEST_EIGENBASIS
 
     def __call__(self, x: Array) -> Array:
         return _multiply(self.matrix, x, self.axis)
@@ -74,7 +85,7 @@ class Matrix(Operator):
 
     def gram(self) -> Gram:
         rows, columns = self.matrix.shape
-        if min(rows, columns) > _LARGEST_EIGENBASIS:
+        if not self._has_eigenbasis:
             return super().gram()
         _, singular, vectors = jnp.linalg.svd(self.matrix, full_matrices=False)
         values = along(self.axis, len(self.shape), singular**2)
@@ -82,9 +93,9 @@ class Matrix(Operator):
             return FramedGram(0.0, Gram(values), Matrix(vectors, self.shape, axis=self.axis))
         return Gram(values, _Eigenvectors(vectors.T, self.axis))
 
-    def _rough_inverse(self, y: Array) -> Array:
+    def rough_inverse(self, y: Array) -> Array:
         gram = self.gram()
         if not gram.exact:
-            return super()._rough_inverse(y)
+            return super().rough_inverse(y)
         ridge = gram + Gram(1e-5 * gram.largest)
-        return ridge._times(self.adjoint(y), reciprocal)
+        return ridge.times(self.adjoint(y), reciprocal)

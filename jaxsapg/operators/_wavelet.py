@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxsapg._core.arrays import Shape, along, as_axes, as_shape, total
 from jaxsapg._core.checks import check_count
+from jaxsapg._core.random import normal
 from jaxsapg.operators._base import Isometry
 from jaxsapg.operators._gram import Basis, Gram
 
@@ -139,7 +140,7 @@ class Wavelet(Isometry):
         return labels
 
     @property
-    def _orthogonal(self) -> bool:
+    def is_orthogonal(self) -> bool:
         return True
 
     def _corner(self, level: int) -> tuple[slice, ...]:
@@ -147,13 +148,14 @@ class Wavelet(Isometry):
             slice(n >> level if i in self.axes else None) for i, n in enumerate(self.shape)
         )
 
-    def _output(self) -> jax.ShapeDtypeStruct:
-        return self._input()
+    @property
+    def output_shape(self) -> Shape:
+        return self.shape
 
-    def _pull_back(self, outer: Gram) -> Gram:
-        if not outer.is_scalar and outer._diagonal_in(Basis()):
+    def pull_back(self, outer: Gram) -> Gram:
+        if not outer.is_scalar and outer.is_diagonal_in(Basis()):
             return Gram(outer.values, _Coefficients(self), exact=outer.exact)
-        return super()._pull_back(outer)
+        return super().pull_back(outer)
 
 
 class _Coefficients(Basis):
@@ -165,8 +167,5 @@ class _Coefficients(Basis):
     def synthesise(self, coordinates: Array) -> Array:
         return self.wavelet.adjoint(coordinates)
 
-    def diagonal(self, values: Array) -> Array:
-        raise ValueError("pixel variances have no closed form for a matrix diagonal in wavelets")
-
-    def same_as(self, other: Basis) -> bool:
-        return isinstance(other, _Coefficients) and bool(self.wavelet == other.wavelet)
+    def white_noise(self, key: PRNGKeyArray, shape: Shape) -> Array:
+        return normal(key, shape)  # as white as its transform would be

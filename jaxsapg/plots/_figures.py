@@ -96,7 +96,7 @@ def iterates(fit: Any) -> Figure:
 
 
 def posterior(result: Any) -> Figure:
-    """Of a `Posterior`: the mean, the standard deviation at each scale, and the log-density trace."""
+    """A `Posterior`'s mean, its standard deviation at each scale, and its log-density trace."""
     scales = {name: std for name, std in result.stds.items() if name.startswith("scale_")}
     figure, axes = _figure(3 + len(scales))
     _field(axes[0], "Mean", _flat(result.mean))
@@ -114,7 +114,7 @@ def _lines(axes: Any, name: str, draws: Any) -> None:
 
 
 def traces(result: Any) -> Figure:
-    """Every trace of a `Posterior`, the squared jumps among them, with one line for each chain."""
+    """Every trace of a `Posterior`, the squared jumps too, with one line for each chain."""
     figure, axes = _figure(len(result.traces))
     for ax, (name, draws) in zip(axes, result.traces.items(), strict=True):
         _lines(ax, name, draws)

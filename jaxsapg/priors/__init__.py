@@ -2,10 +2,14 @@
 
 from jaxsapg.priors._base import Prior, Sum
 from jaxsapg.priors._constraints import Box, NonNegative
-from jaxsapg.priors._custom import Custom, Denoiser
+from jaxsapg.priors._custom import Custom
+from jaxsapg.priors._denoiser import Denoiser
 from jaxsapg.priors._exponential_power import ExponentialPower
+from jaxsapg.priors._homogeneous import Homogeneous
 from jaxsapg.priors._l1 import L1, GroupL1
+from jaxsapg.priors._penalties import Penalty, SmoothPenalty
 from jaxsapg.priors._quadratic import Quadratic
+from jaxsapg.priors._term import Term
 from jaxsapg.priors._total_variation import TotalGeneralisedVariation, TotalVariation
 
 __all__ = [
@@ -15,10 +19,14 @@ __all__ = [
     "Denoiser",
     "ExponentialPower",
     "GroupL1",
+    "Homogeneous",
     "NonNegative",
+    "Penalty",
     "Prior",
     "Quadratic",
+    "SmoothPenalty",
     "Sum",
+    "Term",
     "TotalGeneralisedVariation",
     "TotalVariation",
 ]

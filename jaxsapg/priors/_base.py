@@ -2,28 +2,36 @@
 
 import abc
 import re
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_float, as_shape, total
+from jaxsapg._core.arrays import Shape, as_float, total
 from jaxsapg._core.modules import replace
-from jaxsapg._core.unknown import Parameter, at_starts, is_unknown, require_known, with_defaults
-from jaxsapg.priors._penalties import Term
-from jaxsapg.priors._prox import proximal_point
+from jaxsapg._core.unknown import at_starts, require_known
+from jaxsapg.priors._term import Term, proximal_point
 
 
 class Prior(eqx.Module):
-    """A density of the signal: p(x) = exp(−energy(x) − log_normaliser). `a + b` is their `Sum`."""
+    """A density of the signal: p(x) = exp(−energy(x) − log_normaliser). `a + b` is their `Sum`.
+
+    A subclass needs `terms`. With one weight θ, subclass `Homogeneous`.
+    """
+
+    is_cone: ClassVar[bool] = False
+    """Whether this is a constraint that scaling x leaves unchanged."""
+
+    @abc.abstractmethod
+    def terms(self, shape: Shape) -> tuple[Term, ...]:
+        """The energy of signals of this shape, as a sum of terms φ(Lx)."""
 
     def energy(self, x: ArrayLike) -> Scalar:
         """θ·g(x), without units."""
         require_known(self)
         signal = as_float(x)
-        return total([jnp.zeros(()), *(term.value(signal) for term in self._terms(signal.shape))])
+        return total([jnp.zeros(()), *(term.value(signal) for term in self.terms(signal.shape))])
 
     def prox(self, x: ArrayLike, step: ArrayLike = 1.0, *, iterations: int = 100) -> Array:
         """argminᵤ energy(u) + ‖u − x‖² / (2·step), with `step` in the squared units of x.
@@ -32,33 +40,28 @@ class Prior(eqx.Module):
         """
         require_known(self)
         signal = as_float(x)
-        return proximal_point(self._terms(signal.shape), signal, as_float(step), iterations)
+        return proximal_point(self.terms(signal.shape), signal, as_float(step), iterations)
 
     def log_normaliser(self, shape: Shape) -> Scalar | None:
         """log Z for signals of this shape, up to a constant; None if it has no closed form."""
         return None
 
-    def __add__(self, other: "Prior") -> "Sum":
-        parts: dict[str, Prior] = {}
-        for name, part in (*self._named_parts(), *other._named_parts()):
-            parts[name if name not in parts else f"{name}_{len(parts) + 1}"] = part
-        return Sum(**parts)
+    def has_normaliser(self, shape: Shape) -> bool:
+        """Whether `log_normaliser` tells how Z depends on each `Unknown` that this prior holds.
 
-    @abc.abstractmethod
-    def _terms(self, shape: Shape) -> tuple[Term, ...]:
-        """The energy as a sum of simple functions of linear maps of x."""
+        If not, `estimate` runs a second chain on the prior.
+        """
+        return at_starts(self).log_normaliser(shape) is not None
 
-    def _with_starts(self, x: Array) -> Self:
-        """A copy whose unknown parameters have starting values, chosen to suit the signal x."""
+    def with_starts(self, x: Array) -> Self:
+        """A copy in which each `Unknown` that had no start has one, chosen to suit the signal x."""
         return self
 
-    def _named_parts(self) -> tuple[tuple[str, "Prior"], ...]:
-        return ((re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(self).__name__).lower(), self),)
-
-    @property
-    def _is_cone(self) -> bool:
-        """Whether this is a constraint that scaling x leaves unchanged."""
-        return False
+    def __add__(self, other: "Prior") -> "Sum":
+        parts: dict[str, Prior] = {}
+        for name, part in (*_named_parts(self), *_named_parts(other)):
+            parts[name if name not in parts else f"{name}_{len(parts) + 1}"] = part
+        return Sum(**parts)
 
 
 class Sum(Prior):
@@ -77,53 +80,23 @@ class Sum(Prior):
         self.parts = parts
 
     def log_normaliser(self, shape: Shape) -> Scalar | None:
-        others = [part for part in self.parts.values() if not part._is_cone]
+        others = [part for part in self.parts.values() if not part.is_cone]
         if len(others) > 1:
             return None
         return others[0].log_normaliser(shape) if others else jnp.zeros(())
 
-    def _terms(self, shape: Shape) -> tuple[Term, ...]:
-        return tuple(term for _, part in self._named_parts() for term in part._terms(shape))
+    def has_normaliser(self, shape: Shape) -> bool:
+        parts = (part.has_normaliser(shape) for part in self.parts.values())
+        return super().has_normaliser(shape) and all(parts)
 
-    def _with_starts(self, x: Array) -> Self:
-        return replace(
-            self, parts={name: part._with_starts(x) for name, part in self.parts.items()}
-        )
+    def terms(self, shape: Shape) -> tuple[Term, ...]:
+        return tuple(term for _, part in _named_parts(self) for term in part.terms(shape))
 
-    def _named_parts(self) -> tuple[tuple[str, Prior], ...]:
-        return tuple(sorted(self.parts.items()))
+    def with_starts(self, x: Array) -> Self:
+        return replace(self, parts={name: part.with_starts(x) for name, part in self.parts.items()})
 
 
-class Homogeneous(Prior):
-    """θ·g(x) with g(tx) = tᵅ·g(x), for which log Z = −(d/α)·log θ + constant.
-
-    Here d counts the directions along which g grows. A vector θ weights each part of g.
-    """
-
-    theta: Parameter
-
-    def log_normaliser(self, shape: Shape) -> Scalar | None:
-        require_known(self)
-        return -jnp.sum(self._mean_energy(as_shape(shape)) * jnp.log(self.theta))
-
-    def _mean_energy(self, shape: Shape) -> Real:
-        """d/α: the prior mean of θ·g(x)."""
-        (term,) = self._terms(shape)
-        return term.operator._rank()
-
-    def _with_starts(self, x: Array) -> Self:
-        if not is_unknown(self.theta):
-            return self
-        unit = at_starts(replace(self, theta=jnp.ones(())))
-        count = as_float(unit._mean_energy(x.shape))
-
-        def energy(theta: Array) -> Scalar:
-            (term,) = replace(unit, theta=theta)._terms(x.shape)
-            return term.penalty.monitored(term.operator(x))
-
-        size = jax.grad(energy)(jnp.ones_like(count))
-        start = jnp.where(size > 0, count / size, 1)
-        theta = with_defaults(self.theta, initial=start, _information=count)
-        return replace(
-            self, theta=replace(theta, initial=jnp.broadcast_to(theta.initial, count.shape))
-        )
+def _named_parts(prior: Prior) -> list[tuple[str, Prior]]:
+    if isinstance(prior, Sum):
+        return sorted(prior.parts.items())
+    return [(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(prior).__name__).lower(), prior)]

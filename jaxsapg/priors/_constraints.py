@@ -1,15 +1,17 @@
 """Bounds on the signal."""
 
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_float, concrete
+from jaxsapg._core.arrays import Real, Shape, as_float, concrete, lifted
 from jaxsapg.operators import Identity
 from jaxsapg.priors._base import Prior
-from jaxsapg.priors._penalties import Penalty, Term
+from jaxsapg.priors._penalties import Penalty
+from jaxsapg.priors._term import Term
 
 
 class Interval(Penalty):
@@ -17,18 +19,13 @@ class Interval(Penalty):
 
     lower: Array
     upper: Array
+    is_constraint: ClassVar[bool] = True
 
     def value(self, u: Array) -> Scalar:
         return jnp.where(jnp.all((u >= self.lower) & (u <= self.upper)), 0, jnp.inf)
 
     def prox(self, u: Array, step: Real) -> Array:
         return jnp.clip(u, self.lower, self.upper)
-
-    def monitored(self, u: Array) -> Scalar:
-        return jnp.zeros(())
-
-    def reflected(self, u: Array) -> Array:
-        return self.prox(2 * self.prox(u, 1.0) - u, 1.0)
 
 
 class Box(Prior):
@@ -50,16 +47,15 @@ class Box(Prior):
     def log_normaliser(self, shape: Shape) -> Scalar:
         return jnp.zeros(())
 
-    def _terms(self, shape: Shape) -> tuple[Term, ...]:
-        return (Term(Interval(self.lower, self.upper), Identity(shape)),)
+    def terms(self, shape: Shape) -> tuple[Term, ...]:
+        lower, upper = (lifted(bound, len(shape)) for bound in (self.lower, self.upper))
+        return (Term(Interval(lower, upper), Identity(shape)),)
 
 
 class NonNegative(Box):
     """x ≥ 0. Added to a homogeneous prior, it leaves the closed form of log Z intact."""
 
+    is_cone: ClassVar[bool] = True
+
     def __init__(self) -> None:
         super().__init__(0.0)
-
-    @property
-    def _is_cone(self) -> bool:
-        return True

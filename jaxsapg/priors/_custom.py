@@ -1,18 +1,18 @@
-"""Priors made from a user's functions."""
+"""A prior made from a user's functions."""
 
 from collections.abc import Callable
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_float
+from jaxsapg._core.arrays import Real, Shape
 from jaxsapg._core.checks import check_positive
 from jaxsapg._core.modules import as_pytree
-from jaxsapg._core.unknown import Unknown, scalar_parameter
-from jaxsapg.operators import Gram, Identity, Operator
-from jaxsapg.priors._base import Homogeneous, Prior
-from jaxsapg.priors._penalties import Penalty, Smooth, Term
+from jaxsapg._core.unknown import Unknown, find_unknowns, scalar_parameter
+from jaxsapg.operators import Identity, Operator
+from jaxsapg.priors._homogeneous import Homogeneous
+from jaxsapg.priors._penalties import Penalty
+from jaxsapg.priors._term import Term
 
 
 class _Given(Penalty):
@@ -55,6 +55,11 @@ class Custom(Homogeneous):
         degree: float | None = None,
     ):
         self.function, self.function_prox = as_pytree("value", value), as_pytree("prox", prox)
+        if find_unknowns((self.function, self.function_prox)):
+            raise ValueError(
+                "value and prox would each get their own copy of an Unknown; put it in the "
+                "operator, or subclass Prior"
+            )
         self.theta = scalar_parameter("theta", theta)
         self.operator, self.degree = operator, degree
         check_positive("degree", 1 if degree is None else degree)
@@ -62,65 +67,8 @@ class Custom(Homogeneous):
     def log_normaliser(self, shape: Shape) -> Scalar | None:
         return None if self.degree is None else super().log_normaliser(shape)
 
-    def _terms(self, shape: Shape) -> tuple[Term, ...]:
+    def terms(self, shape: Shape) -> tuple[Term, ...]:
         return (Term(_Given(self), self.operator or Identity(shape)),)
 
-    def _mean_energy(self, shape: Shape) -> Real:
-        return super()._mean_energy(shape) / (self.degree or 1)
-
-
-class _Tweedie(Smooth):
-    prior: "Denoiser"
-
-    def value(self, u: Array) -> Scalar:
-        raise ValueError(
-            "a denoiser gives a prior's gradient but not its energy; use an unadjusted sampler"
-        )
-
-    def monitored(self, u: Array) -> Scalar:
-        return jnp.zeros(())
-
-    def grad(self, u: Array) -> Array:
-        return (u - self.prior.denoise(u)) * (self.prior.strength / self.prior.sigma**2)
-
-    def curvature(self) -> Gram:
-        return Gram(self.prior.strength * self.prior.lipschitz / self.prior.sigma**2, exact=False)
-
-
-class Denoiser(Prior):
-    """The prior behind a denoiser D, through Tweedie's formula: ∇ log p(x) = (D(x) − x) / σ².
-
-    With `samplers.myula()` this is plug-and-play ULA (Laumont et al., 2022). Add a `Box` to keep
-    the chain where the denoiser was trained. The prior's energy is unknown, so the log-density
-    trace leaves it out.
-
-    Args:
-        denoise: D, any JAX function or Equinox module from and to arrays of the signal's shape.
-        sigma: The noise level that D removes, in the units of x.
-        strength: The power to which the prior is raised.
-        lipschitz: A Lipschitz constant of x − D(x). It sets the step size.
-    """
-
-    denoise: Callable[[Array], Array]
-    sigma: Scalar
-    strength: Scalar
-    lipschitz: Scalar
-
-    def __init__(
-        self,
-        denoise: Callable[[Array], Array],
-        sigma: ArrayLike,
-        *,
-        strength: float = 1.0,
-        lipschitz: float = 1.0,
-    ):
-        self.denoise = as_pytree("denoise", denoise)
-        self.sigma, self.strength, self.lipschitz = map(as_float, (sigma, strength, lipschitz))
-        for name in ("sigma", "strength", "lipschitz"):
-            check_positive(name, getattr(self, name))
-
-    def log_normaliser(self, shape: Shape) -> Scalar:
-        return jnp.zeros(())
-
-    def _terms(self, shape: Shape) -> tuple[Term, ...]:
-        return (Term(_Tweedie(self), Identity(shape)),)
+    def mean_energy(self, shape: Shape) -> Real:
+        return super().mean_energy(shape) / (self.degree or 1)

@@ -2,15 +2,14 @@
 
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int, Scalar
 
-from jaxsapg._core.arrays import Shape, along, as_float, concrete
+from jaxsapg._core.arrays import Shape, as_float, concrete
 from jaxsapg._core.checks import check_positive
-from jaxsapg._core.modules import replace
+from jaxsapg._core.modules import recast, replace
+from jaxsapg._core.subbands import SubbandLaw
 from jaxsapg._core.unknown import (
     Parameter,
     Unknown,
@@ -19,25 +18,23 @@ from jaxsapg._core.unknown import (
     start_of,
     with_defaults,
 )
-from jaxsapg.operators import Gram, Identity, Matrix, Operator, Wavelet
+from jaxsapg.operators import Gram, Identity, Operator, Wavelet
 from jaxsapg.priors._base import Prior
-from jaxsapg.priors._penalties import Smooth, Term
+from jaxsapg.priors._penalties import SmoothPenalty
 from jaxsapg.priors._subband_statistics import subband_statistics
+from jaxsapg.priors._term import Term
 
 
-class _Energy(Smooth):
-    prior: "ExponentialPower"
+class _Energy(SmoothPenalty):
+    law: SubbandLaw
 
     def value(self, u: Array) -> Scalar:
-        return jnp.sum(self.prior._energies(u))
-
-    def grad(self, u: Array) -> Array:
-        return self.prior._grad(u)
+        return jnp.sum(self.law.energies(u))
 
     def curvature(self) -> Gram:
-        p = self.prior
+        p = self.law
         at_centre = p.shapes * p.smoothing ** (p.shapes - 1) * p.theta ** (1 / p.shapes)
-        return Gram(jnp.max(at_centre) * jnp.linalg.eigvalsh(p._shape_precision())[-1], exact=False)
+        return Gram(jnp.max(at_centre) * jnp.linalg.eigvalsh(p.shape_precision())[-1], exact=False)
 
 
 class ExponentialPower(Prior):
@@ -141,57 +138,21 @@ class ExponentialPower(Prior):
             correlation=Unknown(correlation, scale="linear"),
             means=means,
         )
-        start = prior._theta_for(as_float(variances) @ prior.weights**2)
+        start = recast(prior, SubbandLaw).theta_for(as_float(variances) @ prior.weights**2)
         return replace(prior, theta=Unknown(start))
 
     def log_normaliser(self, shape: Shape) -> Scalar:
         volume = self.labels.size * jnp.linalg.slogdet(self.correlation)[1] / 2
-        return volume - jnp.sum(self._mean_energy() * jnp.log(self.theta))
+        return volume - jnp.sum(recast(self, SubbandLaw).mean_energy() * jnp.log(self.theta))
 
-    def _terms(self, shape: Shape) -> tuple[Term, ...]:
+    def terms(self, shape: Shape) -> tuple[Term, ...]:
         if shape != (len(self.weights), *self.labels.shape[1:]):
             raise ValueError(f"x has shape {shape}, which the weights and labels do not match")
-        return (Term(_Energy(self), Identity(shape)),)
+        return (Term(_Energy(recast(self, SubbandLaw)), Identity(shape)),)
 
-    def _subband_sums(self, values: Array) -> Float[Array, " subbands"]:
-        members = self.labels == along(0, self.labels.ndim, jnp.arange(len(self.shapes)))
-        return jnp.sum(jnp.where(members, values, 0), range(1, self.labels.ndim))
-
-    def _mean_energy(self) -> Float[Array, " subbands"]:
-        return self._subband_sums(jnp.ones(())) * len(self.weights) / (2 * self.shapes)
-
-    def _shape_precision(self) -> Float[Array, "bands bands"]:
-        return jnp.linalg.inv(self.correlation) * jnp.outer(self.weights, self.weights)
-
-    def _mean_squared_t(self) -> Float[Array, " subbands"]:
-        order = len(self.weights) / (2 * self.shapes)
-        return jnp.exp(jnp.log(2) / self.shapes + gammaln(order + 1 / self.shapes) - gammaln(order))
-
-    def _typical_precision(self) -> Float[Array, " subbands"]:
-        """The covariance of a vector is the inverse of this times `_shape_precision`."""
-        return self.theta ** (1 / self.shapes) * len(self.weights) / self._mean_squared_t()
-
-    def _theta_for(self, mean_squared_lengths: Array) -> Float[Array, " subbands"]:
-        return (self._mean_squared_t() / mean_squared_lengths) ** self.shapes
-
-    def _squared_lengths(self, x: Array) -> Array:
-        whitener = jnp.linalg.inv(jnp.linalg.cholesky(self.correlation)) * self.weights
-        return jnp.sum(Matrix(whitener, x.shape)(x - self.means.T[:, self.labels[0]]) ** 2, 0)
-
-    def _energies(self, x: Array) -> Array:
-        """Of each vector."""
-        place = self.labels[0]
-        squared = (self.theta ** (1 / self.shapes))[place] * self._squared_lengths(x)
-        return jnp.exp(self.shapes[place] * jnp.log(squared + self.smoothing[place])) / 2
-
-    def _grad(self, x: Array) -> Array:
-        return jax.grad(lambda at: jnp.sum(self._energies(at)))(x)
-
-    def _with_starts(self, x: Array) -> Self:
-        spread = self._subband_sums(at_starts(self)._squared_lengths(x)) / self._subband_sums(
-            jnp.ones(())
-        )
-        theta = with_defaults(
-            self.theta, initial=self._theta_for(spread), _information=self._mean_energy()
-        )
+    def with_starts(self, x: Array) -> Self:
+        law = recast(at_starts(self), SubbandLaw)
+        spread = law.subband_sums(law.squared_lengths(x)) / law.subband_sums(jnp.ones(()))
+        start = law.theta_for(spread)
+        theta = with_defaults(self.theta, initial=start, information=law.mean_energy())
         return replace(self, theta=theta)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._core.arrays import add_scaled, scaled
+from jaxsapg._core.arrays import add_scaled, scaled, squared_norm
 from jaxsapg.operators import Operator
 from jaxsapg.priors._norm import Norm
 from jaxsapg.priors._penalties import Field, Penalty
@@ -32,8 +32,10 @@ class InfimalConvolution(Penalty):
     iterations: int = eqx.field(static=True)
 
     def value(self, u: Field) -> Scalar:
-        rho, fixed = 4 * self.stiffness(), jax.lax.stop_gradient(self)
-        rho = jax.lax.stop_gradient(rho)
+        # The penalty that balances the multipliers against u, or against what the prior expects.
+        size = squared_norm(u) / sum(part.size for part in jax.tree.leaves(u))
+        rho = 4 * self.stiffness() * jax.lax.rsqrt(jnp.maximum(size * self.stiffness(), 1))
+        fixed, rho = jax.lax.stop_gradient((self, rho))
         dual = jax.lax.fori_loop(
             0, _VALUE_ITERATIONS, lambda _, now: fixed.dual_step(now, u, rho), self.dual_start(u)
         )
@@ -41,7 +43,7 @@ class InfimalConvolution(Penalty):
 
     def value_with(self, u: Field, hidden: Field) -> Scalar:
         w = jax.lax.stop_gradient(hidden)
-        return self.first.value(add_scaled(u, -1, w)) + self.second.value(self._jacobian(w))
+        return self.first.value(add_scaled(u, -1, w)) + self.second.value(self.jacobian(w))
 
     def stiffness(self) -> Array:
         # Once the first weight is large, w follows u and the second weight alone sets the scale.
@@ -53,7 +55,7 @@ class InfimalConvolution(Penalty):
     def envelope(self, u: Field, curvature: Array) -> Scalar:
         """With both norms rounded, at the same knee in units of their weights."""
         w = self._rounded_hidden(u, curvature)
-        rest = self.second.envelope(self._jacobian(w), self._second_curvature(curvature))
+        rest = self.second.envelope(self.jacobian(w), self.second_curvature(curvature))
         return self.first.envelope(add_scaled(u, -1, w), curvature) + rest
 
     def envelope_grad(self, u: Field, curvature: Array) -> Field:
@@ -62,43 +64,43 @@ class InfimalConvolution(Penalty):
 
     def dual_start(self, u: Field) -> _Dual:
         zeros = jax.tree.map(jnp.zeros_like, u)
-        return _Dual(zeros, self._jacobian(zeros), zeros)
+        return _Dual(zeros, self.jacobian(zeros), zeros)
 
     def dual_step(self, dual: _Dual, u: Field, rho: Scalar) -> _Dual:
         # ‖u − w‖² ≤ 2‖u‖² + 2‖w‖², so half the penalty keeps the solver's metric in x a bound.
         first_rho, second_rho = rho / 2, rho * _SECOND_PENALTY
         metric = rho + second_rho * self.differences.gram().largest
-        move = scaled(1 / metric, add_scaled(dual.first, -1, self._divergence(dual.second)))
+        move = scaled(1 / metric, add_scaled(dual.first, -1, self.divergence(dual.second)))
         ahead = add_scaled(dual.hidden, 2, move)
         return _Dual(
             self.first.dual_step(dual.first, add_scaled(u, -1, ahead), first_rho),
-            self.second.dual_step(dual.second, self._jacobian(ahead), second_rho),
+            self.second.dual_step(dual.second, self.jacobian(ahead), second_rho),
             add_scaled(dual.hidden, 1, move),
         )
 
     def multiplier(self, dual: _Dual) -> Field:
         return dual.first
 
-    def _jacobian(self, w: Field) -> Field:
+    def jacobian(self, w: Field) -> Field:
         return tuple(self.differences(part) for part in w)
 
-    def _divergence(self, q: Field) -> Field:
+    def divergence(self, q: Field) -> Field:
         return tuple(self.differences.adjoint(part) for part in q)
 
-    def _second_curvature(self, curvature: Array) -> Array:
+    def second_curvature(self, curvature: Array) -> Array:
         return curvature * self.second.stiffness() / self.stiffness()
 
     def _rounded_hidden(self, u: Field, curvature: Array) -> Field:
         """Accelerated descent from w = 0. A fixed number of steps keeps it a function of θx."""
         fixed, u, curvature = jax.lax.stop_gradient((self, u, curvature))
-        bend = fixed._second_curvature(curvature)
+        bend = fixed.second_curvature(curvature)
         largest = curvature + bend * fixed.differences.gram().largest
         root = jnp.sqrt(curvature / largest)
 
         def descend(_: int, pair: tuple[Field, Field]) -> tuple[Field, Field]:
             w, ahead = pair
             pull = fixed.first.envelope_grad(add_scaled(u, -1, ahead), curvature)
-            push = fixed._divergence(fixed.second.envelope_grad(fixed._jacobian(ahead), bend))
+            push = fixed.divergence(fixed.second.envelope_grad(fixed.jacobian(ahead), bend))
             new = add_scaled(ahead, 1 / largest, add_scaled(pull, -1, push))
             return new, add_scaled(new, (1 - root) / (1 + root), add_scaled(new, -1, w))
 

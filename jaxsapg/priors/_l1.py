@@ -3,17 +3,23 @@
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_axes, as_float, concrete
-from jaxsapg._core.unknown import Unknown, positive_parameter, scalar_parameter, start_of
+from jaxsapg._core.arrays import Real, Shape, as_axes, concrete, lifted, shapes_in
+from jaxsapg._core.unknown import (
+    Parameter,
+    Unknown,
+    array_parameter,
+    positive_parameter,
+    scalar_parameter,
+    start_of,
+)
 from jaxsapg.operators import Identity, Operator
-from jaxsapg.priors._base import Homogeneous
+from jaxsapg.priors._homogeneous import Homogeneous
 from jaxsapg.priors._norm import Norm
-from jaxsapg.priors._penalties import Term
+from jaxsapg.priors._term import Term
 
 
 class L1(Homogeneous):
@@ -27,12 +33,12 @@ class L1(Homogeneous):
         operator: L. Default: the identity.
         labels: Whole numbers from 0, broadcastable to Lx, that say which component of θ each
             entry gets: `W.level_labels`, for instance.
-        weights: Fixed relative weights, broadcastable to Lx. Entries with weight 0 are free.
+        weights: Relative weights, broadcastable to Lx. Entries with weight 0 are free.
     """
 
     operator: Operator | None
     labels: Int[Array, "..."] | None
-    weights: Array | None
+    weights: Parameter
     _components: int = eqx.field(static=True)
 
     def __init__(
@@ -41,11 +47,11 @@ class L1(Homogeneous):
         operator: Operator | None = None,
         *,
         labels: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
+        weights: ArrayLike | Unknown | None = None,
     ):
         check = scalar_parameter if labels is None else positive_parameter
         self.theta, self.operator = check("theta", theta), operator
-        self.weights = None if weights is None else as_float(weights)
+        self.weights = None if weights is None else array_parameter("weights", weights)
         self.labels = None if labels is None else jnp.asarray(labels)
         self._components = 0 if labels is None else _count_labels(labels)
         given = start_of(self.theta)
@@ -53,36 +59,35 @@ class L1(Homogeneous):
             raise ValueError(
                 f"the labels name {self._components} groups, but theta has shape {given.shape}"
             )
-        known = None if weights is None else concrete(self.weights)
+        known = None if weights is None else concrete(start_of(self.weights))
         if known is not None and not np.all(np.isfinite(known) & (known >= 0)):
             raise ValueError("weights must be finite and not negative")
 
     def log_normaliser(self, shape: Shape) -> Scalar | None:
-        separable = self.labels is None or self.operator is None or self.operator._orthogonal
+        separable = self.labels is None or self.operator is None or self.operator.is_orthogonal
         return super().log_normaliser(shape) if separable else None
 
     def _norm_axes(self, ndim: int) -> Shape:
         return ()
 
-    def _terms(self, shape: Shape) -> tuple[Term, ...]:
+    def terms(self, shape: Shape) -> tuple[Term, ...]:
         operator = self.operator or Identity(shape)
-        weight = self.theta[self.labels] if self.theta.ndim else self.theta
-        weight = weight if self.weights is None else weight * self.weights
-        ndim = jax.tree.leaves(operator._output())[0].ndim
+        ndim = len(shapes_in(operator.output_shape)[0])
+        weight = lifted(self.theta[self.labels], ndim) if self.theta.ndim else self.theta
+        weight = weight if self.weights is None else weight * lifted(self.weights, ndim)
         return (Term(Norm(weight, self._norm_axes(ndim), joint=False), operator),)
 
-    def _mean_energy(self, shape: Shape) -> Real:
+    def mean_energy(self, shape: Shape) -> Real:
         operator = self.operator or Identity(shape)
         if self.labels is None and self.weights is None:
-            return operator._rank()
-        outputs = jax.tree.leaves(operator._output())
+            return operator.matrix_rank()
         active = jnp.ones(()) if self.weights is None else (self.weights > 0).astype(float)
         if self.labels is not None:
             active, labels = jnp.broadcast_arrays(active, self.labels)
             shares = jnp.bincount(labels.ravel(), active.ravel(), length=self._components)
         counts = (active.sum() if self.labels is None else shares) / active.size
-        counts = counts * sum(math.prod(part.shape) for part in outputs)
-        return counts * jnp.minimum(operator._rank() / counts.sum(), 1)
+        counts = counts * sum(map(math.prod, shapes_in(operator.output_shape)))
+        return counts * jnp.minimum(operator.matrix_rank() / counts.sum(), 1)
 
 
 class GroupL1(L1):
@@ -100,7 +105,7 @@ class GroupL1(L1):
         *,
         axis: int = 0,
         labels: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
+        weights: ArrayLike | Unknown | None = None,
     ):
         super().__init__(theta, operator, labels=labels, weights=weights)
         self.axis = axis

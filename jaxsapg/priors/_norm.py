@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, reciprocal, scaled, total
+from jaxsapg._core.arrays import Real, Shape, add_scaled, reciprocal, root, scaled, total
 from jaxsapg.priors._penalties import Field, Penalty
 
 
@@ -25,13 +25,16 @@ class Norm(Penalty):
     def prox(self, u: Field, step: Real) -> Field:
         def shrink(group: Field) -> Field:
             # As a product, because u minus its projection leaves rounding errors for zeros.
-            lengths, radius = jnp.sqrt(self._squared_lengths(group)), step * self.weight
-            return scaled(jnp.where(lengths > radius, 1 - radius / lengths, 0), group)
+            lengths, radius = root(self._squared_lengths(group)), step * self.weight
+            return scaled(jnp.where(lengths > radius, 1 - radius * reciprocal(lengths), 0), group)
 
         return self._per_group(shrink, u)
 
-    def dual_prox(self, p: Field, step: Real) -> Field:
-        return self._project(p, self.weight)
+    def envelope_grad(self, u: Field, curvature: Array) -> Field:
+        return self._project(scaled(curvature, u), self.weight)
+
+    def dual_step(self, dual: Field, u: Field, rho: Scalar) -> Field:
+        return self._project(add_scaled(dual, rho, u), self.weight)
 
     def stiffness(self) -> Array:
         return self.weight**2
@@ -56,7 +59,7 @@ class Norm(Penalty):
         def group_sum(group: Field) -> Scalar:
             if isinstance(group, jax.Array) and not self.axes:
                 return jnp.sum(function(jnp.abs(group)))
-            return jnp.sum(function(jnp.sqrt(self._squared_lengths(group))))
+            return jnp.sum(function(root(self._squared_lengths(group))))
 
         return total(jax.tree.leaves(self._per_group(group_sum, u)))
 

@@ -1,7 +1,7 @@
-"""The pieces that priors are made of: functions φ, and terms φ(Lx)."""
+"""The pieces that priors are made of: simple functions φ."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,68 +9,74 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from jaxsapg._core.arrays import Real, add_scaled, scaled, squared_norm, total
-from jaxsapg.operators import Gram, Operator
+from jaxsapg.operators import Gram
 
 # An array, or a tuple of fields.
 Field = Any
 
 
 class Penalty(eqx.Module):
-    """A convex function φ of an array or of a tuple of arrays, known through its proximal map."""
+    """A convex function φ of an array or of a tuple of arrays. It needs `value` and `prox`."""
+
+    is_constraint: ClassVar[bool] = False
+    """Whether φ is 0 on a set and infinite outside, so that `prox` projects."""
 
     @abc.abstractmethod
-    def value(self, u: Field) -> Scalar: ...
+    def value(self, u: Field) -> Scalar:
+        """φ(u), without units."""
 
     def prox(self, u: Field, step: Real) -> Field:
         """argminᵥ φ(v) + ‖v − u‖² / (2·step)."""
-        raise ValueError("this prior has no proximal map")
+        raise ValueError(f"{type(self).__name__} has no proximal map; give it a `prox`")
 
     def stiffness(self) -> Array | None:
-        """1 / (typical size of u under exp(−φ))², or None if φ sets no scale."""
+        """1 / (typical size of u under exp(−φ))²: θ² for θ·|u|.
+
+        It scales the smoothing and ADMM's penalty. Default: None, and the data set both.
+        """
         return None
 
     def monitored(self, u: Field) -> Scalar:
-        """The value as a chain's trace records it: finite, and cheap enough for every step."""
-        return self.value(u)
-
-    def dual_prox(self, p: Field, step: Real) -> Field:
-        """The proximal map of the convex conjugate of φ, by Moreau's identity."""
-        return add_scaled(p, -step, self.prox(scaled(1 / step, p), 1 / step))
+        """The value as traces and scores take it: finite, and cheap enough for every step."""
+        return jnp.zeros(()) if self.is_constraint else self.value(u)
 
     def envelope(self, u: Field, curvature: Array) -> Scalar:
-        """minᵥ φ(v) + curvature·‖v − u‖²/2."""
+        """minᵥ φ(v) + curvature·‖v − u‖²/2, differentiable in the parameters of φ."""
         # At the minimiser, derivatives with respect to parameters need not pass through it.
         nearest = jax.lax.stop_gradient(self.prox(u, 1 / curvature))
         gap = scaled(jnp.sqrt(curvature), add_scaled(u, -1, nearest))
-        return self.value(nearest) + squared_norm(gap) / 2
+        return self.monitored(nearest) + squared_norm(gap) / 2
 
     def envelope_grad(self, u: Field, curvature: Array) -> Field:
-        return self.dual_prox(scaled(curvature, u), curvature)
-
-    # What a primal-dual solver keeps for this penalty. For most it is the multiplier p alone.
+        """The gradient of `envelope` in u."""
+        return scaled(curvature, add_scaled(u, -1, self.prox(u, 1 / curvature)))
 
     def dual_start(self, u: Field) -> Any:
+        """What a primal-dual solver keeps for φ. Default: its multiplier p alone, from 0."""
         return jax.tree.map(jnp.zeros_like, u)
 
     def dual_step(self, dual: Any, u: Field, rho: Scalar) -> Any:
-        return self.dual_prox(add_scaled(dual, rho, u), rho)
+        """The next of that: the proximal map of ρφ* at p + ρu."""
+        return self.envelope_grad(add_scaled(u, 1 / rho, dual), rho)
 
     def multiplier(self, dual: Any) -> Field:
+        """The p within it."""
         return dual
 
 
-class Smooth(Penalty):
-    """A φ with a Lipschitz gradient, which needs neither smoothing nor splitting."""
+class SmoothPenalty(Penalty):
+    """A φ with a Lipschitz gradient, convex or not. It needs `value` and `curvature`."""
 
-    @abc.abstractmethod
-    def grad(self, u: Field) -> Field: ...
+    def grad(self, u: Field) -> Field:
+        """∇φ(u)."""
+        return jax.grad(self.value)(u)
 
     @abc.abstractmethod
     def curvature(self) -> Gram:
-        """An upper bound on the Hessian."""
+        """An upper bound on the Hessian, which is `exact` only if φ is quadratic."""
 
 
-class Square(Smooth):
+class Square(SmoothPenalty):
     """Σ weight·(u − centre)² / 2."""
 
     weight: Array
@@ -88,25 +94,3 @@ class Square(Smooth):
 
     def prox(self, u: Field, step: Real) -> Field:
         return add_scaled(u, -step / (1 + step * self.weight), self.grad(u))
-
-
-class Term(eqx.Module):
-    """φ(Lx)."""
-
-    penalty: Penalty
-    operator: Operator
-
-    @property
-    def smooth(self) -> bool:
-        return isinstance(self.penalty, Smooth)
-
-    def value(self, x: Array) -> Scalar:
-        return self.penalty.value(self.operator(x))
-
-    def grad(self, x: Array) -> Array:
-        assert isinstance(self.penalty, Smooth)
-        return self.operator.adjoint(self.penalty.grad(self.operator(x)))
-
-    def curvature(self) -> Gram:
-        assert isinstance(self.penalty, Smooth)
-        return self.operator._pull_back(self.penalty.curvature())

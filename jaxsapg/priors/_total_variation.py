@@ -11,10 +11,10 @@ from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import Parameter, Unknown, at_starts, scalar_parameter, with_defaults
 from jaxsapg.operators import Gradient
-from jaxsapg.priors._base import Homogeneous
+from jaxsapg.priors._homogeneous import Homogeneous
 from jaxsapg.priors._infimal import InfimalConvolution
 from jaxsapg.priors._norm import Norm
-from jaxsapg.priors._penalties import Term
+from jaxsapg.priors._term import Term
 
 
 class TotalVariation(Homogeneous):
@@ -48,7 +48,7 @@ class TotalVariation(Homogeneous):
         self.axes = None if axes is None else as_shape(axes)
         self.spacing = None if spacing is None else tuple(spacing)
 
-    def _terms(self, shape: Shape) -> tuple[Term, ...]:
+    def terms(self, shape: Shape) -> tuple[Term, ...]:
         channels, space = split_axes(self.channel_axis, len(shape))
         axes = as_axes(self.axes or space, len(shape))
         norm = Norm(self.theta, channels, self.isotropic)
@@ -95,17 +95,17 @@ class TotalGeneralisedVariation(TotalVariation):
     def log_normaliser(self, shape: Shape) -> Scalar | None:
         return super().log_normaliser(shape) if self.theta2 is None else None
 
-    def _terms(self, shape: Shape) -> tuple[Term, ...]:
-        (first,) = super()._terms(shape)
+    def terms(self, shape: Shape) -> tuple[Term, ...]:
+        (first,) = super().terms(shape)
         assert isinstance(first.penalty, Norm)
         weight = self.ratio * self.theta if self.theta2 is None else self.theta2
         second = replace(first.penalty, weight=weight)
         penalty = InfimalConvolution(first.penalty, second, first.operator, self.iterations)
         return (Term(penalty, first.operator),)
 
-    def _with_starts(self, x: Array) -> Self:
-        tied = TotalVariation._with_starts(replace(self, theta2=None), x)
+    def with_starts(self, x: Array) -> Self:
+        tied = TotalVariation.with_starts(replace(self, theta2=None), x)
         known = at_starts(tied)
-        start, count = self.ratio * known.theta, known._mean_energy(x.shape)
-        theta2 = with_defaults(self.theta2, initial=start, _information=count)
+        start, count = self.ratio * known.theta, known.mean_energy(x.shape)
+        theta2 = with_defaults(self.theta2, initial=start, information=count)
         return replace(self, theta=tied.theta, theta2=theta2)

@@ -10,8 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.progress import progress_bar
 from jaxsapg.estimation import Fit
-from jaxsapg.likelihoods import GaussianMixture
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods import GaussianMixture, Observation
 from jaxsapg.models import Model
 from jaxsapg.noise import Detector
 from jaxsapg.restoration import _concerns
@@ -40,8 +39,8 @@ class Attempt(NamedTuple):
     misfit: Misfit
 
 
-def make_attempt(key: PRNGKeyArray, problem: Problem, seed: int, progress: bool) -> Attempt:
-    with progress_bar(progress, "estimating", 2) as bar:
+def make_attempt(key: PRNGKeyArray, problem: Problem) -> Attempt:
+    with progress_bar(problem.settings.progress, "estimating", 2) as bar:
         fit, estimated, failures = None, {}, []
         if problem.unknowns:
             fit = jax.device_get(problem.estimate(key))
@@ -50,9 +49,9 @@ def make_attempt(key: PRNGKeyArray, problem: Problem, seed: int, progress: bool)
         detector = problem.noise.detector
         if detector is None:
             sigma = float(params["sigma"]) * problem.grid.units.scale
-            detector = white(problem.grid.observed, sigma)
+            detector = white(problem.observed, sigma)
         elif problem.refines and fit is not None:
-            if (theta := problem.refine(estimated, seed)) is not None:
+            if (theta := problem.refine(estimated)) is not None:
                 params["theta"] = theta
                 # θ no longer rests on SAPG's, however that ended.
                 failures = failures if len(params) > 1 else []
@@ -65,10 +64,7 @@ def make_attempt(key: PRNGKeyArray, problem: Problem, seed: int, progress: bool)
         failures += _concerns.about_solution(solution)
     x = solution.value
     judged = _judged(problem, detector, model, x)
-    if (
-        fit is not None
-        and np.std(judged[0], problem.grid.observed.space).max() < _FLAT * detector.sigma
-    ):
+    if fit is not None and np.std(judged[0], problem.observed.space).max() < _FLAT * detector.sigma:
         failures = _concerns.about_flat_result()
     return Attempt(problem, detector, fit, estimated, params, model, x, failures, *judged)
 
@@ -77,7 +73,7 @@ def _judged(
     problem: Problem, detector: Detector, model: Model, x: Array
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, Misfit]:
     """The scene, the residual, any outliers, and the verdict on the fit."""
-    grid, likelihood, observed = problem.grid, model.likelihood, problem.grid.observed
+    grid, likelihood, observed = problem.grid, model.likelihood, problem.observed
     assert isinstance(likelihood, Observation)
     scene, prediction = (
         grid.crop(f) * grid.units.scale + grid.units.offset for f in (x, predicted(likelihood, x))

@@ -4,6 +4,7 @@ The marginal likelihood has a local maximum wherever some of the model's rings m
 an iteration must start near the right one.
 """
 
+import dataclasses
 import math
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from jaxsapg._core.arrays import along, total
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.spectra import centre, periodogram
-from jaxsapg.psf import disk
+from jaxsapg._core.unknown import Unknown
+from jaxsapg.psf import Parametric, disk
 
 _MOST_PIXELS = 2**16
 _RADII = np.geomspace(0.8, 10.5, 80)
@@ -19,7 +21,18 @@ _RADII = np.geomspace(0.8, 10.5, 80)
 _EXPONENTS = (1.0, 1.3, 1.6)
 
 
-def disk_radius(observed: Observed, sigma: float) -> float:
+def with_disk_start(observed: Observed, sigma: float) -> Observed:
+    radius = _radius(observed, sigma)
+    # Early on x is still blurred, which would drag the radius down into another local maximum.
+    nearby = Unknown(
+        radius, lower=min(0.88 * radius, radius - 0.5), upper=max(1.12 * radius, radius + 0.5)
+    )
+    return dataclasses.replace(
+        observed, psf=Parametric("disk", ndim=len(observed.space), radius=nearby)
+    )
+
+
+def _radius(observed: Observed, sigma: float) -> float:
     """By Whittle's likelihood for a scene with a power-law spectrum, blurred, plus white noise."""
     power = _periodogram(observed) / sigma**2
     ndim, frequencies = power.ndim, [np.fft.fftfreq(n) for n in power.shape]

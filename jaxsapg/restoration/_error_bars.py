@@ -15,13 +15,12 @@ from jaxsapg.runs import SamplingWarning, sample
 _CHAIN_LENGTHS = (1500, 7500)
 
 
-def error_bars(
-    key: PRNGKeyArray, attempt: Attempt, steps: int | None, progress: bool
-) -> tuple[np.ndarray, list[str]]:
+def error_bars(key: PRNGKeyArray, attempt: Attempt) -> tuple[np.ndarray, list[str]]:
     """With SAPG's θ: refining suits the MAP estimate alone."""
     problem, detector, grid = attempt.problem, attempt.detector, attempt.problem.grid
-    factor = 1.0
-    if detector.spectrum is not None and grid.observed.psf is None and not problem.theta:
+    settings, factor = problem.settings, 1.0
+    steps = settings.uncertainty_steps
+    if detector.spectrum is not None and grid.observed.psf is None and not settings.theta:
         # The white noise that calls for as much smoothing as the correlated noise did. Under a
         # blur the errors come from the fine detail, where such noise has no more than its share.
         factor = math.sqrt(max(attempt.params["theta"] / attempt.estimated["theta"], 1))
@@ -33,14 +32,14 @@ def error_bars(
                 model,
                 steps=length,
                 position=attempt.x,
-                progress=progress,
+                progress=settings.progress,
             )
         if posterior.status != Status.few_samples:
             break
     std = grid.crop(posterior.std) * grid.units.scale
     if problem.noise.detector is not None:
         # A scene whose contrast follows its noise has errors that follow it too.
-        std *= problem.noise.levels(grid.observed) / problem.noise.simplified().levels(
+        std *= problem.noise.levels(grid.observed) / problem.noise.simplified(grid.observed).levels(
             grid.observed
         )
     return std, _concerns.about_posterior(posterior)

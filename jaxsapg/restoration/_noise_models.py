@@ -1,4 +1,4 @@
-"""The noise models of `restore`: how each is measured, and the likelihood it leads to."""
+"""The noise models of `restore`, and the likelihood that each leads to."""
 
 import abc
 import dataclasses
@@ -9,20 +9,16 @@ import numpy as np
 
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.unknown import Unknown
-from jaxsapg.likelihoods import ClippedGaussian, Gaussian, GaussianMixture
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods import ClippedGaussian, Gaussian, GaussianMixture, Observation
 from jaxsapg.noise import Detector
-from jaxsapg.restoration._detectors import measured, white
+from jaxsapg.restoration._detectors import white
 from jaxsapg.restoration._grid import Grid
-
-_SUSPECT_SIGMAS = 4.0
 
 
 @dataclasses.dataclass(frozen=True)
 class NoiseModel(abc.ABC):
     """`detector` is None where the image cannot show its noise, which leaves σ to `estimate`."""
 
-    observed: Observed
     detector: Detector | None
 
     @property
@@ -33,7 +29,7 @@ class NoiseModel(abc.ABC):
     def likelihood(self, grid: Grid) -> Observation:
         """The data term of the MAP estimate."""
 
-    def simplified(self) -> Self:
+    def simplified(self, observed: Observed) -> Self:
         """The noise under which chains are run."""
         return self
 
@@ -65,17 +61,10 @@ class GaussianNoise(NoiseModel):
     get this term too: under their own likelihood the zeros pull a dim scene down.
     """
 
-    @staticmethod
-    def stated(observed: Observed, sigma: float | None) -> "GaussianNoise":
-        if observed.noise_map is not None:
-            sigma = math.sqrt(np.mean(observed.seen(observed.noise_map) ** 2))
-        assert sigma is not None
-        return GaussianNoise(observed, white(observed, sigma))
-
-    def simplified(self) -> Self:
+    def simplified(self, observed: Observed) -> Self:
         """White noise of the same power, under which chains mix as fast at every pixel."""
         return dataclasses.replace(
-            self, detector=self.detector and white(self.observed, self.detector.sigma)
+            self, detector=self.detector and white(observed, self.detector.sigma)
         )
 
     def likelihood(self, grid: Grid) -> Observation:
@@ -108,31 +97,6 @@ class GaussianNoise(NoiseModel):
 class ImpulsiveNoise(NoiseModel):
     suspect_rate: float
     suspect_sigma: float
-
-    @staticmethod
-    def measure(observed: Observed, sigma: float | None) -> "ImpulsiveNoise":
-        """Pixels far from their neighbours' median are set aside, for σ and for the start."""
-        from scipy import ndimage
-
-        filled = observed.y
-        if observed.mask is not None:
-            nearest = ndimage.distance_transform_edt(
-                ~observed.mask, return_distances=False, return_indices=True
-            )
-            filled = filled[tuple(nearest)]
-        median = ndimage.median_filter(
-            filled, 7 if len(observed.space) == 1 else 3, axes=observed.space
-        )
-        gaps = np.abs(filled - median)
-        rough = max(np.median(observed.seen(gaps)) / 0.55, observed.least_noise)
-        suspect = gaps > _SUSPECT_SIGMAS * rough
-        clean = ~suspect if observed.mask is None else ~suspect & observed.mask
-        detector = None if sigma else measured(dataclasses.replace(observed, mask=clean), "white")
-        detector = detector or white(observed, sigma or rough)
-        size = math.sqrt(np.mean(gaps[suspect] ** 2)) if suspect.any() else 0
-        guessed = dataclasses.replace(observed, guess=np.where(suspect, median, filled))
-        rate = max(suspect.mean(), 1e-3)
-        return ImpulsiveNoise(guessed, detector, rate, max(size, 6 * detector.sigma))
 
     def likelihood(self, grid: Grid) -> Observation:
         assert self.sigma is not None

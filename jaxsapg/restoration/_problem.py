@@ -8,17 +8,22 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsapg._core.unknown import Unknown
+from jaxsapg._core.observed import Observed
+from jaxsapg._core.unknown import Unknown, find_unknowns
 from jaxsapg.estimation import Fit, Settled, estimate
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods import Observation
 from jaxsapg.models import Model
+from jaxsapg.noise import Detector
 from jaxsapg.priors import Box
 from jaxsapg.psf import Parametric
+from jaxsapg.restoration._detectors import bears_out
+from jaxsapg.restoration._disk_start import with_disk_start
 from jaxsapg.restoration._grid import Grid, Units
 from jaxsapg.restoration._noise_models import NoiseModel
 from jaxsapg.restoration._patches import representative
-from jaxsapg.restoration._priors import PriorChoice
+from jaxsapg.restoration._priors import PRIORS, PriorChoice
 from jaxsapg.restoration._refine import least_risk
+from jaxsapg.restoration._settings import Settings
 from jaxsapg.samplers import Huber, preconditioned
 from jaxsapg.solvers import Solution, solve_map
 
@@ -42,29 +47,44 @@ _LEAST_SAMPLED_NOISE = 3e-3
 class Problem:
     """`floor` is the least value of the scene, in the image's units, if it has one."""
 
+    observed: Observed
     noise: NoiseModel
-    prior: PriorChoice
-    theta: float | None
+    settings: Settings
     floor: np.ndarray | float | None
-    periodic: bool
-    patches_above: int
     refines: bool
+
+    @staticmethod
+    def posed(
+        observed: Observed, noise: NoiseModel, found: Detector | None, settings: Settings
+    ) -> "Problem":
+        """`found` is any second opinion on the noise."""
+        if (settings.psf_name or "").strip().lower() == "disk":
+            observed = with_disk_start(observed, noise.sigma or observed.least_noise)
+        # The error can be estimated only as well as the noise and the blur are known.
+        is_known = not find_unknowns(observed.psf) and bears_out(found, noise.sigma, observed)
+        refines = settings.may_refine and (is_known or settings.refine is not None)
+        return Problem(
+            observed, noise, settings, _floor(observed, noise.detector, settings), refines
+        )
+
+    @property
+    def prior(self) -> PriorChoice:
+        return PRIORS[self.settings.prior]
 
     @functools.cached_property
     def grid(self) -> Grid:
-        observed = self.noise.observed
-        units = Units(*observed.moments)
-        return Grid.around(observed, units, periodic=self.periodic, margin=self.prior.margin)
+        units, periodic = Units(*self.observed.moments), self.settings.boundary == "periodic"
+        return Grid.around(self.observed, units, periodic=periodic, margin=self.prior.margin)
 
     @functools.cached_property
     def _sample(self) -> Grid:
         """What the parameters are estimated on: the image, or patches of it."""
-        most, detector = self.patches_above, self.noise.detector
+        most, detector = self.settings.patches_above, self.noise.detector
         if self.refines and detector is not None:
-            is_easy = detector.kind == "white" and self.grid.observed.psf is None
+            is_easy = detector.kind == "white" and self.observed.psf is None
             most = min(most, _REFINED_PATCHES_ABOVE // (1 + is_easy))
-        patches = representative(self.grid.observed, most)
-        if patches is self.grid.observed:
+        patches = representative(self.observed, most)
+        if patches is self.observed:
             return self.grid
         return Grid.around(patches, self.grid.units, periodic=False, margin=self.prior.margin)
 
@@ -92,7 +112,7 @@ class Problem:
             position=noise.start(grid),
         )
 
-    def refine(self, params: dict[str, Array], seed: int) -> float | None:
+    def refine(self, params: dict[str, Array]) -> float | None:
         """The θ at which the estimated error of the MAP estimate is least, if there is one."""
         grid, model = self._sample, self._model(self._sample)
         start = self.noise.start(grid)
@@ -105,7 +125,7 @@ class Problem:
             min(float(params["theta"]), self._largest_theta * _LARGEST_START_SHARE),
             self.noise,
             grid,
-            seed,
+            self.settings.seed,
         )
 
     def model(self, params: dict[str, Array]) -> Model:
@@ -129,21 +149,37 @@ class Problem:
 
     @property
     def _largest_theta(self) -> float:
-        sigma = self.noise.sigma or self.noise.observed.least_noise
+        sigma = self.noise.sigma or self.observed.least_noise
         return _LARGEST_THETA_SIGMA * self.grid.units.scale / sigma
 
     def _weight(self, grid: Grid) -> float | Unknown:
-        return self.theta * grid.units.scale if self.theta else Unknown(upper=self._largest_theta)
+        theta = self.settings.theta
+        return theta * grid.units.scale if theta else Unknown(upper=self._largest_theta)
 
     def _sampled_model(self, noise: NoiseModel, grid: Grid) -> Model:
         prior = self.prior.build(grid, self._weight(grid))
-        return Model(noise.simplified().likelihood(grid), prior)
+        return Model(noise.simplified(grid.observed).likelihood(grid), prior)
 
     def _model(self, grid: Grid) -> Model:
         prior = self.prior.build(grid, self._weight(grid))
         if self.floor is not None:
             prior += Box(grid.units.to_model(self.floor))
         return Model(self.noise.likelihood(grid), prior)
+
+
+def _floor(
+    observed: Observed, detector: Detector | None, settings: Settings
+) -> np.ndarray | float | None:
+    has_photons, offset = detector is not None and detector.counts_photons, settings.offset or 0.0
+    if not (has_photons if settings.nonnegative is None else settings.nonnegative):
+        return None
+    if settings.background is not None:
+        return settings.background
+    if detector is None or not has_photons:
+        return offset
+    found = detector.per_channel(detector.background, observed.y.ndim)
+    # Whoever asks for it expects nothing below zero, even of data that dip there.
+    return np.maximum(found, offset) if settings.nonnegative else found
 
 
 @eqx.filter_jit

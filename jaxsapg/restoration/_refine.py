@@ -16,7 +16,7 @@ from jaxtyping import Array, Scalar
 
 from jaxsapg._core.arrays import inner
 from jaxsapg._core.modules import replace
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods import Observation
 from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.restoration._grid import Grid
@@ -104,8 +104,8 @@ def _risk(likelihood: Observation, nudged_y: Array, x: Array, nudged_x: Array) -
     operator, blur = likelihood.operator, likelihood.operator.gram()
 
     def weighted(field: Array) -> Array:
-        return Gram(1 / (blur.values + _DAMPING), blur.basis)._times(field)
+        return Gram(1 / (blur.values + _DAMPING), blur.basis).times(field)
 
-    residual = likelihood._masked(likelihood.y - operator(x))
-    response = inner(likelihood._masked(operator(nudged_x - x)), weighted(nudged_y - likelihood.y))
+    residual = likelihood.masked(likelihood.y - operator(x))
+    response = inner(likelihood.masked(operator(nudged_x - x)), weighted(nudged_y - likelihood.y))
     return inner(residual, weighted(residual)) + 2 * response / _NUDGE**2

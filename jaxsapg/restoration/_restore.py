@@ -3,24 +3,17 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxsapg._core.checks import check_choice, check_count, check_finite, check_positive
-from jaxsapg._core.observed import Observed, observe, real_array
-from jaxsapg._core.unknown import Unknown, find_unknowns
+from jaxsapg._core.observed import observe
 from jaxsapg._storage.limits import check_size
 from jaxsapg.psf import Parametric, prepare
-from jaxsapg.restoration import _concerns
-from jaxsapg.restoration._detectors import bears_out, measured, photon_counter
-from jaxsapg.restoration._disk_start import disk_radius
-from jaxsapg.restoration._noise_models import GaussianNoise, ImpulsiveNoise, NoiseModel
-from jaxsapg.restoration._priors import PRIORS
-from jaxsapg.restoration._problem import Problem
 from jaxsapg.restoration._result import Restoration, RestorationWarning
-from jaxsapg.restoration._run import run, unchanged
+from jaxsapg.restoration._run import restored, unchanged
+from jaxsapg.restoration._settings import Settings, optional_number, optional_scale
 
 
 def restore(
@@ -103,77 +96,31 @@ def restore(
         RestorationWarning: If an iteration did not converge, the residual does not look like the
             noise, or the input looks wrong.
     """
-    check_choice("prior", prior, tuple(PRIORS))
-    check_choice("noise", noise, ("auto", "gaussian", "impulsive", "poisson"))
-    check_choice("boundary", boundary, ("unknown", "periodic"))
-    check_count("seed", seed, 0)
-    check_count("patches_above", patches_above, 1024)
-    if uncertainty_steps is not None:
-        check_count("uncertainty_steps", uncertainty_steps, 20)
-    if refine and noise == "impulsive":
-        raise ValueError("refine needs Gaussian or Poisson noise")
-    theta, gain = _optional_scale("theta", theta), _optional_scale("gain", gain)
-    offset, background = _optional("offset", offset), _optional("background", background)
-    cost = PRIORS[prior].cost + 0.5 * uncertainty
-    check_size(getattr(y, "shape", ()), cost)
     noise_map = sigma if sigma is not None and np.size(sigma) > 1 else None
+    settings = Settings(
+        psf_name=psf if isinstance(psf, str) else None,
+        prior=prior,
+        noise=noise,
+        boundary=boundary,
+        sigma=None if noise_map is not None else optional_scale("sigma", sigma),
+        has_noise_map=noise_map is not None,
+        theta=optional_scale("theta", theta),
+        gain=optional_scale("gain", gain),
+        offset=optional_number("offset", offset),
+        background=optional_number("background", background),
+        nonnegative=nonnegative,
+        refine=refine,
+        uncertainty=uncertainty,
+        uncertainty_steps=uncertainty_steps,
+        patches_above=patches_above,
+        seed=seed,
+        progress=progress,
+    )
+    check_size(getattr(y, "shape", ()), settings.memory_cost)
     observed = observe(y, mask, noise_map, channel_axis, spacing, nan_is_missing)
     if psf is not None:
         observed = dataclasses.replace(observed, psf=prepare(psf, len(observed.space)))
-    level = None if noise_map is not None else _optional_scale("sigma", sigma)
-    _check_noise_options(noise, sigma, gain)
-    settings = {
-        "psf": psf if psf is None or isinstance(psf, str) else _described(observed.psf),
-        "prior": prior,
-        "noise": noise,
-        "boundary": boundary,
-        "channel_axis": observed.channel_axis,
-        "spacing": observed.spacing and list(observed.spacing),
-        "gain": gain or 1.0,
-        "offset": offset,
-        "background": background or 0.0,
-        "nonnegative": bool(nonnegative),
-        "refine": theta is None and noise != "impulsive" and (refine is None or bool(refine)),
-        "uncertainty": bool(uncertainty),
-        "uncertainty_steps": uncertainty_steps and int(uncertainty_steps),
-        "patches_above": int(patches_above),
-        "seed": int(seed),
-    }
-    if observed.is_constant:
-        return _announced(unchanged(observed, settings))
-
-    noise_model = _noise_model(noise, observed, level, gain, offset)
-    if isinstance(psf, str) and psf.strip().lower() == "disk":
-        noise_model = _with_disk_start(noise_model)
-    floor = _floor(noise_model, nonnegative, offset, background)
-    settings["nonnegative"] = floor is not None
-    is_assumed = noise == "gaussian" or (noise == "auto" and sigma is not None)
-    # An assumption is checked in order to warn of it, or to decide whether to refine.
-    is_checked = is_assumed and (sigma is None or (theta is None and refine is None))
-    found = measured(observed, "auto") if is_checked else None
-    # The error can be estimated only as well as the noise and the blur are known.
-    is_blind = isinstance(observed.psf, Parametric) and bool(find_unknowns(observed.psf))
-    if refine is None and (is_blind or not bears_out(found, noise_model.sigma, observed)):
-        settings["refine"] = False
-    problem = Problem(
-        noise_model,
-        PRIORS[prior],
-        theta,
-        floor,
-        boundary == "periodic",
-        patches_above,
-        bool(settings["refine"]),
-    )
-    check_size(problem.grid.shape, cost)
-    result = run(
-        problem, settings, measured_noise=sigma is None and noise != "poisson", progress=progress
-    )
-    if noise == "poisson":
-        removed = (offset or 0) if background is None else background
-        result = dataclasses.replace(result, image=result.image - removed)
-    elif sigma is None and result.misfit is None:
-        result = dataclasses.replace(result, misfit=_concerns.about_white_noise(found))
-    return _announced(result)
+    return _announced((unchanged if observed.is_constant else restored)(observed, settings))
 
 
 def _announced(result: Restoration) -> Restoration:
@@ -181,76 +128,3 @@ def _announced(result: Restoration) -> Restoration:
     for note in notes:
         warnings.warn(note, RestorationWarning, stacklevel=3)
     return dataclasses.replace(result, warnings=notes)
-
-
-def _optional(name: str, value: Any) -> float | None:
-    if value is None:
-        return None
-    number = real_array(name, value)
-    if number.size != 1:
-        raise ValueError(f"{name} must be a single number, not an array of shape {number.shape}")
-    check_finite(name, number)
-    return number.item()
-
-
-def _optional_scale(name: str, value: Any) -> float | None:
-    if (number := _optional(name, value)) is not None:
-        check_positive(name, number, "Leave it out to have it estimated.")
-    return number
-
-
-def _described(psf: Any) -> str:
-    return psf.family if isinstance(psf, Parametric) else f"{'×'.join(map(str, psf.shape))} kernel"
-
-
-def _check_noise_options(noise: str, sigma: Any, gain: float | None) -> None:
-    if noise != "poisson" and gain not in (None, 1):
-        raise ValueError("gain applies only to Poisson noise; pass noise='poisson' with it")
-    if sigma is not None and (noise == "poisson" or (noise == "impulsive" and np.size(sigma) > 1)):
-        raise ValueError(f"{noise} noise takes no such sigma; leave it out")
-
-
-def _noise_model(
-    noise: str,
-    observed: Observed,
-    sigma: float | None,
-    gain: float | None,
-    offset: float | None,
-) -> NoiseModel:
-    if noise == "impulsive":
-        return ImpulsiveNoise.measure(observed, sigma)
-    if noise == "poisson":
-        return GaussianNoise(observed, photon_counter(observed, gain, offset))
-    if sigma is not None or observed.noise_map is not None:
-        return GaussianNoise.stated(observed, sigma)
-    return GaussianNoise(
-        observed, measured(observed, "auto" if noise == "auto" else "white", offset)
-    )
-
-
-def _floor(
-    noise: NoiseModel, nonnegative: bool | None, offset: float | None, background: float | None
-) -> np.ndarray | float | None:
-    """The least value of the scene, if it has one."""
-    detector = noise.detector
-    has_photons = detector is not None and detector.counts_photons
-    if not (has_photons if nonnegative is None else nonnegative):
-        return None
-    if background is not None:
-        return background
-    if detector is None or not has_photons:
-        return offset or 0.0
-    found = detector.per_channel(detector.background, noise.observed.y.ndim)
-    # Whoever asks for it expects nothing below zero, even of data that dip there.
-    return np.maximum(found, offset or 0.0) if nonnegative else found
-
-
-def _with_disk_start(noise: NoiseModel) -> NoiseModel:
-    observed = noise.observed
-    radius = disk_radius(observed, noise.sigma or observed.least_noise)
-    # Early on x is still blurred, which would drag the radius down into another local maximum.
-    nearby = Unknown(
-        radius, lower=min(0.88 * radius, radius - 0.5), upper=max(1.12 * radius, radius + 0.5)
-    )
-    psf = Parametric("disk", ndim=len(observed.space), radius=nearby)
-    return dataclasses.replace(noise, observed=dataclasses.replace(observed, psf=psf))

@@ -2,55 +2,85 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxsapg._core.observed import Observed
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg._storage.limits import check_size
+from jaxsapg.likelihoods import Observation
 from jaxsapg.operators import Convolution
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._attempt import Attempt, make_attempt
 from jaxsapg.restoration._detectors import white
 from jaxsapg.restoration._error_bars import error_bars
+from jaxsapg.restoration._measuring import measure_noise, second_opinion
 from jaxsapg.restoration._problem import Problem
 from jaxsapg.restoration._result import Restoration
+from jaxsapg.restoration._settings import Settings
 
 _MOST_RETRIES = 3
 
 
-def run(
-    problem: Problem, settings: dict[str, Any], *, measured_noise: bool, progress: bool
-) -> Restoration:
-    key, observed = jax.random.key(settings["seed"]), problem.grid.observed
-    attempt = first = make_attempt(key, problem, settings["seed"], progress)
-    notes = _concerns.about_input(observed)
-    # A wrong PSF, or noise that was missed, leaves σ too low, and deblurring would amplify it.
-    # A measured spectrum has taken both in already.
-    may_be_low = measured_noise and observed.psf is not None and first.detector.spectrum is None
-    for _ in range(_MOST_RETRIES * may_be_low):
-        if attempt.misfit.excess is None:
-            break
-        noise = dataclasses.replace(problem.noise, detector=attempt.detector)
-        raised = dataclasses.replace(problem, noise=noise.scaled(attempt.misfit.excess))
-        attempt = make_attempt(key, raised, settings["seed"], progress)
+def restored(observed: Observed, settings: Settings) -> Restoration:
+    """Measure the noise, pose the problem, and then estimate, solve and judge."""
+    observed, noise = measure_noise(observed, settings)
+    found = second_opinion(observed, settings)
+    problem = Problem.posed(observed, noise, found, settings)
+    check_size(problem.grid.shape, settings.memory_cost)
+
+    key = jax.random.key(settings.seed)
+    first = make_attempt(key, problem)
+    attempt = _with_raised_noise(key, first)
+    notes = _concerns.about_input(problem.observed)
     if attempt is not first:
         notes.append(_concerns.about_raised_noise(first.detector.sigma, attempt.detector.sigma))
     notes += attempt.failures
 
     std = None
-    if settings["uncertainty"]:
-        std, concerns = error_bars(key, attempt, settings["uncertainty_steps"], progress)
+    if settings.uncertainty:
+        std, concerns = error_bars(key, attempt)
         notes += concerns
+    misfit = first.misfit.text
+    if misfit is None and not settings.has_sigma:
+        misfit = _concerns.about_white_noise(found)
+    return _result(attempt, std, misfit, notes)
 
-    units = problem.grid.units
+
+def _with_raised_noise(key: PRNGKeyArray, attempt: Attempt) -> Attempt:
+    """A wrong PSF, or noise that was missed, leaves σ too low, and deblurring would amplify it."""
+    problem, settings = attempt.problem, attempt.problem.settings
+    is_measured = not settings.has_sigma and settings.noise != "poisson"
+    # A measured spectrum has taken both in already.
+    may_be_low = (
+        is_measured and problem.observed.psf is not None and attempt.detector.spectrum is None
+    )
+    for _ in range(_MOST_RETRIES * may_be_low):
+        if attempt.misfit.excess is None:
+            break
+        noise = dataclasses.replace(problem.noise, detector=attempt.detector)
+        attempt = make_attempt(
+            key, dataclasses.replace(problem, noise=noise.scaled(attempt.misfit.excess))
+        )
+    return attempt
+
+
+def _result(
+    attempt: Attempt, std: np.ndarray | None, misfit: str | None, notes: list[str]
+) -> Restoration:
+    problem, settings = attempt.problem, attempt.problem.settings
+    observed, units, image = problem.observed, problem.grid.units, attempt.scene
     found = {name: float(v) * units.of_parameter(name) for name, v in attempt.params.items()}
     found.pop("sigma", None)
+    if settings.noise == "poisson":
+        image = image - (
+            (settings.offset or 0) if settings.background is None else settings.background
+        )
     return Restoration(
-        image=attempt.scene,
-        theta=problem.theta or found.pop("theta"),
+        image=image,
+        theta=settings.theta or found.pop("theta"),
         sigma=attempt.detector.sigma,
         converged=not attempt.failures,
         std=std,
@@ -59,16 +89,18 @@ def run(
         psf=_kernel(attempt),
         data=_shown_data(observed),
         residual=attempt.residual,
-        misfit=first.misfit.text,
+        misfit=misfit,
         trace=_trace(attempt),
-        smoothing=None if problem.theta else problem.prior.knee,
+        smoothing=None if settings.theta else problem.prior.knee,
         warnings=tuple(notes),
-        settings=settings,
+        settings=settings.recorded(
+            observed, refined=problem.refines, nonnegative=problem.floor is not None
+        ),
         noise=attempt.detector,
     )
 
 
-def unchanged(observed: Observed, settings: dict[str, Any]) -> Restoration:
+def unchanged(observed: Observed, settings: Settings) -> Restoration:
     """The result for an image whose channels are all constant."""
     data = _shown_data(observed)
     image = np.broadcast_to(np.nanmax(data, observed.space, keepdims=True), data.shape)
@@ -78,8 +110,8 @@ def unchanged(observed: Observed, settings: dict[str, Any]) -> Restoration:
         theta=0.0,
         sigma=0.0,
         converged=True,
-        std=zeros.copy() if settings["uncertainty"] else None,
-        outliers=zeros.copy() if settings["noise"] == "impulsive" else None,
+        std=zeros.copy() if settings.uncertainty else None,
+        outliers=zeros.copy() if settings.noise == "impulsive" else None,
         parameters={},
         psf=observed.psf if isinstance(observed.psf, np.ndarray) else None,
         data=data,
@@ -88,7 +120,9 @@ def unchanged(observed: Observed, settings: dict[str, Any]) -> Restoration:
         trace={},
         smoothing=None,
         warnings=("The image is constant, so it was returned unchanged.",),
-        settings=settings,
+        settings=settings.recorded(
+            observed, refined=settings.may_refine, nonnegative=bool(settings.nonnegative)
+        ),
         noise=white(observed, 0.0),
     )
 
@@ -102,11 +136,11 @@ def _shown_data(observed: Observed) -> np.ndarray:
 
 
 def _kernel(attempt: Attempt) -> np.ndarray | None:
-    given, likelihood = attempt.problem.grid.observed.psf, attempt.model.likelihood
+    given, likelihood = attempt.problem.observed.psf, attempt.model.likelihood
     if not isinstance(given, Parametric):
         return given
     assert isinstance(likelihood, Observation) and isinstance(likelihood.operator, Convolution)
-    return np.asarray(likelihood.operator._taps(), float)
+    return np.asarray(likelihood.operator.kernel.kernel(), float)
 
 
 def _trace(attempt: Attempt) -> dict[str, np.ndarray]:

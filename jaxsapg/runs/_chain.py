@@ -12,6 +12,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import squared_norm, total
 from jaxsapg._core.streaming import Histogram, Moments
+from jaxsapg._core.tuning import tuning_gain
+from jaxsapg._core.unknown import fill
 from jaxsapg.likelihoods import Split
 from jaxsapg.models import Model
 from jaxsapg.samplers import Sampler, State
@@ -37,6 +39,23 @@ class Tally(NamedTuple):
     histogram: Histogram | None
     traces: dict[str, Array]
     samples: Array | None
+
+    def stored(self) -> dict[str, Any]:
+        """Under the names of a checkpoint's arrays."""
+
+        def named(names: str, parts: Any) -> dict[str, Array] | None:
+            return parts and dict(zip(names.split(), parts, strict=True))
+
+        return {
+            "coordinates": self.state.coordinates,
+            "basis": self.state.basis,
+            "memory": self.state.memory,
+            "centres": self.centres,
+            "halves": {n: named("draws mean within between", m) for n, m in self.halves.items()},
+            "histogram": named("centre spread below", self.histogram),
+            "traces": self.traces,
+            "samples": self.samples,
+        }
 
 
 class Chain(eqx.Module):
@@ -70,7 +89,7 @@ class Chain(eqx.Module):
         )
 
     def start(self, position: Array | None) -> Tally:
-        state = self.sampler._begin(self.model, position)
+        state = self.sampler.init(self.model, position)
         x, fields, traces = self._observe(jax.random.key(0), state, state)
 
         def blank(value: Array, *length: int) -> Array:
@@ -139,43 +158,45 @@ class Chain(eqx.Module):
     def _transitions(self, key: PRNGKeyArray, state: State, index: Array) -> State:
         def step(count: Any, now: State) -> State:
             age = jnp.asarray(index, float) * self.thin + count + 1
-            gain = jnp.where(index < self.discarded, jnp.minimum(4 * age**-0.6, 1), 0)
+            gain = jnp.where(index < self.discarded, tuning_gain(age), 0)
             moved = self.sampler.step(jax.random.fold_in(key, count), self.model, now)
-            return self.sampler._tuned(moved, gain)
+            return self.sampler.tuned(moved, gain)
 
         return step(0, state) if self.thin == 1 else jax.lax.fori_loop(0, self.thin, step, state)
 
     def hidden_variance(self) -> Array:
         """What Rao-Blackwellisation adds to the variance of the streamed signal."""
         likelihood = self.model.likelihood
-        return likelihood._signal_variance() if isinstance(likelihood, Split) else jnp.zeros(())
+        if not isinstance(likelihood, Split):
+            return jnp.zeros(())
+        basis = likelihood.data_curvature().basis
+        return basis.diagonal(likelihood.in_basis(basis).variances)
 
     def _observe(
         self, key: PRNGKeyArray, before: State, state: State
     ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         """A draw of the signal, the fields whose moments are kept, and the values to trace."""
-        likelihood, basis = self.model.likelihood, state._basis
+        likelihood, basis = self.model.likelihood, state.basis
         x = mean = state.position
         if isinstance(likelihood, Split):
-            mean = likelihood._signal_mean(state._coordinates, basis)
-            x = mean + basis.synthesise(likelihood._signal_noise(key, basis))
+            relaxed = likelihood.in_basis(basis)
+            mean = basis.synthesise(relaxed.mean(state.coordinates))
+            x = mean + basis.synthesise(relaxed.spread(key))
 
         def evaluated(functions: Functions) -> dict[str, Array]:
-            values = {
-                name: jnp.asarray(f(self.model._unpacked(x))) for name, f in functions.items()
-            }
+            values = {name: jnp.asarray(f(self.model.unpack(x))) for name, f in functions.items()}
             if complex_ones := [name for name, value in values.items() if jnp.iscomplexobj(value)]:
                 raise TypeError(f"{complex_ones} must be real; take jnp.abs or the two parts")
             return {name: value.astype(float) for name, value in values.items()}
 
-        traces = self.sampler._traced(state) | evaluated(self.traced)
+        traces = self.sampler.traced(state) | evaluated(self.traced)
         traces["log_density"] = self._log_density(state)
-        traces["squared_jump"] = squared_norm(state._coordinates - before._coordinates)
+        traces["squared_jump"] = squared_norm(state.coordinates - before.coordinates)
         return x, {SIGNAL: mean} | evaluated(self.statistics), traces
 
     def _log_density(self, state: State) -> Scalar:
-        model, x = self.sampler._model_at(self.model, state), state.position
-        fit = model.likelihood._in_basis(state._basis)
-        energy = fit._sampled_energy if model.likelihood._non_negative else fit.energy
-        terms = (term.penalty.monitored(term.operator(x)) for term in model._terms())
-        return -total([energy(state._coordinates), *terms])
+        model, x = fill(self.model, self.sampler.traced(state)), state.position
+        fit = model.likelihood.in_basis(state.basis)
+        energy = fit.smoothed_energy if model.likelihood.is_non_negative else fit.energy
+        terms = (term.penalty.monitored(term.operator(x)) for term in model.terms())
+        return -total([energy(state.coordinates), *terms])

@@ -4,9 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsapg._core.modules import Wrapped
 
 Devices = Literal["all"] | int | Mesh | None
 
@@ -28,14 +31,15 @@ def mesh_for(devices: Devices) -> Mesh | None:
 
 def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh | None) -> Any:
     """function(shared, row) for each row along the first axis. Every process gets all results."""
-    return _compiled(function, mesh)(shared, rows)
+    return _compiled(function, mesh)(Wrapped(shared, eqx.is_array_like), rows)
 
 
 @functools.cache
 def _compiled(function: Callable[[Any, Any], Any], mesh: Mesh | None) -> Callable[[Any, Any], Any]:
-    def over_rows(shared: Any, rows: Any) -> Any:
+    def over_rows(wrapped: Wrapped, rows: Any) -> Any:
+        shared = wrapped.unwrapped()
         if len(jax.tree.leaves(rows)[0]) > 1:
-            return jax.vmap(function, (None, 0))(shared, rows)
+            return jax.vmap(lambda row: function(shared, row))(rows)
         # Under `vmap` a loop with a data-dependent end copies its whole state at every step.
         result = function(shared, jax.tree.map(lambda leaf: leaf[0], rows))
         return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[None], result)

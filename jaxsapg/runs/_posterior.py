@@ -122,7 +122,7 @@ def summarise(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Posterior:
     """From the tallies of all chains, stacked along the first axis."""
     halves = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), tally.halves)
     pooled: dict[str, Moments] = {name: moments.pooled() for name, moments in halves.items()}
-    signal, sequences, unpacked = pooled.pop(SIGNAL), halves[SIGNAL], chain.model._unpacked
+    signal, sequences, unpacked = pooled.pop(SIGNAL), halves[SIGNAL], chain.model.unpack
     ess = signal.effective_size(chain.batches * len(sequences.draws) // 2)
     enough = jnp.mean(ess >= _LEAST_EFFECTIVE_SIZE) >= 0.5
     status = Status.where(enough, Status.converged, Status.few_samples)
@@ -141,5 +141,5 @@ def summarise(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Posterior:
         position=jax.vmap(lambda state: unpacked(state.position))(tally.state),
         _histogram=tally.histogram,
         _key_data=jax.random.key_data(key),
-        _settings=jax.tree.map(jnp.asarray, settings | {"sampler": chain.sampler}),
+        _settings=jax.tree.map(jnp.asarray, settings) | {"sampler": chain.sampler},
     )

@@ -62,13 +62,14 @@ def replicate(
     batch = spread * min(batch_size, math.ceil(count / spread))
 
     results = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), traced.out_info)
-    store = Checkpoint(checkpoint, "replicates", inputs, checkpoint_seconds)
+    store = Checkpoint(
+        checkpoint, "replicates", inputs, checkpoint_seconds, lambda at: {"results": at}
+    )
     done, results = store.resume(results)
     with progress_bar(progress, "replicates", count, done) as bar:
         for first in range(done, count, batch):
-            rows = np.minimum(
-                np.arange(first, first + batch), count - 1
-            )  # one shape, one compilation
+            # The last batch repeats a row, so that all have one shape and compile once.
+            rows = np.minimum(np.arange(first, first + batch), count - 1)
             fresh = map_rows(_call, function, jax.tree.map(lambda leaf: leaf[rows], inputs), mesh)  # noqa: B023
             for table, block in zip(jax.tree.leaves(results), jax.tree.leaves(fresh), strict=True):
                 table[rows] = block

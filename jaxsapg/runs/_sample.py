@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import concrete
-from jaxsapg._core.checks import check_count, check_key
+from jaxsapg._core.arrays import as_float, concrete
+from jaxsapg._core.checks import check_count, check_finite, check_key, check_kind
 from jaxsapg._core.modules import as_pytree
 from jaxsapg._core.progress import progress_bar
 from jaxsapg._storage.checkpoint import Checkpoint
@@ -68,7 +69,8 @@ def sample(
         burn_in: Transitions to discard first. Default: a fifth of `steps`.
         thin: Transitions for each draw that is recorded.
         chains: The number of independent chains.
-        position: Where they start. Default: a rough fit to the data.
+        position: Where they start: one signal, or one for each chain along a first axis, as in
+            `Posterior.position`. Default: a rough fit to the data.
         statistics: By name, functions of x whose mean and standard deviation are wanted.
         scales: Block sizes, in pixels, for the same of block means of x.
         traces: By name, functions of x with small outputs, to record at every draw.
@@ -87,22 +89,22 @@ def sample(
         SamplingWarning: Outside `jit`, if the chain diverged or is too short to be trusted.
     """
     check_key(key)
+    check_kind("model", model, Model, "Model(likelihood, prior)")
     for name, count in {"steps": steps, "thin": thin, "chains": chains}.items():
         check_count(name, count)
     check_count("steps // thin", steps // thin, 4)
     burn_in = steps // 5 if burn_in is None else burn_in
     check_count("burn_in", burn_in, 20 * thin if intervals else 0)
     sampler = sampler or preconditioned(Huber(0.2, narrow=True))
-    if not isinstance(sampler, Sampler):
-        raise TypeError(f"sampler must be an object like samplers.myula(), not {sampler!r}")
-    sampler._check(model)
+    check_kind("sampler", sampler, Sampler, "samplers.myula()")
+    sampler.check(model)
     fields = _functions(statistics) | {f"scale_{size}": _BlockMean(size) for size in scales}
     chain = Chain(
         model, sampler, fields, _functions(traces), steps // thin, math.ceil(burn_in / thin), thin,
         intervals, keep_samples,
     )  # fmt: skip
 
-    start, mesh = model._checked(position), mesh_for(devices)
+    start, mesh = _positions(model, position, chains), mesh_for(devices)
     if mesh is not None and chains % mesh.size:
         raise ValueError(f"chains ({chains}) must be a multiple of the {mesh.size} devices")
     keys, segments = jax.random.split(key, chains), chain.segments()
@@ -111,7 +113,7 @@ def sample(
         tally = map_rows(_advance, (chain, segments), (keys, tally), mesh)
     else:
         identity = (key, model, sampler, start, segments, thin)
-        store = Checkpoint(checkpoint, "chain", identity, checkpoint_seconds)
+        store = Checkpoint(checkpoint, "chain", identity, checkpoint_seconds, Tally.stored)
         tally = _in_segments(chain, keys, tally, store, mesh, progress)
 
     posterior = summarise(key, chain, tally if mesh is None else jax.device_get(tally))
@@ -126,8 +128,28 @@ def _functions(named: Mapping[str, Callable[[PyTree], Array]] | None) -> Functio
     return {name: as_pytree(name, function) for name, function in (named or {}).items()}
 
 
+def _positions(model: Model, position: PyTree[ArrayLike] | None, chains: int) -> Array | None:
+    """One packed signal, or one for each chain."""
+    if position is None:
+        return None
+    like = jax.eval_shape(lambda: model.unpack(jnp.zeros(model.shape)))
+    given = as_float(position) if isinstance(like, jax.ShapeDtypeStruct) else position
+    wanted, found = ([np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (like, given))
+    if not all(found) or [shape[1:] for shape in found] != wanted:
+        return model.start(position)
+    if (count := found[0][0]) == 1:
+        return model.start(jax.tree.map(lambda rows: rows[0], given))
+    if count != chains:
+        raise ValueError(f"position holds {count} chains, so pass chains={count}, not {chains}")
+    packed = jax.vmap(model.pack)(given)
+    check_finite("position", packed)
+    return packed
+
+
 @eqx.filter_jit
 def _start(chain: Chain, position: Array | None, chains: int) -> Tally:
+    if position is not None and position.shape != chain.model.shape:
+        return jax.vmap(lambda x: chain.start(x))(position)
     return jax.vmap(lambda: chain.start(position), axis_size=chains)()
 
 

@@ -1,6 +1,7 @@
 """Markov kernels for the posterior p(x | y)."""
 
 from jaxsapg.samplers._base import Sampler, State
+from jaxsapg.samplers._blackjax import from_blackjax
 from jaxsapg.samplers._gibbs.auxiliary import auxiliary, exact_gaussian
 from jaxsapg.samplers._gibbs.perturbation import perturbation_optimisation
 from jaxsapg.samplers._gibbs.sweep import gibbs
@@ -10,14 +11,17 @@ from jaxsapg.samplers._mala import proximal_mala, random_walk
 from jaxsapg.samplers._skrock import skrock, skrock_settings
 from jaxsapg.samplers._smoothing import Huber, MoreauYosida
 from jaxsapg.samplers._split_gibbs import latent_myula, split_gibbs
+from jaxsapg.samplers._target import Target
 
 __all__ = [
     "Huber",
     "MoreauYosida",
     "Sampler",
     "State",
+    "Target",
     "auxiliary",
     "exact_gaussian",
+    "from_blackjax",
     "gibbs",
     "latent_myula",
     "myula",

@@ -1,109 +1,81 @@
 """The sampler interface."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._core.modules import replace
+from jaxsapg._core.checks import check_kind
 from jaxsapg._core.unknown import require_known
 from jaxsapg.models import Model
-from jaxsapg.operators._gram import Basis
+from jaxsapg.operators import Basis
 
 
 class State(eqx.Module):
-    """Where a chain is. Read `position`; the fields are private to the sampler."""
+    """Where a chain is: `State(x)`, or with more to remember, `State(x, memory=velocity)`.
 
-    _coordinates: Array
-    _basis: Basis
-    _memory: Any
+    Attributes:
+        coordinates: Those of the sample in `basis`.
+        basis: Default: pixels.
+        memory: Any pytree of arrays, whose shapes stay the same from step to step.
+    """
+
+    coordinates: Array
+    basis: Basis = eqx.field(default_factory=Basis)
+    memory: Any = None
+
+    def __check_init__(self) -> None:
+        check_kind("basis", self.basis, Basis, "operators.Basis()")
 
     @property
     def position(self) -> Array:
         """The current sample x; of a `LatentModel`, its latent variables laid end to end."""
-        return self._basis.synthesise(self._coordinates)
+        return self.basis.synthesise(self.coordinates)
 
 
 class Sampler(eqx.Module):
     """A Markov kernel for p(x | y): a pure `init` and `step`, to be scanned.
 
-    `step` takes the model each time, so its parameters may move between steps.
+    A subclass needs `step`. It gets the model each time, since `estimate` moves the parameters
+    between steps; so keep no gradient or density in the state.
     """
-
-    _samples_unknowns: ClassVar[bool] = False
 
     def init(self, model: Model, position: PyTree[ArrayLike] | None = None) -> State:
         """The state at `position`. Default: a rough fit to the data."""
-        self._check(model)
-        return self._begin(model, model._checked(position))
+        self.check(model)
+        return State(model.start(position))
 
     @abc.abstractmethod
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
         """One transition."""
 
-    @abc.abstractmethod
-    def _init(self, model: Model, x: Array) -> State: ...
+    def energy(self, model: Model, state: State) -> Scalar:
+        """−log of the density that this sampler aims at, without the normalisers.
 
-    def _begin(self, model: Model, position: Array | None) -> State:
-        return self._init(model, model._start(position))
+        `estimate` follows its gradient in the unknowns. Default: `model.energy`.
+        """
+        return model.energy(model.unpack(state.position))
 
-    def _check(self, model: Model) -> None:
-        """Raise, where values are known outside `jit`, if this sampler cannot run on the model."""
-        if not self._samples_unknowns:
-            require_known(model)
+    def check(self, model: Model) -> None:
+        """Raise if this sampler cannot run on the model. Default: if it has unknowns."""
+        require_known(model)
 
-    @property
-    def _has_fixed_step(self) -> bool:
-        return False
+    def tuned(self, state: State, gain: Scalar) -> State:
+        """The state after self-tuning, which follows each step.
 
-    def _tuned(self, state: State, gain: Scalar) -> State:
-        """The state after one step of self-tuning. The gain is 0 once burn-in is over."""
+        The gain falls from 1, and in `sample` is 0 once burn-in is over.
+        """
         return state
 
-    def _for_prior(self) -> "Sampler":
-        """The kernel that samples the prior under the same smoothing."""
-        return self
-
-    def _energy(self, model: Model, state: State) -> Scalar:
-        """−log of the density that this sampler aims at, without normalisers."""
-        return model.energy(model._unpacked(state.position))
-
-    def _model_at(self, model: Model, state: State) -> Model:
-        """The model with the current values of any parameters that are sampled too."""
-        return model
-
-    def _traced(self, state: State) -> dict[str, Array]:
-        """Small quantities to record at every draw."""
+    def traced(self, state: State) -> dict[str, Array]:
+        """Small quantities for `Posterior.traces`, among them any unknowns that are drawn too."""
         return {}
 
-    def _frozen(self, model: Model) -> Self:
-        """A copy that keeps the step size and smoothing it would choose for this model."""
+    def for_prior(self) -> "Sampler":
+        """The kernel with which `PriorChain` samples the prior under the same smoothing."""
         return self
 
-
-class Tuning(NamedTuple):
-    """The memory of a Metropolis sampler: a scale to tune, and how the last proposals fared."""
-
-    log_scale: Array
-    acceptance: Array
-
-
-def acceptance_probability(log_ratio: Array) -> Array:
-    """min(1, ratio), and 0 for a proposal whose density could not be evaluated."""
-    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-
-
-class Tuned(Sampler):
-    """A sampler whose memory is a `Tuning`, adapted during warm-up."""
-
-    target_acceptance: Scalar
-
-    def _tuned(self, state: State, gain: Scalar) -> State:
-        log_scale, acceptance = state._memory
-        log_scale = log_scale + gain * (acceptance - self.target_acceptance)
-        return replace(state, _memory=Tuning(log_scale, acceptance))
-
-    def _traced(self, state: State) -> dict[str, Array]:
-        return {"acceptance": jnp.mean(state._memory.acceptance)}
+    def frozen(self, model: Model) -> Self:
+        """A copy that keeps, on any model, the step and smoothing that it chooses for this one."""
+        return self

@@ -4,7 +4,7 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import as_float, concrete, reciprocal
 from jaxsapg._core.checks import check_positive
@@ -37,23 +37,24 @@ class Langevin(Sampler):
         def diffuse(noise: Array) -> Array:
             return inverse_step.apply(lambda values: jnp.sqrt(2 * reciprocal(values)), noise)
 
-        noise = state._basis.white_noise(key, model.shape)
-        x, memory = self.integrator.step(state._coordinates, state._memory, noise, drift, diffuse)
+        noise = state.basis.white_noise(key, model.shape)
+        x, memory = self.integrator.step(state.coordinates, state.memory, noise, drift, diffuse)
         if self.reflect:
-            x = state._basis.analyse(target.inside(state._basis.synthesise(x)))
-        return State(x, state._basis, memory)
+            x = state.basis.analyse(target.inside(state.basis.synthesise(x)))
+        return State(x, state.basis, memory)
 
     def step_size(self, model: Model) -> Scalar:
         """The step h for this model, in the squared units of x; if preconditioned, the least."""
         return 1 / self._inverse_step(self._target(model)).largest
 
-    def _init(self, model: Model, x: Array) -> State:
+    def init(self, model: Model, position: PyTree[ArrayLike] | None = None) -> State:
+        x = super().init(model, position).position
         basis = self._target(model).curvature.basis
         coordinates = basis.analyse(x)
         return State(coordinates, basis, self.integrator.init(coordinates))
 
-    def _check(self, model: Model) -> None:
-        super()._check(model)
+    def check(self, model: Model) -> None:
+        super().check(model)
         if self.fixed_step is None:
             return
         largest = concrete(self.integrator.stability_limit / self._target(model).curvature.largest)
@@ -64,11 +65,7 @@ class Langevin(Sampler):
                 f"{largest:.6g}"
             )
 
-    @property
-    def _has_fixed_step(self) -> bool:
-        return self.fixed_step is not None
-
-    def _for_prior(self) -> Self:
+    def for_prior(self) -> Self:
         # With no data to steady it, the bias of long steps would pass into θ several times over.
         return replace(self, factor=0.4 * self.factor) if self.preconditioned else self
 
@@ -81,12 +78,12 @@ class Langevin(Sampler):
         bound = target.curvature if self.preconditioned else Gram(target.curvature.largest)
         return bound.scaled(1 / self.factor)
 
-    def _energy(self, model: Model, state: State) -> Scalar:
-        return self._target(model).energy(state._coordinates)
+    def energy(self, model: Model, state: State) -> Scalar:
+        return self._target(model).energy(state.coordinates)
 
-    def _frozen(self, model: Model) -> Self:
+    def frozen(self, model: Model) -> Self:
         step = None if self.preconditioned else self.step_size(model)
-        return replace(self, smoothing=self.smoothing._frozen(model), fixed_step=step)
+        return replace(self, smoothing=self.smoothing.frozen(model), fixed_step=step)
 
 
 def langevin(

@@ -5,15 +5,16 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxsapg._core.arrays import as_float, reciprocal, squared_norm
 from jaxsapg._core.checks import check_probability
 from jaxsapg.models import Model
 from jaxsapg.operators import Gram
-from jaxsapg.samplers._base import State, Tuned, Tuning, acceptance_probability
+from jaxsapg.samplers._base import State
 from jaxsapg.samplers._smoothing import Huber, Smoothing
 from jaxsapg.samplers._target import Target
+from jaxsapg.samplers._tuning import Tuned, Tuning, acceptance_probability
 
 
 class Metropolis(Tuned):
@@ -21,7 +22,8 @@ class Metropolis(Tuned):
     preconditioned: bool = eqx.field(static=True)
     follows_gradient: bool = eqx.field(static=True)
 
-    def _init(self, model: Model, x: Array) -> State:
+    def init(self, model: Model, position: PyTree[ArrayLike] | None = None) -> State:
+        x = super().init(model, position).position
         target = Target(model, self.smoothing)
         basis, power = target.curvature.basis, 1 / 3 if self.follows_gradient else 1
         tuning = Tuning(as_float(-power * math.log(math.prod(model.shape))), jnp.ones(()))
@@ -30,7 +32,7 @@ class Metropolis(Tuned):
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
         target, (noise_key, coin_key) = Target(model, self.smoothing), jax.random.split(key)
         bound = target.curvature if self.preconditioned else Gram(target.curvature.largest)
-        inverse_step = bound.scaled(jnp.exp(-state._memory.log_scale))
+        inverse_step = bound.scaled(jnp.exp(-state.memory.log_scale))
 
         def root_step(vector: Array) -> Array:
             return inverse_step.apply(lambda values: jnp.sqrt(2 * reciprocal(values)), vector)
@@ -38,14 +40,14 @@ class Metropolis(Tuned):
         def half_slope(x: Array) -> Array:
             return root_step(target.grad(x)) / 2 if self.follows_gradient else jnp.zeros_like(x)
 
-        x, noise = state._coordinates, state._basis.white_noise(noise_key, model.shape)
+        x, noise = state.coordinates, state.basis.white_noise(noise_key, model.shape)
         slope = half_slope(x)
         proposal = x + root_step(noise - slope)
         way_back = noise - slope - half_slope(proposal)
         gain = target.exact_energy(x) - target.exact_energy(proposal)
         chance = acceptance_probability(gain + (squared_norm(noise) - squared_norm(way_back)) / 2)
         x = jnp.where(jax.random.uniform(coin_key) < chance, proposal, x)
-        return State(x, state._basis, state._memory._replace(acceptance=chance))
+        return State(x, state.basis, state.memory._replace(acceptance=chance))
 
 
 def proximal_mala(

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,21 +12,41 @@ from jaxtyping import Array, ArrayLike, Scalar
 from jaxsapg._core.arrays import as_float, reciprocal, total
 from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg.models import Model
-from jaxsapg.priors._penalties import Term
-from jaxsapg.samplers._pieces import Exact, Piece, Proximal, Rounded
+from jaxsapg.operators import Gram
+from jaxsapg.priors import Penalty, SmoothPenalty, Term
 
 _NARROW_KNEE = 0.25
 # A wall is this many times stiffer than the posterior at a typical pixel, divided by the knee.
 _WALL = 4.0
 
 
+class _Rounded(SmoothPenalty):
+    """The Moreau envelope of φ, taken after the linear map, where it has a closed form."""
+
+    penalty: Penalty
+    bend: Array
+
+    def value(self, u: Any) -> Scalar:
+        return self.penalty.envelope(u, self.bend)
+
+    def grad(self, u: Any) -> Any:
+        return self.penalty.envelope_grad(u, self.bend)
+
+    def curvature(self) -> Gram:
+        return Gram(self.bend, exact=False)
+
+
+def _rounded(term: Term, bend: Array) -> Term:
+    return Term(_Rounded(term.penalty, bend), term.operator)
+
+
 class Smoothing(eqx.Module):
     """How a Langevin sampler rounds the corners of a prior: `Huber` or `MoreauYosida`."""
 
     @abc.abstractmethod
-    def _pieces(self, terms: tuple[Term, ...], model: Model) -> tuple[Piece, ...]: ...
+    def smoothed(self, terms: tuple[Term, ...], model: Model) -> tuple[Term, ...]: ...
 
-    def _frozen(self, model: Model) -> "Smoothing":
+    def frozen(self, model: Model) -> "Smoothing":
         return self
 
 
@@ -52,22 +73,22 @@ class Huber(Smoothing):
         self.knee, self.narrow = as_float(knee), narrow
         check_positive("knee", self.knee)
 
-    def _pieces(self, terms: tuple[Term, ...], model: Model) -> tuple[Piece, ...]:
-        walls = [t for t in terms if not t.smooth and t.penalty.stiffness() is None]
+    def smoothed(self, terms: tuple[Term, ...], model: Model) -> tuple[Term, ...]:
+        walls = [t for t in terms if not t.is_smooth and t.penalty.stiffness() is None]
         others = [t for t in terms if not any(t is wall for wall in walls)]
-        pieces = [Exact(t) if t.smooth else Rounded(t, self._bend(t, model)) for t in others]
+        pieces = [t if t.is_smooth else _rounded(t, self._bend(t, model)) for t in others]
         if not walls:
             return tuple(pieces)
-        rest = total([model.likelihood._data_curvature(), *(p.curvature() for p in pieces)])
+        rest = total([model.likelihood.data_curvature(), *(p.curvature() for p in pieces)])
         variance = jnp.mean(reciprocal(rest.values))
         variance = jax.lax.stop_gradient(jnp.where(variance > 0, variance, 1))
-        return (*pieces, *(Rounded(wall, _WALL / (self.knee * variance)) for wall in walls))
+        return (*pieces, *(_rounded(wall, _WALL / (self.knee * variance)) for wall in walls))
 
     def _bend(self, term: Term, model: Model) -> Array:
         stiffness, knee = term.penalty.stiffness(), self.knee
         assert stiffness is not None
-        if self.narrow and term.operator._orthogonal:
-            weakest = jnp.min(model.likelihood._data_curvature().values)
+        if self.narrow and term.operator.is_orthogonal:
+            weakest = jnp.min(model.likelihood.data_curvature().values)
             free = jnp.where((weakest > 0) & (stiffness > 0), stiffness / weakest, jnp.inf)
             knee = jax.lax.stop_gradient(knee * jnp.minimum(_NARROW_KNEE, free))
         return stiffness / knee
@@ -106,11 +127,11 @@ class MoreauYosida(Smoothing):
     def _width(self, model: Model) -> Scalar:
         if self.width is not None:
             return self.width
-        return jnp.minimum(self.multiple / model.likelihood._data_curvature().largest, self.cap)
+        return jnp.minimum(self.multiple / model.likelihood.data_curvature().largest, self.cap)
 
-    def _pieces(self, terms: tuple[Term, ...], model: Model) -> tuple[Piece, ...]:
+    def smoothed(self, terms: tuple[Term, ...], model: Model) -> tuple[Term, ...]:
         width = self._width(model)
-        return tuple(Exact(t) if t.smooth else Proximal(t, width, self.iterations) for t in terms)
+        return tuple(t if t.is_smooth else t.enveloped(width, self.iterations) for t in terms)
 
-    def _frozen(self, model: Model) -> "MoreauYosida":
+    def frozen(self, model: Model) -> "MoreauYosida":
         return MoreauYosida(self._width(model), iterations=self.iterations)

@@ -6,7 +6,7 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import as_float
 from jaxsapg._core.checks import check_positive
@@ -34,32 +34,34 @@ class SplitGibbs(Sampler):
 
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
         split, target = _split(model), Target(model, self.smoothing)
-        z, basis, step = state._coordinates, state._basis, self.step_size(model)
+        z, basis, step = state.coordinates, state.basis, self.step_size(model)
         x_key, z_key = jax.random.split(key)
-        spread = split._signal_noise(x_key, basis) if self.draws else 0
+        spread = split.in_basis(basis).spread(x_key) if self.draws else 0
         # (z − x)/ρ² is the gradient of the marginal likelihood, less the draw's own noise.
         drift = -step * (target.grad(z) - spread / split.rho2)
         moved = z + drift + jnp.sqrt(2 * step) * basis.white_noise(z_key, model.shape)
-        return State(moved, basis, split._in_basis(basis).mean(z) + spread)
+        return State(moved, basis, split.in_basis(basis).mean(z) + spread)
 
     def step_size(self, model: Model) -> Scalar:
         """The step δ for this model, in the squared units of x."""
         return self.factor / Target(model, self.smoothing).curvature.largest
 
-    def _init(self, model: Model, x: Array) -> State:
+    def init(self, model: Model, position: PyTree[ArrayLike] | None = None) -> State:
+        x = super().init(model, position).position
         split, basis = _split(model), Target(model, self.smoothing).curvature.basis
         z = basis.analyse(x)
         spread = jnp.sqrt(split.rho2) * basis.white_noise(jax.random.key(0), model.shape)
         return State(z, basis, z + spread)
 
-    def _for_prior(self) -> Sampler:
+    def for_prior(self) -> Sampler:
         return myula(self.smoothing)
 
-    def _energy(self, model: Model, state: State) -> Scalar:
+    def energy(self, model: Model, state: State) -> Scalar:
         """Of x and z together, with their normaliser in place of that of z alone."""
-        split, z = _split(model), state._coordinates
-        normaliser = math.prod(model.shape) * jnp.log(split.rho2) / 2 - split._log_volume()
-        joint = split._in_basis(state._basis).joint_energy(state._memory, z)
+        split, z = _split(model), state.coordinates
+        relaxed = split.in_basis(state.basis)
+        normaliser = math.prod(model.shape) * jnp.log(split.rho2) / 2 - relaxed.log_volume()
+        joint = relaxed.joint_energy(state.memory, z)
         return joint + normaliser + Target(model, self.smoothing).prior_energy(z)
 
 

@@ -5,58 +5,76 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from jaxsapg._core.arrays import total
-from jaxsapg.likelihoods._base import Density
+from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
-from jaxsapg.operators import Gram
-from jaxsapg.priors._constraints import Interval
-from jaxsapg.priors._penalties import Term
-from jaxsapg.samplers._pieces import Piece
-from jaxsapg.samplers._smoothing import Smoothing
+from jaxsapg.operators import Basis, Gram
+from jaxsapg.priors import Term
+from jaxsapg.samplers._smoothing import Huber, Smoothing
 
 
 class Target(eqx.Module):
-    """exp(−U), as a function of the coordinates in which the bound on ∇²U is diagonal.
+    """The smoothed posterior exp(−U), in the coordinates where the bound on ∇²U is diagonal.
 
-    A chain that lives in those coordinates needs one FFT pair per step for a blur and a prior in
-    pixels: one transform to show x to the prior, and one to bring its gradient back.
+    Gradient-based samplers build one at each step, which costs nothing once compiled. A chain that
+    lives in those coordinates needs one FFT pair per step for a blur and a prior in pixels.
+
+    Args:
+        model: A model with no unknowns.
+        smoothing: Default: `Huber(0.2, narrow=True)`.
+        walls: Whether constraints become quadratic walls. If not, they are left out.
+
+    Attributes:
+        curvature: The bound on ∇²U. `curvature.apply(jax.lax.rsqrt, v)` preconditions.
     """
 
-    likelihood: Density
-    terms: tuple[Term, ...]
-    pieces: tuple[Piece, ...]
     curvature: Gram
+    _likelihood: Likelihood
+    _terms: tuple[Term, ...]
+    _smoothed: tuple[Term, ...]
 
-    def __init__(self, model: Model, smoothing: Smoothing, *, walls: bool = True):
-        self.terms = model._terms()
-        smoothed = tuple(t for t in self.terms if walls or not isinstance(t.penalty, Interval))
-        self.pieces = smoothing._pieces(smoothed, model)
+    def __init__(self, model: Model, smoothing: Smoothing | None = None, *, walls: bool = True):
+        self._terms = model.terms()
+        kept = tuple(t for t in self._terms if walls or not t.penalty.is_constraint)
+        self._smoothed = (smoothing or Huber(0.2, narrow=True)).smoothed(kept, model)
         self.curvature = total(
-            [model.likelihood.curvature(), *(p.curvature() for p in self.pieces)]
+            [model.likelihood.curvature(), *(term.curvature() for term in self._smoothed)]
         )
-        self.likelihood = model.likelihood._in_basis(self.curvature.basis)
+        self._likelihood = model.likelihood.in_basis(self.curvature.basis)
 
-    def prior_energy(self, coordinates: Array) -> Scalar:
-        x = self.curvature.basis.synthesise(coordinates)
-        return total([jnp.zeros(()), *(piece.energy(x) for piece in self.pieces)])
+    @property
+    def basis(self) -> Basis:
+        """That of the coordinates."""
+        return self.curvature.basis
 
     def energy(self, coordinates: Array) -> Scalar:
-        return self.likelihood._sampled_energy(coordinates) + self.prior_energy(coordinates)
+        """U, to be differentiated in the model's parameters; for its gradient in x use `grad`.
 
-    def exact_energy(self, coordinates: Array) -> Scalar:
-        """Without any smoothing."""
-        x = self.curvature.basis.synthesise(coordinates)
-        return total([self.likelihood.energy(coordinates), *(t.value(x) for t in self.terms)])
-
-    def inside(self, x: Array) -> Array:
-        """x mirrored into any bounds that it oversteps."""
-        for term in self.terms:
-            if isinstance(term.penalty, Interval):
-                x = term.penalty.reflected(x)
-        return x
+        Under `MoreauYosida` the prior enters without its envelope, as published.
+        """
+        return self._likelihood.smoothed_energy(coordinates) + self.prior_energy(coordinates)
 
     def grad(self, coordinates: Array) -> Array:
-        basis, gradient = self.curvature.basis, self.likelihood.grad(coordinates)
-        if not self.pieces:
+        """∇U."""
+        gradient = self._likelihood.grad(coordinates)
+        if not self._smoothed:
             return gradient
-        x = basis.synthesise(coordinates)
-        return gradient + basis.analyse(total(piece.grad(x) for piece in self.pieces))
+        x = self.basis.synthesise(coordinates)
+        return gradient + self.basis.analyse(total(term.grad(x) for term in self._smoothed))
+
+    def prior_energy(self, coordinates: Array) -> Scalar:
+        """The prior's part of `energy`."""
+        x = self.basis.synthesise(coordinates)
+        parts = (term.penalty.monitored(term.operator(x)) for term in self._smoothed)
+        return total([jnp.zeros(()), *parts])
+
+    def exact_energy(self, coordinates: Array) -> Scalar:
+        """Without any smoothing, for a Metropolis correction."""
+        x = self.basis.synthesise(coordinates)
+        return total([self._likelihood.energy(coordinates), *(t.value(x) for t in self._terms)])
+
+    def inside(self, x: Array) -> Array:
+        """x, in pixels, mirrored into any constraints that it oversteps."""
+        for term in self._terms:
+            if term.penalty.is_constraint:
+                x = term.prox(2 * term.prox(x, jnp.ones(())) - x, jnp.ones(()))
+        return x

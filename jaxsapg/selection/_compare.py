@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsapg._core.checks import check_count, check_key
+from jaxsapg._core.checks import check_count, check_key, check_kind
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg.estimation import estimate
 from jaxsapg.models import Model
@@ -59,6 +59,8 @@ def compare(
     """
     check_key(key)
     check_count("the number of candidates", len(models), 2)
+    for model in models:
+        check_kind("model", model, Model, "Model(likelihood, prior)")
     check_count("nodes", nodes, 4)
     check_count("steps", steps, 6)
     if rule not in ("evidence", "residual"):

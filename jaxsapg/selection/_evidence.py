@@ -10,8 +10,7 @@ from jaxsapg._core.arrays import Shape
 from jaxsapg._core.modules import replace
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
-from jaxsapg.operators import Gram
-from jaxsapg.operators._gram import Basis
+from jaxsapg.operators import Basis, Gram
 from jaxsapg.samplers import Sampler, State
 
 _REACH = 10.0
@@ -29,7 +28,7 @@ class _Blend(Likelihood):
         return self.first.shape
 
     def energy(self, x: Array) -> Scalar:
-        return self._mix(self.first._sampled_energy(x), self.second._sampled_energy(x))
+        return self._mix(self.first.smoothed_energy(x), self.second.smoothed_energy(x))
 
     def grad(self, x: Array) -> Array:
         return self._mix(self.first.grad(x), self.second.grad(x))
@@ -43,8 +42,8 @@ class _Blend(Likelihood):
     def _mix(self, first: Array, second: Array) -> Array:
         return (1 - self.t) * first + self.t * second
 
-    def _in_basis(self, basis: Basis) -> "_Blend":
-        return replace(self, first=self.first._in_basis(basis), second=self.second._in_basis(basis))
+    def in_basis(self, basis: Basis) -> "_Blend":
+        return replace(self, first=self.first.in_basis(basis), second=self.second.in_basis(basis))
 
 
 def _between(first: Model, second: Model, t: Scalar) -> Model:
@@ -73,7 +72,7 @@ def _slopes(
         model = _between(first, second, t)
         log_z = model.prior.log_normaliser(model.shape)
         assert log_z is not None
-        return -sampler._energy(model, state) - model.likelihood.log_normaliser() - log_z
+        return -sampler.energy(model, state) - model.likelihood.log_normaliser() - log_z
 
     def visit(state: State, stop: tuple[Scalar, PRNGKeyArray]) -> tuple[State, Array]:
         t, key = stop
@@ -83,7 +82,7 @@ def _slopes(
 
         return jax.lax.scan(step, state, jax.random.split(key, steps))
 
-    start = sampler._init(_between(first, second, times[0]), first._start(None))
+    start = sampler.init(_between(first, second, times[0]), first.start())
     return jax.lax.scan(visit, start, (times, jax.random.split(key, len(times))))[1]
 
 

@@ -13,10 +13,9 @@ from scipy import optimize
 from jaxsapg._core.arrays import as_float
 from jaxsapg._core.status import Status
 from jaxsapg._core.unknown import find_unknowns
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods import Observation
 from jaxsapg.models import Model
-from jaxsapg.solvers import Solution, solve_map
-from jaxsapg.solvers._base import Solver
+from jaxsapg.solvers import Solution, Solver, solve_map
 
 Choice = tuple[np.ndarray, Status]
 _STRIDE, _MOST_STRIDES = 0.8, 12
@@ -28,7 +27,7 @@ class Path:
 
     def __init__(self, key: PRNGKeyArray, model: Model, solver: Solver | None, tolerance: float):
         self.key, self.model, self.solver, self.tolerance = key, model, solver, tolerance
-        unknowns = find_unknowns(model._with_starts(model._start(None)))
+        unknowns = find_unknowns(model.with_starts(model.start()))
         start, self.unravel = ravel_pytree({name: u.initial for name, u in unknowns.items()})
         # The start from blurred data, which is smoother than the truth, is several times too high.
         given = all(unknown.initial is not None for unknown in find_unknowns(model).values())
@@ -50,7 +49,7 @@ class Path:
     def count(self) -> float:
         """The number of measurements."""
         assert isinstance(self.model.likelihood, Observation)
-        return float(self.model.likelihood._count())
+        return float(self.model.likelihood.count_observed())
 
     @property
     def scalar_start(self) -> float:

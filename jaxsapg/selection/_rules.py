@@ -11,14 +11,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Scalar
 from scipy import interpolate, optimize
 
-from jaxsapg._core.arrays import as_float, inner, squared_norm
+from jaxsapg._core.arrays import as_float, inner, lifted, squared_norm
 from jaxsapg._core.modules import replace
 from jaxsapg._core.random import normal
 from jaxsapg._core.status import Status
 from jaxsapg._core.unknown import Unknown, fill, find_unknowns
 from jaxsapg.estimation import estimate
-from jaxsapg.likelihoods import Gaussian, Likelihood, Poisson
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods import Gaussian, Likelihood, Observation, Poisson
 from jaxsapg.selection._path import PRECISION, Choice, Path
 from jaxsapg.selection._select import Rule
 
@@ -61,9 +60,9 @@ def joint_map(shape: float = 1.0, rate: float = 0.0) -> Rule:
         blank = fill(path.model, {name: Unknown() for name in path.model.unknowns})
         point = path.start
         for _ in range(_MOST_ALTERNATIONS):
-            matched = find_unknowns(blank._with_starts(path.value(point)))
+            matched = find_unknowns(blank.with_starts(path.value(point)))
             plain = ravel_pytree({name: u.initial for name, u in matched.items()})[0]
-            counts = ravel_pytree({name: u._information for name, u in matched.items()})[0]
+            counts = ravel_pytree({name: u.information for name, u in matched.items()})[0]
             point, before = (
                 np.log(np.asarray((counts + shape - 1) / (counts / plain + rate))),
                 point,
@@ -90,11 +89,11 @@ def _fit_and_freedom(path: Path, point: ArrayLike) -> tuple[Scalar, Scalar]:
     noise, model = path.model.likelihood, path.model_at(point)
     variances, offset = _noise_variances(noise)
     assert isinstance(noise, Observation)
-    probe = noise._masked(jnp.sqrt(variances) * jnp.sign(normal(path.key, noise.y.shape)))
+    probe = noise.masked(jnp.sqrt(variances) * jnp.sign(normal(path.key, noise.y.shape)))
     nudged = replace(model, likelihood=replace(noise, y=noise.y + _PROBE * probe))
     fit, other = (noise.operator(path.solve(m).value) for m in (model, nudged))
-    mean_variance = squared_norm(probe) / noise._count()
-    misfit = squared_norm(noise._masked(noise.y - offset - fit))
+    mean_variance = squared_norm(probe) / noise.count_observed()
+    misfit = squared_norm(noise.masked(noise.y - offset - fit))
     return misfit / mean_variance, inner(probe, other - fit) / (_PROBE * mean_variance)
 
 
@@ -102,11 +101,11 @@ def _noise_variances(noise: Likelihood) -> tuple[Array, ArrayLike]:
     """Unbiased estimates of them, and the mean of y at x = 0."""
     if isinstance(noise, Poisson):
         # Less than a hundredth of a photon would be nudged below zero.
-        return noise.gain * jnp.where(
-            noise.y > _PROBE**2 * noise.gain, noise.y, 0
-        ), noise.background
+        return noise.gain * jnp.where(noise.y > _PROBE**2 * noise.gain, noise.y, 0), lifted(
+            noise.background, noise.y.ndim
+        )
     if isinstance(noise, Gaussian) and not jnp.iscomplexobj(noise.y):
-        return noise.sigma**2, 0.0
+        return lifted(noise.sigma, noise.y.ndim) ** 2, 0.0
     raise TypeError("this rule needs real data with Gaussian or Poisson noise")
 
 

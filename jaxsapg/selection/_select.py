@@ -5,12 +5,12 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsapg._core.checks import check_key
+from jaxsapg._core.checks import check_key, check_kind
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.unknown import find_unknowns, require_known
 from jaxsapg.models import Model
 from jaxsapg.selection._path import Choice, Path
-from jaxsapg.solvers._base import Solver
+from jaxsapg.solvers import Solver
 
 Rule = Callable[[Path], Choice]
 
@@ -48,6 +48,7 @@ def select(
         tolerance: Likewise.
     """
     check_key(key)
+    check_kind("model", model, Model, "Model(likelihood, prior)")
     require_known(model.likelihood)
     unknowns = find_unknowns(model)
     if not unknowns or any(unknown.scale != "log" for unknown in unknowns.values()):

@@ -1,6 +1,6 @@
 """ADMM, written as a primal-dual iteration in a metric."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,13 +9,15 @@ from jaxtyping import Array, ArrayLike, Int, Scalar
 
 from jaxsapg._core.arrays import Real, add_scaled, as_float, reciprocal, squared_norm, total
 from jaxsapg._core.checks import check_positive
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg.likelihoods import Observation
 from jaxsapg.models import Model
-from jaxsapg.operators import Gram, Identity
-from jaxsapg.operators._gram import Basis
-from jaxsapg.priors._constraints import Interval
-from jaxsapg.priors._penalties import Field, Penalty, Term
-from jaxsapg.solvers._base import STEPS_PER_CHECK, Solver, residual, sorted_terms
+from jaxsapg.operators import Basis, Gram, Identity
+from jaxsapg.priors import Penalty, Term
+from jaxsapg.solvers._base import Solver
+from jaxsapg.solvers._splitting import STEPS_PER_CHECK, residual, sorted_terms
+
+# An array, or a tuple of fields.
+Field = Any
 
 _RELAXATION = 1.8
 # The penalties adapt for this many steps. Convergence is guaranteed once they stay put.
@@ -30,10 +32,10 @@ class _DataPenalty(Penalty):
     likelihood: Observation
 
     def value(self, u: Field) -> Scalar:
-        return jnp.sum(self.likelihood._masked(self.likelihood._loss(u)))
+        return jnp.sum(self.likelihood.masked(self.likelihood.loss(u)))
 
     def prox(self, u: Field, step: Real) -> Field:
-        return u + self.likelihood._masked(self.likelihood._loss_prox(u, step) - u)
+        return u + self.likelihood.masked(self.likelihood.loss_prox(u, step) - u)
 
 
 class _State(NamedTuple):
@@ -54,10 +56,13 @@ class _Problem(eqx.Module):
         self.model, likelihood = model, model.likelihood
         self.smooth, self.split = sorted_terms(model)
         self.data = None
-        if isinstance(likelihood, Observation) and likelihood._has_prox:
+        if (
+            isinstance(likelihood, Observation)
+            and likelihood.loss_prox(likelihood.y, 1.0) is not None
+        ):
             curvature = likelihood.curvature()
             # Weights that vary from pixel to pixel would keep the metric out of Fourier space.
-            uneven = not curvature.is_scalar and curvature._diagonal_in(Basis())
+            uneven = not curvature.is_scalar and curvature.is_diagonal_in(Basis())
             if uneven or not curvature.exact:
                 self.data = Term(_DataPenalty(likelihood), likelihood.operator)
 
@@ -68,7 +73,7 @@ class _Problem(eqx.Module):
     @property
     def data_stiffness(self) -> Scalar:
         assert isinstance(self.model.likelihood, Observation)
-        return self.model.likelihood._loss_curvature().largest
+        return self.model.likelihood.loss_curvature().largest
 
     @property
     def relaxation(self) -> float:
@@ -102,7 +107,7 @@ class _Problem(eqx.Module):
         x = metric.basis.synthesise(coordinates)
         images = [term.operator(x) for term in self.split]
         if self.data is not None:
-            images.insert(0, self.data.operator._from_coordinates(metric.basis)(coordinates))
+            images.insert(0, self.data.operator.in_basis(metric.basis)(coordinates))
         return images
 
     def multipliers(self, state: _State) -> list[Field]:
@@ -112,9 +117,9 @@ class _Problem(eqx.Module):
         """Of the Lagrangian, in coordinates."""
         basis, duals = metric.basis, self.multipliers(state)
         if self.data is None:
-            gradient = self.model.likelihood._in_basis(basis).grad(state.coordinates)
+            gradient = self.model.likelihood.in_basis(basis).grad(state.coordinates)
         else:
-            gradient = self.data.operator._from_coordinates(basis).adjoint(duals.pop(0))
+            gradient = self.data.operator.in_basis(basis).adjoint(duals.pop(0))
         parts = [term.operator.adjoint(p) for term, p in zip(self.split, duals, strict=True)]
         parts += [term.grad(basis.synthesise(state.coordinates)) for term in self.smooth]
         return gradient + basis.analyse(total(parts)) if parts else gradient
@@ -136,12 +141,13 @@ class ADMM(Solver):
     """
 
     penalty: Scalar | None
+    iterations_per_step: ClassVar[int] = STEPS_PER_CHECK
 
     def __init__(self, penalty: ArrayLike | None = None):
         self.penalty = None if penalty is None else as_float(penalty)
         check_positive("penalty", 1 if penalty is None else self.penalty)
 
-    def _init(self, model: Model, x: Array) -> _State:
+    def init(self, model: Model, x: Array) -> _State:
         problem = _Problem(model)
         penalties = problem.first_penalties()
         if self.penalty is not None:
@@ -149,11 +155,11 @@ class ADMM(Solver):
         duals = [term.penalty.dual_start(term.operator(x)) for term in problem.all_split]
         return _State(problem.metric(penalties).basis.analyse(x), duals, penalties)
 
-    def _advance(self, model: Model, state: _State, steps: Int[Array, ""]) -> tuple[_State, Scalar]:
+    def step(self, model: Model, state: _State, done: Int[Array, ""]) -> tuple[_State, Scalar]:
         problem = _Problem(model)
         metric = problem.metric(state.penalties)
 
-        def step(index: Array, now: _State) -> _State:
+        def iterate(index: Array, now: _State) -> _State:
             # Over-relaxation makes the stiffest directions ring; one plain step settles them.
             relaxation = jnp.where(index == 0, 1.0, problem.relaxation)
             move = -metric.apply(reciprocal, problem.gradient(metric, now))
@@ -167,14 +173,14 @@ class ADMM(Solver):
             duals = add_scaled(now.duals, relaxation, add_scaled(duals, -1, now.duals))
             return _State(now.coordinates + relaxation * move, duals, now.penalties)
 
-        after = jax.lax.fori_loop(0, STEPS_PER_CHECK, step, state)
+        after = jax.lax.fori_loop(0, STEPS_PER_CHECK, iterate, state)
         shift = after.coordinates - state.coordinates
         dual_travel = [
             squared_norm(p)
             for p in add_scaled(problem.multipliers(after), -1, problem.multipliers(state))
         ]
         dual_part = sum(t / rho for t, rho in zip(dual_travel, state.penalties, strict=True))
-        adapting = (steps < _ADAPTATION_STEPS) & (self.penalty is None)
+        adapting = (done < _ADAPTATION_STEPS) & (self.penalty is None)
         penalties = [
             jnp.where(adapting, _balanced(rho, travel, squared_norm(image)), rho)
             for rho, travel, image in zip(
@@ -187,7 +193,7 @@ class ADMM(Solver):
         size = residual(model, metric, after.coordinates, shift, dual_part)
         return after._replace(penalties=jax.lax.stop_gradient(penalties)), size
 
-    def _value(self, model: Model, state: _State) -> Array:
+    def value(self, model: Model, state: _State) -> Array:
         problem = _Problem(model)
         x = problem.metric(state.penalties).basis.synthesise(state.coordinates)
         # Finish on the split variables that are x itself, so zeros and then bounds hold exactly.
@@ -196,7 +202,7 @@ class ADMM(Solver):
             for term, p, rho in zip(problem.all_split, state.duals, state.penalties, strict=True)
             if term is not problem.data and isinstance(term.operator, Identity)
         ]
-        for penalty, p, rho in sorted(finishing, key=lambda item: isinstance(item[0], Interval)):
+        for penalty, p, rho in sorted(finishing, key=lambda item: item[0].is_constraint):
             x = penalty.prox(x + p / rho, 1 / rho)
         return x
 

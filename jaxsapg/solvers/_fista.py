@@ -1,16 +1,17 @@
 """Accelerated proximal gradient descent."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, Scalar
 
-from jaxsapg._core.arrays import inner, reciprocal, total
+from jaxsapg._core.arrays import held, inner, reciprocal, total
 from jaxsapg.models import Model
 from jaxsapg.operators import Gram
-from jaxsapg.priors._prox import has_closed_form, proximal_point
-from jaxsapg.solvers._base import STEPS_PER_CHECK, Solver, residual, sorted_terms
+from jaxsapg.priors import Term
+from jaxsapg.solvers._base import Solver
+from jaxsapg.solvers._splitting import STEPS_PER_CHECK, residual, sorted_terms
 
 
 class _State(NamedTuple):
@@ -19,13 +20,17 @@ class _State(NamedTuple):
     age: Scalar
 
 
+def _has_closed_form(terms: tuple[Term, ...]) -> bool:
+    return len(terms) == 1 and terms[0].operator.is_orthogonal
+
+
 def suits(model: Model) -> bool:
     """Whether FISTA applies, and ADMM has no structure to exploit that FISTA cannot."""
     _, rough = sorted_terms(model)
     curvature = model.likelihood.curvature()
-    if not model.likelihood._smooth:
+    if not model.likelihood.is_smooth:
         return False
-    return not rough or (has_closed_form(rough) and (curvature.is_scalar or not curvature.exact))
+    return not rough or (_has_closed_form(rough) and (curvature.is_scalar or not curvature.exact))
 
 
 class FISTA(Solver):
@@ -35,16 +40,18 @@ class FISTA(Solver):
     preconditioned with its curvature bound.
     """
 
-    def _init(self, model: Model, x: Array) -> _State:
+    iterations_per_step: ClassVar[int] = STEPS_PER_CHECK
+
+    def init(self, model: Model, x: Array) -> _State:
         _, rough = sorted_terms(model)
-        if not model.likelihood._smooth or (rough and not has_closed_form(rough)):
+        if not model.likelihood.is_smooth or (rough and not _has_closed_form(rough)):
             raise ValueError(
                 "FISTA needs a smooth likelihood and a prior with a closed-form proximal map; use "
                 "solvers.ADMM()"
             )
         return _State(x, x, jnp.zeros(()))
 
-    def _advance(self, model: Model, state: _State, steps: Int[Array, ""]) -> tuple[_State, Scalar]:
+    def step(self, model: Model, state: _State, done: Int[Array, ""]) -> tuple[_State, Scalar]:
         smooth, rough = sorted_terms(model)
         parts: tuple[Any, ...] = (model.likelihood, *smooth)
         metric = total(part.curvature() for part in parts)
@@ -52,17 +59,17 @@ class FISTA(Solver):
             metric = Gram(metric.largest)
         basis = metric.basis
 
-        def step(_: Array, now: _State) -> _State:
+        def iterate(_: Array, now: _State) -> _State:
             gradient = basis.analyse(total(part.grad(now.ahead) for part in parts))
             descended = now.ahead - basis.synthesise(metric.apply(reciprocal, gradient))
-            x = proximal_point(rough, descended, 1 / metric.largest, 1)
-            age = jnp.where(inner(now.ahead - x, x - now.x) > 0, 0, now.age + 1)
+            x = rough[0].prox(descended, 1 / metric.largest) if rough else descended
+            age = jnp.where(inner(now.ahead - x, x - now.x) > 0, 0, held(now.age) + 1)
             return _State(x, x + age / (age + 3) * (x - now.x), age)
 
-        after = jax.lax.fori_loop(0, STEPS_PER_CHECK, step, state)
+        after = jax.lax.fori_loop(0, STEPS_PER_CHECK, iterate, state)
         shift = basis.analyse(after.x - state.x)
         # Count the whole travel, not one step of it: steps are short just after a restart.
         return after, residual(model, metric, basis.analyse(after.x), shift) * STEPS_PER_CHECK
 
-    def _value(self, model: Model, state: _State) -> Array:
+    def value(self, model: Model, state: _State) -> Array:
         return state.x

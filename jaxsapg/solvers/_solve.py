@@ -2,17 +2,33 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Scalar
+from jaxtyping import Array, ArrayLike, Int, Scalar
 
 from jaxsapg._core.arrays import as_float
-from jaxsapg._core.checks import check_count, check_positive
+from jaxsapg._core.checks import check_count, check_kind, check_positive
+from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.unknown import require_known
-from jaxsapg.likelihoods._scale_mixtures import ScaleMixture
 from jaxsapg.models import Model
-from jaxsapg.solvers import _fista
 from jaxsapg.solvers._admm import ADMM
-from jaxsapg.solvers._base import Solution, Solver, iterate
+from jaxsapg.solvers._base import Solver
+from jaxsapg.solvers._fista import FISTA, suits
+from jaxsapg.solvers._fixed_point import fixed_point
 from jaxsapg.solvers._reweighted import Reweighted
+
+
+class Solution(Outcome):
+    """A MAP estimate. Check `converged`, and read `message` if not.
+
+    Attributes:
+        status: How the iteration ended.
+        value: The minimiser.
+        steps: The number of iterations.
+        residual: The last fixed-point residual, which is compared with the tolerance.
+    """
+
+    value: Array
+    steps: Int[Array, ""]
+    residual: Scalar
 
 
 def solve_map(
@@ -23,33 +39,42 @@ def solve_map(
     max_steps: int = 5000,
     position: ArrayLike | None = None,
 ) -> Solution:
-    """Minimise f(x) + θ·g(x), with no smoothing. It works under `jit` and `vmap`.
+    """Minimise f(x) + θ·g(x), with no smoothing. It works under `jit`, `vmap` and `grad`.
+
+    Derivatives in the data and the parameters are implicit: they take no memory for the iterations,
+    and are as accurate as the minimiser.
 
     Args:
         model: A model with no unknowns, such as the `model` of a `Fit`. If it is not convex, as
             with heavy-tailed noise, the result is a local minimum near `position`.
-        solver: `solvers.ADMM()` or `solvers.FISTA()`. Default: whichever suits the model.
+        solver: Default: `solvers.ADMM()` or `solvers.FISTA()`, whichever suits the model.
         tolerance: Stop when a step moves the primal and dual variables by less than this, as a
             root mean square over pixels in posterior standard deviations. It has no units.
-        max_steps: The most iterations, rounded up to a multiple of 5.
+        max_steps: The most iterations, rounded up to a whole `step` of the solver.
         position: The first iterate. Default: a rough fit to the data.
 
     Returns:
         A `Solution`, whose `value` is the minimiser. Failure is reported in its `status`.
     """
+    check_kind("model", model, Model, "Model(likelihood, prior)")
+    check_kind("solver", solver, Solver | None, "solvers.ADMM()")
     require_known(model)
     check_positive("tolerance", tolerance)
     check_count("max_steps", max_steps)
-    limits = as_float(tolerance), jnp.asarray(max_steps)
-    return _solve(model, solver, model._checked(position), *limits)
+    start = None if position is None else model.start(position)
+    return _solve(model, solver, start, as_float(tolerance), jnp.asarray(max_steps))
 
 
 @eqx.filter_jit
 def _solve(
     model: Model, solver: Solver | None, position: Array | None, tolerance: Scalar, max_steps: Array
 ) -> Solution:
-    if solver is None and isinstance(model.likelihood, ScaleMixture):
+    x = model.start(position)
+    if solver is None and model.likelihood.majorant(x) is not None:
         solver = Reweighted()
     elif solver is None:
-        solver = _fista.FISTA() if _fista.suits(model) else ADMM()
-    return iterate(solver, model, model._start(position), tolerance, max_steps)
+        solver = FISTA() if suits(model) else ADMM()
+    state, steps, residual = fixed_point(model, solver, x, tolerance, max_steps)
+    status = Status.where(residual <= tolerance, Status.converged, Status.max_steps)
+    status = Status.where(jnp.isfinite(residual), status, Status.diverged)
+    return Solution(status, model.unpack(solver.value(model, state)), steps, residual)

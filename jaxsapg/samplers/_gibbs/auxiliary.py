@@ -3,14 +3,13 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import as_float, reciprocal, total
 from jaxsapg._core.modules import build
 from jaxsapg.likelihoods import Gaussian
 from jaxsapg.models import Model
-from jaxsapg.operators import Gram
-from jaxsapg.operators._gram import Basis
+from jaxsapg.operators import Basis, Gram
 from jaxsapg.samplers._base import Sampler, State
 from jaxsapg.samplers._gibbs.blocks import (
     Block,
@@ -27,7 +26,7 @@ class Auxiliary(Sampler):
     margin: Scalar
 
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
-        x, basis = state._coordinates, state._basis
+        x, basis = state.coordinates, state.basis
         auxiliary_key, signal_key = jax.random.split(key)
         blocks = self._given_auxiliaries(auxiliary_key, model, x, basis)
         hessian = _hessian(blocks)
@@ -37,7 +36,8 @@ class Auxiliary(Sampler):
         )
         return State(x + hessian.apply(reciprocal, force) + spread, basis, None)
 
-    def _init(self, model: Model, x: Array) -> State:
+    def init(self, model: Model, position: PyTree[ArrayLike] | None = None) -> State:
+        x = super().init(model, position).position
         basis = _hessian(self._given_auxiliaries(jax.random.key(0), model, x, Basis())).basis
         return State(basis.analyse(x), basis, None)
 
@@ -80,11 +80,12 @@ class AroundKernel(Sampler):
 
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
         auxiliary_key, signal_key = jax.random.split(key)
-        simple = self._given_auxiliary(auxiliary_key, model, state._coordinates, state._basis)
+        simple = self._given_auxiliary(auxiliary_key, model, state.coordinates, state.basis)
         return self.inner.step(signal_key, simple, state)
 
-    def _init(self, model: Model, x: Array) -> State:
-        return self.inner._init(self._given_auxiliary(jax.random.key(0), model, x, Basis()), x)
+    def init(self, model: Model, position: PyTree[ArrayLike] | None = None) -> State:
+        x = super().init(model, position).position
+        return self.inner.init(self._given_auxiliary(jax.random.key(0), model, x, Basis()), x)
 
     def _given_auxiliary(self, key: PRNGKeyArray, model: Model, x: Array, basis: Basis) -> Model:
         block = decoupled(key, likelihood_block(model), x, basis, self.how, self.margin)
@@ -92,11 +93,11 @@ class AroundKernel(Sampler):
         white = build(Gaussian, y=block.target, operator=block.operator, observed=None, sigma=sigma)
         return Model(white, model.prior)
 
-    def _tuned(self, state: State, gain: Scalar) -> State:
-        return self.inner._tuned(state, gain)
+    def tuned(self, state: State, gain: Scalar) -> State:
+        return self.inner.tuned(state, gain)
 
-    def _traced(self, state: State) -> dict[str, Array]:
-        return self.inner._traced(state)
+    def traced(self, state: State) -> dict[str, Array]:
+        return self.inner.traced(state)
 
 
 def auxiliary(

@@ -1,17 +1,17 @@
 """Quadratic energies, and the auxiliary variables that make them simple."""
 
+import functools
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._core.arrays import add_scaled
+from jaxsapg._core.arrays import add_scaled, reciprocal, scaled
 from jaxsapg.likelihoods import CorrelatedGaussian, Gaussian
 from jaxsapg.models import Model
-from jaxsapg.operators import Gram, Identity, Operator
-from jaxsapg.operators._gram import Basis
-from jaxsapg.priors._penalties import Square
+from jaxsapg.operators import Basis, Composition, Gram, Identity, Operator
+from jaxsapg.priors import SmoothPenalty
 
 Decoupling = Literal["precision", "operator"] | None
 
@@ -24,22 +24,21 @@ class Block(NamedTuple):
     target: PyTree[Array]
 
     def hessian(self) -> Gram:
-        return self.operator._pull_back(self.precision)
+        return self.operator.pull_back(self.precision)
 
     def image(self, x: Array, basis: Basis) -> PyTree[Array]:
-        return self.operator._from_coordinates(basis)(x)
+        return self.operator.in_basis(basis)(x)
 
     def back(self, u: PyTree[Array], basis: Basis) -> Array:
-        return self.operator._from_coordinates(basis).adjoint(u)
+        return self.operator.in_basis(basis).adjoint(u)
 
     def pull(self, image: PyTree[Array]) -> PyTree[Array]:
         """Λ(z − Hx)."""
-        targets = jax.tree.broadcast(self.target, image)
-        return jax.tree.map(lambda z, u: self.precision._times(z - u), targets, image)
+        return jax.tree.map(lambda z, u: self.precision.times(z - u), self.target, image)
 
     def noise(self, key: PRNGKeyArray, covariance: Gram) -> PyTree[Array]:
         """Gaussian noise with the shape of Hx."""
-        outputs, structure = jax.tree.flatten(self.operator._output())
+        outputs, structure = jax.tree.flatten(_outputs(self.operator))
         if any(jnp.iscomplexobj(part) for part in outputs):
             raise ValueError("this sampler needs real data; use exact_gaussian() on complex data")
         keys = jax.random.split(key, len(outputs))
@@ -47,6 +46,10 @@ class Block(NamedTuple):
             structure,
             (_draw(k, covariance, part.shape) for k, part in zip(keys, outputs, strict=True)),
         )
+
+
+def _outputs(operator: Operator) -> PyTree[jax.ShapeDtypeStruct]:
+    return jax.eval_shape(lambda: operator(jnp.zeros(operator.shape)))
 
 
 def _draw(key: PRNGKeyArray, covariance: Gram, shape: tuple[int, ...]) -> Array:
@@ -68,17 +71,20 @@ def likelihood_block(model: Model) -> Block:
             f"this kernel needs Gaussian noise, not {type(noise).__name__}; for a GaussianMixture "
             "or StudentT, wrap it in samplers.gibbs(...)"
         )
-    return Block(
-        noise.operator, noise._loss_curvature().scaled(noise._masked(jnp.ones(()))), noise.y
-    )
+    return Block(noise.operator, noise.loss_curvature().scaled(noise.masked(jnp.ones(()))), noise.y)
 
 
 def prior_blocks(model: Model) -> list[Block] | None:
     """None unless the prior is Gaussian."""
-    terms = model._terms()
-    squares = [(t.operator, t.penalty) for t in terms if isinstance(t.penalty, Square)]
-    blocks = [Block(operator, square.curvature(), square.centre) for operator, square in squares]
-    return blocks if len(blocks) == len(terms) else None
+    blocks = []
+    for term in model.terms():
+        penalty = term.penalty
+        if not isinstance(penalty, SmoothPenalty) or not (precision := penalty.curvature()).exact:
+            return None
+        slopes = penalty.grad(jax.tree.map(jnp.zeros_like, _outputs(term.operator)))
+        centre = jax.tree.map(functools.partial(precision.times, function=reciprocal), slopes)
+        blocks.append(Block(term.operator, precision, scaled(-1, centre)))
+    return blocks
 
 
 def complement_noise(key: PRNGKeyArray, block: Block, margin: Scalar) -> tuple[Array, Scalar]:
@@ -93,7 +99,7 @@ def complement_noise(key: PRNGKeyArray, block: Block, margin: Scalar) -> tuple[A
         return _draw(key, _complement(level, hessian), block.operator.shape), level
     level = block.precision.largest / margin
     noise = block.noise(key, _complement(level, block.precision))
-    for index, factor in enumerate(block.operator._factors(), 1):
+    for index, factor in enumerate(Composition(block.operator).factors, 1):
         if not (gram := factor.gram()).exact:
             raise ValueError(
                 f"{type(factor).__name__} has no exact structure to draw the auxiliary variable "

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxsapg._core.arrays import abs2, inner
-from jaxsapg._core.modules import replace
+from jaxsapg._core.modules import recast, replace
 from jaxsapg._core.random import uniform
-from jaxsapg.likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, StudentT
-from jaxsapg.likelihoods._base import Observation
-from jaxsapg.priors._base import Homogeneous
+from jaxsapg.likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, Observation, StudentT
+from jaxsapg.operators import Identity
+from jaxsapg.priors import Homogeneous
 
 # For each unknown: the shape and rate of its Gamma prior, or the two counts of its Beta prior.
 Hyperpriors = Mapping[str, tuple[Array, Array]]
@@ -46,8 +46,8 @@ def redraw_noise(
     if "sigma" not in hyper:
         return noise, {}
     assert isinstance(noise, Gaussian | CorrelatedGaussian)
-    weighted = noise._loss_curvature()._times(residual) * noise.sigma**2
-    sigma = _draw_sigma(key, hyper["sigma"], noise._count(), inner(residual, weighted))
+    weighted = noise.loss_curvature().times(residual) * noise.sigma**2
+    sigma = _draw_sigma(key, hyper["sigma"], noise.count_observed(), inner(residual, weighted))
     return replace(noise, sigma=sigma), {"sigma": sigma}
 
 
@@ -55,9 +55,10 @@ def _mixture(
     key: PRNGKeyArray, noise: GaussianMixture, residual: Array, hyper: Hyperpriors
 ) -> tuple[Gaussian, dict[str, Array]]:
     label_key, rate_key, *sigma_keys = jax.random.split(key, 4)
-    outlier = uniform(label_key, residual.shape) < jax.nn.sigmoid(noise._log_odds(residual))
-    outliers = jnp.sum(noise._masked(outlier.astype(float)))
-    counts = {"sigma": noise._count() - outliers, "outlier_sigma": outliers}
+    centred = replace(noise, y=jnp.zeros_like(residual), operator=Identity(residual.shape))
+    outlier = uniform(label_key, residual.shape) < centred.outlier_probability(residual)
+    outliers = jnp.sum(noise.masked(outlier.astype(float)))
+    counts = {"sigma": noise.count_observed() - outliers, "outlier_sigma": outliers}
     members = {"sigma": ~outlier, "outlier_sigma": outlier}
     fresh = {
         name: _draw_sigma(k, hyper[name], counts[name], jnp.sum(members[name] * abs2(residual)))
@@ -70,7 +71,7 @@ def _mixture(
             rate_key, first + outliers, second + counts["sigma"]
         )
     now = replace(noise, **fresh)
-    return Gaussian._like(noise, jnp.where(outlier, now.outlier_sigma, now.sigma)), fresh
+    return recast(noise, Gaussian, sigma=jnp.where(outlier, now.outlier_sigma, now.sigma)), fresh
 
 
 def _student(
@@ -82,8 +83,9 @@ def _student(
     weights = jax.random.gamma(weight_key, (nu + 1) / 2, residual.shape) / rate
     if "sigma" in hyper:
         squares = jnp.sum(weights * residual**2)
-        fresh["sigma"] = _draw_sigma(sigma_key, hyper["sigma"], noise._count(), squares)
-    return noise._given_precision(weights / replace(noise, **fresh).sigma ** 2), fresh
+        fresh["sigma"] = _draw_sigma(sigma_key, hyper["sigma"], noise.count_observed(), squares)
+    levels = jax.lax.rsqrt(weights / replace(noise, **fresh).sigma ** 2)
+    return recast(noise, Gaussian, sigma=levels), fresh
 
 
 def redraw_weight(
@@ -93,4 +95,4 @@ def redraw_weight(
     if "theta" not in hyper:
         return {}
     size = jax.grad(lambda theta: replace(prior, theta=theta).energy(x))(prior.theta)
-    return {"theta": draw_gamma(key, hyper["theta"], prior._mean_energy(x.shape), size)}
+    return {"theta": draw_gamma(key, hyper["theta"], prior.mean_energy(x.shape), size)}

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jaxsapg._core.modules import replace
-from jaxsapg.priors import ExponentialPower
-from jaxsapg.samplers._base import acceptance_probability
+from jaxsapg._core.subbands import SubbandLaw
 from jaxsapg.samplers._gibbs.conjugate import Hyperpriors, draw_gamma
+from jaxsapg.samplers._tuning import acceptance_probability
 
 _CORRELATION_PROPOSALS = 3
 
 
 def redraw_multichannel(
-    key: PRNGKeyArray, prior: ExponentialPower, x: Array, hyper: Hyperpriors
+    key: PRNGKeyArray, prior: SubbandLaw, x: Array, hyper: Hyperpriors
 ) -> dict[str, Array]:
     scale_key, correlation_key = jax.random.split(key)
     fresh = {"theta": _scales(scale_key, prior, x, hyper["theta"])} if "theta" in hyper else {}
@@ -26,18 +26,16 @@ def redraw_multichannel(
     return fresh
 
 
-def _scales(
-    key: PRNGKeyArray, prior: ExponentialPower, x: Array, hyper: tuple[Array, Array]
-) -> Array:
+def _scales(key: PRNGKeyArray, prior: SubbandLaw, x: Array, hyper: tuple[Array, Array]) -> Array:
     """Propose from the Gamma law that is exact when δ = 0, and correct for δ."""
     draw_key, coin_key = jax.random.split(key)
-    unsmoothed = prior._squared_lengths(x) ** prior.shapes[prior.labels[0]] / 2
-    proposal = draw_gamma(draw_key, hyper, prior._mean_energy(), prior._subband_sums(unsmoothed))
+    unsmoothed = prior.squared_lengths(x) ** prior.shapes[prior.labels[0]] / 2
+    proposal = draw_gamma(draw_key, hyper, prior.mean_energy(), prior.subband_sums(unsmoothed))
 
     def excess(theta: Array) -> Array:
-        return replace(prior, theta=theta)._energies(x) - theta[prior.labels[0]] * unsmoothed
+        return replace(prior, theta=theta).energies(x) - theta[prior.labels[0]] * unsmoothed
 
-    chance = acceptance_probability(prior._subband_sums(excess(prior.theta) - excess(proposal)))
+    chance = acceptance_probability(prior.subband_sums(excess(prior.theta) - excess(proposal)))
     return jnp.where(jax.random.uniform(coin_key, chance.shape) < chance, proposal, prior.theta)
 
 
@@ -55,21 +53,21 @@ def _from_partial(z: Array) -> Array:
     return jnp.matmul(root, root.T, precision="highest")
 
 
-def _correlation(key: PRNGKeyArray, prior: ExponentialPower, x: Array, freedom: Array) -> Array:
+def _correlation(key: PRNGKeyArray, prior: SubbandLaw, x: Array, freedom: Array) -> Array:
     """A random walk in the partial correlations, under the separation-strategy prior SS(I, c)."""
     bands, vectors = len(x), prior.labels.size
 
     def log_density_apart_from_data(z: Array) -> Scalar:
         squeeze = jnp.log(jnp.cosh(z))
         log_determinant, inverse = -2 * jnp.sum(squeeze), jnp.linalg.inv(_from_partial(z))
-        jacobian = -jnp.sum((bands - jnp.arange(bands)) * squeeze)
+        jacobian = -jnp.sum((bands - jnp.arange(bands))[None] * squeeze)
         power = (bands + 1 + freedom + vectors) / 2
         return (
             jacobian - power * log_determinant - freedom / 2 * jnp.sum(jnp.log(jnp.diag(inverse)))
         )
 
     def energies(z: Array) -> Array:
-        return replace(prior, correlation=_from_partial(z))._energies(x)
+        return replace(prior, correlation=_from_partial(z)).energies(x)
 
     def propose(state: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], None]:
         (z, now), (walk_key, coin_key) = state, jax.random.split(key)

@@ -6,15 +6,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import as_float, inner, reciprocal, total
 from jaxsapg._core.checks import check_count, check_positive, check_probability
 from jaxsapg._core.modules import replace
 from jaxsapg.models import Model
-from jaxsapg.operators._gram import Basis
-from jaxsapg.samplers._base import State, Tuned, Tuning, acceptance_probability
+from jaxsapg.operators import Basis
+from jaxsapg.samplers._base import State
 from jaxsapg.samplers._gibbs.blocks import likelihood_block, prior_blocks
+from jaxsapg.samplers._tuning import Tuned, Tuning, acceptance_probability
 
 
 class Perturbation(Tuned):
@@ -28,16 +29,16 @@ class Perturbation(Tuned):
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
         if (priors := prior_blocks(model)) is None:
             raise TypeError("perturbation-optimisation needs a Quadratic prior")
-        blocks, x = [likelihood_block(model), *priors], state._coordinates
+        blocks, x = [likelihood_block(model), *priors], state.coordinates
         coin_key, *keys = jax.random.split(key, len(blocks) + 1)
 
         def hessian_times(v: Array) -> Array:
             return total(
-                b.operator.adjoint(jax.tree.map(b.precision._times, b.operator(v))) for b in blocks
+                b.operator.adjoint(jax.tree.map(b.precision.times, b.operator(v))) for b in blocks
             )
 
         # η ~ N(G·mean, G), less G·centre: a fixed centre keeps the right side small in float32.
-        centre = model.likelihood._initial_position()
+        centre = model.likelihood.initial_position()
         perturbed = total(
             b.operator.adjoint(
                 jax.tree.map(jnp.add, b.pull(b.operator(centre)), b.noise(k, b.precision))
@@ -50,27 +51,28 @@ class Perturbation(Tuned):
         solution, _ = cg(
             hessian_times,
             side,
-            tol=jnp.exp(state._memory.log_scale),
+            tol=jnp.exp(state.memory.log_scale),
             maxiter=self.max_iterations,
-            M=(lambda v: bound._times(v, reciprocal)) if self.preconditioned else None,
+            M=(lambda v: bound.times(v, reciprocal)) if self.preconditioned else None,
         )
         proposal = centre + solution - mirror
         if not self.reversible:
-            return replace(state, _coordinates=proposal)
+            return replace(state, coordinates=proposal)
         chance = acceptance_probability(inner(side - hessian_times(solution), proposal - x))
         x = jnp.where(jax.random.uniform(coin_key) < chance, proposal, x)
-        return State(x, state._basis, state._memory._replace(acceptance=chance))
+        return State(x, state.basis, state.memory._replace(acceptance=chance))
 
-    def _init(self, model: Model, x: Array) -> State:
+    def init(self, model: Model, position: PyTree[ArrayLike] | None = None) -> State:
+        x = super().init(model, position).position
         return State(x, Basis(), Tuning(jnp.log(self.tolerance), jnp.ones(())))
 
-    def _tuned(self, state: State, gain: Scalar) -> State:
+    def tuned(self, state: State, gain: Scalar) -> State:
         if not self.reversible:
             return state
-        tuning = super()._tuned(state, gain)._memory
-        least = math.log(jnp.finfo(state._coordinates.dtype).eps)
+        tuning = super().tuned(state, gain).memory
+        least = math.log(jnp.finfo(state.coordinates.dtype).eps)
         return replace(
-            state, _memory=tuning._replace(log_scale=jnp.clip(tuning.log_scale, least, 0))
+            state, memory=tuning._replace(log_scale=jnp.clip(tuning.log_scale, least, 0))
         )
 
 

@@ -1,21 +1,21 @@
 """Hierarchical Gibbs sampling: the parameters are drawn along with the signal."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import as_float
 from jaxsapg._core.checks import check_positive
-from jaxsapg._core.modules import replace
-from jaxsapg._core.unknown import at_starts, fill, find_unknowns
-from jaxsapg.likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, StudentT
-from jaxsapg.likelihoods._base import Observation
+from jaxsapg._core.modules import recast, replace
+from jaxsapg._core.subbands import SubbandLaw
+from jaxsapg._core.unknown import fill, find_unknowns, start_of
+from jaxsapg.likelihoods import CorrelatedGaussian, Gaussian, GaussianMixture, Observation, StudentT
 from jaxsapg.models import Model
-from jaxsapg.priors import ExponentialPower
-from jaxsapg.priors._base import Homogeneous
+from jaxsapg.priors import ExponentialPower, Homogeneous
 from jaxsapg.samplers._base import Sampler, State
 from jaxsapg.samplers._gibbs.auxiliary import auxiliary
 from jaxsapg.samplers._gibbs.conjugate import Hyperpriors, redraw_noise, redraw_weight
@@ -23,7 +23,7 @@ from jaxsapg.samplers._gibbs.multichannel import redraw_multichannel
 
 _VAGUE_SHAPE = 1e-3
 _HELD_SWEEPS = 10
-_DRAWABLE = ("sigma", "outlier_sigma", "outlier_rate", "theta", "correlation")
+_OF_NOISE, _OF_PRIOR = ("sigma", "outlier_sigma", "outlier_rate"), ("theta", "correlation")
 
 
 class _Memory(NamedTuple):
@@ -35,36 +35,31 @@ class _Memory(NamedTuple):
 class Gibbs(Sampler):
     kernel: Sampler
     hyperpriors: dict[str, tuple[Array, Array]]
-    _samples_unknowns: ClassVar[bool] = True
 
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
         parameter_key, signal_key = jax.random.split(key)
         gaussian, params = self._redrawn(parameter_key, model, state)
         moved = self.kernel.step(signal_key, gaussian, _of_kernel(state))
-        return replace(moved, _memory=state._memory._replace(params=params, kernel=moved._memory))
+        return replace(moved, memory=state.memory._replace(params=params, kernel=moved.memory))
 
     def _redrawn(
         self, key: PRNGKeyArray, model: Model, state: State
     ) -> tuple[Model, dict[str, Array]]:
-        now, hyper = self._model_at(model, state), state._memory.hyperpriors
+        now, hyper = fill(model, state.memory.params), state.memory.hyperpriors
         noise, prior, (noise_key, prior_key) = now.likelihood, now.prior, jax.random.split(key)
         assert isinstance(noise, Observation)
-        prediction = noise.operator._from_coordinates(state._basis)(state._coordinates)
-        gaussian, params = redraw_noise(
-            noise_key, noise, noise._masked(prediction - noise.y), hyper
-        )
+        prediction = noise.operator.in_basis(state.basis)(state.coordinates)
+        gaussian, params = redraw_noise(noise_key, noise, noise.masked(prediction - noise.y), hyper)
         if isinstance(prior, ExponentialPower):
-            params |= redraw_multichannel(prior_key, prior, state.position, hyper)
+            law = recast(prior, SubbandLaw)
+            params |= redraw_multichannel(prior_key, law, state.position, hyper)
         elif isinstance(prior, Homogeneous):
             params |= redraw_weight(prior_key, prior, state.position, hyper)
         return Model(gaussian, fill(model, params).prior), params
 
-    def _init(self, model: Model, x: Array) -> State:
-        started = model._with_starts(x)
-        if (
-            "theta" in model.unknowns
-            and at_starts(started.prior).log_normaliser(model.shape) is None
-        ):
+    def _state_at(self, model: Model, x: Array) -> State:
+        started = model.with_starts(x)
+        if "theta" in model.unknowns and not started.prior.has_normaliser(model.shape):
             raise ValueError(
                 "gibbs can draw theta only where log Z has a closed form; give its value"
             )
@@ -77,53 +72,53 @@ class Gibbs(Sampler):
         noise = fill(model, params).likelihood
         assert isinstance(noise, Observation)
         gaussian, _ = redraw_noise(jax.random.key(0), noise, jnp.zeros_like(noise.y), {})
-        inner = self.kernel._init(Model(gaussian, fill(model, params).prior), x)
-        return replace(inner, _memory=_Memory(params, hyper, inner._memory))
+        inner = self.kernel.init(Model(gaussian, fill(model, params).prior), x)
+        return replace(inner, memory=_Memory(params, hyper, inner.memory))
 
-    def _begin(self, model: Model, position: Array | None) -> State:
-        state = super()._begin(model, position)
+    def init(self, model: Model, position: PyTree[ArrayLike] | None = None) -> State:
+        state = self._state_at(model, super().init(model, position).position)
         if position is not None:
             return state
         # A rough fit can leave no residual at all, and a σ drawn from that would never recover.
-        held = replace(state, _memory=state._memory._replace(hyperpriors={}, params={}))
-        fixed = self._model_at(model, state)
+        held = replace(state, memory=state.memory._replace(hyperpriors={}, params={}))
+        fixed = fill(model, state.memory.params)
 
         def sweep(index: Array, now: State) -> State:
             return self.step(jax.random.key(index), fixed, now)
 
         moved = jax.lax.fori_loop(0, _HELD_SWEEPS, sweep, held)
-        return replace(moved, _memory=state._memory._replace(kernel=moved._memory.kernel))
+        return replace(moved, memory=state.memory._replace(kernel=moved.memory.kernel))
 
-    def _check(self, model: Model) -> None:
+    def check(self, model: Model) -> None:
         if not isinstance(
             model.likelihood, Gaussian | CorrelatedGaussian | GaussianMixture | StudentT
         ):
             raise TypeError(
                 f"gibbs needs Gaussian or mixed noise, not {type(model.likelihood).__name__}"
             )
-        drawable = (
-            _DRAWABLE if isinstance(model.prior, Homogeneous | ExponentialPower) else _DRAWABLE[:3]
-        )
-        if others := [name for name in model.unknowns if name not in drawable]:
+        has_weight = isinstance(model.prior, Homogeneous | ExponentialPower)
+        others = [
+            name
+            for name, unknown in find_unknowns(model.likelihood).items()
+            if name not in _OF_NOISE or np.ndim(start_of(unknown))
+        ] + [name for name in find_unknowns(model.prior) if name not in _OF_PRIOR * has_weight]
+        if others:
             raise ValueError(f"gibbs cannot draw {others}; give their values, or use estimate")
         if strangers := sorted(set(self.hyperpriors) - set(model.unknowns)):
             raise ValueError(
                 f"the hyperpriors {strangers} are not among the unknowns {model.unknowns}"
             )
 
-    def _model_at(self, model: Model, state: State) -> Model:
-        return fill(model, state._memory.params)
+    def tuned(self, state: State, gain: Scalar) -> State:
+        tuned = self.kernel.tuned(_of_kernel(state), gain)
+        return replace(state, memory=state.memory._replace(kernel=tuned.memory))
 
-    def _tuned(self, state: State, gain: Scalar) -> State:
-        tuned = self.kernel._tuned(_of_kernel(state), gain)
-        return replace(state, _memory=state._memory._replace(kernel=tuned._memory))
-
-    def _traced(self, state: State) -> dict[str, Array]:
-        return state._memory.params | self.kernel._traced(_of_kernel(state))
+    def traced(self, state: State) -> dict[str, Array]:
+        return state.memory.params | self.kernel.traced(_of_kernel(state))
 
 
 def _of_kernel(state: State) -> State:
-    return replace(state, _memory=state._memory.kernel)
+    return replace(state, memory=state.memory.kernel)
 
 
 def _vague(name: str, start: Array) -> tuple[Array, Array]:

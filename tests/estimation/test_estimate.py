@@ -203,7 +203,7 @@ def test_the_pseudo_likelihood_gives_each_part_its_own_dimension(key, rng):
 
 
 def log_joint(x, y, params):
-    return -(jnp.sum((x["z"] - params["mean"]) ** 2) + jnp.sum((y - x["z"]) ** 2)) / 2
+    return -(jnp.sum((x["z"] - params["mean"][None]) ** 2) + jnp.sum((y - x["z"]) ** 2)) / 2
 
 
 @pytest.mark.parametrize("penalty", ["none", "smooth", "proximal"])

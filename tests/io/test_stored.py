@@ -14,7 +14,7 @@ from tests.truth import PSF, photograph
 
 # Written by the releases that introduced them, and never to be written again:
 # every release must open them.
-FORMAT_1 = Path(__file__).parent / "stored" / "1"
+FORMAT_1 = Path(__file__).parents[1] / "stored" / "1"
 FORMAT_2 = FORMAT_1.with_name("2")
 RECORDS = ("noise", "readings")
 UNKNOWN = runs_script.model()

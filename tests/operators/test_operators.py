@@ -3,12 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import pywt
-from scipy import ndimage, stats
+from scipy import ndimage
 
 from jaxsapg import operators as op
-from jaxsapg import psf
-from jaxsapg._core import random
-from tests.truth import dense, flat
+from jaxsapg import psf, testing
+from tests.truth import assert_all_classes
 
 RNG = np.random.default_rng(0)
 SHAPE = (4, 6)
@@ -29,29 +28,18 @@ OPERATORS = {
     "frame": op.HaarFrame((5, 3), 2),
     "blurred frame synthesis": BLUR @ op.HaarFrame(SHAPE, 1).T,
     "fourier sampling": op.FourierSampling(SEEN),
+    "downsample": op.Downsample(SHAPE, 2),
     "downsampled blur": op.Downsample(SHAPE, 2) @ BLUR,
 }
 
 
 @pytest.mark.parametrize("name", OPERATORS)
-def test_adjoint_norm_and_structure_match_the_dense_matrix(name):
-    operator = OPERATORS[name]
-    matrix = dense(operator, operator.shape)
-    normal = dense(lambda x: operator.adjoint(operator(x)), operator.shape)
-    np.testing.assert_allclose(normal, matrix.T @ matrix, atol=1e-4)
+def test_each_operator_passes_the_check(name):
+    testing.check_operator(OPERATORS[name])
 
-    u = jax.tree.map(
-        lambda leaf: leaf + RNG.normal(size=leaf.shape), operator(jnp.ones(operator.shape))
-    )
-    np.testing.assert_allclose(flat(operator.adjoint(u)), matrix.T @ flat(u), atol=1e-4)
 
-    gram = operator.gram()
-    structure = dense(gram._times, operator.shape)
-    assert np.linalg.eigvalsh(structure - normal).min() > -1e-4
-    assert operator.norm() >= np.linalg.norm(matrix, 2) * (1 - 1e-5)
-    if gram.exact:
-        np.testing.assert_allclose(structure, normal, atol=1e-4)
-        assert operator.norm() == pytest.approx(np.linalg.norm(matrix, 2), rel=1e-5)
+def test_no_operator_is_left_out():
+    assert_all_classes(op, op.Operator, OPERATORS.values())
 
 
 @pytest.mark.parametrize(
@@ -102,33 +90,6 @@ def test_noise_drawn_in_fourier_space_is_white(shape, key):
     np.testing.assert_allclose(
         np.cov(np.reshape(draws, (20_000, -1)).T), np.eye(np.prod(shape)), atol=0.04
     )
-
-
-def test_the_generator_is_threefry_and_its_draws_are_normal(key):
-    from jax.extend.random import threefry_2x32
-
-    counters = jnp.arange(8, dtype=jnp.uint32)
-    expected = threefry_2x32(jax.random.key_data(key), jnp.concatenate([counters, 0 * counters]))
-    np.testing.assert_array_equal(np.concatenate(random.threefry(key, counters)), expected)
-    assert stats.kstest(np.asarray(random.normal(key, (400_000,))), "norm").pvalue > 0.01
-
-
-def test_parametric_psfs_match_their_formulas():
-    def kernel(family, **values):
-        return np.asarray(psf.Parametric(family, reach=6, **values).kernel())
-
-    np.testing.assert_allclose(kernel("gaussian", width=1.5), psf.gaussian(1.5), atol=1e-7)
-    slanted = stats.multivariate_normal(cov=[[1, 0.9], [0.9, 2.25]]).pdf(
-        np.moveaxis(np.indices((13, 13)) - 6, 0, -1)
-    )
-    np.testing.assert_allclose(
-        kernel("anisotropic", width_y=1, width_x=1.5, correlation=0.6),
-        slanted / slanted.sum(),
-        atol=1e-6,
-    )
-    moffat = kernel("moffat", width=2, exponent=2.5)
-    assert moffat[6, 8] == pytest.approx(moffat[6, 6] / 2, rel=1e-5)
-    assert np.abs(kernel("disk", radius=3.2) - np.pad(psf.disk(3.2), 3)).sum() < 0.08
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxsapg as js
 from jaxsapg import likelihoods, operators, priors, samplers
+from jaxsapg._core.subbands import SubbandLaw
 from jaxsapg.operators import Gram
 from jaxsapg.samplers._gibbs import blocks, conjugate
 from tests.truth import assert_gaussian, circulant, dense
@@ -139,7 +140,7 @@ def scale_mixture_p_value(kernel, student=False):
             prior,
         )
         state = last_state(key, model, sampler, 25, x)
-        return {name: sampler._traced(state)[name] for name in names}, state.position
+        return {name: sampler.traced(state)[name] for name in names}, state.position
 
     def quantities(params, x):
         scaled = np.sum((x @ L.T) ** 2, 1) * params["theta"]
@@ -167,7 +168,7 @@ def test_scale_mixture_samplers_keep_the_joint_law(kernel, student):
 
 
 def test_the_joint_test_catches_the_misprinted_power_of_gamma(monkeypatch):
-    monkeypatch.setattr(priors.Quadratic, "_mean_energy", lambda self, shape: -N / 2)
+    monkeypatch.setattr(priors.Quadratic, "mean_energy", lambda self, shape: -N / 2)
     assert scale_mixture_p_value(samplers.auxiliary()) < 1e-6
 
 
@@ -203,8 +204,8 @@ def multichannel_p_value(proposal):
         state = last_state(key, js.Model(likelihoods.Gaussian(y, blur, 1.0), prior), sampler, 25, x)
         return (
             state.position,
-            sampler._traced(state)["theta"],
-            sampler._traced(state)["correlation"],
+            sampler.traced(state)["theta"],
+            sampler.traced(state)["correlation"],
         )
 
     def quantities(x, theta, correlation):
@@ -229,7 +230,7 @@ def test_the_multichannel_sampler_keeps_the_joint_law(proposal):
 
 
 def test_the_joint_test_catches_the_misprinted_shape_of_the_scales(monkeypatch):
-    monkeypatch.setattr(priors.ExponentialPower, "_mean_energy", lambda self: 3 / (2 * self.shapes))
+    monkeypatch.setattr(SubbandLaw, "mean_energy", lambda self: 3 / (2 * self.shapes))
     assert multichannel_p_value("random_walk") < 1e-6
 
 

@@ -1,8 +1,8 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import signal, stats
 
 import jaxsapg as js
 from jaxsapg import diagnostics, likelihoods, priors, samplers
@@ -72,28 +72,6 @@ def test_every_plot_draws_what_it_is_given(posterior):
         assert figure._repr_png_().startswith(b"\x89PNG")
 
 
-def test_diagnostics_of_an_autoregression_match_theory(rng):
-    draws = signal.lfilter([1], [1, -0.9], rng.standard_normal((4, 50_000)))
-    np.testing.assert_allclose(
-        diagnostics.autocorrelation(draws)[:20], 0.9 ** np.arange(20), atol=0.02
-    )
-    assert diagnostics.effective_sample_size(draws) == pytest.approx(200_000 / 19, rel=0.08)
-    assert (
-        diagnostics.split_r_hat(draws)
-        < 1.005
-        < 1.1
-        < diagnostics.split_r_hat(draws + np.arange(4)[:, None])
-    )
-
-
-def test_extreme_components_are_the_covariances_eigenvectors(rng):
-    turn = stats.ortho_group.rvs(4, random_state=0)
-    slowest, fastest = diagnostics.extreme_components(
-        rng.standard_normal((2, 2000, 4)) * [5, 1, 1, 0.1] @ turn
-    )
-    np.testing.assert_allclose(np.abs([slowest[0] @ turn[0], fastest[0] @ turn[3]]), 1, atol=2e-3)
-
-
 def test_a_long_float32_run_keeps_its_accuracy_far_from_zero(key):
     model = js.Model(likelihoods.Gaussian(np.full(4, 3000.0), sigma=0.1), priors.Sum())
     posterior = js.sample(key, model, samplers.exact_gaussian(), steps=400_000, burn_in=0)
@@ -127,3 +105,23 @@ def test_a_short_chain_warns(key):
 def test_unknown_parameters_are_refused(key):
     with pytest.raises(ValueError, match="theta still unknown"):
         js.sample(key, js.Model(MODEL.likelihood, priors.L1()))
+
+
+def log_joint(x, y, params):
+    return -jnp.sum((x["a"] - y) ** 2) - x["b"] ** 2
+
+
+@pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
+@pytest.mark.parametrize(
+    "model",
+    [MODEL, js.LatentModel(log_joint, np.ones(3), {}, {"a": np.zeros(3), "b": 0.0})],
+    ids=["array", "pytree"],
+)
+def test_each_chain_continues_from_its_own_position(model, key):
+    crawl = {"sampler": samplers.myula(factor=1e-9), "steps": 8, "chains": 3}
+    shapes = model.unpack(jnp.zeros(model.shape))
+    apart = jax.tree.map(lambda leaf: jnp.stack([leaf + n for n in range(3)]), shapes)
+    after = js.sample(key, model, position=apart, **crawl).position
+    chex.assert_trees_all_close(after, apart, atol=0.01)
+    with pytest.raises(ValueError, match="chains=3"):
+        js.sample(key, model, position=after, chains=2)

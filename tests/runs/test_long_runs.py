@@ -17,7 +17,7 @@ from tests import runs_script
 def start(*arguments, devices=1):
     command = [sys.executable, "-m", "tests.runs_script", *map(str, arguments)]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    return subprocess.Popen(command, cwd=Path(__file__).parents[1], env=environment)
+    return subprocess.Popen(command, cwd=Path(__file__).parents[2], env=environment)
 
 
 @pytest.fixture(scope="module")

@@ -2,12 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import optimize
 from skimage.restoration import denoise_tv_chambolle
 
-import jaxsapg as js
-from jaxsapg import likelihoods, operators, priors
-from tests.truth import circulant
+from jaxsapg import operators, priors, testing
+from tests.truth import assert_all_classes
 
 SHAPE = (4, 8)
 WAVELET = operators.Wavelet(SHAPE, "db2", 1)
@@ -24,6 +23,56 @@ PRIORS = {
 }
 
 
+CHECKED = PRIORS | {
+    "box": priors.Box(-np.ones(8), 2),
+    "non-negative": priors.NonNegative(),
+    "custom": priors.Custom(
+        lambda u: jnp.sum(jnp.abs(u)), lambda u, t: u - jnp.clip(u, -t, t), 0.7, degree=1
+    ),
+    "denoiser": priors.Denoiser(lambda x: x - jnp.tanh(x / 8), 0.5, lipschitz=1 / 8),
+    "exponential power": priors.ExponentialPower(
+        np.arange(8)[None] // 4, [0.6, 0.9], np.ones(4), [1.0, 2.0], np.eye(4), smoothing=0.1
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CHECKED)
+def test_each_prior_passes_the_check(name):
+    testing.check_prior(CHECKED[name], SHAPE)
+
+
+def test_no_prior_is_left_out():
+    assert_all_classes(priors, priors.Prior, CHECKED.values())
+
+
+def exponential_power(theta):
+    return priors.ExponentialPower(
+        [[0, 0, 1]], [0.8, 1.0], [1.0, 1.0], theta, np.eye(2), smoothing=1e-3
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "value"),
+    [
+        (priors.TotalVariation, 2.0),
+        (lambda theta: priors.L1(theta, labels=np.array([0, 1, 1])), [0.5, 2.0]),
+        (lambda theta: priors.GroupL1(theta) + priors.NonNegative(), 1.5),
+        (lambda theta: priors.Quadratic(theta, operators.Gradient((2, 3))), 3.0),
+        (
+            lambda theta: priors.Custom(
+                lambda u: jnp.sum(u**2), lambda u, t: u / (1 + 2 * t), theta, degree=2
+            ),
+            1.0,
+        ),
+        (exponential_power, [1.0, 2.0]),
+    ],
+    ids=["tv", "l1", "groups", "quadratic", "custom", "exponential power"],
+)
+def test_each_closed_form_of_log_z_passes_the_check(make, value):
+    testing.check_log_normaliser(make, value, (2, 3))
+
+
 @pytest.mark.parametrize("name", PRIORS)
 def test_no_nearby_point_beats_the_proximal_map(name, rng):
     prior, x, step = PRIORS[name], jnp.asarray(rng.normal(size=SHAPE)), 0.6
@@ -37,7 +86,7 @@ def test_no_nearby_point_beats_the_proximal_map(name, rng):
             0.01 * rng.normal(size=(50, *SHAPE)),
         ]
     )
-    values = objective(best + moves)
+    values = objective(best[None] + moves)
     assert values[0] <= values[1:].min() + 1e-4
 
 
@@ -95,81 +144,12 @@ def test_log_normalisers_count_the_penalised_directions():
     assert PRIORS["sum"].log_normaliser(SHAPE) is None
 
 
-RNG = np.random.default_rng(1)
-X, Y, LEVELS = RNG.uniform(2, 5, 6), RNG.poisson(3.5, 6).astype(float), RNG.uniform(1, 2, 6)
-KERNEL = np.array([0.2, 0.5, 0.3])
-BLUR, H = operators.Convolution(KERNEL, 6), circulant(KERNEL, (6,))
-COVARIANCE = circulant(np.array([0.3, 1, 0.3]), (6,))
-LIKELIHOODS = {
-    "gaussian": (likelihoods.Gaussian(Y, BLUR, 1.3), stats.norm(H @ X, 1.3).logpdf(Y)),
-    "uneven": (likelihoods.Gaussian(Y, BLUR, LEVELS), stats.norm(H @ X, LEVELS).logpdf(Y)),
-    "masked": (
-        likelihoods.Gaussian(Y, operators.Mask(Y > 2) @ BLUR, LEVELS),
-        stats.norm(H @ X, LEVELS).logpdf(Y)[Y > 2],
-    ),
-    "correlated": (
-        likelihoods.CorrelatedGaussian(Y, BLUR, 2.0, spectrum=np.fft.fft(COVARIANCE[0]).real),
-        stats.multivariate_normal(H @ X, 4 * COVARIANCE).logpdf(Y),
-    ),
-    "split": (
-        likelihoods.Split(likelihoods.Gaussian(Y, BLUR, 1.3), 0.7),
-        stats.multivariate_normal(H @ X, 1.69 * np.eye(6) + 0.7 * H @ H.T).logpdf(Y),
-    ),
-    "laplace": (likelihoods.Laplace(Y, BLUR, 0.8), stats.laplace(H @ X, 0.8).logpdf(Y)),
-    "bernoulli": (
-        likelihoods.Bernoulli(Y > 3, BLUR),
-        stats.bernoulli(special.expit(H @ X)).logpmf(Y > 3),
-    ),
-    "poisson": (
-        likelihoods.Poisson(2 * Y, BLUR, background=0.5, gain=2),
-        stats.poisson((H @ X + 0.5) / 2).logpmf(Y),
-    ),
-    "student": (likelihoods.StudentT(Y, BLUR, 0.8, degrees=1), stats.cauchy(H @ X, 0.8).logpdf(Y)),
-    "mixture": (
-        likelihoods.GaussianMixture(Y, BLUR, 0.5, outlier_sigma=3.0, outlier_rate=0.2),
-        np.log(0.8 * stats.norm(H @ X, 0.5).pdf(Y) + 0.2 * stats.norm(H @ X, 3).pdf(Y)),
-    ),
-}
-
-
-@pytest.mark.parametrize("name", LIKELIHOODS)
-def test_likelihoods_are_scipys_and_know_their_derivatives(name):
-    likelihood, log_densities = LIKELIHOODS[name]
-
-    @jax.jit
-    def derived(x):
-        slope, bend = jax.grad(likelihood._sampled_energy)(x), jax.jacfwd(likelihood.grad)(x)
-        bound = jax.jacfwd(likelihood.curvature()._times)(x)
-        return (
-            -likelihood.energy(x) - likelihood.log_normaliser(),
-            likelihood.grad(x),
-            slope,
-            bound - bend,
-        )
-
-    log_density, gradient, slope, room = derived(jnp.asarray(X))
-    assert log_density == pytest.approx(np.sum(log_densities), rel=1e-5)
-    np.testing.assert_allclose(gradient, slope, atol=1e-5)
-    assert np.linalg.eigvalsh(room).min() > -1e-5
-
-
-def test_unknowns_are_named_by_the_shortest_distinct_ending():
-    model = js.Model(likelihoods.Gaussian(Y), priors.TotalVariation() + priors.L1())
-    assert model.unknowns == ("sigma", "l1.theta", "total_variation.theta")
-    assert model.given(**{"l1.theta": 2.0}).unknowns == ("sigma", "theta")
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: likelihoods.Gaussian([1, np.nan]), "NaN"),
-        (lambda: likelihoods.Gaussian(Y, sigma=0), "positive"),
-        (lambda: likelihoods.Gaussian(Y, sigma=np.ones(5)), "does not broadcast"),
-        (lambda: likelihoods.Bernoulli(Y), "0 or 1"),
-        (lambda: likelihoods.Poisson(-Y), "cannot be negative"),
         (lambda: priors.L1([1, 2, 3], labels=np.array([0, 1])), "2 groups"),
         (lambda: priors.Box(1, 0), "must be below"),
-        (lambda: priors.L1().energy(X), "still unknown"),
+        (lambda: priors.L1().energy(np.ones(3)), "still unknown"),
     ],
 )
 def test_mistakes_are_named(make, message):

@@ -190,5 +190,5 @@ def test_the_prox_of_a_clipped_value_is_the_minimiser(y, start, step):
 
     likelihood = js.likelihoods.ClippedGaussian([y], sigma=0.5, lower=0, upper=1)
     best = optimize.minimize_scalar(objective, bounds=(-3, 4), options={"xatol": 1e-7})
-    assert likelihood._loss_prox(np.array([start]), step)[0] == pytest.approx(best.x, abs=1e-4)
+    assert likelihood.loss_prox(np.array([start]), step)[0] == pytest.approx(best.x, abs=1e-4)
     assert likelihood.energy(np.array([start])) == pytest.approx(objective(start), abs=1e-4)

@@ -1,0 +1,86 @@
+import blackjax
+import jax
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import jaxsapg as js
+from jaxsapg import likelihoods, operators, priors, samplers, testing
+from tests.truth import PSF, maximiser, moments
+
+# With the share of a variance by which each may be off: about factor/2 for Euler's step.
+SAMPLERS = {
+    "preconditioned": (samplers.preconditioned(), 0),
+    "myula": (samplers.myula(factor=0.1), 0.06),
+    "latent_myula": (samplers.latent_myula(), 1.0),
+    "skrock": (samplers.skrock(2, fraction=0.05), 0.06),
+    "proximal_mala": (samplers.proximal_mala(), 0),
+    "random_walk": (samplers.random_walk(), 0),
+    "exact_gaussian": (samplers.exact_gaussian(), 0),
+    "auxiliary": (samplers.auxiliary("operator", "operator"), 0),
+    "perturbation_optimisation": (samplers.perturbation_optimisation(), 0),
+    "gibbs": (samplers.gibbs(), 0),
+    "from_blackjax": (samplers.from_blackjax(blackjax.mala), 0),
+    "blackjax as given": (
+        samplers.from_blackjax(blackjax.hmc, step_size=0.3, num_integration_steps=3),
+        0,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_each_sampler_passes_the_check(name):
+    sampler, bias = SAMPLERS[name]
+    testing.check_sampler(sampler, bias=bias)
+
+
+def test_no_sampler_is_left_out():
+    # These need a model of their own kind, and have their own tests against closed forms.
+    special = {"split_gibbs", "vectorwise", "skrock_settings"}
+    assert {name for name in samplers.__all__ if name.islower()} - special <= set(SAMPLERS)
+
+
+@pytest.mark.parametrize("name", ["mala", pytest.param("nuts", marks=pytest.mark.slow)])
+def test_blackjax_finds_the_exact_maximiser(name, key, rng):
+    y = ndimage.convolve(rng.normal(0, 5, (32, 32)), PSF, mode="wrap") + rng.normal(
+        0, 0.5, (32, 32)
+    )
+    power, gain = np.abs(np.fft.fft2(y, norm="ortho")) ** 2, np.abs(np.fft.fft2(PSF, y.shape)) ** 2
+    (exact,) = maximiser(
+        lambda t: np.sum(np.log(0.25 + gain / t) + power / (0.25 + gain / t)), [0.1]
+    )
+    model = js.Model(
+        likelihoods.Gaussian(y, operators.Convolution(PSF, y.shape), 0.5), priors.Quadratic()
+    )
+    fit = js.estimate(key, model, sampler=samplers.from_blackjax(getattr(blackjax, name)))
+    assert fit.converged
+    assert fit.params["theta"] == pytest.approx(exact, rel=0.02)
+
+
+def test_blackjax_samples_a_prior_with_corners_once_it_is_smoothed(key):
+    model = js.Model(likelihoods.Gaussian([0.0, 1.0], sigma=0.7), priors.TotalVariation(2.0))
+
+    def energy(x):
+        jump = 2 * np.abs(x[1] - x[0])
+        return (x[0] ** 2 + (x[1] - 1) ** 2) / 0.98 + np.where(jump < 1, jump**2 / 2, jump - 0.5)
+
+    sampler = samplers.from_blackjax(blackjax.mala, samplers.Huber(1.0))
+    posterior = js.sample(key, model, sampler, steps=5000, chains=40)
+    exact = moments(energy, np.linspace(-4, 5, 901))
+    np.testing.assert_allclose([posterior.mean, posterior.std], exact, atol=0.008)
+    assert posterior.traces["acceptance"].mean() == pytest.approx(0.7, abs=0.04)
+
+
+def test_mistakes_are_named(key):
+    with pytest.raises(TypeError, match="num_integration_steps"):
+        samplers.from_blackjax(blackjax.hmc)
+    with pytest.raises(TypeError, match="the algorithm itself"):
+        samplers.from_blackjax(blackjax.mala(abs, 0.1))
+    model = js.Model(likelihoods.Gaussian(np.ones(4), sigma=1.0), priors.Denoiser(jax.nn.relu, 1.0))
+    with pytest.raises(ValueError, match="unadjusted"):
+        js.sample(key, model, samplers.from_blackjax(blackjax.nuts))
+    with pytest.raises(TypeError, match="myula itself; call it"):
+        js.sample(key, model, samplers.myula)
+    with pytest.raises(TypeError, match="basis must be"):
+        samplers.State(np.ones(3), np.ones(3))
