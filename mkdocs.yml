@@ -24,6 +24,13 @@ nav:
   - Measuring noise: noise.md
   - Choosing a sampler: samplers.md
   - Bring your own model: own-model.md
+  - Extending:
+      - An operator: extending/operator.md
+      - A likelihood: extending/likelihood.md
+      - A prior: extending/prior.md
+      - A sampler: extending/sampler.md
+      - A solver: extending/solver.md
+      - A stopping rule: extending/stopping.md
   - The command and its files: command.md
   - Long runs and many devices: long-runs.md
   - Troubleshooting: troubleshooting.md

@@ -75,7 +75,7 @@ def test_each_interface_has_a_short_example_in_public_names(page):
 def test_each_own_model_example_is_under_25_lines():
     assert [len(example.splitlines()) < 25 for example in examples(ROOT / "docs/own-model.md")] == [
         True
-    ] * 3
+    ] * 4
 
 
 def test_the_docs_name_only_configs_that_exist_and_leave_none_out():

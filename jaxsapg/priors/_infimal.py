@@ -12,7 +12,8 @@ from jaxsapg.operators import Operator
 from jaxsapg.priors._norm import Norm
 from jaxsapg.priors._penalties import Field, Penalty
 
-_VALUE_ITERATIONS = 300
+# The value takes this many rounds of that many iterations.
+_ROUNDS, _ROUND = 60, 5
 # How much larger the solver's penalty is on Jw than on u − w; J shrinks a smooth field.
 _SECOND_PENALTY = 2.0
 
@@ -32,14 +33,21 @@ class InfimalConvolution(Penalty):
     iterations: int = eqx.field(static=True)
 
     def value(self, u: Field) -> Scalar:
-        # The penalty that balances the multipliers against u, or against what the prior expects.
-        size = squared_norm(u) / sum(part.size for part in jax.tree.leaves(u))
-        rho = 4 * self.stiffness() * jax.lax.rsqrt(jnp.maximum(size * self.stiffness(), 1))
-        fixed, rho = jax.lax.stop_gradient((self, rho))
-        dual = jax.lax.fori_loop(
-            0, _VALUE_ITERATIONS, lambda _, now: fixed.dual_step(now, u, rho), self.dual_start(u)
-        )
-        return self.value_with(u, dual.hidden)
+        fixed, field = jax.lax.stop_gradient((self, u))
+        size = squared_norm(field) / sum(part.size for part in jax.tree.leaves(u))
+        # The multipliers have the size of the weights, and w that of u.
+        rho = jnp.sqrt(fixed.stiffness() / jnp.where(size > 0, size, 1))
+
+        def improve(_: int, now: tuple[_Dual, Field, Scalar]) -> tuple[_Dual, Field, Scalar]:
+            dual, best, least = now
+            dual = jax.lax.fori_loop(0, _ROUND, lambda _, at: fixed.dual_step(at, field, rho), dual)
+            value = fixed.value_with(field, dual.hidden)  # it does not fall steadily
+            best = jax.tree.map(lambda a, b: jnp.where(value < least, a, b), dual.hidden, best)
+            return dual, best, jnp.minimum(value, least)
+
+        start = self.dual_start(field)
+        first = (start, start.hidden, fixed.value_with(field, start.hidden))
+        return self.value_with(u, jax.lax.fori_loop(0, _ROUNDS, improve, first)[1])
 
     def value_with(self, u: Field, hidden: Field) -> Scalar:
         w = jax.lax.stop_gradient(hidden)

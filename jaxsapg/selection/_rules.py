@@ -124,7 +124,7 @@ def sure() -> Rule:
 
 
 def sugar() -> Rule:
-    """Zero the derivative of `sure`'s risk, taken through the solver (Deledalle et al., 2014)."""
+    """Zero the derivative of `sure`'s risk, which `solve_map` gives (Deledalle et al., 2014)."""
 
     def rule(path: Path) -> Choice:
         def slope(at: float) -> float:

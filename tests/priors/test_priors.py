@@ -116,7 +116,7 @@ def test_tgv_is_the_value_of_its_linear_program(rng):
         np.r_[target, -target],
         bounds=(None, None),
     )
-    assert priors.TotalGeneralisedVariation(0.6).energy(x) == pytest.approx(program.fun, rel=5e-3)
+    assert priors.TotalGeneralisedVariation(0.6).energy(x) == pytest.approx(program.fun, rel=2e-3)
 
 
 def test_the_tv_prox_is_scikit_images(rng):
