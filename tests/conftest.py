@@ -10,6 +10,13 @@ gc.set_threshold(50_000, 20, 100)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    yield
+    jax.clear_caches()
+    gc.collect()
+
+
 @pytest.fixture
 def key():
     return jax.random.key(0)

@@ -31,6 +31,12 @@ def fit(key):
     return js.estimate(key, js.Model(js.likelihoods.Gaussian(y, sigma=0.1), js.priors.L1())).params
 
 
+def estimation(**options):
+    return js.estimate(
+        jax.random.key(3), model(), stop=js.estimation.Never(), max_steps=60, **options
+    ).params
+
+
 def study(**options):
     return js.replicate(fit, jax.random.split(jax.random.key(2), 7), batch_size=2, **options)
 

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxsapg
 
 ROOT = Path(__file__).parents[1]
@@ -51,6 +53,7 @@ def test_public_names_are_documented():
         assert all(member.__doc__ for member in members), name
 
 
+@pytest.mark.slow
 def test_importing_loads_no_pictures_and_double_precision_works():
     script = """
 import sys, jax, numpy as np, jaxsapg as js

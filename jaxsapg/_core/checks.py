@@ -1,5 +1,6 @@
 """Errors that name the argument, the cause and the cure."""
 
+import inspect
 from typing import Any
 
 import jax
@@ -21,12 +22,14 @@ def check_positive(name: str, value: Any, cure: str = "") -> None:
         raise ValueError(f"{name} must be positive and finite, not {known}. {cure}".strip())
 
 
-def check_broadcasts(name: str, value: Any, shape: Shape) -> None:
+def check_broadcasts(name: str, value: Any, shape: Shape, cure: str = "") -> None:
     own = np.shape(value)
     if len(own) > len(shape) or any(
         a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
     ):
-        raise ValueError(f"{name} has shape {own}, which does not broadcast to {shape}")
+        raise ValueError(
+            f"{name} has shape {own}, which does not broadcast to {shape}. {cure}".strip(". ")
+        )
 
 
 def check_probability(name: str, value: float) -> None:
@@ -59,6 +62,6 @@ def check_kind(name: str, value: Any, kind: Any, example: str) -> None:
     given, cure = type(value).__name__, ""
     if hasattr(value, "status") and hasattr(value, name):
         cure = f"; pass its `.{name}`"
-    elif callable(value) and hasattr(value, "__name__"):
+    elif isinstance(value, type) or (inspect.isfunction(value) and value.__name__ != "<lambda>"):
         given, cure = f"{value.__name__} itself", "; call it"
     raise TypeError(f"{name} must be an object like {example}, not {given}{cure}")

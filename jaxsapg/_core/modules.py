@@ -43,11 +43,11 @@ def is_placeholder(node: Any) -> bool:
 class Wrapped(eqx.Module):
     """Any pytree as one whose leaves are all arrays; the other leaves must be hashable."""
 
-    arrays: Any
+    _arrays: Any
     rest: Any = eqx.field(static=True)
 
     def __init__(self, tree: Any, is_dynamic: Callable[[Any], bool] = eqx.is_array):
-        self.arrays, rest = eqx.partition(
+        self._arrays, rest = eqx.partition(
             tree, lambda leaf: is_dynamic(leaf) or is_placeholder(leaf), is_leaf=is_placeholder
         )
         leaves, structure = jax.tree.flatten(rest)
@@ -55,7 +55,7 @@ class Wrapped(eqx.Module):
 
     def unwrapped(self) -> Any:
         leaves, structure = self.rest
-        return eqx.combine(self.arrays, structure.unflatten(leaves), is_leaf=is_placeholder)
+        return eqx.combine(self._arrays, structure.unflatten(leaves), is_leaf=is_placeholder)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.unwrapped()(*arguments)

@@ -15,6 +15,8 @@ from jaxsapg._core.checks import check_choice, check_finite, check_positive
 from jaxsapg._core.modules import Placeholder, replace
 
 T = TypeVar("T")
+# The step into a `Wrapped` function, which is no part of a name.
+_WRAPPING = jax.tree_util.GetAttrKey("_arrays")
 
 
 Scale = Literal["log", "linear", "positive_definite"]
@@ -85,7 +87,11 @@ class Unknown(Placeholder, metaclass=_MarksModules):
         if initial is not None:
             check_finite("the initial value", self.initial)
             if scale == "log":
-                check_positive("the initial value", self.initial, "Or use scale='linear'.")
+                check_positive(
+                    "the initial value",
+                    self.initial,
+                    "Or use scale='linear' or 'positive_definite'.",
+                )
         if self.lower is not None and self.upper is not None:
             width = concrete(self.upper - self.lower)
             if width is not None and np.any(width < 0):
@@ -154,6 +160,7 @@ def _named_leaves(tree: PyTree) -> tuple[list[tuple[str | None, Any]], Any]:
     leaves, structure = jax.tree.flatten_with_path(tree, is_leaf=is_unknown)
 
     def endings(path: Any) -> list[str]:
+        path = tuple(key for key in path if key != _WRAPPING)
         starts = reversed(range(len(path)))
         return [jax.tree_util.keystr(path[i:], simple=True, separator=".") for i in starts]
 

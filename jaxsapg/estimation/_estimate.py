@@ -25,7 +25,6 @@ from jaxsapg._core.unknown import (
     with_defaults,
 )
 from jaxsapg._storage.checkpoint import Checkpoint
-from jaxsapg._storage.description import described
 from jaxsapg.estimation._fit import Fit
 from jaxsapg.estimation._history import Averaging
 from jaxsapg.estimation._job import Job, Stage
@@ -116,13 +115,16 @@ def estimate(
     }
     given = {name: value for name, value in changes.items() if value is not None}
     recipe = dataclasses.replace(recipe or default_recipe(model), **given)
-    model, start = _started(model, pool, recipe.defaults, _positions(model, pool, position))
-    require_starts(find_unknowns(model))
-    recipe.sampler.check(at_starts(model))
-    job = Job(key, model, pool, recipe, _checked(penalties or {}, model), start, standard_errors)
+    x, penalties = _positions(model, pool, position), _checked(penalties or {}, model)
+    started, start = _started(model, pool, recipe.defaults, x)
+    require_starts(find_unknowns(started))
+    recipe.sampler.check(at_starts(started))
+    job = Job(key, started, pool, recipe, penalties, start, standard_errors)
     if not progress and checkpoint is None:
         return job.run()
-    identity = job, json.dumps([described(recipe), model.unknowns, batch_size], sort_keys=True)
+    lengths = recipe.warmup, recipe.samples_per_step, recipe.max_steps, batch_size
+    settings = json.dumps([*lengths, *model.unknowns], default=int)
+    identity = key, model, pool, recipe, penalties, x, settings
     store = Checkpoint(checkpoint, "estimate", identity, checkpoint_seconds, Stage.stored)
     return job.run_watched(store, progress)
 

@@ -23,7 +23,7 @@ class Information(eqx.Module):
     directions: Named
 
     @staticmethod
-    def start(coordinates: Coordinates, energy: Callable[[Named], Scalar]) -> "Information":
+    def start(coordinates: Coordinates, loss: Callable[[Named], Scalar]) -> "Information":
         point, values, directions = coordinates.start(), {}, {}
         for name, unknown in coordinates.unknowns.items():
             closed_form = unknown.information if unknown.scale == "log" else None
@@ -35,14 +35,14 @@ class Information(eqx.Module):
         start = Information(values, directions)
         if not directions:
             return start
-        return jax.lax.fori_loop(0, 10, lambda _, now: now.refreshed(energy, point), start)
+        return jax.lax.fori_loop(0, 10, lambda _, now: now.refreshed(loss, point), start)
 
-    def refreshed(self, energy: Callable[[Named], Scalar], point: Named) -> "Information":
+    def refreshed(self, loss: Callable[[Named], Scalar], point: Named) -> "Information":
         values, directions = dict(self.values), {}
         for name, direction in self.directions.items():
 
             def along_one(at: Array, name: str = name) -> Scalar:
-                return energy({**point, name: at})
+                return loss({**point, name: at})
 
             _, product = jax.jvp(jax.grad(along_one), (point[name],), (direction,))
             size = jnp.sqrt(squared_norm(product))

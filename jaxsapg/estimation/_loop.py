@@ -122,7 +122,9 @@ class Loop(eqx.Module):
         )
         if self.recipe.warmup:
             now = jax.lax.fori_loop(0, self.recipe.warmup, lambda _, at: self.move_chains(at), now)
-        information = Information.start(coordinates, lambda at: self.score.energy(at, now.chains))
+        information = Information.start(
+            coordinates, lambda at: self.score.loss(at, now.chains, for_curvature=True)
+        )
         return now._replace(information=information)
 
     def progress(self, iterate: Iterate, history: History) -> Progress:
@@ -153,7 +155,7 @@ class Loop(eqx.Module):
             )
             # Taken from an older sample than the scores it will scale, so the two are uncorrelated.
             fresh = now.information.refreshed(
-                lambda at: self.score.energy(at, before.chains), before.point
+                lambda at: self.score.loss(at, before.chains, for_curvature=True), before.point
             )
             diverged = ~all_finite(rows)
             last_good = (before.point, jax.tree.map(jnp.zeros_like, before.point))
@@ -162,6 +164,8 @@ class Loop(eqx.Module):
             )
             now, history = now._replace(information=fresh), run.history.extended(*rows)
             stopped = jnp.asarray(stop.should_stop(self.progress(now, history)), bool)
+            if stopped.ndim:
+                raise TypeError("should_stop must give one truth value; combine them with jnp.all")
             return Run(now, history, stopped, diverged)
 
         return jax.lax.while_loop(

@@ -80,11 +80,11 @@ class PooledScore(Score):
     def position(self, chains: Chains) -> PyTree[Array]:
         return jax.vmap(lambda state: self.model.unpack(state.position))(chains.posterior)
 
-    def energies(self, point: Named, chains: Chains) -> tuple[Scalar, Scalar]:
-        parts = self._each(
-            lambda one, own: one.energies(point, own), chains.batch, _in_batch(chains)
-        )
-        return jax.tree.map(lambda values: self.pool.count * jnp.mean(values), parts)
+    def joint(self, point: Named, chains: Chains, *, for_curvature: bool) -> Scalar:
+        def of_one(one: Score, own: Chains) -> Scalar:
+            return one.joint(point, own, for_curvature=for_curvature)
+
+        return self.pool.count * jnp.mean(self._each(of_one, chains.batch, _in_batch(chains)))
 
     def _each(self, function: Callable[..., Any], index: Any, *rows: Any) -> Any:
         """function(the score of one signal, its rows), for the signals with these numbers."""

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._core.arrays import total
+from jaxsapg._core.arrays import held, inner, reciprocal, total
 from jaxsapg._core.checks import check_count
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.estimation._no_data import without_data
 from jaxsapg.models import Model
 from jaxsapg.priors import Prior, Sum
-from jaxsapg.samplers import Sampler, State
+from jaxsapg.samplers import Sampler, State, Target
 
 
 class Normaliser(eqx.Module):
@@ -34,6 +34,10 @@ class Normaliser(eqx.Module):
     @abc.abstractmethod
     def surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
         """A function of the model whose gradient estimates that of log Z."""
+
+    def bend(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
+        # A function of the model whose Hessian has the size of that of log Z.
+        return self.surrogate(model, sampler, state)
 
 
 class _ClosedForm(Normaliser):
@@ -92,6 +96,14 @@ class PriorChain(Normaliser):
 
     def surrogate(self, model: Model, sampler: Sampler, state: State) -> Scalar:
         return -(self.sampler or sampler.for_prior()).energy(without_data(model), state)
+
+    def bend(self, model: Model, sampler: Sampler, state: State) -> Scalar:
+        # That Hessian is mostly the variance of the energy's derivative, which by the Brascamp–Lieb
+        # bound is about the squared change of the force on x, over the curvature in x.
+        target = Target(without_data(model))
+        force = target.grad(held(target.basis.analyse(state.position)))
+        change = force - held(force)
+        return inner(change, held(target.curvature).apply(reciprocal, change)) / 4
 
 
 def normaliser_for(model: Model, chosen: Normaliser | None) -> Normaliser:

@@ -21,6 +21,11 @@ def bounded_update(
     information: Named,
     size: int,
 ) -> tuple[Named, optax.OptState]:
+    if isinstance(state, optax.LookaheadState):
+        raise ValueError(
+            "lookahead keeps two sets of parameters, and a chain follows one. Pass the optimiser "
+            "that it wraps; the estimate is an average of the iterates already"
+        )
     # What stands in for the loss: by a Newton step, how far that is above its least value.
     gains = jax.tree.map(lambda g, i: jnp.sum(g**2 * reciprocal(i)) / 2, gradient, information)
     extras = {"information": information, "size": size, "value": total(jax.tree.leaves(gains))}

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._core.arrays import Real, reciprocal, total
+from jaxsapg._core.arrays import Real, reciprocal
 from jaxsapg._core.unknown import fill, find_unknowns
 from jaxsapg.estimation._coordinates import Coordinates, Named
 from jaxsapg.estimation._normalisers import Normaliser
@@ -62,20 +62,16 @@ class Score(eqx.Module):
     def position(self, chains: Chains) -> PyTree[Array]:
         return self.model.unpack(chains.posterior.position)
 
-    def energies(self, point: Named, chains: Chains) -> tuple[Scalar, Scalar]:
-        """−log p(x, y | unknowns) in two parts: the energy, and the normalisers."""
+    def joint(self, point: Named, chains: Chains, *, for_curvature: bool) -> Scalar:
+        """−log p(x, y | unknowns), with a log Z that has the right gradient or else Hessian."""
         model = self.model_at(point)
-        prior = self.normaliser.surrogate(model, self.sampler, chains.normaliser)
-        energy = self.sampler.energy(model, chains.posterior)
-        return energy, model.likelihood.log_normaliser() + prior
+        log_z = self.normaliser.bend if for_curvature else self.normaliser.surrogate
+        energy = self.sampler.energy(model, chains.posterior) + model.likelihood.log_normaliser()
+        return energy + log_z(model, self.sampler, chains.normaliser)
 
-    def energy(self, point: Named, chains: Chains) -> Scalar:
-        """The loss without its normalisers."""
-        return self.energies(point, chains)[0] + self._smooth_penalty(point)
-
-    def loss(self, point: Named, chains: Chains) -> Scalar:
+    def loss(self, point: Named, chains: Chains, *, for_curvature: bool = False) -> Scalar:
         """By Fisher's identity its mean gradient is that of −log p(y)."""
-        return total(self.energies(point, chains)) + self._smooth_penalty(point)
+        return self.joint(point, chains, for_curvature=for_curvature) + self._smooth_penalty(point)
 
     def _smooth_penalty(self, point: Named) -> Real:
         values = self.coordinates.decode(point)

@@ -12,8 +12,8 @@ from jaxsapg._core.modules import replace
 from jaxsapg._core.status import NAMES, Status
 from jaxsapg._core.streaming import Histogram
 from jaxsapg._storage.archive import read_archive, write_archive
-from jaxsapg._storage.description import described, fields_of
 from jaxsapg.estimation import Fit, Trace
+from jaxsapg.io._description import described, fields_of
 from jaxsapg.models import Model
 from jaxsapg.noise import Detector, Readings
 from jaxsapg.restoration import Restoration

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Scalar
 
 from jaxsapg._core.arrays import Real, Shape, as_float, lifted
-from jaxsapg._core.checks import check_finite
+from jaxsapg._core.checks import check_finite, check_kind
 from jaxsapg._core.modules import replace
 from jaxsapg.likelihoods._base import Likelihood
 from jaxsapg.operators import Basis, Gram, Identity, Mask, Operator
@@ -66,7 +66,9 @@ class Observation(Likelihood):
         return self.operator.adjoint(self.masked(self.loss_grad(self.operator(x))))
 
     def curvature(self) -> Gram:
-        return self.operator.pull_back(self.loss_curvature().scaled(self.masked(jnp.ones(()))))
+        bound = self.loss_curvature()
+        check_kind("loss_curvature", bound, Gram, "Gram(2.0, exact=False)")
+        return self.operator.pull_back(bound.scaled(self.masked(jnp.ones(()))))
 
     def smoothed_energy(self, x: Array) -> Scalar:
         return jnp.sum(self.masked(self.smoothed_loss(self.operator(x))))

@@ -51,7 +51,7 @@ class Model(eqx.Module):
     def energy(self, x: PyTree[ArrayLike]) -> Scalar:
         """f(x) + θ·g(x): the MAP objective, −log p(x | y) up to a constant."""
         require_known(self)
-        signal = self.pack(x)
+        signal = self._checked("x", x)
         return total([self.likelihood.energy(signal), *(t.value(signal) for t in self.terms())])
 
     def log_density(self, x: PyTree[ArrayLike]) -> Scalar:
@@ -75,9 +75,7 @@ class Model(eqx.Module):
         """A first iterate, packed: this position once checked, or a rough fit to the data."""
         if position is None:
             return at_starts(self.likelihood).initial_position()
-        x = self.pack(position)
-        if x.shape != self.shape:
-            raise ValueError(f"position has shape {x.shape} but the signal has {self.shape}")
+        x = self._checked("position", position)
         check_finite("position", x)
         return x
 
@@ -85,3 +83,9 @@ class Model(eqx.Module):
         """A copy in which each `Unknown` has a start that suits the data and the signal x."""
         likelihood, prior = self.likelihood.with_starts(), self.prior.with_starts(x)
         return replace(self, likelihood=likelihood, prior=prior)
+
+    def _checked(self, name: str, signal: Any) -> Array:
+        x = self.pack(signal)
+        if x.shape != self.shape:
+            raise ValueError(f"{name} has shape {x.shape} but the signal has {self.shape}")
+        return x

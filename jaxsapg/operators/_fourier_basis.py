@@ -1,6 +1,7 @@
 """The Fourier basis of real arrays, stored as the half spectrum."""
 
 import math
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxsapg._core.arrays import Shape, along, as_shape, total
+from jaxsapg._core.arrays import Shape, along, as_axes, as_shape, total
 from jaxsapg._core.random import normal_pair
 from jaxsapg.operators._gram import Basis
 
@@ -16,13 +17,17 @@ from jaxsapg.operators._gram import Basis
 class Fourier(Basis):
     """`rfftn` over some axes, weighted so that the half spectrum has the norm of the array.
 
-    Attributes:
+    Args:
         shape: The shape of the arrays.
-        axes: The 1 to 3 axes to transform, counted from 0.
+        axes: The 1 to 3 axes to transform. Default: all.
     """
 
-    shape: Shape = eqx.field(static=True, converter=as_shape)
-    axes: Shape = eqx.field(static=True, converter=lambda axes: tuple(sorted(axes)))
+    shape: Shape = eqx.field(static=True)
+    axes: Shape = eqx.field(static=True)
+
+    def __init__(self, shape: int | Iterable[int], axes: Iterable[int] | None = None):
+        self.shape = as_shape(shape)
+        self.axes = tuple(sorted(as_axes(axes, len(self.shape))))
 
     @property
     def spectrum_shape(self) -> Shape:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxsapg._core.arrays import Shape, as_float, lifted
+from jaxsapg._core.checks import check_broadcasts
 from jaxsapg._core.random import normal
 
 Spectral = Callable[[Array], Array]
@@ -86,6 +87,8 @@ class Gram(eqx.Module):
 
     def apply(self, function: Spectral, coordinates: Array) -> Array:
         """function(matrix) times a vector, both given and returned as coordinates."""
+        cure = "A Fourier basis has the half spectrum of rfftn."
+        check_broadcasts("a Gram's values", self.values, coordinates.shape, cure)
         return lifted(function(self.values), coordinates.ndim) * coordinates
 
     def __add__(self, other: "Gram") -> "Gram":

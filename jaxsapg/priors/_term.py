@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from jaxsapg._core.arrays import add_scaled, held, squared_norm, total
+from jaxsapg._core.checks import check_kind
 from jaxsapg.operators import Gram, Identity, Operator
 from jaxsapg.priors._infimal import InfimalConvolution
 from jaxsapg.priors._penalties import Field, Penalty, SmoothPenalty
@@ -45,7 +46,9 @@ class Term(eqx.Module):
     def curvature(self) -> Gram:
         """An upper bound on the Hessian in x."""
         assert isinstance(self.penalty, SmoothPenalty)
-        return self.operator.pull_back(self.penalty.curvature())
+        bound = self.penalty.curvature()
+        check_kind("a penalty's curvature", bound, Gram, "Gram(2.0, exact=False)")
+        return self.operator.pull_back(bound)
 
     def prox(self, x: Array, step: Scalar, iterations: int = 100) -> Array:
         """argminᵤ φ(Lu) + ‖u − x‖² / (2·step): exact if L is orthogonal, and else iterated."""

@@ -84,7 +84,8 @@ def _judged(
         dark = problem.floor
         if dark is None:
             dark = detector.per_channel(detector.background, scene.ndim)
-        factor = _lost_flux(observed, prediction.clip(detector.lower, detector.upper), dark)
+        lower = -np.inf if detector.lower is None else detector.lower
+        factor = _lost_flux(observed, prediction.clip(lower, detector.upper), dark)
         scene, prediction = (dark + factor * (field - dark) for field in (scene, prediction))
 
     residual, outliers = observed.y - prediction, None

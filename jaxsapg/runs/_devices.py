@@ -31,7 +31,12 @@ def mesh_for(devices: Devices) -> Mesh | None:
 
 def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh | None) -> Any:
     """function(shared, row) for each row along the first axis. Every process gets all results."""
-    return _compiled(function, mesh)(Wrapped(shared, eqx.is_array_like), rows)
+    return _compiled(function, mesh)(Wrapped(shared, _is_traced), rows)
+
+
+def _is_traced(leaf: Any) -> bool:
+    """Whole numbers are not, since users' parts hold shapes and counts in them."""
+    return eqx.is_array(leaf) or isinstance(leaf, float)
 
 
 @functools.cache

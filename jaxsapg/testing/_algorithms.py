@@ -40,6 +40,12 @@ def check_sampler(sampler: Sampler, *, bias: float = 0.0, steps: int = 4000) -> 
         steps: Of each of 64 chains.
     """
     (mean, covariance), model = _exact_moments(), _deblurring()
+    state = sampler.init(model, _Y)
+    stepped = jax.eval_shape(lambda: sampler.step(jax.random.key(0), model, state))
+    require(
+        len({jax.tree.structure(stepped), jax.tree.structure(state)}) == 1,
+        "step must return a State with the same basis and kind of memory as init gives",
+    )
     posterior = sample(
         jax.random.key(0), model, sampler, steps=steps, chains=_CHAINS, keep_samples=True
     )
@@ -61,7 +67,6 @@ def check_sampler(sampler: Sampler, *, bias: float = 0.0, steps: int = 4000) -> 
         )
         require(error.max() < 0.05, "the chains mix too slowly to be judged; raise steps")
 
-    state = sampler.init(model, _Y)
     slope = jax.grad(lambda theta: sampler.energy(_deblurring(theta), state))(_THETA)
     assert_close(state.position, _Y, "init does not start at the position")
     assert_close(slope, np.sum(_Y**2) / 2, "energy has the wrong derivative in θ")

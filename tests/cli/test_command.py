@@ -43,6 +43,7 @@ def test_the_command_writes_what_the_function_returns(folder, capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_photon_noise_is_named_in_the_line_the_summary_and_the_report(folder, capsys, rng):
     np.save("counts.npy", 100 + 4 * rng.poisson(np.kron(Y, np.ones((2, 2))) / 8))
     assert restore("counts.npy", "--offset", "100") == 0
@@ -147,6 +148,7 @@ def test_a_files_name_stays_text_in_a_self_contained_report(folder):
     assert len(sources) == 3 and all(source.startswith("data:image/png") for source in sources)
 
 
+@pytest.mark.slow
 def test_the_demo_runs_again_without_replacing_its_results(folder):
     assert main(["demo", "--no-cache"]) == main(["demo", "--no-cache"]) == 0
     summary = json.loads((folder / "jaxsapg-demo-2/result.json").read_text())

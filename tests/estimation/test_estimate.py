@@ -73,6 +73,7 @@ def test_laplace_denoising_matches_the_closed_form(snr_db, tolerance, key, rng):
     )
 
 
+@pytest.mark.slow
 def test_the_start_and_the_units_do_not_matter(key):
     reference = float(js.estimate(key, tv_model(js.Unknown(0.03))).params["theta"])
     for factor in (0.01, 100):
@@ -84,6 +85,7 @@ def test_the_start_and_the_units_do_not_matter(key):
         assert fit.params["theta"] * scale == pytest.approx(reference, rel=0.02)
 
 
+@pytest.mark.slow
 def test_vmap_agrees_with_separate_calls_and_new_data_compile_nothing(key, compilations):
     models, keys = [tv_model(seed=seed) for seed in range(3)], list(jax.random.split(key, 3))
     js.estimate(keys[0], models[0])
@@ -99,12 +101,14 @@ def test_vmap_agrees_with_separate_calls_and_new_data_compile_nothing(key, compi
     assert "3 converged" in repr(together)
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_error_is_the_spread_over_seeds(key):
     fits = [js.estimate(k, tv_model()) for k in jax.random.split(key, 30)]
     spread = np.std([fit.params["theta"] for fit in fits])
     assert 0.5 < np.mean([fit.monte_carlo_error["theta"] for fit in fits]) / spread < 1.6
 
 
+@pytest.mark.slow
 def test_other_parts_reach_the_same_estimate(key):
     reference = float(js.estimate(key, tv_model()).params["theta"])
     adam = js.estimate(
@@ -135,6 +139,7 @@ def test_the_published_recipe_follows_its_formulas(key):
     assert fit.sampler.step_size(fit.model) == pytest.approx(0.98 / (1 / SIGMA**2 + 1 / 2))
 
 
+@pytest.mark.slow
 def test_the_published_recipe_finds_the_noise_in_stages(key):
     fit = js.estimate(
         key, tv_model(sigma=js.Unknown(7.0, lower=0.3, upper=10)), estimation.published()
@@ -144,6 +149,7 @@ def test_the_published_recipe_finds_the_noise_in_stages(key):
         js.estimate(key, tv_model(sigma=None), estimation.published())
 
 
+@pytest.mark.slow
 def test_the_status_tells_how_it_ended(key):
     assert js.estimate(key, tv_model(js.Unknown(upper=1e-3))).status == js.Status.on_bound
     # Steps so small that θ is still drifting must not pass for convergence.
@@ -159,6 +165,7 @@ def test_the_status_tells_how_it_ended(key):
     assert np.isfinite(fit.params["theta"])
 
 
+@pytest.mark.slow
 def test_two_chains_match_quadrature_on_an_inhomogeneous_prior(key, rng):
     grid = np.linspace(-8, 8, 801)
 
@@ -175,6 +182,7 @@ def test_two_chains_match_quadrature_on_an_inhomogeneous_prior(key, rng):
     )
 
 
+@pytest.mark.slow
 def test_level_weights_are_recovered_within_their_error_bars_and_fixed_ones_stay(key, rng):
     wavelet, true = operators.Wavelet((64, 64), "db2", 3), np.array([2.0, 0.7, 0.2, 0.05])
     y = wavelet.T(
@@ -191,6 +199,7 @@ def test_level_weights_are_recovered_within_their_error_bars_and_fixed_ones_stay
     assert (found[3], errors[3]) == (pytest.approx(0.05), 0)
 
 
+@pytest.mark.slow
 def test_the_pseudo_likelihood_gives_each_part_its_own_dimension(key, rng):
     y = rng.laplace(size=3000)
     model = js.Model(
@@ -206,6 +215,7 @@ def log_joint(x, y, params):
     return -(jnp.sum((x["z"] - params["mean"][None]) ** 2) + jnp.sum((y - x["z"]) ** 2)) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["none", "smooth", "proximal"])
 def test_a_latent_model_is_estimated_under_each_kind_of_penalty(penalty, key, rng):
     y = np.array([1.0, 0.0, -0.6]) + np.sqrt(2) * rng.standard_normal((400, 3))
@@ -234,6 +244,7 @@ def test_a_latent_model_is_estimated_under_each_kind_of_penalty(penalty, key, rn
         )
 
 
+@pytest.mark.slow
 def test_the_width_of_a_psf_matches_the_exact_maximiser(key, rng):
     y = ndimage.gaussian_filter(
         rng.normal(0, 10, (48, 48)), 1.2, mode="wrap"
@@ -252,6 +263,7 @@ def test_the_width_of_a_psf_matches_the_exact_maximiser(key, rng):
     np.testing.assert_allclose([fit.params["theta"], fit.params["width"]], exact, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_exact_score_of_the_split_model_finds_rho(key, rng):
     y = rng.normal(0, np.sqrt(1 + 2 + 0.5), 20_000)
     model = js.Model(

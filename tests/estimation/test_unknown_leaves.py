@@ -31,6 +31,7 @@ class TwoTaps(eqx.Module):
         return self.taps[0] * x + self.taps[1] * jnp.roll(x, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -79,6 +80,7 @@ def test_the_weights_of_a_prior(key, rng):
     np.testing.assert_allclose(fit.params["weights"], 1 / (np.mean(y**2, 0) - 0.09), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_noise_level_for_each_channel(key, rng):
     y = rng.standard_normal((1000, 2)) * [1.5, 3.0]
     data = likelihoods.Gaussian(y, sigma=js.Unknown([1.0, 1.0]))
@@ -99,9 +101,11 @@ def test_the_degrees_of_heavy_tailed_noise(key, rng):
 @pytest.mark.slow
 def test_a_denoiser(key, rng):
     y = rng.normal(0, 2, N)
-    shrink = jax.tree_util.Partial(lambda factor, x: factor * x, js.Unknown(0.5, upper=0.99))
+    shrink = jax.tree_util.Partial(
+        lambda factor, x: factor * x, js.Unknown(0.5, upper=0.99, scale="linear")
+    )
     model = js.Model(likelihoods.Gaussian(y, sigma=0.5), priors.Denoiser(shrink, 1.0))
-    (factor,) = js.estimate(key, model, stop=STOP).params.values()
+    factor = js.estimate(key, model, stop=STOP).params["denoise.0.0"]
     assert 1 / (1 - factor) == pytest.approx(np.mean(y**2) - 0.25, rel=0.03)
 
 
@@ -169,3 +173,13 @@ def test_minibatches_find_the_maximiser_for_all_the_signals(key, rng):
     shorter = js.Model(likelihoods.Gaussian(signals[0, 1:], sigma=1.0), priors.Quadratic())
     with pytest.raises(ValueError, match="model 12 differs"):
         js.estimate(key, [*models, shorter])
+
+
+def test_a_weight_on_the_linear_scale(key, rng):
+    y = rng.normal(0, 2, N)
+    model = js.Model(
+        likelihoods.Gaussian(y, sigma=0.5), priors.Quadratic(js.Unknown(0.1, scale="linear"))
+    )
+    assert js.estimate(key, model).params["theta"] == pytest.approx(
+        1 / (np.mean(y**2) - 0.25), rel=0.01
+    )

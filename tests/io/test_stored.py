@@ -16,6 +16,7 @@ from tests.truth import PSF, photograph
 # every release must open them.
 FORMAT_1 = Path(__file__).parents[1] / "stored" / "1"
 FORMAT_2 = FORMAT_1.with_name("2")
+FORMAT_3 = FORMAT_1.with_name("3")
 RECORDS = ("noise", "readings")
 UNKNOWN = runs_script.model()
 
@@ -72,9 +73,18 @@ def test_a_restoration_of_format_2_still_opens():
     ]
 
 
-@pytest.mark.parametrize("run", ["chain", "study"])
-def test_checkpoints_of_format_1_still_resume(run, tmp_path):
-    path = shutil.copy(FORMAT_1 / f"{run}-checkpoint.npz", tmp_path)
+def test_results_of_format_3_still_open():
+    fit, posterior = (js.io.load(FORMAT_3 / f"{name}.npz") for name in ("fit", "posterior"))
+    assert fit.result.converged and fit.seed.tolist() == [0, 0] and fit.settings["warmup"] == 0
+    assert np.all(posterior.result.interval()[0] < posterior.result.mean)
+
+
+@pytest.mark.parametrize(
+    ("version", "run"),
+    [("1", "chain"), ("1", "study"), ("3", "chain"), ("3", "study"), ("3", "estimation")],
+)
+def test_earlier_checkpoints_still_resume(version, run, tmp_path):
+    path = shutil.copy(FORMAT_1.with_name(version) / f"{run}-checkpoint.npz", tmp_path)
     resumed, fresh = getattr(runs_script, run)(checkpoint=path), getattr(runs_script, run)()
     for name in fresh:
         np.testing.assert_allclose(resumed[name], fresh[name], rtol=5e-3, atol=5e-3)

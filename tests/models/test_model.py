@@ -45,6 +45,10 @@ def test_weights_and_levels_broadcast_along_the_last_axes(rng):
         (lambda: js.Unknown(np.ones(3), scale="positive_definite"), "square matrix"),
         (lambda: js.Unknown(js.operators.Identity(3)), "no arrays"),
         (lambda: js.operators.Convolution(js.Unknown(), 8), "kernel needs a starting value"),
+        (
+            lambda: js.Model(likelihoods.Gaussian(Y, sigma=1), priors.Sum()).energy(Y[:, None]),
+            "x has shape",
+        ),
         (lambda: priors.Box(js.Unknown(1.0)), "cannot be Unknown"),
     ],
 )

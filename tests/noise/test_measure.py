@@ -145,6 +145,7 @@ def test_what_cannot_be_measured_is_refused():
         js.noise.measure(SMALL, form="poisson")
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_the_gaussian_of_the_detectors_own_draws(rng):
     shape, frequencies = (2, 6, 7), np.arange(18) / 24
     spectrum = (0.2 + np.exp(-20 * frequencies**2))[:, None, None] * np.array([[1, 0.4], [0.4, 1]])
@@ -165,6 +166,7 @@ def test_the_likelihood_is_the_gaussian_of_the_detectors_own_draws(rng):
     assert np.linalg.eigvalsh(hessian).max() <= likelihood.curvature().largest
 
 
+@pytest.mark.slow
 def test_the_likelihood_serves_estimate_and_sample(key, rng):
     y = 3 * rng.standard_normal((64, 64)) + filtered_noise(rng, (64, 64))
     measured = js.noise.measure(filtered_noise(rng, (256, 256)))

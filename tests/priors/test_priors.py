@@ -73,6 +73,7 @@ def test_each_closed_form_of_log_z_passes_the_check(make, value):
     testing.check_log_normaliser(make, value, (2, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRIORS)
 def test_no_nearby_point_beats_the_proximal_map(name, rng):
     prior, x, step = PRIORS[name], jnp.asarray(rng.normal(size=SHAPE)), 0.6

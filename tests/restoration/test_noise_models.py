@@ -47,6 +47,7 @@ def demosaiced(image):
     return np.where(sites, image, filled)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "record"),
     [
@@ -72,6 +73,7 @@ def test_a_picture_that_is_all_texture_is_not_harmed(rng):
     assert mse_db(js.restore(y).image, truth) < mse_db(y, truth) + 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["auto", "poisson"])
 @pytest.mark.parametrize(
     ("peak", "gain", "offset", "read"),
@@ -103,6 +105,7 @@ def test_plain_counts_have_a_gain_of_one_and_a_given_offset_is_removed(rng):
     np.testing.assert_allclose(shifted.image, plain.image, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_deblurring_does_not_ring_below_the_background(rng):
     y = 200 + rng.poisson(ndimage.gaussian_filter(3000 * (CELLS > 0.5), 2, output=float) + 5)
     free = js.restore(y, psf="gaussian:2", nonnegative=False)
@@ -119,6 +122,7 @@ def test_white_noise_is_bounded_only_on_request(rng):
     assert 3 <= js.restore(y, nonnegative=True, background=3).image.min() < 3.01
 
 
+@pytest.mark.slow
 def test_error_bars_follow_the_brightness(rng):
     truth = 30 * CELLS + 1
     out = js.restore(rng.poisson(truth), uncertainty=True)
@@ -127,6 +131,7 @@ def test_error_bars_follow_the_brightness(rng):
     assert out.std[bright].mean() > 3 * out.std[truth < 2].mean()
 
 
+@pytest.mark.slow
 def test_white_noise_that_was_assumed_wrongly_is_no_good_fit(rng):
     y = rng.poisson(20 * CELLS + 1)
     with pytest.warns(js.RestorationWarning, match="shows photon noise"):
@@ -144,6 +149,7 @@ def test_theta_is_refined_only_under_noise_that_the_image_bears_out(rng):
     assert mse_db(right.image, CAMERA) < mse_db(wrong.image, CAMERA) < mse_db(forced.image, CAMERA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("psf", ["gaussian:2.5", "motion:9,30"])
 def test_a_wrong_psf_is_no_good_fit(psf, rng):
     y = ndimage.gaussian_filter(CAMERA, 1.5) + rng.standard_normal(CAMERA.shape)
@@ -164,6 +170,7 @@ def test_a_residual_that_is_too_large_at_one_brightness_is_no_good_fit(rng):
         js.restore(y, sigma=1, theta=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [10, 40])
 def test_a_cartoon_gets_nearly_the_best_weight(sigma, rng):
     truth = 255 * skimage.data.shepp_logan_phantom()[8:392:2, 8:392:2]

@@ -68,6 +68,7 @@ def test_a_point_source_stays_on_its_pixel(psf, rng):
     assert image[20, 31] > 900
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["wavelet", "tgv"])
 def test_the_other_priors_restore_about_as_well(plain, prior):
     out = js.restore(Y, psf=PSF, prior=prior)
@@ -84,6 +85,7 @@ def test_missing_pixels_are_filled_in(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_noise_map_beats_a_single_level(rng):
     levels = np.where(rng.random(Y.shape) < 0.3, 30.0, SIGMA)
     y = Y + np.sqrt(levels**2 - SIGMA**2) * rng.standard_normal(Y.shape)
@@ -93,6 +95,7 @@ def test_a_noise_map_beats_a_single_level(rng):
     )
 
 
+@pytest.mark.slow
 def test_outliers_are_found_and_ignored(rng):
     hit = rng.random(Y.shape) < 0.05
     y = np.where(hit, rng.uniform(0, 255, Y.shape), Y)
@@ -112,6 +115,7 @@ def test_photon_counts_give_a_non_negative_image_in_the_datas_units(rng):
     assert mse_db(out.image / 2, TRUTH) < mse_db(2 * (counts - 3), TRUTH) - 2
 
 
+@pytest.mark.slow
 def test_the_width_of_a_gaussian_psf_is_estimated(rng):
     blurred = ndimage.gaussian_filter(skimage.data.camera().astype(float), 2)[100:196, 190:286]
     out = js.restore(blurred + 2 * rng.standard_normal(blurred.shape), psf="gaussian")
@@ -119,6 +123,7 @@ def test_the_width_of_a_gaussian_psf_is_estimated(rng):
     assert out.psf.sum() == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_radius_of_a_disk_is_found_far_from_the_usual_start(rng):
     blurred = ndimage.convolve(skimage.data.camera().astype(float), js.psf.disk(5))[
         100:196, 190:286
@@ -139,6 +144,7 @@ def test_error_bars_have_the_size_of_the_errors():
     ]
 
 
+@pytest.mark.slow
 def test_colour_signals_and_volumes(rng):
     colour = skimage.data.astronaut()[90:131, 200:237].astype(float)
     steps = np.repeat(rng.normal(0, 50, 11), 23)[:251]
@@ -155,12 +161,14 @@ def test_colour_signals_and_volumes(rng):
         )
 
 
+@pytest.mark.slow
 def test_patches_give_the_theta_of_the_whole_image(rng):
     y = skimage.data.camera()[::2, ::2] + 5 * rng.standard_normal((256, 256))
     whole, patches = (js.restore(y, refine=False, patches_above=n) for n in (2**19, 2**14))
     assert patches.theta == pytest.approx(whole.theta, rel=0.1)
 
 
+@pytest.mark.slow
 def test_measured_psfs(plain, rng):
     noisy = 1000 * np.pad(PSF, 1) + rng.normal(0, 0.5, (7, 7))
     assert (
@@ -172,6 +180,7 @@ def test_measured_psfs(plain, rng):
     assert mse_db(strip.image, TRUTH[:3]) < mse_db(Y[:3], TRUTH[:3]) + 1
 
 
+@pytest.mark.slow
 def test_noise_that_jpeg_has_smoothed_is_not_amplified(rng):
     scene, inside = skimage.data.camera().astype(float), np.s_[100:196, 190:286]
     y = ndimage.gaussian_filter(scene, 2)[inside] + rng.standard_normal((96, 96))
@@ -185,6 +194,7 @@ def test_noise_that_jpeg_has_smoothed_is_not_amplified(rng):
         assert mse_db(out.image, scene[inside]) < mse_db(y, scene[inside]) - 2
 
 
+@pytest.mark.slow
 def test_what_looks_wrong_is_said(rng):
     with pytest.warns(js.RestorationWarning, match="not white"):
         assert "not white" in js.restore(Y, psf=np.ones((5, 5)), sigma=0.5, theta=1.0).misfit

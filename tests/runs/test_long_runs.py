@@ -25,6 +25,7 @@ def uninterrupted():
     return {"chain": runs_script.chain(), "study": runs_script.study()}
 
 
+@pytest.mark.slow
 def test_replicates_equal_separate_calls(uninterrupted, capsys):
     separate = [
         jax.jit(runs_script.fit)(key)["theta"] for key in jax.random.split(jax.random.key(2), 7)
@@ -35,6 +36,7 @@ def test_replicates_equal_separate_calls(uninterrupted, capsys):
     assert "replicates" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("run", "save"), [("chain", 8), ("study", 3)])
 def test_a_run_killed_while_saving_resumes_bit_for_bit(run, save, uninterrupted, tmp_path):
     path = tmp_path / "run.npz"
@@ -59,11 +61,13 @@ def assert_single_device_results(path, devices, uninterrupted):
         np.testing.assert_allclose(found[name], expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_results_of_one(uninterrupted, tmp_path):
     assert start("devices", tmp_path / "out.npz", devices=4).wait(300) == 0
     assert_single_device_results(tmp_path / "out.npz", 4, uninterrupted)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one(uninterrupted, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -25,6 +25,7 @@ def posterior():
     return js.sample(jax.random.key(0), MODEL, steps=12_006, thin=2, chains=3, **options)
 
 
+@pytest.mark.slow
 def test_streamed_statistics_equal_those_of_the_kept_samples(posterior):
     samples = np.asarray(posterior.samples, float)
     assert samples.shape == (3, 6003, 4, 4)
@@ -49,6 +50,7 @@ def test_streamed_statistics_equal_those_of_the_kept_samples(posterior):
     assert np.mean(energies <= posterior.hpd_threshold(0.8)) == pytest.approx(0.8, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_agrees_on_the_effective_sample_size(posterior):
     import arviz
@@ -59,6 +61,7 @@ def test_arviz_agrees_on_the_effective_sample_size(posterior):
     )
 
 
+@pytest.mark.slow
 def test_every_plot_draws_what_it_is_given(posterior):
     figures = {
         "Standard deviation scale 2": posterior.plot(),
@@ -72,6 +75,7 @@ def test_every_plot_draws_what_it_is_given(posterior):
         assert figure._repr_png_().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_long_float32_run_keeps_its_accuracy_far_from_zero(key):
     model = js.Model(likelihoods.Gaussian(np.full(4, 3000.0), sigma=0.1), priors.Sum())
     posterior = js.sample(key, model, samplers.exact_gaussian(), steps=400_000, burn_in=0)
@@ -79,6 +83,7 @@ def test_a_long_float32_run_keeps_its_accuracy_far_from_zero(key):
     np.testing.assert_allclose(posterior.std, 0.1, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_memory_grows_only_by_the_scalar_traces(key):
     model = js.Model(likelihoods.Gaussian(np.zeros((64, 64)), sigma=1.0), priors.L1(1.0))
 
@@ -111,6 +116,7 @@ def log_joint(x, y, params):
     return -jnp.sum((x["a"] - y) ** 2) - x["b"] ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
 @pytest.mark.parametrize(
     "model",

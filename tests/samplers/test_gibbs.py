@@ -38,6 +38,7 @@ def last_state(key, model, sampler, steps, position=None):
     return jax.lax.scan(step, sampler.init(model, position), jax.random.split(key, steps))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "weights", "sampler"),
     [
@@ -153,6 +154,7 @@ def scale_mixture_p_value(kernel, student=False):
     return least_p_value(quantities(true, x), quantities(*jax.device_get(after)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "student"),
     [
@@ -167,6 +169,7 @@ def test_scale_mixture_samplers_keep_the_joint_law(kernel, student):
     assert scale_mixture_p_value(kernel, student) > 0.01
 
 
+@pytest.mark.slow
 def test_the_joint_test_catches_the_misprinted_power_of_gamma(monkeypatch):
     monkeypatch.setattr(priors.Quadratic, "mean_energy", lambda self, shape: -N / 2)
     assert scale_mixture_p_value(samplers.auxiliary()) < 1e-6
@@ -224,11 +227,13 @@ def multichannel_p_value(proposal):
     return least_p_value(quantities(x, theta, correlation), quantities(*jax.device_get(after)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("proposal", ["mala", "random_walk"])
 def test_the_multichannel_sampler_keeps_the_joint_law(proposal):
     assert multichannel_p_value(proposal) > 0.01
 
 
+@pytest.mark.slow
 def test_the_joint_test_catches_the_misprinted_shape_of_the_scales(monkeypatch):
     monkeypatch.setattr(SubbandLaw, "mean_energy", lambda self: 3 / (2 * self.shapes))
     assert multichannel_p_value("random_walk") < 1e-6

@@ -53,11 +53,17 @@ def test_blackjax_finds_the_exact_maximiser(name, key, rng):
     model = js.Model(
         likelihoods.Gaussian(y, operators.Convolution(PSF, y.shape), 0.5), priors.Quadratic()
     )
-    fit = js.estimate(key, model, sampler=samplers.from_blackjax(getattr(blackjax, name)))
+    fit = js.estimate(
+        key,
+        model,
+        sampler=samplers.from_blackjax(getattr(blackjax, name)),
+        stop=js.estimation.Settled(0.005),
+    )
     assert fit.converged
     assert fit.params["theta"] == pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.slow
 def test_blackjax_samples_a_prior_with_corners_once_it_is_smoothed(key):
     model = js.Model(likelihoods.Gaussian([0.0, 1.0], sigma=0.7), priors.TotalVariation(2.0))
 
@@ -70,6 +76,25 @@ def test_blackjax_samples_a_prior_with_corners_once_it_is_smoothed(key):
     exact = moments(energy, np.linspace(-4, 5, 901))
     np.testing.assert_allclose([posterior.mean, posterior.std], exact, atol=0.008)
     assert posterior.traces["acceptance"].mean() == pytest.approx(0.7, abs=0.04)
+
+
+class Plain(samplers.Sampler):
+    """With ordinary Python values as fields."""
+
+    repeats: int
+    length: float
+    noise: object
+
+    def step(self, key, model, state):
+        x = state.position
+        for each in jax.random.split(key, self.repeats):
+            x += self.length * jax.grad(model.log_density)(x)
+            x += (2 * self.length) ** 0.5 * self.noise(each, x.shape)
+        return samplers.State(x)
+
+
+def test_a_sampler_needs_only_a_step():
+    testing.check_sampler(Plain(3, 0.02, jax.random.normal), bias=0.06)
 
 
 def test_mistakes_are_named(key):

@@ -80,6 +80,7 @@ def error(posterior):
     ).max()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
 @pytest.mark.parametrize(
     "make",
@@ -95,6 +96,7 @@ def test_the_bias_against_quadrature_shrinks_with_the_step(make, key):
     assert fine < min(0.01, coarse / 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
     [samplers.proximal_mala(samplers.Huber(2.0)), samplers.random_walk()],
@@ -108,6 +110,7 @@ def test_metropolis_samplers_are_exact_and_tune_themselves(sampler, key):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
 @pytest.mark.parametrize(
     "make",
@@ -124,6 +127,7 @@ def test_the_split_models_bias_shrinks_with_rho_and_the_step(make, key):
     assert bias(0.02) < min(0.035, bias(0.5) / 5)
 
 
+@pytest.mark.slow
 def test_the_split_gibbs_sampler_has_its_own_stationary_variance(key):
     model = js.Model(likelihoods.Split(GAUSSIAN.likelihood, 2.0), priors.Sum())
     curvature, spread = PRECISIONS / (1 + 2 * PRECISIONS), 2 / (1 + 2 * PRECISIONS)
@@ -138,6 +142,7 @@ N, KERNEL = 6, np.array([0.2, 0.5, 0.3])
 H, Y = circulant(KERNEL, (N,)), np.array([1.0, 3, -2, 0, 4, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
     [samplers.preconditioned(), samplers.split_gibbs(factor=0.03)],
@@ -155,6 +160,7 @@ def test_rao_blackwellised_moments_match_dense_algebra(sampler, key):
     assert posterior.stds["first"] == pytest.approx(np.sqrt(covariance[0, 0]), rel=0.015)
 
 
+@pytest.mark.slow
 def test_the_exact_denoiser_of_a_gaussian_prior_gives_its_smoothed_posterior(key):
     denoiser = priors.Denoiser(lambda x: x * 2 / (2 + 0.25), 0.5)
     model = js.Model(likelihoods.Gaussian(Y, operators.Convolution(KERNEL, N), 0.5), denoiser)
@@ -164,6 +170,7 @@ def test_the_exact_denoiser_of_a_gaussian_prior_gives_its_smoothed_posterior(key
     np.testing.assert_allclose(posterior.std, np.sqrt(np.diag(covariance)), rtol=0.015)
 
 
+@pytest.mark.slow
 def test_reflected_steps_sample_a_poisson_posterior(key):
     model = js.Model(likelihoods.Poisson(np.full(2000, 1.0), background=0.5), priors.L1(1.0))
     sampler = samplers.myula(samplers.MoreauYosida(0.004), reflect=True)

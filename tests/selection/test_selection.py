@@ -83,6 +83,7 @@ RULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RULES)
 def test_each_rule_matches_its_closed_form_on_ridge_regression(name, key):
     rule, expected, tolerance = RULES[name]
@@ -95,6 +96,7 @@ def test_a_rule_with_no_answer_says_so(key):
     assert selection.select(key, ridge(), selection.discrepancy(1e3)).status == js.Status.on_bound
 
 
+@pytest.mark.slow
 def test_the_evidence_matches_the_closed_form_within_its_error(key):
     models = [ridge(psf, theta) for psf, theta in zip(PSFS, (0.35, 0.25, 0.2), strict=True)]
     exact = np.array(
