@@ -1,4 +1,5 @@
 import gc
+import os
 
 import jax
 import numpy as np
@@ -6,6 +7,12 @@ import pytest
 
 # Tracing makes many short-lived objects, and each full collection walks all of JAX's caches.
 gc.set_threshold(50_000, 20, 100)
+# The tests spend most of their time compiling, and these halve it. XLA aborts on a flag that it does
+# not know, so they are tied to its version. Set XLA_FLAGS, even to nothing, to test without them.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    )
 # Some users run this way, so the whole library must.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

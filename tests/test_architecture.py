@@ -70,5 +70,5 @@ assert js.sample(jax.random.key(0), fit.model).std.dtype == np.float64
         [sys.executable, "-c", script],
         check=True,
         cwd=ROOT,
-        env=os.environ | {"JAX_ENABLE_X64": "1"},
+        env=os.environ | {"JAX_ENABLE_X64": "1", "XLA_FLAGS": ""},
     )
