@@ -7,8 +7,8 @@ import pytest
 
 # Tracing makes many short-lived objects, and each full collection walks all of JAX's caches.
 gc.set_threshold(50_000, 20, 100)
-# The tests spend most of their time compiling, and these halve it. XLA aborts on a flag that it does
-# not know, so they are tied to its version. Set XLA_FLAGS, even to nothing, to test without them.
+# The tests spend most of their time compiling, and these halve it. XLA aborts on a flag that it
+# does not know, so they are tied to its version. Set XLA_FLAGS, even empty, to test without them.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"

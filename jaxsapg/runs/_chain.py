@@ -176,12 +176,15 @@ class Chain(eqx.Module):
         self, key: PRNGKeyArray, before: State, state: State
     ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         """A draw of the signal, the fields whose moments are kept, and the values to trace."""
-        likelihood, basis = self.model.likelihood, state.basis
+        likelihood, jump = self.model.likelihood, state.coordinates - before.coordinates
         x = mean = state.position
         if isinstance(likelihood, Split):
-            relaxed = likelihood.in_basis(basis)
-            mean = basis.synthesise(relaxed.mean(state.coordinates))
-            x = mean + basis.synthesise(relaxed.spread(key))
+            # Its formulas hold in its own basis, which need not be the sampler's.
+            if not (hessian := likelihood.data_curvature()).is_diagonal_in(state.basis):
+                state = State(hessian.basis.analyse(x), hessian.basis, state.memory)
+            relaxed = likelihood.in_basis(state.basis)
+            mean = state.basis.synthesise(relaxed.mean(state.coordinates))
+            x = mean + state.basis.synthesise(relaxed.spread(key))
 
         def evaluated(functions: Functions) -> dict[str, Array]:
             values = {name: jnp.asarray(f(self.model.unpack(x))) for name, f in functions.items()}
@@ -191,7 +194,7 @@ class Chain(eqx.Module):
 
         traces = self.sampler.traced(state) | evaluated(self.traced)
         traces["log_density"] = self._log_density(state)
-        traces["squared_jump"] = squared_norm(state.coordinates - before.coordinates)
+        traces["squared_jump"] = squared_norm(jump)
         return x, {SIGNAL: mean} | evaluated(self.statistics), traces
 
     def _log_density(self, state: State) -> Scalar:

@@ -19,7 +19,9 @@ def test_unknowns_are_named_by_the_shortest_distinct_ending():
 def test_the_log_density_is_a_plain_function_for_other_libraries():
     model = js.Model(likelihoods.Gaussian(Y, sigma=0.5), priors.Quadratic(2.0))
     loss = jax.jit(jax.value_and_grad(lambda x: -model.log_density(x)))
-    found = optimize.minimize(loss, np.zeros(4), jac=True, method="CG")
+    found = optimize.minimize(
+        lambda x: jax.tree.map(np.float64, loss(x)), np.zeros(4), jac=True, method="CG"
+    )
     np.testing.assert_allclose(found.x, Y * 4 / 6, atol=1e-3)
 
 

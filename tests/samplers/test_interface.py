@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import jaxsapg as js
 from jaxsapg import likelihoods, operators, priors, samplers, testing
-from tests.truth import PSF, maximiser, moments
+from tests.truth import PSF, circulant, maximiser, moments
 
 # With the share of a variance by which each may be off: about factor/2 for Euler's step.
 SAMPLERS = {
@@ -95,6 +95,19 @@ class Plain(samplers.Sampler):
 
 def test_a_sampler_needs_only_a_step():
     testing.check_sampler(Plain(3, 0.02, jax.random.normal), bias=0.06)
+
+
+@pytest.mark.slow
+def test_a_sampler_in_pixels_serves_the_split_model(key):
+    kernel, y = np.array([0.2, 0.5, 0.3]), np.array([1.0, 3, -2, 0, 4, 1])
+    data, blur = (
+        likelihoods.Gaussian(y, operators.Convolution(kernel, 6), 0.5),
+        circulant(kernel, (6,)),
+    )
+    model = js.Model(likelihoods.Split(data, 0.8), priors.Quadratic(1.0))
+    posterior = js.sample(key, model, Plain(5, 0.05, jax.random.normal), steps=4000, chains=16)
+    exact = np.linalg.solve(blur.T @ blur / 0.25 + np.eye(6) / 1.8, blur.T @ y / 0.25)
+    np.testing.assert_allclose(posterior.mean, exact, atol=0.04)
 
 
 def test_mistakes_are_named(key):
