@@ -52,3 +52,20 @@ def test_total_variation_moves_only_the_levels_of_its_flat_pieces(rng):
         [(y - blur @ x) @ tap @ pulled - (blur @ pulled) @ tap @ x for tap in taps],
         atol=1e-2,
     )
+
+
+@pytest.mark.slow
+def test_a_start_at_the_minimiser_keeps_the_first_and_second_derivatives(rng):
+    blur, y = circulant(np.array([0.2, 0.5, 0.3]), (8,)), rng.normal(size=8)
+    inverse = np.linalg.inv(blur.T @ blur + 0.02 * np.eye(8))
+    exact, rough = inverse @ blur.T @ y, operators.Function(lambda x: blur @ x, 8)
+
+    def first_entry(theta):
+        model = js.Model(likelihoods.Gaussian(y, rough, 1.0), priors.Quadratic(theta))
+        return js.solve_map(model, tolerance=1e-4, position=exact).value[0]
+
+    for derivative in (jax.jacfwd, jax.jacrev):
+        assert derivative(first_entry)(0.02) == pytest.approx(-(inverse @ exact)[0], rel=0.01)
+    assert jax.hessian(first_entry)(0.02) == pytest.approx(
+        2 * (inverse @ inverse @ exact)[0], rel=0.01
+    )
