@@ -41,8 +41,8 @@ def solve_map(
 ) -> Solution:
     """Minimise f(x) + θ·g(x), with no smoothing. It works under `jit`, `vmap` and `grad`.
 
-    Derivatives in the data and the parameters are implicit: they take no memory for the iterations,
-    and are as accurate as the minimiser.
+    Derivatives in the data and the parameters are those of the fixed point, and take no memory for
+    the iterations. At the default tolerance they can be a few per cent off.
 
     Args:
         model: A model with no unknowns, such as the `model` of a `Fit`. If it is not convex, as
@@ -69,12 +69,11 @@ def solve_map(
 def _solve(
     model: Model, solver: Solver | None, position: Array | None, tolerance: Scalar, max_steps: Array
 ) -> Solution:
-    x = model.start(position)
-    if solver is None and model.likelihood.majorant(x) is not None:
+    if solver is None and model.likelihood.majorant(model.start(position)) is not None:
         solver = Reweighted()
     elif solver is None:
         solver = FISTA() if suits(model) else ADMM()
-    state, steps, residual = fixed_point(model, solver, x, tolerance, max_steps)
+    state, steps, residual = fixed_point(model, solver, position, tolerance, max_steps)
     status = Status.where(residual <= tolerance, Status.converged, Status.max_steps)
     status = Status.where(jnp.isfinite(residual), status, Status.diverged)
     return Solution(status, model.unpack(solver.value(model, state)), steps, residual)
