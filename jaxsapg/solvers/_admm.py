@@ -24,6 +24,7 @@ _RELAXATION = 1.8
 _ADAPTATION_STEPS = 300
 # A small penalty lengthens the moves of x, which asks for a smaller one still. This ends that.
 _LEAST_SHARE = 0.01
+_MOST_SHARE = 10.0
 
 
 class _DataPenalty(Penalty):
@@ -192,6 +193,11 @@ class ADMM(Solver):
             penalties = [jnp.clip(rho, first * _LEAST_SHARE, None) for rho, first in limits]
         size = residual(model, metric, after.coordinates, shift, dual_part)
         return after._replace(penalties=jax.lax.stop_gradient(penalties)), size
+
+    def for_derivative(self, model: Model, state: _State) -> _State:
+        # Once x has all but stopped, balancing drives a penalty up without bound.
+        limits = zip(state.penalties, _Problem(model).first_penalties(), strict=True)
+        return state._replace(penalties=[jnp.minimum(rho, _MOST_SHARE * at) for rho, at in limits])
 
     def value(self, model: Model, state: _State) -> Array:
         problem = _Problem(model)

@@ -32,3 +32,7 @@ class Solver(eqx.Module):
     def value(self, model: Model, state: Any) -> Array:
         """The x in a state. Default: the state."""
         return state
+
+    def for_derivative(self, model: Model, state: Any) -> Any:
+        """The last state with any adapted step sizes tamed, so that `step` contracts well there."""
+        return state

@@ -51,7 +51,9 @@ def _implicitly(primals: tuple, tangents: tuple) -> tuple[Ending, Ending]:
     """
     model, solver, position, tolerance, max_steps = primals
     ending, moves = fixed_point(*primals), (tangents[0], tangents[2])
-    state, counters = eqx.partition(ending.state, eqx.is_inexact_array)
+    state, counters = eqx.partition(
+        solver.for_derivative(model, ending.state), eqx.is_inexact_array
+    )
     is_moved = jax.tree.map(lambda move: move is not None, moves, is_leaf=lambda t: t is None)
     inputs, constants = eqx.partition((model, position), is_moved, is_leaf=lambda t: t is None)
     flatten, unflatten = as_vector(state)

@@ -1,6 +1,7 @@
 """Linear systems over a solver's state."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,15 @@ from jaxtyping import Array, Bool, PyTree, Scalar
 from jaxsapg._core.arrays import abs2, reciprocal, root
 
 _RESTART = 20
+# Beyond its budget, GMRES goes on while a cycle leaves less than this share of the residual.
+_WORTHWHILE = 0.7
+
+
+class _Search(NamedTuple):
+    found: Array
+    rest: Array
+    shrinkage: Scalar
+    spent: Array
 
 
 def as_vector(state: PyTree) -> tuple[Callable[[PyTree], Array], Callable[[Array], PyTree]]:
@@ -33,7 +43,7 @@ def as_vector(state: PyTree) -> tuple[Callable[[PyTree], Array], Callable[[Array
 def gmres(
     times: Callable[[Array], Array], side: Array, start: Array, aim: Scalar, budget: Array
 ) -> Array:
-    """Until the residual's norm is below `aim`, stops falling, or has cost `budget` products.
+    """Until the residual's norm is below `aim`, or levels off after `budget` products.
 
     Lineax's own derivative raises unless the residual vanishes. With a dual variable that is not
     unique, as total variation's, it levels off although the tangent of x has converged.
@@ -44,22 +54,18 @@ def gmres(
     # Its first step only measures the residual, so this is one cycle.
     cycle = lx.GMRES(rtol=0.0, atol=0.0, max_steps=2, restart=_RESTART)
 
-    def unfinished(now: tuple[Array, Array, Array]) -> Bool[Array, ""]:
-        return (jnp.linalg.norm(now[1]) > aim) & (now[2] < budget)
+    def unfinished(now: _Search) -> Bool[Array, ""]:
+        is_worthwhile = (now.spent < budget) | (now.shrinkage < _WORTHWHILE)
+        return (jnp.linalg.norm(now.rest) > aim) & (now.shrinkage < 1) & is_worthwhile
 
-    def improved(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        before, rest, spent = now
-        size = jnp.linalg.norm(rest)
-        after = (
-            before
-            + size * lx.linear_solve(matrix, rest * reciprocal(size), cycle, throw=False).value
-        )
-        left = side - times(after)
-        is_better = jnp.linalg.norm(left) < size
-        return (
-            jnp.where(is_better, after, before),
-            left,
-            jnp.where(is_better, spent + _RESTART, budget),
-        )
+    def improved(now: _Search) -> _Search:
+        size = jnp.linalg.norm(now.rest)
+        move = lx.linear_solve(matrix, now.rest * reciprocal(size), cycle, throw=False).value
+        found = now.found + size * move
+        rest = side - times(found)
+        shrinkage = jnp.linalg.norm(rest) / size
+        found = jnp.where(shrinkage < 1, found, now.found)
+        return _Search(found, rest, shrinkage, now.spent + _RESTART)
 
-    return jax.lax.while_loop(unfinished, improved, (start, side - times(start), 0 * budget))[0]
+    first = _Search(start, side - times(start), jnp.asarray(_WORTHWHILE, side.dtype), 0 * budget)
+    return jax.lax.while_loop(unfinished, improved, first).found

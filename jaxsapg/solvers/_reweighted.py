@@ -28,5 +28,8 @@ class Reweighted(Solver):
         inner, residual = ADMM().step(gaussian, state[0], done)
         return (inner, ADMM().value(gaussian, inner)), residual
 
+    def for_derivative(self, model: Model, state: Any) -> Any:
+        return ADMM().for_derivative(_majoriser(model, state[1]), state[0]), state[1]
+
     def value(self, model: Model, state: Any) -> Array:
         return state[1]

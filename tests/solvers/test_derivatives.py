@@ -69,3 +69,18 @@ def test_a_start_at_the_minimiser_keeps_the_first_and_second_derivatives(rng):
     assert jax.hessian(first_entry)(0.02) == pytest.approx(
         2 * (inverse @ inverse @ exact)[0], rel=0.01
     )
+
+
+@pytest.mark.slow
+def test_a_tight_tolerance_under_photon_noise_matches_finite_differences(rng):
+    y = np.kron(rng.uniform(1, 9, (2, 2)), np.ones((3, 3))) + 0.5 * rng.uniform(size=(6, 6))
+    aim = rng.normal(size=y.shape)
+
+    def loss(theta):
+        data = likelihoods.Poisson(y, operators.Convolution(js.psf.gaussian(0.6), y.shape))
+        model = js.Model(data, priors.TotalVariation(theta))
+        return jnp.sum(aim * js.solve_map(model, tolerance=1e-9).value)
+
+    with jax.enable_x64():
+        slope = (loss(0.2502) - loss(0.2498)) / 4e-4
+        assert jax.grad(loss)(0.25) == pytest.approx(float(slope), rel=2e-3)
