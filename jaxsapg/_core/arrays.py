@@ -16,7 +16,7 @@ Real = Array | float
 T = TypeVar("T")
 
 
-def as_float(value: Any) -> Array:
+def as_number(value: Any) -> Array:
     """Convert to JAX's default precision; complex values stay complex."""
     if isinstance(value, eqx.Module):
         raise TypeError(f"this argument takes numbers, and cannot be {type(value).__name__}(...)")
@@ -24,6 +24,17 @@ def as_float(value: Any) -> Array:
         value = np.asarray(value)
         value = value.astype(np.result_type(value.dtype, np.float32))  # native byte order too
     return jnp.asarray(value, dtype=complex if jnp.iscomplexobj(value) else float)
+
+
+def as_float(value: Any, name: str = "this argument") -> Array:
+    """The same for real values. JAX would drop an imaginary part at some later step."""
+    number = as_number(value)
+    if jnp.iscomplexobj(number):
+        raise ValueError(
+            f"{name} must be real, not complex. If the imaginary part is only rounding error, pass "
+            "the real part; for complex measurements of a real signal, use `operators.Function`"
+        )
+    return number
 
 
 def as_shape(shape: int | Iterable[int]) -> Shape:

@@ -27,15 +27,21 @@ class Status(eqx.Enumeration):
     )
     few_samples = _advice(
         "The chain is too short for its maps to be trusted: a typical pixel has fewer than 30 "
-        "effective samples. Raise `steps`, or use a sampler that mixes faster."
+        "effective samples, or an R̂ above 1.05. Raise `steps`, or use a sampler that mixes faster."
     )
     diverged = _advice(
         "The iteration produced NaN or infinity. Check that the data are finite and that a "
         "curvature bound of your own is large enough, or take smaller steps."
     )
+    unmixed = _advice(
+        "The chain has not forgotten where it started, so the result may be far off however steady "
+        "it looks. This happens in low noise with an operator that has no known structure. Allow "
+        "more steps, give the operator a `gram`, or use a sampler that mixes faster, such as "
+        "`skrock()`, or with a Gaussian prior `perturbation_optimisation()`."
+    )
 
 
-NAMES = ("converged", "max_steps", "on_bound", "few_samples", "diverged")
+NAMES = ("converged", "max_steps", "on_bound", "few_samples", "diverged", "unmixed")
 
 
 class Outcome(eqx.Module):

@@ -51,8 +51,8 @@ class Moments(NamedTuple):
         return (self.within + self.between) / jnp.maximum(sizes - 1, 1)
 
     def effective_size(self, batches: int) -> Array:
-        """By batch means. It cannot fall much below the number of batches."""
-        size = self.draws * self.variance * (batches - 1) * reciprocal(self.between)
+        """By batch means. It is near 1 for draws that vary more between batches than within."""
+        size = 1 + (batches - 1) * self.within * reciprocal(self.between)
         return jnp.minimum(size, 10 * self.draws)
 
 

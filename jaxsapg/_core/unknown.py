@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxsapg._core.arrays import as_float, concrete
+from jaxsapg._core.arrays import as_float, concrete, lifted
 from jaxsapg._core.checks import check_choice, check_finite, check_positive
 from jaxsapg._core.modules import Placeholder, replace
 
@@ -121,7 +121,7 @@ def is_unknown(leaf: Any) -> bool:
 def array_parameter(name: str, value: ArrayLike | Unknown) -> Parameter:
     """A parameter for which the library cannot choose a start."""
     if not isinstance(value, Unknown):
-        return as_float(value)
+        return as_float(value, name)
     require_starts({name: value})
     return value
 
@@ -130,7 +130,7 @@ def positive_parameter(name: str, value: ArrayLike | Unknown | None) -> Paramete
     """Check a scale parameter, where None means unknown."""
     if value is None or isinstance(value, Unknown):
         return value or Unknown()
-    check_positive(name, as_float(value), "Leave it out to have it estimated.")
+    check_positive(name, as_float(value, name), "Leave it out to have it estimated.")
     return as_float(value)
 
 
@@ -186,6 +186,19 @@ def fill(tree: T, values: Mapping[str, Any]) -> T:
 def start_of(parameter: Parameter) -> Parameter:
     """The value, or the starting value if there is one."""
     return parameter.initial if is_unknown(parameter) else parameter
+
+
+def limits_of(unknown: Unknown) -> tuple[Array, Array]:
+    """Its bounds, in the shape of its start, on which they close for each fixed component."""
+
+    def side(bound: Array | None, default: float) -> Array:
+        assert unknown.initial is not None
+        limit = jnp.full_like(unknown.initial, default if bound is None else bound)
+        if unknown.fixed is None:
+            return limit
+        return jnp.where(lifted(unknown.fixed, limit.ndim), unknown.initial, limit)
+
+    return side(unknown.lower, -jnp.inf), side(unknown.upper, jnp.inf)
 
 
 def at_starts(tree: T) -> T:

@@ -1,7 +1,6 @@
 """Saving a run as it goes, and resuming it."""
 
 import glob
-import hashlib
 import os
 import time
 from collections import Counter
@@ -10,33 +9,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from jaxsapg._storage.archive import read_archive, write_archive
+from jaxsapg._storage.identity import difference, identity_of, is_key, plain
 
 T = TypeVar("T")
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _plain(leaf: Any) -> Any:
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
-
-
-def _fingerprint(tree: PyTree) -> str:
-    """Of the values alone, in any order, so that it outlives changes to how they are nested."""
-
-    def digest(leaf: Any) -> bytes:
-        if isinstance(leaf, str):
-            return hashlib.sha256(leaf.encode()).digest()
-        values = np.asarray(_plain(leaf))
-        return hashlib.sha256(values.astype(np.result_type(values, np.float64)).tobytes()).digest()
-
-    leaves = (leaf for leaf in jax.tree.leaves(tree) if not callable(leaf))
-    return hashlib.sha256(b"".join(sorted(map(digest, leaves)))).hexdigest()
+# A run that was saved without these takes them from a fresh start.
+_ADDED_IN_FORMAT_4 = ("awaited", "watched")
 
 
 def _names(state: T, layout: Callable[[T], dict[str, Any]]) -> list[str]:
@@ -56,18 +36,22 @@ class Checkpoint:
     """A file that holds how far a run has come and its state; with no path, nothing is kept.
 
     `layout` arranges all the leaves of a state under the names that they are stored by.
+    `inputs` and `readings` identify the run.
     """
 
     def __init__(
         self,
         path: str | os.PathLike[str] | None,
         kind: str,
-        identity: PyTree,
+        inputs: PyTree,
         seconds: float,
         layout: Callable[[Any], dict[str, Any]],
+        readings: Callable[[], PyTree] = tuple,
     ):
         self.path, self.seconds, self.layout = None if path is None else Path(path), seconds, layout
-        self.header = {"kind": f"checkpoint/{kind}", "fingerprint": path and _fingerprint(identity)}
+        self.header = {"kind": f"checkpoint/{kind}"}
+        if path is not None:
+            self.header |= identity_of(inputs, readings())
         self.saved_at = time.monotonic()
 
     def resume(self, fresh: T) -> tuple[int, T]:
@@ -80,19 +64,23 @@ class Checkpoint:
             return 0, fresh
         header, arrays = read_archive(self.path)
         wanted = self._arrays(fresh)
-        if header["format_version"] < 3 and len(arrays) == len(wanted):
-            arrays = dict(zip(wanted, arrays.values(), strict=True))  # other names, in this order
-        is_same = all(header.get(name) == value for name, value in self.header.items())
-        if not is_same or _kinds(wanted) != _kinds(arrays):
+        added = _ADDED_IN_FORMAT_4 if header["format_version"] < 4 else ()
+        kept = [name for name in wanted if name not in added]
+        if header["format_version"] < 3 and len(arrays) == len(kept):
+            arrays = dict(zip(kept, arrays.values(), strict=True))  # other names, in this order
+        arrays = {name: wanted[name] for name in added if name in wanted} | arrays
+        odd = difference(header, self.header)
+        if odd or header.get("kind") != self.header["kind"] or _kinds(wanted) != _kinds(arrays):
             raise ValueError(
-                f"the checkpoint {self.path} belongs to a run with another key, model or settings; "
-                "choose another path, or delete it to start again"
+                f"the checkpoint {self.path} belongs to a run with another key, model or settings "
+                f"({odd or 'what is recorded'} differs); choose another path, or delete it to "
+                "start again"
             )
         for draft in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.part"):
             draft.unlink(missing_ok=True)  # left by a run that was killed while it saved
 
         def restored(like: Any, array: Any) -> Any:
-            if _is_key(like):
+            if is_key(like):
                 return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
             return array
 
@@ -106,7 +94,7 @@ class Checkpoint:
             self.saved_at = time.monotonic()
 
     def _arrays(self, state: PyTree) -> dict[str, Any]:
-        leaves = map(_plain, jax.tree.leaves(state))
+        leaves = map(plain, jax.tree.leaves(state))
         return dict(zip(_names(state, self.layout), leaves, strict=True))
 
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxsapg._core.arrays import as_axes, as_float, reciprocal
+from jaxsapg._core.arrays import abs2, as_axes, as_float, reciprocal
 from jaxsapg._core.checks import check_count
 from jaxsapg._core.streaming import r_hat_of
 
 
-def _draws(draws: ArrayLike) -> Float[Array, "chains draws ..."]:
+def checked_draws(draws: ArrayLike) -> Float[Array, "chains draws ..."]:
     values = jnp.atleast_2d(as_float(draws))
     if values.shape[1] < 4:
         raise ValueError(
@@ -21,21 +21,29 @@ def _draws(draws: ArrayLike) -> Float[Array, "chains draws ..."]:
     return values
 
 
+def halved(values: Array) -> Array:
+    """The two halves of each chain, as chains of their own."""
+    half = values.shape[1] // 2
+    return jnp.concatenate([values[:, :half], values[:, -half:]])
+
+
+def autocovariance(offsets: Array) -> Float[Array, "lags ..."]:
+    """About 0, and averaged over the chains."""
+    count = offsets.shape[1]
+    power = abs2(jnp.fft.rfft(offsets, 2 * count, axis=1))
+    return jnp.fft.irfft(jnp.mean(power, 0), axis=0)[:count] / count
+
+
 def autocorrelation(draws: ArrayLike) -> Float[Array, "lags ..."]:
     """ρ(k) for k = 0, 1, …, about the mean of all chains, so that their disagreement counts."""
-    values = _draws(draws)
-    count = values.shape[1]
-    power = (
-        jnp.abs(jnp.fft.rfft(values - jnp.mean(values, (0, 1), keepdims=True), 2 * count, axis=1))
-        ** 2
-    )
-    covariance = jnp.fft.irfft(jnp.mean(power, 0), axis=0)[:count]
+    values = checked_draws(draws)
+    covariance = autocovariance(values - jnp.mean(values, (0, 1), keepdims=True))
     return jnp.where(covariance[:1] > 0, covariance * reciprocal(covariance[:1]), 1)
 
 
 def effective_sample_size(draws: ArrayLike) -> Float[Array, "..."]:
     """n / (1 + 2·Σₖ ρ(k)), summed by Geyer's initial monotone sequence; n counts all chains."""
-    values = _draws(draws)
+    values = checked_draws(draws)
     rho, count = autocorrelation(values), values.shape[0] * values.shape[1]
     pairs = jax.lax.cummin(rho[:-1:2] + rho[1::2])
     time = 2 * jnp.sum(jnp.maximum(pairs, 0), 0) - 1
@@ -44,15 +52,13 @@ def effective_sample_size(draws: ArrayLike) -> Float[Array, "..."]:
 
 def split_r_hat(draws: ArrayLike) -> Float[Array, "..."]:
     """Gelman and Rubin's R̂ over the halves of each chain. Above about 1.05, they disagree."""
-    values = _draws(draws)
-    half = values.shape[1] // 2
-    halves = jnp.concatenate([values[:, :half], values[:, -half:]])
-    return r_hat_of(jnp.mean(halves, 1), jnp.var(halves, 1, ddof=1), half)
+    halves = halved(checked_draws(draws))
+    return r_hat_of(jnp.mean(halves, 1), jnp.var(halves, 1, ddof=1), halves.shape[1])
 
 
 def mean_squared_jump(draws: ArrayLike) -> Scalar:
     """The mean of ‖xₙ₊₁ − xₙ‖², in the squared units of x."""
-    jumps = jnp.diff(_draws(draws), axis=1)
+    jumps = jnp.diff(checked_draws(draws), axis=1)
     return jnp.sum(jumps**2) / (jumps.shape[0] * jumps.shape[1])
 
 
@@ -62,7 +68,7 @@ def extreme_components(draws: ArrayLike, count: int = 1) -> tuple[Array, Array]:
     Each result has shape (count, ...). With fewer draws than pixels they are extreme only within
     the span of the draws.
     """
-    values = _draws(draws)
+    values = checked_draws(draws)
     check_count("count", count)
     flat = values.reshape(values.shape[0] * values.shape[1], -1)
     _, _, directions = jnp.linalg.svd(flat - jnp.mean(flat, 0, keepdims=True), full_matrices=False)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsapg._core.arrays import lifted
-from jaxsapg._core.unknown import Unknown, start_of
+from jaxsapg._core.unknown import Unknown, limits_of, start_of
 
 Named = dict[str, Array]
 
@@ -59,17 +59,13 @@ class Coordinates(eqx.Module):
     def bounds(self) -> tuple[Named, Named]:
         """The box, which closes on the initial value of each fixed component."""
 
-        def side(unknown: Unknown, bound: Array | None, default: float) -> Array:
-            assert unknown.initial is not None
-            limit = jnp.full_like(unknown.initial, default if bound is None else bound)
+        def encoded(unknown: Unknown, side: int) -> Array:
+            limit = limits_of(unknown)[side]
             if unknown.scale == "positive_definite":
                 return jnp.tril(limit)  # the entries above the diagonal are not used
-            if unknown.fixed is not None:
-                limit = jnp.where(lifted(unknown.fixed, limit.ndim), unknown.initial, limit)
             return _SCALES[unknown.scale].encode(limit)
 
-        lower = {name: side(u, u.lower, -jnp.inf) for name, u in self.unknowns.items()}
-        upper = {name: side(u, u.upper, jnp.inf) for name, u in self.unknowns.items()}
+        lower, upper = ({n: encoded(u, side) for n, u in self.unknowns.items()} for side in (0, 1))
         return lower, upper
 
     def unit(self, point: Named, information: Named) -> Named:

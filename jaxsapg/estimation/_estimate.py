@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import as_float
+from jaxsapg._core.arrays import as_float, concrete
 from jaxsapg._core.checks import check_count, check_finite, check_key, check_kind
 from jaxsapg._core.modules import as_pytree, replace
 from jaxsapg._core.unknown import (
@@ -29,7 +29,7 @@ from jaxsapg.estimation._fit import Fit
 from jaxsapg.estimation._history import Averaging
 from jaxsapg.estimation._job import Job, Stage
 from jaxsapg.estimation._minibatches import Pool
-from jaxsapg.estimation._normalisers import Normaliser
+from jaxsapg.estimation._normalisers import Normaliser, normaliser_for
 from jaxsapg.estimation._recipes import Recipe, default_recipe
 from jaxsapg.estimation._score import Penalties
 from jaxsapg.estimation._stopping import Stopping
@@ -99,7 +99,8 @@ def estimate(
         A `Fit`. Failure is reported in its `status`, not raised.
     """
     check_key(key)
-    model, pool = _pooled(model, batch_size)
+    models, pool = _pooled(model, batch_size)
+    model = models[0]
     check_kind("recipe", recipe, Recipe | None, "estimation.scale_free()")
     if not model.unknowns:
         raise ValueError("the model has no unknowns: leave out theta or sigma, or pass Unknown()")
@@ -117,19 +118,29 @@ def estimate(
     recipe = dataclasses.replace(recipe or default_recipe(model), **given)
     x, penalties = _positions(model, pool, position), _checked(penalties or {}, model)
     started, start = _started(model, pool, recipe.defaults, x)
-    require_starts(find_unknowns(started))
+    unknowns = find_unknowns(started)
+    require_starts(unknowns)
+    _check_counts(unknowns)
     recipe.sampler.check(at_starts(started))
-    job = Job(key, started, pool, recipe, penalties, start, standard_errors)
+    # Of several priors, one that is off centre decides whether log Z has a closed form.
+    hardest = min(models, key=lambda each: bool(concrete(each.prior.is_homogeneous())))
+    normaliser = normaliser_for(fill(hardest, unknowns), recipe.normaliser)
+    job = Job(key, started, pool, recipe, normaliser, penalties, start, standard_errors)
     if not progress and checkpoint is None:
         return job.run()
     lengths = recipe.warmup, recipe.samples_per_step, recipe.max_steps, batch_size
     settings = json.dumps([*lengths, *model.unknowns], default=int)
-    identity = key, model, pool, recipe, penalties, x, settings
-    store = Checkpoint(checkpoint, "estimate", identity, checkpoint_seconds, Stage.stored)
+    inputs = {"key": key, "model": model, "models": pool, "recipe": recipe, "position": x}
+    inputs |= {"penalties": penalties, "settings": settings}
+    store = Checkpoint(
+        checkpoint, "estimate", inputs, checkpoint_seconds, Stage.stored, job.readings
+    )
     return job.run_watched(store, progress)
 
 
-def _pooled(model: Model | Sequence[Model], batch_size: int | None) -> tuple[Model, Pool | None]:
+def _pooled(
+    model: Model | Sequence[Model], batch_size: int | None
+) -> tuple[Sequence[Model], Pool | None]:
     is_list = isinstance(model, list | tuple)
     models: Any = model if is_list else [model]
     check_count("the number of models", len(models))
@@ -140,7 +151,7 @@ def _pooled(model: Model | Sequence[Model], batch_size: int | None) -> tuple[Mod
         if not is_list:
             raise ValueError("batch_size needs a list of models, one for each signal")
     size = min(batch_size or len(models), len(models))
-    return models[0], Pool(models, size) if is_list else None
+    return models, Pool(models, size) if is_list else None
 
 
 def _positions(model: Model, pool: Pool | None, position: Any) -> Array | None:
@@ -154,6 +165,16 @@ def _positions(model: Model, pool: Pool | None, position: Any) -> Array | None:
     x = jax.vmap(lambda row: model.start(row))(rows)
     check_finite("position", x)
     return x
+
+
+def _check_counts(unknowns: dict[str, Unknown]) -> None:
+    cure = (
+        "If the prior has an operator of your own, it is too ill-conditioned for its rank to be "
+        "measured: give `Function` a `rank`, or override `matrix_rank`."
+    )
+    for name, unknown in unknowns.items():
+        if unknown.information is not None:
+            check_finite(f"the information on {name}", unknown.information, cure)
 
 
 def _checked(penalties: Penalties, model: Model) -> Penalties:

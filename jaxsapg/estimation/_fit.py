@@ -97,7 +97,8 @@ def summarise(key: PRNGKeyArray, loop: Loop, run: Run, *, with_standard_errors: 
     point |= {name: jnp.where(share > 0.5, 0, point[name]) for name, share in zeros.items()}
 
     progress = loop.progress(run.iterate, history)
-    status = Status.where(run.stopped, Status.converged, Status.max_steps)
+    status = Status.where(run.awaited >= history.rows, Status.unmixed, Status.max_steps)
+    status = Status.where(run.stopped, Status.converged, status)
     status = Status.where(jnp.any(ravel_pytree(progress.on_bound)[0]), Status.on_bound, status)
     status = Status.where(run.diverged, Status.diverged, status)
 

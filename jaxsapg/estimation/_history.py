@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxsapg._core.arrays import along, reciprocal
 from jaxsapg._core.checks import check_count
 from jaxsapg.estimation._coordinates import Named
 
-# Batches cover a fifth of the averaging window each, and overlap their neighbours by half.
-_BATCH_FRACTION = 1 / 5
-_BATCHES = 9
+# A rule stops when the error is small, so with few batches it would stop when that is too low.
+_BATCHES = 64
+_MOST_CORRELATION = 0.95
 
 
 def _combine(weights: Array, rows: Array) -> Array:
@@ -107,16 +108,22 @@ class Window(eqx.Module):
         return jax.tree.map(lambda rows: _combine(self.weights, rows), table)
 
     def error(self, table: Named) -> Named:
-        """The Monte Carlo standard error of `mean`, by overlapping batch means."""
-        place = (jnp.cumsum(self.weights) - self.weights / 2)[None]
-        starts = jnp.linspace(0, 1 - _BATCH_FRACTION, _BATCHES)[:, None]
-        batches = self.weights[None] * ((place >= starts) & (place < starts + _BATCH_FRACTION))
-        mass = jnp.sum(batches, 1, keepdims=True)
-        batches = batches / jnp.where(mass > 0, mass, 1)
+        """The Monte Carlo standard error of `mean`, by batch means that follow an AR(1) law."""
+        count, reached = jnp.clip(self.count, 1, _BATCHES), jnp.cumsum(self.weights)
+        edges = jnp.minimum(jnp.arange(_BATCHES + 1) / count, 1) * reached[-1]
+        cut = jnp.searchsorted(reached, edges)
 
         def spread(rows: Array, mean: Array) -> Array:
-            variance = jnp.mean(_combine(batches, rows - mean[None]) ** 2, 0)
-            error = jnp.sqrt(variance * _BATCH_FRACTION / (1 - _BATCH_FRACTION))
-            return jnp.where(self.count > 1, error, jnp.inf)
+            offsets = rows - mean[None]
+            sums = jnp.cumsum(along(0, rows.ndim, self.weights) * offsets, 0)[cut]
+            sums -= along(0, rows.ndim, reached[cut] - edges) * offsets[cut]
+            batches = count * jnp.diff(sums, axis=0)
+            squares = jnp.sum(batches**2, 0)
+            rho = jnp.sum(batches[1:] * batches[:-1], 0) * reciprocal(squares)
+            # Taken about their own mean, the batches look less alike and less spread than they are.
+            rho = jnp.clip(rho + (1 + 4 * rho) / count, 0, _MOST_CORRELATION)
+            time = (1 + rho) / (1 - rho)
+            variance = squares / count * time / jnp.maximum(count - time, count / 4)
+            return jnp.where(self.count > 1, jnp.sqrt(variance), jnp.inf)
 
         return jax.tree.map(spread, table, self.mean(table))

@@ -9,15 +9,17 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxsapg._core.modules import replace
 from jaxsapg._core.progress import progress_bar
+from jaxsapg._core.readings import readings_of
 from jaxsapg._core.unknown import at_starts, fill, find_unknowns
 from jaxsapg._storage.checkpoint import Checkpoint
 from jaxsapg.estimation._fit import Fit, summarise
 from jaxsapg.estimation._loop import Loop, Run
 from jaxsapg.estimation._minibatches import Pool, PooledScore
-from jaxsapg.estimation._normalisers import normaliser_for
+from jaxsapg.estimation._normalisers import Normaliser
 from jaxsapg.estimation._recipes import Recipe
 from jaxsapg.estimation._score import Penalties, Score
 from jaxsapg.models import Model
+from jaxsapg.priors import Prior
 
 # A watched run comes back to Python up to this many times in each stage.
 _PAUSES = 200
@@ -40,6 +42,7 @@ class Job(eqx.Module):
     model: Model
     pool: Pool | None
     recipe: Recipe
+    normaliser: Normaliser
     penalties: Penalties
     position: Array
     with_standard_errors: bool = eqx.field(static=True)
@@ -75,6 +78,11 @@ class Job(eqx.Module):
                 bar.update(steps_done() - bar.n)
         return eqx.filter_jit(Job._summary)(self, stage)
 
+    def readings(self) -> tuple:
+        starts = at_starts(find_unknowns(self.model))
+        smooth = [p(starts[n] + 1) for n, p in self.penalties.items() if not isinstance(p, Prior)]
+        return readings_of(self.model), smooth
+
     def _loop(self, sigma: Array | None, start: Array | None = None) -> Loop:
         model, recipe = self.model, self.recipe
         if sigma is not None:
@@ -82,7 +90,7 @@ class Job(eqx.Module):
             recipe = replace(recipe, sampler=sampler)
         if start is not None:
             model = fill(model, {"sigma": replace(find_unknowns(model)["sigma"], initial=start)})
-        parts = model, recipe.sampler, normaliser_for(model, recipe.normaliser), self.penalties
+        parts = model, recipe.sampler, self.normaliser, self.penalties
         return Loop(Score(*parts) if self.pool is None else PooledScore(*parts, self.pool), recipe)
 
     def _first(self) -> Stage:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxsapg._core.arrays import add_scaled, all_finite, scaled
+from jaxsapg._core.arrays import Real, add_scaled, all_finite, scaled
 from jaxsapg._core.tuning import tuning_gain
 from jaxsapg.estimation._coordinates import Named
 from jaxsapg.estimation._history import History
@@ -38,10 +38,14 @@ class Run(NamedTuple):
     history: History
     stopped: Bool[Array, ""]
     diverged: Bool[Array, ""]
+    # After chains were found not to have mixed, the row before which the run may not stop.
+    awaited: Int[Array, ""]
 
     @property
     def is_over(self) -> Bool[Array, ""]:
-        return self.stopped | self.diverged | (self.history.rows >= self.history.capacity)
+        capacity = self.history.capacity
+        is_spent = (self.history.rows >= capacity) | (self.awaited > capacity)
+        return self.stopped | self.diverged | is_spent
 
     def stored(self) -> dict[str, Any]:
         """Under the names of a checkpoint's arrays."""
@@ -64,6 +68,7 @@ class Run(NamedTuple):
             "rows": history.rows,
             "stopped": self.stopped,
             "diverged": self.diverged,
+            "awaited": self.awaited,
         }
 
 
@@ -140,7 +145,7 @@ class Loop(eqx.Module):
         stride = math.ceil(max_steps / min(_MOST_ROWS, max(_MOST_RECORDED // numbers, 100)))
         block = min(self.recipe.stop.rows_per_check, max_steps)
         capacity = max_steps // (stride * block) * block
-        return Run(first, History.empty(first.point, capacity, stride), no, no)
+        return Run(first, History.empty(first.point, capacity, stride), no, no, first.updates)
 
     def advance(self, run: Run, last_row: Int[Array, ""] | int) -> Run:
         """Until the run is over, or its trace has that many rows."""
@@ -166,8 +171,30 @@ class Loop(eqx.Module):
             stopped = jnp.asarray(stop.should_stop(self.progress(now, history)), bool)
             if stopped.ndim:
                 raise TypeError("should_stop must give one truth value; combine them with jnp.all")
-            return Run(now, history, stopped, diverged)
+            return Run(now, history, stopped & (history.rows >= run.awaited), diverged, run.awaited)
 
-        return jax.lax.while_loop(
-            lambda now: ~now.is_over & (now.history.rows < last_row), block, run
+        def goes_on(run: Run) -> Bool[Array, ""]:
+            return ~run.is_over & (run.history.rows < last_row)
+
+        def stretch(run: Run) -> Run:
+            return jax.lax.while_loop(goes_on, block, run)
+
+        if (share := stop.unmixed_share) is None:
+            return stretch(run)
+        return jax.lax.while_loop(goes_on, lambda now: self._confirmed(stretch(now), share), run)
+
+    def _confirmed(self, run: Run, share: Real) -> Run:
+        """A rule sees only the unknowns, and those settle as well on chains that do not move."""
+        now, history, is_asked = run.iterate, run.history, run.stopped & ~run.diverged
+        point = history.window(self.recipe.averaging).mean(history.points)
+        key = jax.random.fold_in(now.key, 2)
+        time = self.score.memory_time(key, point, now.chains, is_asked * now.moves, share)
+        is_unmixed, needed = is_asked & (time > now.moves), history.rows * time / now.moves
+        # The time is an extrapolation, so a run is given up only after it has been long.
+        awaited = jnp.clip(needed, 2 * history.rows, 8 * history.rows).astype(int)
+        awaited = jnp.where(
+            needed <= history.capacity, jnp.minimum(awaited, history.capacity), awaited
+        )
+        return run._replace(
+            stopped=run.stopped & ~is_unmixed, awaited=jnp.where(is_unmixed, awaited, run.awaited)
         )

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
+from jaxsapg._core.arrays import Real
 from jaxsapg._core.unknown import is_unknown
 from jaxsapg.estimation._coordinates import Named
 from jaxsapg.estimation._score import Chains, Score
@@ -76,6 +77,18 @@ class PooledScore(Score):
         )
         posterior = jax.tree.map(lambda a, b: a.at[batch].set(b), chains.posterior, moved.posterior)
         return Chains(posterior, moved.normaliser, batch)
+
+    def memory_time(
+        self, key: PRNGKeyArray, point: Named, chains: Chains, moves: Array, share: Real
+    ) -> Scalar:
+        rest = self.pool.count / self.pool.batch_size  # a chain moves only when it is drawn
+        own_moves = jnp.floor(moves / rest).astype(int)
+        times = self._each(
+            lambda one, own: one.memory_time(key, point, own, own_moves, share),
+            chains.batch,
+            _in_batch(chains),
+        )
+        return rest * jnp.mean(times)
 
     def position(self, chains: Chains) -> PyTree[Array]:
         return jax.vmap(lambda state: self.model.unpack(state.position))(chains.posterior)

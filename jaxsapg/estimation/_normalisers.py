@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._core.arrays import held, inner, reciprocal, total
+from jaxsapg._core.arrays import Real, held, inner, reciprocal, total
 from jaxsapg._core.checks import check_count
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.estimation._no_data import without_data
 from jaxsapg.models import Model
 from jaxsapg.priors import Prior, Sum
-from jaxsapg.samplers import Sampler, State, Target
+from jaxsapg.samplers import Sampler, State, Target, forgetting_time
 
 
 class Normaliser(eqx.Module):
@@ -30,6 +30,18 @@ class Normaliser(eqx.Module):
         self, key: PRNGKeyArray, model: Model, sampler: Sampler, state: Any, gain: Scalar
     ) -> Any:
         return state
+
+    def memory_time(
+        self,
+        key: PRNGKeyArray,
+        model: Model,
+        sampler: Sampler,
+        state: Any,
+        moves: Array,
+        share: Real,
+    ) -> Scalar:
+        # The `forgetting_time` of any chain, in calls of `advance`.
+        return jnp.zeros(())
 
     @abc.abstractmethod
     def surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
@@ -94,6 +106,27 @@ class PriorChain(Normaliser):
 
         return jax.lax.fori_loop(0, self.thinning, step, state)
 
+    def memory_time(
+        self,
+        key: PRNGKeyArray,
+        model: Model,
+        sampler: Sampler,
+        state: State,
+        moves: Array,
+        share: Real,
+    ) -> Scalar:
+        def felt(x: Array) -> list:
+            # An improper prior never forgets along its null space, and need not.
+            return [term.operator(x) for term in model.terms() if not term.penalty.is_constraint]
+
+        kernel, prior, steps = (
+            self.sampler or sampler.for_prior(),
+            without_data(model),
+            self.thinning * moves,
+        )
+        time = forgetting_time(key, prior, kernel, state, steps=steps, share=share, view=felt)
+        return time / self.thinning
+
     def surrogate(self, model: Model, sampler: Sampler, state: State) -> Scalar:
         return -(self.sampler or sampler.for_prior()).energy(without_data(model), state)
 
@@ -107,7 +140,7 @@ class PriorChain(Normaliser):
 
 
 def normaliser_for(model: Model, chosen: Normaliser | None) -> Normaliser:
-    """For a model whose unknowns all have starts."""
+    """For a model whose unknowns all have starts. Its values count, so call it outside `jit`."""
     if isinstance(chosen, PseudoLikelihood):
         for part in _parts(model.prior):
             if not part.has_normaliser(model.shape):

@@ -15,7 +15,7 @@ from jaxsapg.estimation._coordinates import Coordinates, Named
 from jaxsapg.estimation._normalisers import Normaliser
 from jaxsapg.models import Model
 from jaxsapg.priors import Prior
-from jaxsapg.samplers import Sampler, State
+from jaxsapg.samplers import Sampler, State, forgetting_time
 
 Penalties = dict[str, Prior | Callable[[Array], Scalar]]
 
@@ -57,6 +57,16 @@ class Score(eqx.Module):
         return Chains(
             self.sampler.tuned(self.sampler.step(key, model, chains.posterior), gain),
             self.normaliser.advance(other_key, model, self.sampler, chains.normaliser, gain),
+        )
+
+    def memory_time(
+        self, key: PRNGKeyArray, point: Named, chains: Chains, moves: Array, share: Real
+    ) -> Scalar:
+        """The moves that the slower chain needs to forget where it is; `moves` at most are made."""
+        model, sampler = self.model_at(point), self.sampler
+        return jnp.maximum(
+            forgetting_time(key, model, sampler, chains.posterior, steps=moves, share=share),
+            self.normaliser.memory_time(key, model, sampler, chains.normaliser, moves, share),
         )
 
     def position(self, chains: Chains) -> PyTree[Array]:

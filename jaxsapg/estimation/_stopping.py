@@ -9,16 +9,25 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Scalar
 
-from jaxsapg._core.arrays import as_float
+from jaxsapg._core.arrays import Real, as_float
 from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg.estimation._progress import Progress
 
 
 class Stopping(eqx.Module):
-    """A rule for ending `estimate`, whose status is then `converged`. It needs `should_stop`."""
+    """A rule for ending `estimate` as `converged`, if its chains have mixed."""
 
     rows_per_check: ClassVar[int] = 1
     """The rows of the trace that are added between two calls."""
+
+    @property
+    def unmixed_share(self) -> Real | None:
+        """The share of directions in which the chains may still remember their start.
+
+        When the rule fires, `samplers.forgetting_time` checks that, and if it is exceeded the run
+        goes on. None skips the check.
+        """
+        return 1e-3
 
     @abc.abstractmethod
     def should_stop(self, progress: Progress) -> Bool[Array, ""]:
@@ -28,23 +37,30 @@ class Stopping(eqx.Module):
 class Settled(Stopping):
     """Stop when the score is zero within its Monte Carlo error and the estimate is precise.
 
-    Both tests use the averaging window. A parameter that drifts has a mean score away from zero,
-    however small the steps, so the rule cannot fire before the iterates have levelled off.
+    Both tests use the averaging window. The first fails on a parameter that drifts, however small
+    the steps. Neither can see a chain that hardly moves, so that is checked before the run ends.
 
     Attributes:
         tolerance: The largest Monte Carlo standard error of an estimate, relative to its value
             or, if larger, to twice the standard error it would have if x were known.
         min_steps: No test is made before this many steps.
+        confirm: Whether the chains must have forgotten their start, in all but `tolerance` / 3 of
+            their directions. Without that check, `converged` is only a claim about the trace.
     """
 
     tolerance: Scalar
     min_steps: int = eqx.field(static=True)
+    confirm: bool = eqx.field(static=True)
     rows_per_check: ClassVar[int] = 5
 
-    def __init__(self, tolerance: ArrayLike = 0.002, *, min_steps: int = 30):
-        self.tolerance, self.min_steps = as_float(tolerance), min_steps
+    def __init__(self, tolerance: ArrayLike = 0.003, *, min_steps: int = 30, confirm: bool = True):
+        self.tolerance, self.min_steps, self.confirm = as_float(tolerance), min_steps, confirm
         check_positive("tolerance", self.tolerance)
         check_count("min_steps", min_steps)
+
+    @property
+    def unmixed_share(self) -> Real | None:
+        return self.tolerance / 3 if self.confirm else None
 
     def should_stop(self, progress: Progress) -> Bool[Array, ""]:
         score, score_error, point_error, unit, information, held = (
@@ -76,6 +92,7 @@ class RelativeChange(Stopping):
     """
 
     tolerance: Scalar
+    unmixed_share: ClassVar[None] = None
 
     def __init__(self, tolerance: ArrayLike = 1e-3):
         self.tolerance = as_float(tolerance)
@@ -91,6 +108,8 @@ class RelativeChange(Stopping):
 
 class Never(Stopping):
     """Take all of `max_steps`. The status is then `Status.max_steps`."""
+
+    unmixed_share: ClassVar[None] = None
 
     def should_stop(self, progress: Progress) -> Bool[Array, ""]:
         return jnp.array(False)

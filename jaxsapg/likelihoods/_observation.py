@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_float, lifted
+from jaxsapg._core.arrays import Real, Shape, as_number, lifted
 from jaxsapg._core.checks import check_finite, check_kind
 from jaxsapg._core.modules import replace
 from jaxsapg.likelihoods._base import Likelihood
@@ -37,7 +37,7 @@ class Observation(Likelihood):
         if isinstance(y, Operator):
             name = type(self).__name__
             raise TypeError(f"the data come first and the operator second: {name}(y, operator)")
-        data = as_float(y)
+        data = as_number(y)
         if operator is None:
             operator = Identity(data.shape)
         if not isinstance(operator, Operator):

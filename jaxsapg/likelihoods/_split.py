@@ -1,6 +1,7 @@
 """The split model, in which the prior acts on a latent copy of the signal."""
 
 import math
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
@@ -18,28 +19,28 @@ from jaxsapg.operators import Basis, Gram
 
 
 class Relaxed(Likelihood):
-    """f(x) + ‖x − z‖²/2ρ² for a quadratic f, in coordinates where its Hessian is diagonal."""
+    """f(x) + ‖x − z‖²/2ρ² for a quadratic f, as a function of the coordinates in `basis`."""
 
     original: Likelihood
-    hessian: Array
+    hessian: Gram
     rho2: Scalar
     basis: Basis
     shape: Shape = eqx.field(static=True)
 
-    @property
-    def variances(self) -> Array:
+    def pixel_variances(self) -> Array:
         """Of x given z and y."""
-        return self.rho2 / (1 + self.rho2 * self.hessian)
+        return self._diagonal(self._variances)
 
     def mean(self, z: Array) -> Array:
-        return z - self.variances * self.original.grad(z)
+        return z - self._times(self._variances, self.original.grad(z))
 
     def spread(self, key: PRNGKeyArray) -> Array:
         """A draw of x − E[x | z, y]."""
-        return jnp.sqrt(self.variances) * self.basis.white_noise(key, self.shape)
+        noise = self.basis.white_noise(key, self.shape)
+        return self._times(lambda values: jnp.sqrt(self._variances(values)), noise)
 
     def log_volume(self) -> Scalar:
-        each = self.basis.diagonal(jnp.log1p(self.rho2 * self.hessian))
+        each = self._diagonal(lambda values: jnp.log1p(self.rho2 * values))
         return jnp.mean(each) * math.prod(self.shape) / 2
 
     def joint_energy(self, x: Array, z: Array) -> Scalar:
@@ -47,11 +48,22 @@ class Relaxed(Likelihood):
 
     def energy(self, z: Array) -> Scalar:
         # In terms of the gradient: x − z is too small to be taken as a difference in float32.
-        shift = jax.lax.stop_gradient(self.variances * self.original.grad(z))
+        shift = jax.lax.stop_gradient(self._times(self._variances, self.original.grad(z)))
         return self.original.energy(z - shift) + squared_norm(shift) / (2 * self.rho2)
 
     def grad(self, z: Array) -> Array:
-        return self.original.grad(z) / (1 + self.rho2 * self.hessian)
+        return self._times(lambda values: 1 / (1 + self.rho2 * values), self.original.grad(z))
+
+    def _variances(self, values: Array) -> Array:
+        return self.rho2 / (1 + self.rho2 * values)
+
+    def _diagonal(self, function: Callable[[Array], Array]) -> Array:
+        return self.hessian.basis.diagonal(function(lifted(self.hessian.values, len(self.shape))))
+
+    def _times(self, function: Callable[[Array], Array], coordinates: Array) -> Array:
+        if self.hessian.is_diagonal_in(self.basis):
+            return self.hessian.apply(function, coordinates)
+        return self.basis.analyse(self.hessian.times(self.basis.synthesise(coordinates), function))
 
 
 class Split(Likelihood):
@@ -79,20 +91,17 @@ class Split(Likelihood):
         return self.likelihood.shape
 
     def energy(self, x: Array) -> Scalar:
-        basis = self.data_curvature().basis
-        return self.in_basis(basis).energy(basis.analyse(x))
+        return self.in_basis(Basis()).energy(x)
 
     def grad(self, x: Array) -> Array:
-        basis = self.data_curvature().basis
-        return basis.synthesise(self.in_basis(basis).grad(basis.analyse(x)))
+        return self.in_basis(Basis()).grad(x)
 
     def curvature(self) -> Gram:
         hessian = self.data_curvature()
         return Gram(hessian.values / (1 + self.rho2 * hessian.values), hessian.basis)
 
     def log_normaliser(self) -> Scalar:
-        relaxed = self.in_basis(self.data_curvature().basis)
-        return self.likelihood.log_normaliser() + relaxed.log_volume()
+        return self.likelihood.log_normaliser() + self.in_basis(Basis()).log_volume()
 
     def data_curvature(self) -> Gram:
         hessian = self.likelihood.curvature()
@@ -105,9 +114,7 @@ class Split(Likelihood):
 
     def in_basis(self, basis: Basis) -> Relaxed:
         hessian = self.data_curvature()
-        assert hessian.is_diagonal_in(basis)
-        values = lifted(hessian.values, len(self.shape))
-        return Relaxed(self.likelihood.in_basis(basis), values, self.rho2, basis, self.shape)
+        return Relaxed(self.likelihood.in_basis(basis), hessian, self.rho2, basis, self.shape)
 
     def initial_position(self) -> Array:
         return self.likelihood.initial_position()

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_shape, shapes_in, squared_norm
+from jaxsapg._core.arrays import Real, Shape, as_shape, held, squared_norm
 from jaxsapg._core.random import normal
+from jaxsapg._core.subspaces import measured_rank
 from jaxsapg._core.unknown import at_starts
 from jaxsapg.operators._gram import Basis, FramedGram, Gram, is_pixels
 
@@ -86,8 +87,19 @@ class Operator(eqx.Module):
         return False
 
     def matrix_rank(self) -> Real:
-        """The rank, on which a prior's log Z depends. Default: the greatest possible."""
-        return min(math.prod(self.shape), sum(map(math.prod, shapes_in(self.output_shape))))
+        """The rank, on which a prior's log Z depends. Default: read off `gram`, or measured.
+
+        That takes an SVD up to 1024 entries, and beyond them random probes, good to 0.2 %. It is
+        NaN if those do not settle, as when many singular values are tiny but not 0.
+        """
+        fixed = held(self)
+        if (known := fixed.gram().rank(self.shape)) is not None:
+            return known
+        image = jax.eval_shape(lambda: fixed(jnp.zeros(self.shape)))
+        is_plain = isinstance(image, jax.ShapeDtypeStruct) and not jnp.iscomplexobj(image)
+        if is_plain and image.size < math.prod(self.shape):
+            fixed = fixed.T
+        return measured_rank(lambda x: fixed(x), lambda y: fixed.adjoint(y), fixed.shape)
 
     def rough_inverse(self, y: PyTree[Array]) -> Array:
         """A cheap x with Ax near y, to start from. Default: one exact line search along Aᵀy."""
@@ -113,6 +125,9 @@ class Isometry(Operator):
 
     def gram(self) -> Gram:
         return Gram(1.0)
+
+    def matrix_rank(self) -> int:
+        return math.prod(self.shape)
 
     def rough_inverse(self, y: Array) -> Array:
         return self.adjoint(y)
@@ -189,6 +204,9 @@ class _Transposed(Operator):
     def is_orthogonal(self) -> bool:
         return self.original.is_orthogonal
 
+    def matrix_rank(self) -> Real:
+        return self.original.matrix_rank()
+
     def rough_inverse(self, y: Array) -> Array:
         return self.original(y) if isinstance(self.original, Isometry) else super().rough_inverse(y)
 
@@ -237,6 +255,16 @@ class Composition(Operator):
     @property
     def output_shape(self) -> PyTree[Shape]:
         return self.factors[0].output_shape
+
+    def matrix_rank(self) -> Real:
+        first, last = self.factors[0], self.factors[-1]
+        if len(self.factors) == 1:
+            return first.matrix_rank()
+        if isinstance(first, Isometry) or first.is_orthogonal:
+            return compose(*self.factors[1:]).matrix_rank()
+        if last.is_orthogonal:
+            return compose(*self.factors[:-1]).matrix_rank()
+        return super().matrix_rank()
 
     def rough_inverse(self, y: PyTree[Array]) -> Array:
         for factor in self.factors:

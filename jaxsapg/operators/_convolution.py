@@ -88,11 +88,6 @@ class Convolution(Operator):
     def output_shape(self) -> Shape:
         return self.shape
 
-    def matrix_rank(self) -> Array:
-        power = jnp.broadcast_to(self.gram().values, self._basis.spectrum_shape)
-        rounding = (4 * jnp.finfo(power.dtype).eps) ** 2 * jnp.max(power)
-        return jnp.sum((power > rounding) * self._basis.multiplicity)
-
     def rough_inverse(self, y: Array) -> Array:
         gain, size = jnp.sum(self._taps()), jnp.sum(jnp.abs(self._taps()))
         return y / jnp.where(jnp.abs(gain) > 0.1 * size, gain, size)

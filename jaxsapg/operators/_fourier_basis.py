@@ -78,6 +78,9 @@ class Fourier(Basis):
         weighted = jnp.broadcast_to(values, self.spectrum_shape) * self._weights() ** 2
         return jnp.sum(weighted, self.axes, keepdims=True)
 
+    def count(self, chosen: Array, shape: Shape) -> Array:
+        return jnp.sum(jnp.broadcast_to(chosen, self.spectrum_shape) * self.multiplicity)
+
     def _weights(self) -> Array:
         size = math.prod(self.shape[axis] for axis in self.axes)
         return jnp.asarray(np.sqrt(self.multiplicity / size), float)

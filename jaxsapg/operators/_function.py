@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Shape, as_float, as_shape, concrete, squared_norm
-from jaxsapg._core.checks import check_positive
+from jaxsapg._core.arrays import Real, Shape, as_float, as_shape, concrete, squared_norm
+from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg._core.modules import as_pytree
 from jaxsapg._core.random import normal
 from jaxsapg._core.unknown import at_starts
@@ -23,11 +23,13 @@ class Function(Operator):
             again, or `Unknown`s, make it a `jax.tree_util.Partial` or an Equinox module.
         shape: The shape of x.
         norm: An upper bound on ‖A‖₂. Default: found by power iteration.
+        rank: The rank of A, on which log Z depends if A is in a prior. Default: measured.
     """
 
     function: Callable[[Array], Array]
     shape: Shape = eqx.field(static=True)
     _norm: Scalar | None
+    _rank: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -35,12 +37,16 @@ class Function(Operator):
         shape: int | Iterable[int],
         *,
         norm: ArrayLike | None = None,
+        rank: int | None = None,
     ):
         self.function = as_pytree("the operator", function)
         self.shape = as_shape(shape)
         self._norm = None if norm is None else as_float(norm)
         if norm is not None:
             check_positive("norm", self._norm)
+        self._rank = rank
+        if rank is not None:
+            check_count("rank", rank)
         _check_linear(at_starts(self.function), self.shape)
 
     def __call__(self, x: Array) -> Array:
@@ -48,6 +54,9 @@ class Function(Operator):
 
     def gram(self) -> Gram:
         return super().gram() if self._norm is None else Gram(self._norm**2, exact=False)
+
+    def matrix_rank(self) -> Real:
+        return self._rank or super().matrix_rank()
 
 
 def _check_linear(function: Callable[[Array], Array], shape: Shape) -> None:

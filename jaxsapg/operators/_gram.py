@@ -1,5 +1,6 @@
 """Positive semi-definite matrices that are diagonal in a cheap orthonormal basis."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -40,6 +41,10 @@ class Basis(eqx.Module):
             raise ValueError("pixel variances have no closed form in this basis")
         return values
 
+    def count(self, chosen: Array, shape: Shape) -> Array:
+        """How many real dimensions of arrays of this shape the chosen coordinates stand for."""
+        return jnp.sum(chosen) * (math.prod(shape) / chosen.size)
+
     def same_as(self, other: "Basis") -> bool:
         """Whether the two are known to be one basis, without looking at any array's values."""
         own: Any = jax.tree.structure(self)
@@ -79,6 +84,11 @@ class Gram(eqx.Module):
     def largest(self) -> Scalar:
         """The largest eigenvalue."""
         return jnp.max(self.values)
+
+    def rank(self, shape: Shape) -> Array | None:
+        """On arrays of this shape, the number of eigenvalues above rounding; None of a bound."""
+        rounding = (4 * jnp.finfo(self.values.dtype).eps) ** 2 * self.largest
+        return self.basis.count(self.values > rounding, shape) if self.exact else None
 
     def scaled(self, factor: ArrayLike, *, exact: bool = True) -> "Gram":
         """Times a scalar, or one for each eigenvalue. Unless `exact`, the result is a bound."""
@@ -132,15 +142,19 @@ class FramedGram(Gram):
     def largest(self) -> Scalar:
         return self.values + self.inner.largest
 
+    def rank(self, shape: Shape) -> Array | None:
+        inside = self.inner.rank(self.frame.output_shape)
+        return None if inside is None else jnp.where(self.values > 0, math.prod(shape), inside)
+
     def scaled(self, factor: ArrayLike, *, exact: bool = True) -> Gram:
         return FramedGram(self.values * factor, self.inner.scaled(factor, exact=exact), self.frame)
 
     def apply(self, function: Spectral, coordinates: Array) -> Array:
-        outside = function(self.values)
-        inside = self.inner.times(
-            self.frame(coordinates), lambda values: function(values + self.values) - outside
-        )
-        return outside * coordinates + self.frame.adjoint(inside)
+        outside, within = function(self.values), self.frame(coordinates)
+        rest = coordinates - self.frame.adjoint(within)
+        inside = self.inner.times(within, lambda values: function(values + self.values))
+        # Rounding leaves some of `rest` in the frame, where an inverse may be 10⁹ times smaller.
+        return outside * rest + self.frame.adjoint(inside - outside * self.frame(rest))
 
     def __add__(self, other: Gram) -> Gram:
         inner = self.inner.scaled(1, exact=other.exact and other.is_scalar)

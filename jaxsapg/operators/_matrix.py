@@ -1,14 +1,16 @@
 """Dense matrices."""
 
+import math
 from collections.abc import Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxsapg._core.arrays import Shape, along, as_axes, as_shape, reciprocal
+from jaxsapg._core.arrays import Real, Shape, along, as_axes, as_shape, reciprocal
 from jaxsapg._core.checks import check_finite
 from jaxsapg._core.random import normal
+from jaxsapg._core.subspaces import LARGEST_DENSE, dense_rank
 from jaxsapg._core.unknown import Parameter, Unknown, array_parameter, start_of
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._gram import Basis, FramedGram, Gram
@@ -61,11 +63,8 @@ class Matrix(Operator):
     ):
         self.matrix = array_parameter("the matrix", matrix)
         values = start_of(self.matrix)
-        if values.ndim != 2 or values.size == 0 or jnp.iscomplexobj(values):
-            raise ValueError(
-                f"the matrix must be real, with rows and columns, not {values.dtype} of "
-                f"shape {values.shape}"
-            )
+        if values.ndim != 2 or values.size == 0:
+            raise ValueError(f"the matrix must have rows and columns, not shape {values.shape}")
         check_finite("the matrix", values)
         self.shape = values.shape[1:] if shape is None else as_shape(shape)
         (self.axis,) = as_axes(axis, len(self.shape))
@@ -92,6 +91,11 @@ class Matrix(Operator):
         if rows < columns:
             return FramedGram(0.0, Gram(values), Matrix(vectors, self.shape, axis=self.axis))
         return Gram(values, _Eigenvectors(vectors.T, self.axis))
+
+    def matrix_rank(self) -> Real:
+        if min(self.matrix.shape) > LARGEST_DENSE:
+            return super().matrix_rank()
+        return dense_rank(self.matrix) * (math.prod(self.shape) // self.shape[self.axis])
 
     def rough_inverse(self, y: Array) -> Array:
         gram = self.gram()

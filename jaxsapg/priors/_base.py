@@ -5,10 +5,11 @@ import re
 from typing import ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Shape, as_float, total
+from jaxsapg._core.arrays import Shape, as_float, concrete, total
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import at_starts, require_known
 from jaxsapg.priors._term import Term, proximal_point
@@ -51,7 +52,11 @@ class Prior(eqx.Module):
 
         If not, `estimate` runs a second chain on the prior.
         """
-        return at_starts(self).log_normaliser(shape) is not None
+        return jax.eval_shape(lambda: at_starts(self).log_normaliser(shape)) is not None
+
+    def is_homogeneous(self) -> ArrayLike:
+        """Whether energy(tx) = tᵅ·energy(x), so that a cone changes log Z only by a constant."""
+        return self.is_cone
 
     def with_starts(self, x: Array) -> Self:
         """A copy in which each `Unknown` that had no start has one, chosen to suit the signal x."""
@@ -68,8 +73,9 @@ class Sum(Prior):
     """The product of priors, whose energies add: `Sum(edges=TotalVariation(), sparse=L1())`.
 
     The names tell equally named unknowns apart: `"edges.theta"`. With `+` they are the classes'
-    names, as in `"total_variation.theta"`. A sum has no closed-form log Z, unless it is one prior
-    and `NonNegative`; see `estimation.PriorChain` and `estimation.PseudoLikelihood`.
+    names, as in `"total_variation.theta"`. A sum has no closed-form log Z, unless it is
+    `NonNegative` and one prior that is homogeneous about 0; see
+    `estimation.PriorChain` and `estimation.PseudoLikelihood`.
     """
 
     parts: dict[str, Prior]
@@ -80,14 +86,26 @@ class Sum(Prior):
         self.parts = parts
 
     def log_normaliser(self, shape: Shape) -> Scalar | None:
-        others = [part for part in self.parts.values() if not part.is_cone]
-        if len(others) > 1:
+        others, holds = self._other_than_cones(), self._keeps_log_normaliser()
+        if len(others) > 1 or (concrete(holds) is not None and not holds):
             return None
-        return others[0].log_normaliser(shape) if others else jnp.zeros(())
+        value = others[0].log_normaliser(shape) if others else jnp.zeros(())
+        return None if value is None else value * jnp.where(holds, 1, jnp.nan)
 
     def has_normaliser(self, shape: Shape) -> bool:
         parts = (part.has_normaliser(shape) for part in self.parts.values())
-        return super().has_normaliser(shape) and all(parts)
+        is_sure = bool(concrete(self._keeps_log_normaliser()))
+        return is_sure and super().has_normaliser(shape) and all(parts)
+
+    def is_homogeneous(self) -> ArrayLike:
+        others = self._other_than_cones()
+        return not others or (len(others) == 1 and others[0].is_homogeneous())
+
+    def _other_than_cones(self) -> list[Prior]:
+        return [part for part in self.parts.values() if not part.is_cone]
+
+    def _keeps_log_normaliser(self) -> ArrayLike:
+        return len(self._other_than_cones()) == len(self.parts) or self.is_homogeneous()
 
     def terms(self, shape: Shape) -> tuple[Term, ...]:
         return tuple(term for _, part in _named_parts(self) for term in part.terms(shape))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxsapg._core.arrays import Real, Shape, as_float, concrete, lifted
+from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.operators import Identity
 from jaxsapg.priors._base import Prior
 from jaxsapg.priors._penalties import Penalty
@@ -46,6 +47,9 @@ class Box(Prior):
 
     def log_normaliser(self, shape: Shape) -> Scalar:
         return jnp.zeros(())
+
+    def has_normaliser(self, shape: Shape) -> bool:
+        return not find_unknowns(self)
 
     def terms(self, shape: Shape) -> tuple[Term, ...]:
         lower, upper = (lifted(bound, len(shape)) for bound in (self.lower, self.upper))

@@ -14,6 +14,7 @@ from jaxsapg._core.unknown import (
     Parameter,
     Unknown,
     at_starts,
+    find_unknowns,
     positive_parameter,
     start_of,
     with_defaults,
@@ -144,6 +145,9 @@ class ExponentialPower(Prior):
     def log_normaliser(self, shape: Shape) -> Scalar:
         volume = self.labels.size * jnp.linalg.slogdet(self.correlation)[1] / 2
         return volume - jnp.sum(recast(self, SubbandLaw).mean_energy() * jnp.log(self.theta))
+
+    def has_normaliser(self, shape: Shape) -> bool:
+        return not find_unknowns((self.shapes, self.weights, self.smoothing))
 
     def terms(self, shape: Shape) -> tuple[Term, ...]:
         if shape != (len(self.weights), *self.labels.shape[1:]):

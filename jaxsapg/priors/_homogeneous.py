@@ -4,7 +4,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxsapg._core.arrays import Real, Shape, as_float, as_shape
 from jaxsapg._core.modules import replace
@@ -38,6 +38,9 @@ class Homogeneous(Prior):
     def has_normaliser(self, shape: Shape) -> bool:
         # The constant depends on whatever else g is made of.
         return super().has_normaliser(shape) and not find_unknowns(replace(self, theta=None))
+
+    def is_homogeneous(self) -> ArrayLike:
+        return True
 
     def mean_energy(self, shape: Shape) -> Real:
         """d/α: the prior mean of θ·g(x). Default: the rank of the term's operator."""

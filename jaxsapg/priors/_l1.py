@@ -3,11 +3,12 @@
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, Scalar
+from jaxtyping import Array, ArrayLike, Int, PyTree, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_axes, concrete, lifted, shapes_in
+from jaxsapg._core.arrays import Real, Shape, as_axes, concrete, held, lifted, shapes_in
 from jaxsapg._core.unknown import (
     Parameter,
     Unknown,
@@ -16,7 +17,7 @@ from jaxsapg._core.unknown import (
     scalar_parameter,
     start_of,
 )
-from jaxsapg.operators import Identity, Operator
+from jaxsapg.operators import Gram, Identity, Operator
 from jaxsapg.priors._homogeneous import Homogeneous
 from jaxsapg.priors._norm import Norm
 from jaxsapg.priors._term import Term
@@ -82,12 +83,36 @@ class L1(Homogeneous):
         if self.labels is None and self.weights is None:
             return operator.matrix_rank()
         active = jnp.ones(()) if self.weights is None else (self.weights > 0).astype(float)
-        if self.labels is not None:
-            active, labels = jnp.broadcast_arrays(active, self.labels)
-            shares = jnp.bincount(labels.ravel(), active.ravel(), length=self._components)
-        counts = (active.sum() if self.labels is None else shares) / active.size
-        counts = counts * sum(map(math.prod, shapes_in(operator.output_shape)))
+        if self.labels is None:
+            return _Weighted(operator, held(active)).matrix_rank()
+        active, labels = jnp.broadcast_arrays(active, self.labels)
+        shares = jnp.bincount(labels.ravel(), active.ravel(), length=self._components) / active.size
+        counts = shares * sum(map(math.prod, shapes_in(operator.output_shape)))
         return counts * jnp.minimum(operator.matrix_rank() / counts.sum(), 1)
+
+
+class _Weighted(Operator):
+    """An operator with a weight on each output."""
+
+    operator: Operator
+    weights: Array
+
+    @property
+    def shape(self) -> Shape:
+        return self.operator.shape
+
+    def __call__(self, x: Array) -> PyTree[Array]:
+        return self._weighed(self.operator(x))
+
+    def adjoint(self, y: PyTree[Array]) -> Array:
+        return self.operator.adjoint(self._weighed(y))
+
+    def gram(self) -> Gram:
+        ndim = len(shapes_in(self.operator.output_shape)[0])
+        return self.operator.pull_back(Gram(lifted(self.weights, ndim) ** 2))
+
+    def _weighed(self, y: PyTree[Array]) -> PyTree[Array]:
+        return jax.tree.map(lambda part: lifted(self.weights, part.ndim) * part, y)
 
 
 class GroupL1(L1):

@@ -54,7 +54,7 @@ def about_flat_result() -> list[str]:
 
 def about_fit(fit: Fit) -> list[str]:
     _check_finite(fit)
-    if fit.status == Status.max_steps:
+    if fit.status in (Status.max_steps, Status.unmixed):
         return [
             f"The estimate of {' and '.join(fit.params)} did not settle, so the amount of "
             "smoothing may be off. The image may be too small or too noisy to determine it; give "

@@ -34,7 +34,7 @@ def error_bars(key: PRNGKeyArray, attempt: Attempt) -> tuple[np.ndarray, list[st
                 position=attempt.x,
                 progress=settings.progress,
             )
-        if posterior.status != Status.few_samples:
+        if posterior.status not in (Status.few_samples, Status.unmixed):
             break
     std = grid.crop(posterior.std) * grid.units.scale
     if problem.noise.detector is not None:

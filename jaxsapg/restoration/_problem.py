@@ -102,7 +102,7 @@ class Problem:
         blind = isinstance(grid.observed.psf, Parametric)
         tolerance = max(0.015 if blind else 0.005, 1 / math.sqrt(grid.observed.values.size))
         is_rough = self.refines and self.unknowns == ("theta",)
-        rough_stop = Settled(max(tolerance, 0.05), min_steps=20)
+        rough_stop = Settled(max(tolerance, 0.05), min_steps=20, confirm=False)
         return estimate(
             key,
             self._sampled_model(noise, grid),

@@ -11,16 +11,20 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import squared_norm, total
+from jaxsapg._core.random import normal
+from jaxsapg._core.readings import readings_of
 from jaxsapg._core.streaming import Histogram, Moments
 from jaxsapg._core.tuning import tuning_gain
 from jaxsapg._core.unknown import fill
 from jaxsapg.likelihoods import Split
 from jaxsapg.models import Model
+from jaxsapg.operators import Basis
 from jaxsapg.samplers import Sampler, State
 
 Functions = dict[str, Callable[[PyTree], Array]]
 SIGNAL = "x"
 _LONGEST_BATCH = 2**14
+_WATCHED_PIXELS, _WATCHED_DRAWS = 31, 512
 _DISCARD, _PILOT = -2, -1
 
 
@@ -39,6 +43,8 @@ class Tally(NamedTuple):
     histogram: Histogram | None
     traces: dict[str, Array]
     samples: Array | None
+    # Evenly spaced draws of a few pixels, for the diagnostics that need ranks. NaN until drawn.
+    watched: Array
 
     def stored(self) -> dict[str, Any]:
         """Under the names of a checkpoint's arrays."""
@@ -55,6 +61,7 @@ class Tally(NamedTuple):
             "histogram": named("centre spread below", self.histogram),
             "traces": self.traces,
             "samples": self.samples,
+            "watched": self.watched,
         }
 
 
@@ -75,6 +82,16 @@ class Chain(eqx.Module):
             5, round(self.draws ** (1 / 3) / 2), math.ceil(self.draws / 2 / _LONGEST_BATCH)
         )
         return 2 * min(per_half, self.draws // 2)
+
+    @property
+    def _spacing(self) -> int:
+        return math.ceil(self.draws / _WATCHED_DRAWS)
+
+    @property
+    def _watched_pixels(self) -> tuple[np.ndarray, ...]:
+        size = math.prod(self.model.shape)
+        chosen = np.random.default_rng(0).choice(size, min(size, _WATCHED_PIXELS), replace=False)
+        return np.unravel_index(chosen, self.model.shape)
 
     def segments(self) -> Segment:
         """The whole run, as columns. The second half of the burn-in sets the histogram's range."""
@@ -102,6 +119,7 @@ class Chain(eqx.Module):
             Histogram.around(x, blank(x)) if self.intervals else None,
             {name: blank(value, self.discarded + self.draws) for name, value in traces.items()},
             blank(x, self.draws) if self.keep_samples else None,
+            blank(x[self._watched_pixels], self.draws // self._spacing) + jnp.nan,
         )
 
     def advance(self, key: PRNGKeyArray, tally: Tally, segments: Segment) -> Tally:
@@ -117,6 +135,9 @@ class Chain(eqx.Module):
             x, fields, traces = self._observe(signal_key, now.state, state)
             slot = jnp.maximum(index - self.discarded, 0)
             now = now._replace(
+                watched=now.watched.at[slot // self._spacing].set(
+                    x[self._watched_pixels], mode="drop"
+                ),
                 state=state,
                 histogram=None if now.histogram is None else now.histogram.counted(x),
                 traces={
@@ -164,13 +185,18 @@ class Chain(eqx.Module):
 
         return step(0, state) if self.thin == 1 else jax.lax.fori_loop(0, self.thin, step, state)
 
+    def readings(self) -> tuple:
+        x = normal(jax.random.key(0), self.model.shape)
+        functions = [*self.statistics.values(), *self.traced.values()]
+        means = [jnp.mean(jnp.abs(function(self.model.unpack(x)))) for function in functions]
+        return readings_of(self.model), means
+
     def hidden_variance(self) -> Array:
         """What Rao-Blackwellisation adds to the variance of the streamed signal."""
         likelihood = self.model.likelihood
         if not isinstance(likelihood, Split):
             return jnp.zeros(())
-        basis = likelihood.data_curvature().basis
-        return basis.diagonal(likelihood.in_basis(basis).variances)
+        return likelihood.in_basis(Basis()).pixel_variances()
 
     def _observe(
         self, key: PRNGKeyArray, before: State, state: State
@@ -179,9 +205,6 @@ class Chain(eqx.Module):
         likelihood, jump = self.model.likelihood, state.coordinates - before.coordinates
         x = mean = state.position
         if isinstance(likelihood, Split):
-            # Its formulas hold in its own basis, which need not be the sampler's.
-            if not (hessian := likelihood.data_curvature()).is_diagonal_in(state.basis):
-                state = State(hessian.basis.analyse(x), hessian.basis, state.memory)
             relaxed = likelihood.in_basis(state.basis)
             mean = state.basis.synthesise(relaxed.mean(state.coordinates))
             x = mean + state.basis.synthesise(relaxed.spread(key))

@@ -7,25 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import all_finite, brief, concrete
 from jaxsapg._core.checks import check_probability
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.streaming import Histogram, Moments, r_hat_of
+from jaxsapg.diagnostics import bulk_effective_size, rank_r_hat, tail_effective_size
 from jaxsapg.runs._chain import SIGNAL, Chain, Tally
+from jaxsapg.samplers import forgetting_time
 
-_LEAST_EFFECTIVE_SIZE = 30
+_LEAST_EFFECTIVE_SIZE, _LARGEST_R_HAT = 30, 1.05
+# The share of directions that may take longer than a quarter of the chain to mix.
+_UNMIXED_SHARE = 0.02
 
 
 class Posterior(Outcome):
     """Summaries of p(x | y), in the units of x. Check `converged`, and read `message` if not.
 
     Attributes:
-        status: `converged`, `few_samples` or `diverged`.
+        status: `converged`, `few_samples`, `unmixed` or `diverged`.
         mean: The posterior mean.
         std: The standard deviation of each pixel.
-        ess: Each pixel's effective sample size, by batch means: rough, and not below about 10.
+        ess: Each pixel's effective sample size, by batch means, which is rough.
         r_hat: Each pixel's split R̂.
         means: The mean of each of `statistics`, and under `"scale_N"` of each of `scales`.
         stds: Their standard deviations.
@@ -117,6 +121,24 @@ class Posterior(Outcome):
         return f"Posterior({size} draws, {medians}, {self._verdict})"
 
 
+def _has_enough(ess: Array, watched: Array) -> Bool[Array, ""]:
+    """Whether half of the pixels pass, of all and of those whose draws were kept."""
+    least = jnp.minimum(bulk_effective_size(watched), tail_effective_size(watched))
+    is_good = (least >= _LEAST_EFFECTIVE_SIZE) & (rank_r_hat(watched) <= _LARGEST_R_HAT)
+    # Checkpoints before format 4 kept none of them.
+    is_ranked = (jnp.mean(is_good) >= 0.5) | jnp.any(jnp.isnan(watched))
+    return is_ranked & (jnp.mean(ess >= _LEAST_EFFECTIVE_SIZE) >= 0.5)
+
+
+def _has_mixed(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Bool[Array, ""]:
+    """Pixels can vary well along some directions, and lack all the variance of the others."""
+    state, steps = jax.tree.map(lambda rows: rows[0], tally.state), chain.draws * chain.thin // 4
+    own_key = jax.random.fold_in(key, len(tally.watched))  # the chains have those before it
+    return steps >= forgetting_time(
+        own_key, chain.model, chain.sampler, state, steps=steps, share=_UNMIXED_SHARE
+    )
+
+
 @eqx.filter_jit
 def summarise(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Posterior:
     """From the tallies of all chains, stacked along the first axis."""
@@ -124,8 +146,8 @@ def summarise(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Posterior:
     pooled: dict[str, Moments] = {name: moments.pooled() for name, moments in halves.items()}
     signal, sequences, unpacked = pooled.pop(SIGNAL), halves[SIGNAL], chain.model.unpack
     ess = signal.effective_size(chain.batches * len(sequences.draws) // 2)
-    enough = jnp.mean(ess >= _LEAST_EFFECTIVE_SIZE) >= 0.5
-    status = Status.where(enough, Status.converged, Status.few_samples)
+    status = Status.where(_has_mixed(key, chain, tally), Status.converged, Status.unmixed)
+    status = Status.where(_has_enough(ess, tally.watched), status, Status.few_samples)
     settings = {"draws": chain.draws, "burn_in": chain.discarded * chain.thin, "thin": chain.thin}
     return Posterior(
         status=Status.where(all_finite(signal), status, Status.diverged),

@@ -86,7 +86,7 @@ def sample(
         A `Posterior`.
 
     Warns:
-        SamplingWarning: Outside `jit`, if the chain diverged or is too short to be trusted.
+        SamplingWarning: Outside `jit`, if the chain diverged, is too short or has not mixed.
     """
     check_key(key)
     check_kind("model", model, Model, "Model(likelihood, prior)")
@@ -112,8 +112,11 @@ def sample(
     if not progress and checkpoint is None:
         tally = map_rows(_advance, (chain, segments), (keys, tally), mesh)
     else:
-        identity = (key, model, sampler, start, segments, thin)
-        store = Checkpoint(checkpoint, "chain", identity, checkpoint_seconds, Tally.stored)
+        inputs = {"key": key, "model": model, "sampler": sampler, "position": start}
+        inputs |= {"steps": segments, "thin": thin}
+        store = Checkpoint(
+            checkpoint, "chain", inputs, checkpoint_seconds, Tally.stored, chain.readings
+        )
         tally = _in_segments(chain, keys, tally, store, mesh, progress)
 
     posterior = summarise(key, chain, tally if mesh is None else jax.device_get(tally))

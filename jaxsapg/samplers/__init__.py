@@ -2,6 +2,7 @@
 
 from jaxsapg.samplers._base import Sampler, State
 from jaxsapg.samplers._blackjax import from_blackjax
+from jaxsapg.samplers._forgetting import forgetting_time
 from jaxsapg.samplers._gibbs.auxiliary import auxiliary, exact_gaussian
 from jaxsapg.samplers._gibbs.perturbation import perturbation_optimisation
 from jaxsapg.samplers._gibbs.sweep import gibbs
@@ -21,6 +22,7 @@ __all__ = [
     "Target",
     "auxiliary",
     "exact_gaussian",
+    "forgetting_time",
     "from_blackjax",
     "gibbs",
     "latent_myula",

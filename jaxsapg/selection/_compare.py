@@ -6,14 +6,15 @@ from typing import Literal
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsapg._core.checks import check_count, check_key, check_kind
 from jaxsapg._core.status import Outcome, Status
+from jaxsapg._core.unknown import Unknown
 from jaxsapg.estimation import estimate
 from jaxsapg.models import Model
 from jaxsapg.samplers import Sampler, preconditioned
-from jaxsapg.selection._evidence import log_evidence_ratio
+from jaxsapg.selection._evidence import check_mixing, log_evidence_ratio
 from jaxsapg.solvers import solve_map
 
 
@@ -21,7 +22,7 @@ class Comparison(Outcome):
     """A ranking of candidate models. Check `converged`.
 
     Attributes:
-        status: That of the first estimate or solution that did not converge, if any.
+        status: That of the first estimate, solution or chain that did not converge, if any.
         best: The index of the winner.
         scores: Each candidate's log evidence, or log likelihood at its MAP estimate, less the
             winner's.
@@ -50,9 +51,9 @@ def compare(
         key: A JAX random key.
         models: The candidates. Their unknowns are estimated first.
         rule: `"evidence"` compares p(y) itself, by path sampling; the candidates must share the
-            signal's shape and the kind of prior, whose log Z must have a closed form. `"residual"`
-            compares p(y | x̂) at the MAP estimates (SAPG thesis, Algorithm 8); it is quicker, and
-            in strong noise favours the mildest blur.
+            signal's shape, and their priors may differ only where log Z follows in closed form, as
+            in θ. `"residual"` compares p(y | x̂) at the MAP estimates (SAPG thesis, Algorithm 8);
+            it is quicker, and in strong noise favours the mildest blur.
         sampler: For the estimates and the path. Default: `preconditioned(factor=1.0)`.
         nodes: Points on the path between two candidates.
         steps: Steps of the chain at each point, each way.
@@ -75,6 +76,7 @@ def compare(
 
     if rule == "evidence":
         scores, errors = _by_evidence(path_key, fitted, sampler, nodes, steps)
+        outcomes += [check_mixing(path_key, model, sampler, nodes * steps) for model in fitted]
     else:
         solutions = [solve_map(model, tolerance=3e-3) for model in fitted]
         pairs = zip((model.likelihood for model in fitted), solutions, strict=True)
@@ -98,6 +100,8 @@ def _by_evidence(
             "evidences can be compared only on one grid and under one kind of prior, with a "
             "closed-form log Z; use rule='residual'"
         )
+    for other in models[1:]:
+        _check_normalisers(first, other)
     scores, variances, best = np.zeros(len(models)), np.zeros(len(models)), 0
     for index in range(1, len(models)):
         pair_key = jax.random.fold_in(key, index)
@@ -111,3 +115,22 @@ def _by_evidence(
         else:
             variances[index] = error**2
     return scores, np.sqrt(variances)
+
+
+def _check_normalisers(first: Model, second: Model) -> None:
+    """log Z is known up to a constant, which is shared only if all that it depends on is."""
+
+    def differs(a: Array, b: Array) -> bool:
+        return not np.array_equal(a, b)
+
+    def marked(a: Array, b: Array) -> Array | Unknown:
+        return Unknown(np.ones(a.shape)) if differs(a, b) else a
+
+    pairs = zip(jax.tree.leaves(first.prior), jax.tree.leaves(second.prior), strict=True)
+    is_continuous = all(eqx.is_inexact_array(a) for a, b in pairs if differs(a, b))
+    varying = is_continuous and jax.tree.map(marked, first.prior, second.prior)
+    if not varying or not varying.has_normaliser(first.shape):
+        raise ValueError(
+            "the priors differ in something whose effect on log Z has no closed form, such as "
+            "their weights or operators; put any common factor into theta, or use rule='residual'"
+        )

@@ -8,12 +8,14 @@ from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jaxsapg._core.arrays import Shape
 from jaxsapg._core.modules import replace
+from jaxsapg._core.status import Outcome, Status
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
 from jaxsapg.operators import Basis, Gram
-from jaxsapg.samplers import Sampler, State
+from jaxsapg.samplers import Sampler, State, forgetting_time
 
 _REACH = 10.0
+_UNMIXED_SHARE = 0.005
 
 
 class _Blend(Likelihood):
@@ -26,6 +28,10 @@ class _Blend(Likelihood):
     @property
     def shape(self) -> Shape:
         return self.first.shape
+
+    @property
+    def is_non_negative(self) -> bool:
+        return self.first.is_non_negative and self.second.is_non_negative
 
     def energy(self, x: Array) -> Scalar:
         return self._mix(self.first.smoothed_energy(x), self.second.smoothed_energy(x))
@@ -84,6 +90,15 @@ def _slopes(
 
     start = sampler.init(_between(first, second, times[0]), first.start())
     return jax.lax.scan(visit, start, (times, jax.random.split(key, len(times))))[1]
+
+
+@eqx.filter_jit
+def check_mixing(key: PRNGKeyArray, model: Model, sampler: Sampler, steps: int) -> Outcome:
+    """A chain that is frozen both ways along the path shows no lag."""
+    time = forgetting_time(
+        key, model, sampler, sampler.init(model), steps=steps, share=_UNMIXED_SHARE
+    )
+    return Outcome(Status.where(time <= steps, Status.converged, Status.unmixed))
 
 
 def log_evidence_ratio(

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
@@ -12,7 +12,7 @@ from scipy import optimize
 
 from jaxsapg._core.arrays import as_float
 from jaxsapg._core.status import Status
-from jaxsapg._core.unknown import find_unknowns
+from jaxsapg._core.unknown import find_unknowns, limits_of, start_of
 from jaxsapg.likelihoods import Observation
 from jaxsapg.models import Model
 from jaxsapg.solvers import Solution, Solver, solve_map
@@ -20,6 +20,9 @@ from jaxsapg.solvers import Solution, Solver, solve_map
 Choice = tuple[np.ndarray, Status]
 _STRIDE, _MOST_STRIDES = 0.8, 12
 PRECISION = 0.04
+# How far a solution can be from the minimiser, in tolerances of the solver.
+_SOLVER_ERROR = 10.0
+_MOST_KEPT = 8
 
 
 class Path:
@@ -28,13 +31,21 @@ class Path:
     def __init__(self, key: PRNGKeyArray, model: Model, solver: Solver | None, tolerance: float):
         self.key, self.model, self.solver, self.tolerance = key, model, solver, tolerance
         unknowns = find_unknowns(model.with_starts(model.start()))
-        start, self.unravel = ravel_pytree({name: u.initial for name, u in unknowns.items()})
+        starts = {name: start_of(unknown) for name, unknown in unknowns.items()}
+        _, self.unravel = ravel_pytree(starts)
         # The start from blurred data, which is smoother than the truth, is several times too high.
         given = all(unknown.initial is not None for unknown in find_unknowns(model).values())
-        self.start = np.log(np.asarray(start, float)) - (0 if given else math.log(4))
+        self.lower, self.upper = (
+            _logs({name: limits_of(u)[side] for name, u in unknowns.items()}) for side in (0, 1)
+        )
+        self.start = self.clipped(_logs(starts) - (0 if given else math.log(4)))
+        self._values: dict[bytes, Array] = {}
+
+    def clipped(self, point: ArrayLike) -> np.ndarray:
+        return np.clip(np.asarray(point, float), self.lower, self.upper)
 
     def params_at(self, point: ArrayLike) -> dict[str, Array]:
-        return self.unravel(jax.numpy.exp(as_float(point)).reshape(-1))
+        return self.unravel(jnp.exp(as_float(point)).reshape(-1))
 
     def model_at(self, point: ArrayLike) -> Model:
         return self.model.given(**self.params_at(point))
@@ -43,7 +54,24 @@ class Path:
         return solve_map(model, self.solver, tolerance=self.tolerance)
 
     def value(self, point: ArrayLike) -> Array:
-        return self.solve(self.model_at(point)).value
+        name = np.asarray(point, float).tobytes()
+        if name not in self._values:
+            self._values[name] = self.solve(self.model_at(point)).value
+            if len(self._values) > _MOST_KEPT:
+                del self._values[next(iter(self._values))]
+        return self._values[name]
+
+    def are_distinct(self, first: ArrayLike, second: ArrayLike) -> bool:
+        """Whether two MAP estimates differ by more than the solver's own error."""
+        gap, curvature = self.value(first) - self.value(second), self.model.likelihood.curvature()
+        return bool(jnp.mean(gap * curvature.times(gap)) > (_SOLVER_ERROR * self.tolerance) ** 2)
+
+    def judged(self, point: np.ndarray) -> Choice:
+        """An optimum is none if it lies on a bound, or if no larger weight changes anything."""
+        is_free = self.lower < self.upper
+        is_inside = (self.lower + PRECISION < point) & (point < self.upper - PRECISION)
+        is_real = np.all(is_inside[is_free]) and self.are_distinct(point, point + _STRIDE * is_free)
+        return point, Status.converged if is_real else Status.on_bound
 
     @property
     def count(self) -> float:
@@ -62,24 +90,47 @@ class Path:
     def root(self, rising: Callable[[float], float]) -> Choice:
         """Where an increasing function of log θ crosses zero."""
         rising, here = functools.cache(rising), self.scalar_start
-        stride = -math.copysign(_STRIDE, rising(here))
-        for _ in range(_MOST_STRIDES):
-            if rising(here) * rising(here + stride) <= 0:
-                return np.array(
-                    [optimize.brentq(rising, here, here + stride, xtol=PRECISION / 2)]
-                ), Status.converged
-            here += stride
+        for there in self._strides(-math.copysign(1, rising(here))):
+            if rising(here) * rising(there) <= 0:
+                found = optimize.brentq(rising, here, there, xtol=PRECISION / 2)
+                return np.array([found]), Status.converged
+            here = there
         return np.array([here]), Status.on_bound
 
     def minimum(self, function: Callable[[float], float]) -> Choice:
-        """The nearest local minimum of a function of log θ."""
-        function, here = functools.cache(function), self.scalar_start
-        stride = _STRIDE if function(here + _STRIDE) < function(here) else -_STRIDE
-        for _ in range(_MOST_STRIDES):
-            if function(here + stride) >= function(here):
-                bounds, options = (here - _STRIDE, here + _STRIDE), {"xatol": 2 * PRECISION}
-                return np.array(
-                    [optimize.minimize_scalar(function, bounds=bounds, options=options).x]
-                ), Status.converged
-            here += stride
-        return np.array([here]), Status.on_bound
+        """The nearest local minimum of a function of log θ. A plateau is crossed, and is none."""
+        function, tried = functools.cache(function), [self.scalar_start]
+        untried = {side: self._strides(side) for side in (1, -1)}
+        while True:
+            best = min(tried, key=function)
+            # A side is closed by a point that is worse for a reason, and not by rounding.
+            open_sides = [
+                side
+                for side, end in ((1, tried[-1]), (-1, tried[0]))
+                if function(end) <= function(best) or not self.are_distinct(end, best)
+            ]
+            if not (sides := [side for side in open_sides if untried[side]]):
+                break
+            side = max(sides, key=lambda side: len(untried[side]))
+            tried = sorted([*tried, untried[side].pop(0)])
+
+        place = tried.index(best)
+        around = tried[max(place - 1, 0)], tried[min(place + 1, len(tried) - 1)]
+        search = optimize.minimize_scalar(function, bounds=around, options={"xatol": 2 * PRECISION})
+        if not open_sides:
+            return np.array([search.x]), Status.converged
+        # The last stride before a bound may still hold the minimum.
+        is_inside = search.fun < function(best) and best in (self.lower, self.upper)
+        return (
+            self.judged(np.array([search.x])) if is_inside else (np.array([best]), Status.on_bound)
+        )
+
+    def _strides(self, side: float) -> list[float]:
+        """The points to try on one side of the start, as far as the bound."""
+        points = self.clipped(self.start + side * _STRIDE * np.arange(_MOST_STRIDES + 1))
+        return list(dict.fromkeys(points.tolist()))[1:]
+
+
+def _logs(values: dict[str, Array]) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.log(np.asarray(ravel_pytree(values)[0], float).clip(0))

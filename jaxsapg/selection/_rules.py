@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Scalar
 from scipy import interpolate, optimize
 
-from jaxsapg._core.arrays import as_float, inner, lifted, squared_norm
+from jaxsapg._core.arrays import as_float, concrete, inner, lifted, squared_norm
 from jaxsapg._core.modules import replace
 from jaxsapg._core.random import normal
 from jaxsapg._core.status import Status
@@ -63,14 +63,13 @@ def joint_map(shape: float = 1.0, rate: float = 0.0) -> Rule:
             matched = find_unknowns(blank.with_starts(path.value(point)))
             plain = ravel_pytree({name: u.initial for name, u in matched.items()})[0]
             counts = ravel_pytree({name: u.information for name, u in matched.items()})[0]
-            point, before = (
-                np.log(np.asarray((counts + shape - 1) / (counts / plain + rate))),
-                point,
-            )
+            wanted = np.log(np.asarray((counts + shape - 1) / (counts / plain + rate)))
+            point, before = path.clipped(wanted), point
             if np.abs(point - path.start).max() > math.log(1e4):
                 return before, Status.on_bound
             if np.abs(point - before).max() < PRECISION / 4:
-                return point, Status.converged
+                is_held = np.any((point != wanted) & (path.lower < path.upper))
+                return point, Status.on_bound if is_held else Status.converged
         return point, Status.max_steps
 
     return rule
@@ -90,8 +89,10 @@ def _fit_and_freedom(path: Path, point: ArrayLike) -> tuple[Scalar, Scalar]:
     variances, offset = _noise_variances(noise)
     assert isinstance(noise, Observation)
     probe = noise.masked(jnp.sqrt(variances) * jnp.sign(normal(path.key, noise.y.shape)))
+    # A derivative in θ cannot pass through the path's cache.
+    value = path.solve(model).value if concrete(point) is None else path.value(point)
     nudged = replace(model, likelihood=replace(noise, y=noise.y + _PROBE * probe))
-    fit, other = (noise.operator(path.solve(m).value) for m in (model, nudged))
+    fit, other = noise.operator(value), noise.operator(path.solve(nudged).value)
     mean_variance = squared_norm(probe) / noise.count_observed()
     misfit = squared_norm(noise.masked(noise.y - offset - fit))
     return misfit / mean_variance, inner(probe, other - fit) / (_PROBE * mean_variance)
@@ -130,7 +131,8 @@ def sugar() -> Rule:
         def slope(at: float) -> float:
             return float(jax.jvp(lambda t: _risk(path, t), (as_float(at),), (jnp.ones(()),))[1])
 
-        return path.root(slope)
+        point, status = path.root(slope)
+        return path.judged(point) if status == Status.converged else (point, status)
 
     return rule
 
@@ -152,7 +154,10 @@ def l_curve(points: int = 9, span: float = 1000.0) -> Rule:
     """The corner of (log ‖y − Ax̂‖, log g(x̂)), from `points` values of θ over a factor `span`."""
 
     def rule(path: Path) -> Choice:
-        grid, curve = path.scalar_start + math.log(span) * np.linspace(-0.6, 0.4, points), []
+        ends = path.clipped(path.scalar_start + math.log(span) * np.array([-0.6, 0.4]))
+        grid, curve = np.linspace(ends[0], ends[1], points), []
+        if ends[0] == ends[1]:
+            return path.start, Status.on_bound
         for at in grid:
             model, x = path.model_at(at), path.value(at)
             size = max(float(model.prior.energy(x)), 1e-30)
@@ -160,7 +165,8 @@ def l_curve(points: int = 9, span: float = 1000.0) -> Rule:
         fine, spline = np.linspace(grid[0], grid[-1], 400), interpolate.CubicSpline(grid, curve)
         (du, dv), (ddu, ddv) = spline(fine, 1).T, spline(fine, 2).T
         corner = np.argmax((du * ddv - dv * ddu) / (du**2 + dv**2) ** 1.5)
-        return fine[[corner]], Status.converged if 0 < corner < len(fine) - 1 else Status.on_bound
+        is_inside = 0 < corner < len(fine) - 1
+        return path.judged(fine[[corner]]) if is_inside else (fine[[corner]], Status.on_bound)
 
     return rule
 
@@ -177,8 +183,12 @@ def oracle(truth: ArrayLike | Callable[[Array], Any]) -> Rule:
         simplex = path.start + 0.6 * np.eye(path.start.size + 1, path.start.size, -1)
         options = {"initial_simplex": simplex, "xatol": 5 * PRECISION, "fatol": np.inf}
         found = optimize.minimize(
-            lambda at: error(path.value(at)), path.start, method="Nelder-Mead", options=options
+            lambda at: error(path.value(path.clipped(at))),
+            path.start,
+            method="Nelder-Mead",
+            options=options,
         )
-        return found.x, Status.converged if found.success else Status.max_steps
+        point = path.clipped(found.x)
+        return path.judged(point) if found.success else (point, Status.max_steps)
 
     return rule

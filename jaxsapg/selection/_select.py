@@ -19,7 +19,8 @@ class Selection(Outcome):
     """A choice of weights. Check `converged`.
 
     Attributes:
-        status: `on_bound` if the rule found no answer within a factor 10⁴ of the start.
+        status: `on_bound` if the rule found no answer within the bounds and a factor 10⁴ of the
+            start, or only a plateau, where the MAP estimate no longer changes.
         params: The weights by name.
         model: The model with them filled in.
         value: Its MAP estimate.
@@ -42,7 +43,8 @@ def select(
 
     Args:
         key: A JAX random key, for the rules that need one.
-        model: With a known likelihood. An `Unknown`'s initial value is where the search starts.
+        model: With a known likelihood. An `Unknown`'s initial value is where the search starts,
+            and its bounds are kept.
         rule: One of this module's rules.
         solver: For every MAP estimate along the way, as in `solve_map`.
         tolerance: Likewise.

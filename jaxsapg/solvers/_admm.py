@@ -194,6 +194,14 @@ class ADMM(Solver):
         size = residual(model, metric, after.coordinates, shift, dual_part)
         return after._replace(penalties=jax.lax.stop_gradient(penalties)), size
 
+    def subgradient(self, model: Model, state: _State) -> Array | None:
+        problem = _Problem(model)
+        parts: tuple[Any, ...] = (model.likelihood, *problem.smooth)
+        if problem.data is None and total(part.curvature() for part in parts).exact:
+            return None  # each step is then Newton's, and the residual is the distance itself
+        metric = problem.metric(state.penalties)
+        return metric.basis.synthesise(problem.gradient(metric, state))
+
     def for_derivative(self, model: Model, state: _State) -> _State:
         # Once x has all but stopped, balancing drives a penalty up without bound.
         limits = zip(state.penalties, _Problem(model).first_penalties(), strict=True)

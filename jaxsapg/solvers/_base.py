@@ -33,6 +33,13 @@ class Solver(eqx.Module):
         """The x in a state. Default: the state."""
         return state
 
+    def subgradient(self, model: Model, state: Any) -> Array | None:
+        """Of `model.energy` at `value`, in pixels. Default: None, and the residual is trusted.
+
+        Steps can be short far from the minimiser. `solve_map` checks with this that they are not.
+        """
+        return None
+
     def for_derivative(self, model: Model, state: Any) -> Any:
         """The last state with any adapted step sizes tamed, so that `step` contracts well there."""
         return state

@@ -71,5 +71,16 @@ class FISTA(Solver):
         # Count the whole travel, not one step of it: steps are short just after a restart.
         return after, residual(model, metric, basis.analyse(after.x), shift) * STEPS_PER_CHECK
 
+    def subgradient(self, model: Model, state: _State) -> Array:
+        smooth, rough = sorted_terms(model)
+        parts: tuple[Any, ...] = (model.likelihood, *smooth)
+        gradient = total(part.grad(state.x) for part in parts)
+        if not rough:
+            return gradient
+        # The gradient mapping, in a form that needs no difference of two nearly equal iterates.
+        (term,), largest = rough, total(part.curvature() for part in parts).largest
+        pull = term.penalty.envelope_grad(term.operator(state.x - gradient / largest), largest)
+        return gradient + term.operator.adjoint(pull)
+
     def value(self, model: Model, state: _State) -> Array:
         return state.x

@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree, Scalar
 
+from jaxsapg._core.arrays import held
 from jaxsapg.models import Model
 from jaxsapg.solvers._base import Solver
 from jaxsapg.solvers._linear import as_vector, gmres
+from jaxsapg.solvers._optimality import distance
 
-# Steps of the solver that GMRES may take, however few the minimisation took.
+# The minimiser may be as far away as this many steps of the tolerance's length.
+_STEPS_TO_GO = 10
+# Iterations that a linear solver may take, however few the minimisation took.
 _LEAST_BUDGET = 40
 Pair = tuple[PyTree, Array]
 
@@ -26,17 +30,26 @@ class Ending(NamedTuple):
 def _iterate(
     model: Model, solver: Solver, position: Array | None, tolerance: Scalar, max_steps: Array
 ) -> Ending:
-    def unfinished(now: Ending) -> Bool[Array, ""]:
-        return (now.steps == 0) | (
-            (now.residual > tolerance) & jnp.isfinite(now.residual) & (now.steps < max_steps)
-        )
+    def unfinished(now: Ending, least_steps: Array | int = 1) -> Bool[Array, ""]:
+        is_far = (now.residual > tolerance) | (now.steps < least_steps)
+        return is_far & jnp.isfinite(now.residual) & (now.steps < max_steps)
 
     def advance(now: Ending) -> Ending:
         state, residual = solver.step(model, now.state, now.steps)
         return Ending(state, now.steps + solver.iterations_per_step, residual)
 
+    def stretch(before: Ending) -> Ending:
+        least_steps = before.steps + before.steps // 8 + 1  # so that checks stay few
+        now = jax.lax.while_loop(lambda at: unfinished(at, least_steps), advance, before)
+        fixed, state, aim = held((model, now.state, _STEPS_TO_GO * tolerance))
+        if (subgradient := solver.subgradient(fixed, state)) is None:
+            return now
+        x, budget = solver.value(fixed, state), jnp.maximum(now.steps, _LEAST_BUDGET)
+        left = distance(fixed, x, subgradient, aim, budget) / _STEPS_TO_GO
+        return now._replace(residual=jnp.maximum(now.residual, left))
+
     first = Ending(solver.init(model, model.start(position)), jnp.zeros((), int), jnp.zeros(()))
-    return jax.lax.while_loop(unfinished, advance, first)
+    return jax.lax.while_loop(unfinished, stretch, first)
 
 
 fixed_point = eqx.filter_custom_jvp(_iterate)

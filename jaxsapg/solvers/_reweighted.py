@@ -28,6 +28,9 @@ class Reweighted(Solver):
         inner, residual = ADMM().step(gaussian, state[0], done)
         return (inner, ADMM().value(gaussian, inner)), residual
 
+    def subgradient(self, model: Model, state: Any) -> Array | None:
+        return ADMM().subgradient(_majoriser(model, state[1]), state[0])
+
     def for_derivative(self, model: Model, state: Any) -> Any:
         return ADMM().for_derivative(_majoriser(model, state[1]), state[0]), state[1]
 

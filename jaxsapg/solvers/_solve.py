@@ -23,7 +23,8 @@ class Solution(Outcome):
         status: How the iteration ended.
         value: The minimiser.
         steps: The number of iterations.
-        residual: The last fixed-point residual, which is compared with the tolerance.
+        residual: What was compared with the tolerance: the last move, or a tenth of the bound on
+            the distance to the minimiser if that is larger.
     """
 
     value: Array
@@ -50,6 +51,8 @@ def solve_map(
         solver: Default: `solvers.ADMM()` or `solvers.FISTA()`, whichever suits the model.
         tolerance: Stop when a step moves the primal and dual variables by less than this, as a
             root mean square over pixels in posterior standard deviations. It has no units.
+            Unless the steps are Newton's, a subgradient must also show that the minimiser is
+            within ten times that.
         max_steps: The most iterations, rounded up to a whole `step` of the solver.
         position: The first iterate. Default: a rough fit to the data.
 

@@ -24,7 +24,7 @@ def check_operator(operator: Operator) -> None:
     """Check that A is linear, and its adjoint and all that it claims of its structure.
 
     That is `gram` with its basis, `pull_back`, `in_basis`, `split_mask`, `is_orthogonal`,
-    `output_shape`, and `matrix_rank` if it is overridden.
+    `output_shape`, and `matrix_rank`.
     """
     check_size(operator.shape)
     x = noise_like(0, jnp.zeros(operator.shape))
@@ -47,9 +47,8 @@ def check_operator(operator: Operator) -> None:
     if operator.is_orthogonal:
         for product in (matrix.T @ matrix, matrix @ matrix.T):
             assert_close(product, np.eye(len(product)), "is_orthogonal is wrongly True")
-    if type(operator).matrix_rank is not Operator.matrix_rank:
-        rank = np.linalg.matrix_rank(matrix)
-        require(found["rank"] == rank, f"matrix_rank is {found['rank']}, and should be {rank}")
+    rank = np.linalg.matrix_rank(matrix)
+    require(found["rank"] == rank, f"matrix_rank is {found['rank']}, and should be {rank}")
 
 
 @eqx.filter_jit

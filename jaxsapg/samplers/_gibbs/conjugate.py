@@ -94,5 +94,10 @@ def redraw_weight(
     """θ given x, for a homogeneous prior."""
     if "theta" not in hyper:
         return {}
-    size = jax.grad(lambda theta: replace(prior, theta=theta).energy(x))(prior.theta)
-    return {"theta": draw_gamma(key, hyper["theta"], prior.mean_energy(x.shape), size)}
+    count = prior.mean_energy(x.shape)
+
+    def linear_part(theta: Array) -> Array:
+        at = replace(prior, theta=theta)
+        return at.energy(x) + (at.log_normaliser(x.shape) + jnp.sum(count * jnp.log(theta)))
+
+    return {"theta": draw_gamma(key, hyper["theta"], count, jax.grad(linear_part)(prior.theta))}

@@ -1,0 +1,64 @@
+"""The diagnostics of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+
+They work on ranks, so they hold for heavy tails, and see chains that differ only in their spread.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsapg._core.arrays import along
+from jaxsapg._core.streaming import r_hat_of
+from jaxsapg.diagnostics._chains import autocovariance, checked_draws, halved
+
+
+def rank_r_hat(draws: ArrayLike) -> Float[Array, "..."]:
+    """The larger split R̂ of the normal scores of x and of |x − median|. It should be below 1.01."""
+    halves = halved(checked_draws(draws))
+    folded = jnp.abs(halves - jnp.median(halves, (0, 1), keepdims=True))
+    scores = _normal_scores(jnp.stack([halves, folded], -1))
+    return jnp.max(r_hat_of(jnp.mean(scores, 1), jnp.var(scores, 1, ddof=1), halves.shape[1]), -1)
+
+
+def bulk_effective_size(draws: ArrayLike) -> Float[Array, "..."]:
+    """The effective sample size of the normal scores: what the centre of the law rests on."""
+    return _effective_size(_normal_scores(halved(checked_draws(draws))))
+
+
+def tail_effective_size(draws: ArrayLike) -> Float[Array, "..."]:
+    """The smaller effective sample size of the 5 % and 95 % quantiles: what intervals rest on."""
+    values = checked_draws(draws)
+    limits = jnp.moveaxis(
+        jnp.quantile(values, jnp.array([0.05, 0.95]), (0, 1), keepdims=True), 0, -1
+    )
+    return jnp.min(_effective_size(halved((values[..., None] <= limits).astype(float))), -1)
+
+
+def _normal_scores(values: Array) -> Array:
+    """Φ⁻¹((rank − 3/8) / (n + 1/4)) over all chains. Ties share their mean rank."""
+
+    def ranks(column: Array) -> Array:
+        ordered = jnp.sort(column)
+        return (sum(jnp.searchsorted(ordered, column, side) for side in ("left", "right")) + 1) / 2
+
+    pooled = values.reshape(values.shape[0] * values.shape[1], -1)
+    shares = (jax.vmap(ranks, 1, 1)(pooled) - 3 / 8) / (len(pooled) + 1 / 4)
+    return ndtri(shares).reshape(values.shape)
+
+
+def _effective_size(halves: Array) -> Array:
+    chains, length = halves.shape[:2]
+    means = jnp.mean(halves, 1, keepdims=True)
+    covariance = autocovariance(halves - means)
+    variance = covariance[:1] + jnp.var(means, 0, ddof=1)
+    rho = 1 - (covariance[:1] * length / (length - 1) - covariance) / variance
+    rho = jnp.where(variance > 0, rho, 1).at[0].set(1)
+
+    # Geyer's initial monotone sequence, and then the even lag of the pair that ends it.
+    count = max((length - 1) // 2, 1)
+    even, odd = rho[: 2 * count : 2], rho[1 : 2 * count : 2]
+    pairs, index = jax.lax.cummin(even + odd), along(0, rho.ndim, jnp.arange(count))
+    end = jnp.minimum(jnp.sum(pairs > 0, 0, keepdims=True), count - 1)
+    kept = jnp.where(index < end, 2 * pairs, (index == end) * jnp.maximum(even, 0))
+    return chains * length / jnp.maximum(jnp.sum(kept, 0) - 1, 1 / jnp.log10(chains * length))
