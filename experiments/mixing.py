@@ -17,10 +17,10 @@ def _project(directions: jax.Array, centre: jax.Array, x: jax.Array) -> jax.Arra
     return jnp.tensordot(directions, x - centre, x.ndim)
 
 
-def quietly(*arguments: Any, **options: Any) -> js.Posterior:
+def quietly(*arguments: Any, confirm: bool = False, **options: Any) -> js.Posterior:
     """`sample`, for studies in which a slow chain is the point."""
     with warnings.catch_warnings(action="ignore", category=js.SamplingWarning):
-        return js.sample(*arguments, **options)
+        return js.sample(*arguments, confirm=confirm, **options)
 
 
 class SlowSubspace:

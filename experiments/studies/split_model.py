@@ -41,7 +41,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     options: dict[str, Any] = {
         "warmup": settings.warmup,
         "max_steps": settings.max_steps,
-        "stop": js.estimation.Settled(min_steps=1000),
+        "stop": js.estimation.Settled(min_steps=1000, confirm=False),
     }
     fits = {
         name: js.estimate(key, unknown, sampler=samplers.latent_myula(statistic=name), **options)

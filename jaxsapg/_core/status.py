@@ -36,12 +36,16 @@ class Status(eqx.Enumeration):
     unmixed = _advice(
         "The chain has not forgotten where it started, so the result may be far off however steady "
         "it looks. This happens in low noise with an operator that has no known structure. Allow "
-        "more steps, give the operator a `gram`, or use a sampler that mixes faster, such as "
-        "`skrock()`, or with a Gaussian prior `perturbation_optimisation()`."
+        "more steps, wrap a small operator in `operators.Tabulated`, give a large one a `gram`, or "
+        "with a Gaussian prior use `samplers.perturbation_optimisation()`."
+    )
+    biased = _advice(
+        "The estimate settled, but with a quarter of the sampler's step it settles several per "
+        "cent away. Shorten the step, or use the default sampler or `samplers.proximal_mala()`."
     )
 
 
-NAMES = ("converged", "max_steps", "on_bound", "few_samples", "diverged", "unmixed")
+NAMES = ("converged", "max_steps", "on_bound", "few_samples", "diverged", "unmixed", "biased")
 
 
 class Outcome(eqx.Module):

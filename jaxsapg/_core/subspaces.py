@@ -52,20 +52,29 @@ def squared_distance(times: Linear, transpose: Linear, point: PyTree, nothing: R
     return jnp.where(is_unsettled, jnp.nan, last.least)
 
 
+def dense_matrix(times: Linear, shape: Shape) -> Array:
+    """Of a map from real arrays of this shape. A complex output takes two rows."""
+    size = math.prod(shape)
+    images = jax.lax.map(times, jnp.eye(size).reshape(size, *shape))
+    blocks = [leaf.reshape(size, -1) for leaf in jax.tree.leaves(images)]
+    imaginary = [block.imag for block in blocks if jnp.iscomplexobj(block)]
+    return jnp.hstack([block.real for block in blocks] + imaginary).T
+
+
+def count_above_rounding(singular: Array) -> Array:
+    rounding = (4 + math.sqrt(singular.size)) * jnp.finfo(singular.dtype).eps
+    return jnp.sum(singular > rounding * jnp.max(singular))
+
+
 def dense_rank(matrix: Array) -> Array:
-    values = jnp.linalg.svd(held(matrix), compute_uv=False)
-    rounding = (4 + math.sqrt(values.size)) * jnp.finfo(values.dtype).eps
-    return jnp.sum(values > rounding * values[0])
+    return count_above_rounding(jnp.linalg.svd(held(matrix), compute_uv=False))
 
 
 def measured_rank(times: Linear, transpose: Linear, shape: Shape) -> Array:
     """Of a map from real arrays of this shape. NaN if it is large and too ill-conditioned."""
     size = math.prod(shape)
     if size <= LARGEST_DENSE:
-        images = jax.lax.map(times, jnp.eye(size).reshape(size, *shape))
-        blocks = [leaf.reshape(size, -1) for leaf in jax.tree.leaves(images)]
-        imaginary = [block.imag for block in blocks if jnp.iscomplexobj(block)]
-        return dense_rank(jnp.hstack([block.real for block in blocks] + imaginary))
+        return dense_rank(dense_matrix(times, shape))
 
     # The part of a random vector that lies in the null space has the nullity as its mean square.
     def probe(now: tuple[Array, Scalar]) -> tuple[Array, Scalar]:

@@ -14,7 +14,7 @@ from jaxsapg._storage.atomic import write_atomically
 from jaxsapg._version import __version__
 
 # Format 2 added `Restoration.noise`. Format 3 gave arrays names that are not those of fields.
-# Format 4 added the status `unmixed`, and to checkpoints `fields`, `readings` and two arrays.
+# Format 4 added two statuses, and to checkpoints `fields`, `readings` and two arrays.
 FORMAT_VERSION = 4
 _HEADER = "header.json"
 

@@ -40,7 +40,8 @@ def _normal_scores(values: Array) -> Array:
 
     def ranks(column: Array) -> Array:
         ordered = jnp.sort(column)
-        return (sum(jnp.searchsorted(ordered, column, side) for side in ("left", "right")) + 1) / 2
+        below, up_to = (jnp.searchsorted(ordered, column, side) for side in ("left", "right"))
+        return (below + 1 + up_to) / 2
 
     pooled = values.reshape(values.shape[0] * values.shape[1], -1)
     shares = (jax.vmap(ranks, 1, 1)(pooled) - 3 / 8) / (len(pooled) + 1 / 4)

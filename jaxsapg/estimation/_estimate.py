@@ -32,6 +32,7 @@ from jaxsapg.estimation._minibatches import Pool
 from jaxsapg.estimation._normalisers import Normaliser, normaliser_for
 from jaxsapg.estimation._recipes import Recipe, default_recipe
 from jaxsapg.estimation._score import Penalties
+from jaxsapg.estimation._small import tabulated_if_small
 from jaxsapg.estimation._stopping import Stopping
 from jaxsapg.models import LatentModel, Model
 from jaxsapg.priors import Prior
@@ -125,7 +126,9 @@ def estimate(
     # Of several priors, one that is off centre decides whether log Z has a closed form.
     hardest = min(models, key=lambda each: bool(concrete(each.prior.is_homogeneous())))
     normaliser = normaliser_for(fill(hardest, unknowns), recipe.normaliser)
-    job = Job(key, started, pool, recipe, normaliser, penalties, start, standard_errors)
+    gains = pool is None and recipe.sampler.is_preconditioned
+    tabulated = tabulated_if_small(model) if gains else None
+    job = Job(key, started, pool, recipe, normaliser, penalties, tabulated, start, standard_errors)
     if not progress and checkpoint is None:
         return job.run()
     lengths = recipe.warmup, recipe.samples_per_step, recipe.max_steps, batch_size

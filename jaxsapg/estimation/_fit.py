@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import along, brief, concrete
+from jaxsapg._core.arrays import along, brief, concrete, scaled
 from jaxsapg._core.modules import replace
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg.estimation._loop import Loop, Run
@@ -17,6 +17,9 @@ from jaxsapg.estimation._recipes import Recipe
 from jaxsapg.estimation._standard_errors import standard_errors
 from jaxsapg.models import Model
 from jaxsapg.samplers import Sampler
+
+# The error is itself uncertain by about a fifth, and a rule stops when it happens to be low.
+_STOPPED_LOW = 1.2
 
 
 class Trace(eqx.Module):
@@ -115,11 +118,12 @@ def summarise(key: PRNGKeyArray, loop: Loop, run: Run, *, with_standard_errors: 
     )
     moves = jax.tree.map(lambda rows, at: rows - at[None], padded, point)
     score = jax.tree.map(jnp.negative, history.gradients)
+    spread = window.error(coordinates.decode_moves(point, moves))
     return Fit(
         status=status,
         model=loop.score.model_at(point),
         params=coordinates.decode(point),
-        monte_carlo_error=window.error(coordinates.decode_moves(point, moves)),
+        monte_carlo_error=scaled(jnp.where(run.stopped, _STOPPED_LOW, 1), spread),
         standard_error=errors,
         steps=history.steps,
         trace=Trace(history.step_numbers * used, coordinates.decode(padded), score),

@@ -10,8 +10,10 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from jaxsapg._core.modules import replace
 from jaxsapg._core.progress import progress_bar
 from jaxsapg._core.readings import readings_of
+from jaxsapg._core.status import Status
 from jaxsapg._core.unknown import at_starts, fill, find_unknowns
 from jaxsapg._storage.checkpoint import Checkpoint
+from jaxsapg.estimation._bias import is_sampler_biased
 from jaxsapg.estimation._fit import Fit, summarise
 from jaxsapg.estimation._loop import Loop, Run
 from jaxsapg.estimation._minibatches import Pool, PooledScore
@@ -19,6 +21,7 @@ from jaxsapg.estimation._normalisers import Normaliser
 from jaxsapg.estimation._recipes import Recipe
 from jaxsapg.estimation._score import Penalties, Score
 from jaxsapg.models import Model
+from jaxsapg.operators import Operator
 from jaxsapg.priors import Prior
 
 # A watched run comes back to Python up to this many times in each stage.
@@ -44,6 +47,8 @@ class Job(eqx.Module):
     recipe: Recipe
     normaliser: Normaliser
     penalties: Penalties
+    # What the chains see in place of the likelihood's operator.
+    tabulated: Operator | None
     position: Array
     with_standard_errors: bool = eqx.field(static=True)
 
@@ -79,12 +84,14 @@ class Job(eqx.Module):
         return eqx.filter_jit(Job._summary)(self, stage)
 
     def readings(self) -> tuple:
-        starts = at_starts(find_unknowns(self.model))
+        starts: dict[str, Any] = at_starts(find_unknowns(self.model))
         smooth = [p(starts[n] + 1) for n, p in self.penalties.items() if not isinstance(p, Prior)]
         return readings_of(self.model), smooth
 
     def _loop(self, sigma: Array | None, start: Array | None = None) -> Loop:
         model, recipe = self.model, self.recipe
+        if self.tabulated is not None:
+            model = replace(model, likelihood=replace(model.likelihood, operator=self.tabulated))
         if sigma is not None:
             sampler = recipe.sampler.frozen(at_starts(fill(model, {"sigma": sigma})))
             recipe = replace(recipe, sampler=sampler)
@@ -111,10 +118,12 @@ class Job(eqx.Module):
         """From the last stage's chain and its estimate of σ."""
         number, run = stage.number + 1, stage.run
         sigma = self._loop(stage.sigma).progress(run.iterate, run.history).params["sigma"]
-        state = run.iterate.chains.posterior
-        x = state.position if self.pool is None else jax.vmap(lambda own: own.position)(state)
         key = jax.random.split(self.key, self.stages)[number]
-        return Stage(number, sigma, self._loop(sigma, sigma).begin(key, x))
+        return Stage(number, sigma, self._loop(sigma, sigma).begin(key, self._position(run)))
+
+    def _position(self, run: Run) -> Array:
+        state = run.iterate.chains.posterior
+        return state.position if self.pool is None else jax.vmap(lambda own: own.position)(state)
 
     def _advanced(self, stage: Stage, last_row: Array | int) -> Stage:
         return stage._replace(run=self._loop(stage.sigma).advance(stage.run, last_row))
@@ -124,4 +133,7 @@ class Job(eqx.Module):
 
     def _summary(self, stage: Stage) -> Fit:
         loop = self._loop(stage.sigma)
-        return summarise(self.key, loop, stage.run, with_standard_errors=self.with_standard_errors)
+        fit = summarise(self.key, loop, stage.run, with_standard_errors=self.with_standard_errors)
+        is_biased = is_sampler_biased(loop, stage.run, self._position(stage.run), fit.converged)
+        status = Status.where(is_biased, Status.biased, fit.status)
+        return replace(fit, status=status, model=fill(self.model, fit.params))

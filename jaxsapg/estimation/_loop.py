@@ -47,6 +47,9 @@ class Run(NamedTuple):
         is_spent = (self.history.rows >= capacity) | (self.awaited > capacity)
         return self.stopped | self.diverged | is_spent
 
+    def goes_on(self, last_row: Int[Array, ""] | int) -> Bool[Array, ""]:
+        return ~self.is_over & (self.history.rows < last_row)
+
     def stored(self) -> dict[str, Any]:
         """Under the names of a checkpoint's arrays."""
         now, history, state = self.iterate, self.history, self.iterate.chains.posterior
@@ -149,6 +152,16 @@ class Loop(eqx.Module):
 
     def advance(self, run: Run, last_row: Int[Array, ""] | int) -> Run:
         """Until the run is over, or its trace has that many rows."""
+        if (share := self.recipe.stop.unmixed_share) is None:
+            return self.stretch(run, last_row)
+        return jax.lax.while_loop(
+            lambda now: now.goes_on(last_row),
+            lambda now: self._confirmed(self.stretch(now, last_row), share),
+            run,
+        )
+
+    def stretch(self, run: Run, last_row: Int[Array, ""] | int) -> Run:
+        """The same, taking the rule's word for it."""
         stride, stop = run.history.stride, self.recipe.stop
 
         def block(run: Run) -> Run:
@@ -173,20 +186,12 @@ class Loop(eqx.Module):
                 raise TypeError("should_stop must give one truth value; combine them with jnp.all")
             return Run(now, history, stopped & (history.rows >= run.awaited), diverged, run.awaited)
 
-        def goes_on(run: Run) -> Bool[Array, ""]:
-            return ~run.is_over & (run.history.rows < last_row)
-
-        def stretch(run: Run) -> Run:
-            return jax.lax.while_loop(goes_on, block, run)
-
-        if (share := stop.unmixed_share) is None:
-            return stretch(run)
-        return jax.lax.while_loop(goes_on, lambda now: self._confirmed(stretch(now), share), run)
+        return jax.lax.while_loop(lambda now: now.goes_on(last_row), block, run)
 
     def _confirmed(self, run: Run, share: Real) -> Run:
         """A rule sees only the unknowns, and those settle as well on chains that do not move."""
         now, history, is_asked = run.iterate, run.history, run.stopped & ~run.diverged
-        point = history.window(self.recipe.averaging).mean(history.points)
+        point = self.progress(now, history).point
         key = jax.random.fold_in(now.key, 2)
         time = self.score.memory_time(key, point, now.chains, is_asked * now.moves, share)
         is_unmixed, needed = is_asked & (time > now.moves), history.rows * time / now.moves

@@ -34,7 +34,12 @@ class Progress:
     @property
     def params(self) -> Named:
         """The estimates, in their own units."""
-        return self._coordinates.decode(self._window.mean(self._history.points))
+        return self._coordinates.decode(self.point)
+
+    @property
+    def point(self) -> Named:
+        """The same on the optimiser's scale."""
+        return self._window.mean(self._history.points)
 
     @property
     def previous_params(self) -> Named:
@@ -50,7 +55,7 @@ class Progress:
     @property
     def unit(self) -> Named:
         """What to divide `error` by to make it relative; 1 on the log scale."""
-        return self._coordinates.unit(self._window.mean(self._history.points), self.information)
+        return self._coordinates.unit(self.point, self.information)
 
     @property
     def score(self) -> Named:

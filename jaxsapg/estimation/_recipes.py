@@ -1,13 +1,15 @@
 """Complete settings for `estimate`."""
 
+import dataclasses
 import functools
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import optax
 
 from jaxsapg._core.checks import check_count, check_kind
-from jaxsapg._core.unknown import Unknown, find_unknowns
+from jaxsapg._core.unknown import Unknown, at_starts, find_unknowns
 from jaxsapg.estimation._history import Averaging, LastHalf, ThreePhase
 from jaxsapg.estimation._normalisers import Normaliser
 from jaxsapg.estimation._stopping import RelativeChange, Settled, Stopping
@@ -83,6 +85,7 @@ def scale_free() -> Recipe:
 
     It pairs the `preconditioned` sampler with steps of min(1, 10·n^−0.6) along the score divided
     by its information, with momentum, averages the last half of the run, and stops on `Settled()`.
+    Given no recipe, `estimate` also lowers the sampler's factor to 1 for ℓ1 priors and bounds.
     """
     return Recipe(preconditioned(), _momentum_optimizer(0.6, SCHEDULE, 0.5), LastHalf(), Settled())
 
@@ -102,7 +105,17 @@ def semi_blind(tolerance: float = 0.005) -> Recipe:
 
 def default_recipe(model: Model) -> Recipe:
     operator = getattr(model.likelihood, "operator", None)
-    return semi_blind() if find_unknowns(operator) else scale_free()
+    if find_unknowns(operator):
+        return semi_blind()
+    # Long steps jump over a corner in x itself. In heavy noise that lowers θ by up to a tenth.
+    if eqx.filter_eval_shape(_has_corners_in_x, model):
+        return dataclasses.replace(scale_free(), sampler=preconditioned(factor=1.0))
+    return scale_free()
+
+
+def _has_corners_in_x(model: Model) -> bool:
+    terms = at_starts(model.prior.with_starts(jnp.ones(model.shape))).terms(model.shape)
+    return any(not term.is_smooth and term.operator.is_orthogonal for term in terms)
 
 
 def published(*, gain: float = 10.0, tolerance: float = 1e-3, warmup: int = 300) -> Recipe:

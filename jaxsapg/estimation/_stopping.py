@@ -13,6 +13,8 @@ from jaxsapg._core.arrays import Real, as_float
 from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg.estimation._progress import Progress
 
+_PATIENCE, _MOST_OF_ERROR = 2000, 0.25
+
 
 class Stopping(eqx.Module):
     """A rule for ending `estimate` as `converged`, if its chains have mixed."""
@@ -25,7 +27,7 @@ class Stopping(eqx.Module):
         """The share of directions in which the chains may still remember their start.
 
         When the rule fires, `samplers.forgetting_time` checks that, and if it is exceeded the run
-        goes on. None skips the check.
+        goes on. None skips that check, and the one of the sampler's bias.
         """
         return 1e-3
 
@@ -42,10 +44,12 @@ class Settled(Stopping):
 
     Attributes:
         tolerance: The largest Monte Carlo standard error of an estimate, relative to its value
-            or, if larger, to twice the standard error it would have if x were known.
+            or, if larger, to twice the standard error it would have if x were known. In a long run
+            that factor of 2 becomes steps / 2,000, until a quarter of that error is allowed.
         min_steps: No test is made before this many steps.
         confirm: Whether the chains must have forgotten their start, in all but `tolerance` / 3 of
-            their directions. Without that check, `converged` is only a claim about the trace.
+            their directions, and a sampler that can be `refined` must prove unbiased. Without
+            those checks, `converged` is only a claim about the trace.
     """
 
     tolerance: Scalar
@@ -75,7 +79,9 @@ class Settled(Stopping):
             )
         )
         # With few data, precision far beyond the statistical error is slow and means nothing.
-        allowed = self.tolerance * jnp.maximum(unit, 2 * information**-0.5)
+        waited = jnp.minimum(self.tolerance * progress.steps / _PATIENCE, _MOST_OF_ERROR)
+        share = jnp.maximum(2 * self.tolerance, waited)
+        allowed = jnp.maximum(self.tolerance * unit, share * information**-0.5)
         # On huge images the error of the score is minute. Do not wait for it to be resolved once
         # the score is too small to move the estimate, even if y holds 2 % of the information.
         negligible = 0.02 * allowed * information

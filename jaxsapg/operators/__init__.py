@@ -11,6 +11,7 @@ from jaxsapg.operators._gram import Basis, Gram
 from jaxsapg.operators._haar_frame import HaarFrame
 from jaxsapg.operators._mask import Mask
 from jaxsapg.operators._matrix import Matrix
+from jaxsapg.operators._tabulated import Tabulated
 from jaxsapg.operators._wavelet import Wavelet
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "Mask",
     "Matrix",
     "Operator",
+    "Tabulated",
     "Wavelet",
     "radial_mask",
 ]

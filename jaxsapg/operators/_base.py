@@ -116,7 +116,7 @@ class Operator(eqx.Module):
         return self if is_pixels(basis) else compose(self, Synthesis(basis, self.shape))
 
     def split_mask(self) -> tuple[Bool[Array, "..."] | None, "Operator"]:
-        """Which outputs are observed (None: all), and the operator without that mask."""
+        """Which outputs are observed (None: all), and an operator that agrees with A on those."""
         return None, self
 
 

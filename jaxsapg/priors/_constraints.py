@@ -28,6 +28,13 @@ class Interval(Penalty):
     def prox(self, u: Array, step: Real) -> Array:
         return jnp.clip(u, self.lower, self.upper)
 
+    def envelope(self, u: Array, curvature: Array) -> Scalar:
+        return jnp.sum(curvature * (u - self.prox(u, 1.0)) ** 2) / 2  # the bounds may move too
+
+    def inset(self, distance: Array) -> "Interval":
+        distance = jnp.minimum(distance, (self.upper - self.lower) / 2)
+        return Interval(self.lower + distance, self.upper - distance)
+
 
 class Box(Prior):
     """lower ≤ x ≤ upper, in the units of x. Add it to a prior: `TotalVariation() + Box(0, 1)`.

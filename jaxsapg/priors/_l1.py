@@ -68,6 +68,10 @@ class L1(Homogeneous):
         separable = self.labels is None or self.operator is None or self.operator.is_orthogonal
         return super().log_normaliser(shape) if separable else None
 
+    def is_homogeneous(self) -> ArrayLike:
+        # Scaling one group of coefficients alone leads out of a cone in pixels.
+        return self.labels is None or self.operator is None
+
     def _norm_axes(self, ndim: int) -> Shape:
         return ()
 

@@ -51,6 +51,10 @@ class Penalty(eqx.Module):
         """The gradient of `envelope` in u."""
         return scaled(curvature, add_scaled(u, -1, self.prox(u, 1 / curvature)))
 
+    def inset(self, distance: Array) -> "Penalty | None":
+        """Of bounds on each entry, the same moved inwards by this much; otherwise None."""
+        return None
+
     def dual_start(self, u: Field) -> Any:
         """What a primal-dual solver keeps for φ. Default: its multiplier p alone, from 0."""
         return jax.tree.map(jnp.zeros_like, u)

@@ -140,13 +140,14 @@ def _has_mixed(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Bool[Array, ""]
 
 
 @eqx.filter_jit
-def summarise(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Posterior:
+def summarise(key: PRNGKeyArray, chain: Chain, tally: Tally, confirm: bool) -> Posterior:
     """From the tallies of all chains, stacked along the first axis."""
     halves = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), tally.halves)
     pooled: dict[str, Moments] = {name: moments.pooled() for name, moments in halves.items()}
     signal, sequences, unpacked = pooled.pop(SIGNAL), halves[SIGNAL], chain.model.unpack
     ess = signal.effective_size(chain.batches * len(sequences.draws) // 2)
-    status = Status.where(_has_mixed(key, chain, tally), Status.converged, Status.unmixed)
+    has_mixed = _has_mixed(key, chain, tally) if confirm else jnp.array(True)
+    status = Status.where(has_mixed, Status.converged, Status.unmixed)
     status = Status.where(_has_enough(ess, tally.watched), status, Status.few_samples)
     settings = {"draws": chain.draws, "burn_in": chain.discarded * chain.thin, "thin": chain.thin}
     return Posterior(

@@ -56,6 +56,7 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     devices: Devices = None,
+    confirm: bool = True,
 ) -> Posterior:
     """Sample p(x | y), and summarise it in memory that does not grow with the chain.
 
@@ -81,6 +82,8 @@ def sample(
             it, and ends with the same bits as an uninterrupted one.
         checkpoint_seconds: The least time between two saves.
         devices: Spread the chains over `"all"` devices, this many, or a `jax.sharding.Mesh`.
+        confirm: Whether to check, by `samplers.forgetting_time`, that all but 2 % of the directions
+            mix within a quarter of `steps`. On a slow chain that adds up to half the time.
 
     Returns:
         A `Posterior`.
@@ -119,7 +122,7 @@ def sample(
         )
         tally = _in_segments(chain, keys, tally, store, mesh, progress)
 
-    posterior = summarise(key, chain, tally if mesh is None else jax.device_get(tally))
+    posterior = summarise(key, chain, tally if mesh is None else jax.device_get(tally), confirm)
     if (trusted := concrete(posterior.converged)) is not None and not trusted:
         warnings.warn(posterior.message, SamplingWarning, stacklevel=2)
     return posterior

@@ -76,6 +76,15 @@ class Sampler(eqx.Module):
         """The kernel with which `PriorChain` samples the prior under the same smoothing."""
         return self
 
+    def refined(self) -> "Sampler | None":
+        """If its bias can be large, a copy with a quarter of it, for `estimate` to compare."""
+        return None
+
+    @property
+    def is_preconditioned(self) -> bool:
+        """Whether it uses the whole curvature bound, and so gains from an operator's structure."""
+        return False
+
     def frozen(self, model: Model) -> Self:
         """A copy that keeps, on any model, the step and smoothing that it chooses for this one."""
         return self

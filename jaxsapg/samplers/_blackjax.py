@@ -29,6 +29,10 @@ class BlackJax(Tuned):
     smoothing: Huber | None
     is_automatic: bool = eqx.field(static=True)
 
+    @property
+    def is_preconditioned(self) -> bool:
+        return self.is_automatic
+
     def check(self, model: Model) -> None:
         super().check(model)
         # This raises for a prior that has only a gradient.

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._core.arrays import as_float, concrete, reciprocal
+from jaxsapg._core.arrays import as_float, concrete, reciprocal, scaled
 from jaxsapg._core.checks import check_positive
 from jaxsapg._core.modules import replace
 from jaxsapg.models import Model
@@ -68,6 +68,16 @@ class Langevin(Sampler):
     def for_prior(self) -> Self:
         # With no data to steady it, the bias of long steps would pass into θ several times over.
         return replace(self, factor=0.4 * self.factor) if self.preconditioned else self
+
+    def refined(self) -> Self | None:
+        if isinstance(self.integrator, LeimkuhlerMatthews):
+            return None
+        factor, step = scaled(1 / 4, (self.factor, self.fixed_step))
+        return replace(self, factor=factor, fixed_step=step, smoothing=self.smoothing.refined())
+
+    @property
+    def is_preconditioned(self) -> bool:
+        return self.preconditioned
 
     def _target(self, model: Model) -> Target:
         return Target(model, self.smoothing, walls=not self.reflect)

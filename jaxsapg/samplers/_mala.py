@@ -22,6 +22,10 @@ class Metropolis(Tuned):
     preconditioned: bool = eqx.field(static=True)
     follows_gradient: bool = eqx.field(static=True)
 
+    @property
+    def is_preconditioned(self) -> bool:
+        return self.preconditioned
+
     def init(self, model: Model, position: PyTree[ArrayLike] | None = None) -> State:
         x = super().init(model, position).position
         target = Target(model, self.smoothing)

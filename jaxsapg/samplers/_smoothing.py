@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import as_float, reciprocal, total
+from jaxsapg._core.arrays import as_float, held, lifted, reciprocal, scaled, total
 from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg.models import Model
-from jaxsapg.operators import Gram
+from jaxsapg.operators import Basis, Gram, Identity
 from jaxsapg.priors import Penalty, SmoothPenalty, Term
 
 _NARROW_KNEE = 0.25
@@ -40,6 +41,29 @@ def _rounded(term: Term, bend: Array) -> Term:
     return Term(_Rounded(term.penalty, bend), term.operator)
 
 
+def _wall(term: Term, rest: Gram, prior: Gram | None, knee: Scalar) -> Term:
+    """A quadratic wall, stiffer than the `rest` of the posterior, beside any one `prior` term."""
+    is_entrywise = isinstance(term.operator, Identity) and term.penalty.inset(knee) is not None
+
+    def summary(curvature: Gram, overall: Callable[[Gram], Array]) -> Array:
+        is_apart = is_entrywise and curvature.is_diagonal_in(Basis())
+        return (
+            lifted(curvature.values, len(term.operator.shape)) if is_apart else overall(curvature)
+        )
+
+    typical = jnp.mean(reciprocal(rest.values))
+    stiffness = summary(rest, lambda _: reciprocal(typical))
+    bend = held(jnp.where(stiffness > 0, stiffness, 1 / jnp.where(typical > 0, typical, 1)))
+    bend = bend * _WALL / knee
+    if prior is not None and term.penalty.is_constraint:
+        # If it stiffens as the prior does, their sum stays a function of θx and the score exact.
+        own = summary(prior, lambda curvature: curvature.largest)
+        bend = bend * (1 + (own - held(own)) * reciprocal(held(own)))
+    # Set in by the width of its own tail, it holds as much mass as a hard wall.
+    penalty = term.penalty.inset(jnp.sqrt(math.pi / 2 / bend)) or term.penalty
+    return Term(_Rounded(penalty, bend), term.operator)
+
+
 class Smoothing(eqx.Module):
     """How a Langevin sampler rounds the corners of a prior: `Huber` or `MoreauYosida`."""
 
@@ -47,6 +71,10 @@ class Smoothing(eqx.Module):
     def smoothed(self, terms: tuple[Term, ...], model: Model) -> tuple[Term, ...]: ...
 
     def frozen(self, model: Model) -> "Smoothing":
+        return self
+
+    def refined(self) -> "Smoothing":
+        # A quarter as wide, unless the score is exact for the smoothed prior.
         return self
 
 
@@ -57,8 +85,8 @@ class Huber(Smoothing):
     and `estimate` finds the exact maximiser for this prior. As c → 0 it approaches the original
     prior, and the chain needs about 1/c as many steps.
 
-    A constraint becomes a quadratic wall, which samples overstep by about √c/2 of their standard
-    deviation.
+    A constraint becomes a quadratic wall about √c/2 standard deviations thick, which some samples
+    overstep.
 
     Attributes:
         knee: c.
@@ -80,9 +108,8 @@ class Huber(Smoothing):
         if not walls:
             return tuple(pieces)
         rest = total([model.likelihood.data_curvature(), *(p.curvature() for p in pieces)])
-        variance = jnp.mean(reciprocal(rest.values))
-        variance = jax.lax.stop_gradient(jnp.where(variance > 0, variance, 1))
-        return (*pieces, *(_rounded(wall, _WALL / (self.knee * variance)) for wall in walls))
+        prior = pieces[0].curvature() if len(pieces) == 1 else None
+        return (*pieces, *(_wall(wall, rest, prior, self.knee) for wall in walls))
 
     def _bend(self, term: Term, model: Model) -> Array:
         stiffness, knee = term.penalty.stiffness(), self.knee
@@ -132,6 +159,9 @@ class MoreauYosida(Smoothing):
     def smoothed(self, terms: tuple[Term, ...], model: Model) -> tuple[Term, ...]:
         width = self._width(model)
         return tuple(t if t.is_smooth else t.enveloped(width, self.iterations) for t in terms)
+
+    def refined(self) -> "MoreauYosida":
+        return scaled(1 / 4, self)
 
     def frozen(self, model: Model) -> "MoreauYosida":
         return MoreauYosida(self._width(model), iterations=self.iterations)

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import as_float
 from jaxsapg._core.checks import check_positive
+from jaxsapg._core.modules import replace
 from jaxsapg.likelihoods import Split
 from jaxsapg.models import Model
 from jaxsapg.samplers._base import Sampler, State
@@ -52,6 +53,10 @@ class SplitGibbs(Sampler):
         z = basis.analyse(x)
         spread = jnp.sqrt(split.rho2) * basis.white_noise(jax.random.key(0), model.shape)
         return State(z, basis, z + spread)
+
+    def refined(self) -> Sampler | None:
+        finer = replace(self, factor=self.factor / 4, smoothing=self.smoothing.refined())
+        return finer if self.draws else None  # the published statistic measures the step itself
 
     def for_prior(self) -> Sampler:
         return myula(self.smoothing)

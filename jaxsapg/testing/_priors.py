@@ -134,6 +134,7 @@ def check_log_normaliser(
             chains=_CHAINS,
             position=1e-3 * noise_like(0, jnp.zeros(size)),
             traces={"slope": slope},
+            confirm=False,
         )
     means = np.mean(posterior.traces["slope"], 1, dtype=float)
     found, error = means.mean(0), means.std(0, ddof=1) / np.sqrt(_CHAINS)

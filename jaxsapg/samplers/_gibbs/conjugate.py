@@ -98,6 +98,8 @@ def redraw_weight(
 
     def linear_part(theta: Array) -> Array:
         at = replace(prior, theta=theta)
-        return at.energy(x) + (at.log_normaliser(x.shape) + jnp.sum(count * jnp.log(theta)))
+        log_z = at.log_normaliser(x.shape)
+        assert log_z is not None
+        return at.energy(x) + (log_z + jnp.sum(count * jnp.log(theta)))
 
     return {"theta": draw_gamma(key, hyper["theta"], count, jax.grad(linear_part)(prior.theta))}

@@ -62,6 +62,10 @@ class Perturbation(Tuned):
         x = jnp.where(jax.random.uniform(coin_key) < chance, proposal, x)
         return State(x, state.basis, state.memory._replace(acceptance=chance))
 
+    @property
+    def is_preconditioned(self) -> bool:
+        return self.preconditioned
+
     def init(self, model: Model, position: PyTree[ArrayLike] | None = None) -> State:
         x = super().init(model, position).position
         return State(x, Basis(), Tuning(jnp.log(self.tolerance), jnp.ones(())))
