@@ -14,6 +14,14 @@ def refuse(constant):
     raise AssertionError(f"the results hold {constant}")
 
 
+def assert_calibrated(summary):
+    estimates, intervals = summary["estimates"], summary["intervals"]
+    assert estimates["false"] == 0 and estimates["converged"] >= 0.8 * estimates["runs"]
+    for level, covered in zip(summary["levels"], intervals["covered"], strict=True):
+        pixels = 64 * intervals["converged"]
+        assert covered == pytest.approx(level, abs=4 * (level * (1 - level) / pixels) ** 0.5)
+
+
 @pytest.fixture
 def quick_compilation():
     """The quick forms spend nearly all their time compiling."""
@@ -29,10 +37,10 @@ def quick_compilation():
 def test_the_quick_form_of_each_study_gives_finite_results_and_a_figure(config, tmp_path):
     load(config, quick=False, overrides=[])
     assert main([str(config), "--out", str(tmp_path), "--quick"]) == 0
-    assert json.loads((tmp_path / "results.json").read_text(), parse_constant=refuse)["results"][
-        "summary"
-    ]
-    assert list(tmp_path.glob("*.png"))
+    results = json.loads((tmp_path / "results.json").read_text(), parse_constant=refuse)["results"]
+    assert results["summary"] and list(tmp_path.glob("*.png"))
+    if config.stem == "calibration":
+        assert_calibrated(results["summary"])
 
 
 TEXT = 'study = "gaussian_targets"\n\ncondition_numbers = [10.5]\naccuracies = [0.1]\n'

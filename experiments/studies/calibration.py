@@ -58,11 +58,8 @@ def _kinds(
     for operator in np.resize(rng.permutation(list(known_models.OPERATORS)), count).tolist():
         is_diagonal = operator in known_models.DIAGONAL
         prior = str(rng.choice([p for p in priors if is_diagonal or p in known_models.GAUSSIAN]))
-        names = [
-            n
-            for n in samplers
-            if prior in known_models.GAUSSIAN or n != "perturbation_optimisation"
-        ]
+        is_real_gaussian = prior in known_models.GAUSSIAN and operator != "fourier sampling"
+        names = [n for n in samplers if is_real_gaussian or n != "perturbation_optimisation"]
         weights = np.array([samplers[name] for name in names])
         sampler, side = rng.choice(names, p=weights / weights.sum()), rng.choice(settings.sides)
         kinds.append(Kind(operator, prior, str(sampler), int(side), int(rng.integers(2**31))))

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import optax
 
+from jaxsapg._core.arrays import Shape
 from jaxsapg._core.checks import check_count, check_kind
 from jaxsapg._core.unknown import Unknown, at_starts, find_unknowns
 from jaxsapg.estimation._history import Averaging, LastHalf, ThreePhase
@@ -20,6 +21,7 @@ from jaxsapg.estimation._transforms import (
     scale_by_size,
 )
 from jaxsapg.models import Model
+from jaxsapg.priors import Prior
 from jaxsapg.samplers import MoreauYosida, Sampler, myula, preconditioned
 
 SCHEDULE = power_schedule(10.0, 0.6, ceiling=1.0)
@@ -108,13 +110,15 @@ def default_recipe(model: Model) -> Recipe:
     if find_unknowns(operator):
         return semi_blind()
     # Long steps jump over a corner in x itself. In heavy noise that lowers θ by up to a tenth.
-    if eqx.filter_eval_shape(_has_corners_in_x, model):
+    if _has_corners_in_x(model.prior, model.shape):
         return dataclasses.replace(scale_free(), sampler=preconditioned(factor=1.0))
     return scale_free()
 
 
-def _has_corners_in_x(model: Model) -> bool:
-    terms = at_starts(model.prior.with_starts(jnp.ones(model.shape))).terms(model.shape)
+def _has_corners_in_x(prior: Prior, shape: Shape) -> bool:
+    terms = eqx.filter_eval_shape(
+        lambda: at_starts(prior.with_starts(jnp.ones(shape))).terms(shape)
+    )
     return any(not term.is_smooth and term.operator.is_orthogonal for term in terms)
 
 

@@ -94,8 +94,7 @@ class Problem:
 
     def estimate(self, key: PRNGKeyArray) -> Fit:
         """By SAPG, and only roughly if θ is no more than the start of `refine`."""
-        grid, noise = self._sample, self.noise
-        least = _LEAST_SAMPLED_NOISE * grid.units.scale
+        grid, noise, least = self._sample, self.noise, self._low_noise
         if noise.sigma is not None and noise.sigma < least:
             noise = noise.scaled(least / noise.sigma)
         # A small image pins θ down only loosely, and more precision than that is wasted.
@@ -121,7 +120,9 @@ class Problem:
         )
         return least_risk(
             lambda theta: model.given(**params | {"theta": theta}),
-            lambda trial: solve_map(trial, tolerance=tolerance, position=start).value,
+            lambda trial: (
+                solve_map(trial, tolerance=tolerance, position=start, confirm=False).value
+            ),
             min(float(params["theta"]), self._largest_theta * _LARGEST_START_SHARE),
             self.noise,
             grid,
@@ -140,8 +141,14 @@ class Problem:
         return model.given(**{name: params[name] for name in model.unknowns})
 
     def solve(self, model: Model) -> Solution:
-        start = self.noise.start(self.grid)
-        return solve_map(model, tolerance=self._tolerance(self.grid), position=start)
+        start, tolerance = self.noise.start(self.grid), self._tolerance(self.grid)
+        # The check takes a second to compile, and only in low noise can the steps be too short.
+        confirm = self.noise.sigma is None or self.noise.sigma < self._low_noise
+        return solve_map(model, tolerance=tolerance, position=start, confirm=confirm)
+
+    @property
+    def _low_noise(self) -> float:
+        return _LEAST_SAMPLED_NOISE * self.grid.units.scale
 
     @staticmethod
     def _tolerance(grid: Grid) -> float:

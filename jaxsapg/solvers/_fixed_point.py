@@ -28,7 +28,12 @@ class Ending(NamedTuple):
 
 
 def _iterate(
-    model: Model, solver: Solver, position: Array | None, tolerance: Scalar, max_steps: Array
+    model: Model,
+    solver: Solver,
+    position: Array | None,
+    tolerance: Scalar,
+    max_steps: Array,
+    confirm: bool,
 ) -> Ending:
     def unfinished(now: Ending, least_steps: Array | int = 1) -> Bool[Array, ""]:
         is_far = (now.residual > tolerance) | (now.steps < least_steps)
@@ -42,7 +47,7 @@ def _iterate(
         least_steps = before.steps + before.steps // 8 + 1  # so that checks stay few
         now = jax.lax.while_loop(lambda at: unfinished(at, least_steps), advance, before)
         fixed, state, aim = held((model, now.state, _STEPS_TO_GO * tolerance))
-        if (subgradient := solver.subgradient(fixed, state)) is None:
+        if not confirm or (subgradient := solver.subgradient(fixed, state)) is None:
             return now
         x, budget = solver.value(fixed, state), jnp.maximum(now.steps, _LEAST_BUDGET)
         left = distance(fixed, x, subgradient, aim, budget) / _STEPS_TO_GO
@@ -62,7 +67,7 @@ def _implicitly(primals: tuple, tangents: tuple) -> tuple[Ending, Ending]:
     Forward mode starts from the derivative of the iterations, which is much cheaper than GMRES
     and as accurate. That start needs ṁ, so the linear system carries it along unchanged.
     """
-    model, solver, position, tolerance, max_steps = primals
+    model, solver, position, tolerance, max_steps, confirm = primals
     ending, moves = fixed_point(*primals), (tangents[0], tangents[2])
     state, counters = eqx.partition(
         solver.for_derivative(model, ending.state), eqx.is_inexact_array
@@ -80,7 +85,7 @@ def _implicitly(primals: tuple, tangents: tuple) -> tuple[Ending, Ending]:
 
     def iterated(inputs: PyTree) -> Array:
         model, position = eqx.combine(inputs, constants)
-        ended = _iterate(model, solver, position, tolerance, max_steps).state
+        ended = _iterate(model, solver, position, tolerance, max_steps, confirm).state
         return flatten(eqx.filter(ended, eqx.is_inexact_array))
 
     _, push = jax.jvp(lambda at: stepped(at, state), (inputs,), (moves,))

@@ -39,6 +39,7 @@ def solve_map(
     tolerance: float = 1e-3,
     max_steps: int = 5000,
     position: ArrayLike | None = None,
+    confirm: bool = True,
 ) -> Solution:
     """Minimise f(x) + θ·g(x), with no smoothing. It works under `jit`, `vmap` and `grad`.
 
@@ -51,10 +52,10 @@ def solve_map(
         solver: Default: `solvers.ADMM()` or `solvers.FISTA()`, whichever suits the model.
         tolerance: Stop when a step moves the primal and dual variables by less than this, as a
             root mean square over pixels in posterior standard deviations. It has no units.
-            Unless the steps are Newton's, a subgradient must also show that the minimiser is
-            within ten times that.
         max_steps: The most iterations, rounded up to a whole `step` of the solver.
         position: The first iterate. Default: a rough fit to the data.
+        confirm: Whether a subgradient must show that the minimiser is within ten tolerances.
+            Without that, steps that are short because the noise is low can pass for convergence.
 
     Returns:
         A `Solution`, whose `value` is the minimiser. Failure is reported in its `status`.
@@ -65,18 +66,23 @@ def solve_map(
     check_positive("tolerance", tolerance)
     check_count("max_steps", max_steps)
     start = None if position is None else model.start(position)
-    return _solve(model, solver, start, as_float(tolerance), jnp.asarray(max_steps))
+    return _solve(model, solver, start, as_float(tolerance), jnp.asarray(max_steps), confirm)
 
 
 @eqx.filter_jit
 def _solve(
-    model: Model, solver: Solver | None, position: Array | None, tolerance: Scalar, max_steps: Array
+    model: Model,
+    solver: Solver | None,
+    position: Array | None,
+    tolerance: Scalar,
+    max_steps: Array,
+    confirm: bool,
 ) -> Solution:
     if solver is None and model.likelihood.majorant(model.start(position)) is not None:
         solver = Reweighted()
     elif solver is None:
         solver = FISTA() if suits(model) else ADMM()
-    state, steps, residual = fixed_point(model, solver, position, tolerance, max_steps)
+    state, steps, residual = fixed_point(model, solver, position, tolerance, max_steps, confirm)
     status = Status.where(residual <= tolerance, Status.converged, Status.max_steps)
     status = Status.where(jnp.isfinite(residual), status, Status.diverged)
     return Solution(status, model.unpack(solver.value(model, state)), steps, residual)

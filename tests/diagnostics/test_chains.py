@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -25,3 +26,30 @@ def test_extreme_components_are_the_covariances_eigenvectors(rng):
         rng.standard_normal((2, 2000, 4)) * [5, 1, 1, 0.1] @ turn
     )
     np.testing.assert_allclose(np.abs([slowest[0] @ turn[0], fastest[0] @ turn[3]]), 1, atol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_rank_diagnostics_are_those_of_arviz(rng):
+    import arviz
+
+    slow = signal.lfilter([1], [1, -0.9], rng.standard_normal((4, 601)))
+    cases = [
+        slow,
+        signal.lfilter([1], [1, 0.5], rng.standard_normal(slow.shape)),
+        rng.standard_cauchy(slow.shape),
+        slow * np.array([1, 1, 1, 4])[:, None],
+        slow + np.arange(4)[:, None],
+        np.cumsum(rng.standard_normal(slow.shape), 1),
+        np.round(slow),
+    ]
+    draws = np.stack(cases, -1).astype(np.float32)
+    for ours, theirs in (
+        (diagnostics.rank_r_hat, arviz.rhat),
+        (diagnostics.bulk_effective_size, lambda case: arviz.ess(case, method="bulk")),
+        (
+            diagnostics.tail_effective_size,
+            lambda case: arviz.ess(case, method="tail", prob=(0.05, 0.95)),
+        ),
+    ):
+        expected = [theirs(case.astype(float)) for case in np.moveaxis(draws, -1, 0)]
+        np.testing.assert_allclose(jax.jit(ours)(draws), expected, rtol=1e-3)

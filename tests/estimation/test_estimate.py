@@ -58,7 +58,9 @@ def test_a_gaussian_model_gives_the_exact_maximiser_and_its_standard_errors(key,
     )
 
 
-@pytest.mark.parametrize(("snr_db", "tolerance"), [(30, 0.005), (20, 0.005), (10, 0.02), (0, 0.05)])
+@pytest.mark.parametrize(
+    ("snr_db", "tolerance"), [(30, 0.005), (20, 0.005), (10, 0.015), (0, 0.02)]
+)
 def test_laplace_denoising_matches_the_closed_form(snr_db, tolerance, key, rng):
     sigma = np.sqrt(2) / 10 ** (snr_db / 20)
     y = rng.laplace(size=20_000) + sigma * rng.standard_normal(20_000)
@@ -103,9 +105,10 @@ def test_vmap_agrees_with_separate_calls_and_new_data_compile_nothing(key, compi
 
 @pytest.mark.slow
 def test_the_monte_carlo_error_is_the_spread_over_seeds(key):
-    fits = [js.estimate(k, tv_model()) for k in jax.random.split(key, 30)]
+    fits = [js.estimate(k, tv_model()) for k in jax.random.split(key, 60)]
     spread = np.std([fit.params["theta"] for fit in fits])
-    assert 0.5 < np.mean([fit.monte_carlo_error["theta"] for fit in fits]) / spread < 1.6
+    # The spread of 60 is good to 9 %, and the error is meant to be a little large.
+    assert 0.8 < np.mean([fit.monte_carlo_error["theta"] for fit in fits]) / spread < 1.6
 
 
 @pytest.mark.slow

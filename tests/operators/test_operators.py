@@ -5,9 +5,10 @@ import pytest
 import pywt
 from scipy import ndimage
 
+import jaxsapg as js
 from jaxsapg import operators as op
 from jaxsapg import psf, testing
-from tests.truth import assert_all_classes
+from tests.truth import assert_all_classes, dense
 
 RNG = np.random.default_rng(0)
 SHAPE = (4, 6)
@@ -19,6 +20,7 @@ OPERATORS = {
     "convolution along one axis": op.Convolution(RNG.normal(size=4), (5, 3), axes=[0]),
     "mask": op.Mask(SEEN),
     "masked blur": op.Mask(SEEN) @ BLUR,
+    "tabulated": op.Tabulated(op.Mask(SEEN) @ BLUR),
     "tall matrix": op.Matrix(RNG.normal(size=(7, 4)), SHAPE),
     "wide matrix": op.Matrix(RNG.normal(size=(3, 8))),
     "function": op.Function(lambda x: jnp.cumsum(x, 0)[::2], SHAPE),
@@ -107,3 +109,37 @@ def test_noise_drawn_in_fourier_space_is_white(shape, key):
 def test_mistakes_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("shape", [(20, 20), (40, 40)], ids=["svd", "probes"])
+def test_the_rank_of_an_operator_without_structure_is_measured(shape, rng):
+    seen, blur = rng.random(shape) < 0.5, op.Convolution([[0.0, 1.0, 0.3]], shape)
+    rank = jax.jit(lambda operator: operator.matrix_rank())(op.Mask(seen) @ blur)
+    assert rank == pytest.approx(seen.sum(), rel=0.006)
+
+
+def test_weights_of_zero_lower_the_rank_behind_log_z():
+    weights = np.arange(48).reshape(6, 8) % 8 < 3
+    gradient = op.Gradient((6, 8))
+    rank = np.linalg.matrix_rank(np.tile(weights.ravel(), 2)[:, None] * dense(gradient, (6, 8)))
+    assert js.priors.L1(1.0, gradient, weights=weights).mean_energy((6, 8)) == rank
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda z: op.Convolution(z, 5),
+        lambda z: op.Convolution(js.Unknown(z, scale="linear"), 5),
+        lambda z: op.Matrix(z[None]),
+        lambda z: js.priors.Quadratic(mean=z),
+        lambda z: js.priors.L1(weights=z),
+        lambda z: js.priors.L1(1.0).energy(z),
+        lambda z: js.likelihoods.Gaussian(z.real, sigma=z),
+        lambda z: js.likelihoods.CorrelatedGaussian(z.real, spectrum=z),
+        lambda z: js.restore(np.arange(50.0), psf=z),
+        lambda z: js.restore(np.tile(z, 20)),
+    ],
+)
+def test_no_imaginary_part_is_dropped(make):
+    with pytest.raises((ValueError, TypeError), match=r"real|complex"):
+        make(np.array([1 + 1j, 2, 1]))

@@ -80,3 +80,27 @@ def test_two_processes_give_the_results_of_one(uninterrupted, tmp_path):
             process.kill()
     for rank in (0, 1):
         assert_single_device_results(tmp_path / f"{rank}.npz", 2, uninterrupted)
+
+
+def denoising(prior, sigma=0.5, operator=None):
+    return js.Model(js.likelihoods.Gaussian(np.eye(4), operator, sigma), prior)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
+def test_a_checkpoint_tells_apart_models_that_hold_the_same_numbers(key, tmp_path):
+    def times(factor):
+        return js.operators.Function(lambda x: factor * x, (4, 4))
+
+    def run(model):
+        js.sample(key, model, steps=8, checkpoint=tmp_path / "run.npz", confirm=False)
+
+    tv = js.priors.TotalVariation
+    run(denoising(tv(2.0), operator=times(1.0)))
+    run(denoising(tv(2.0), operator=times(1.0)))
+    for cause, other in {
+        "sigma": denoising(tv(0.5), 2.0, times(1.0)),
+        "isotropic": denoising(tv(2.0, isotropic=False), operator=times(1.0)),
+        "a function": denoising(tv(2.0), operator=times(1.01)),
+    }.items():
+        with pytest.raises(ValueError, match=cause):
+            run(other)

@@ -110,6 +110,17 @@ def test_a_sampler_in_pixels_serves_the_split_model(key):
     np.testing.assert_allclose(posterior.mean, exact, atol=0.04)
 
 
+@pytest.mark.slow
+def test_the_split_model_takes_a_tall_matrix(key, rng):
+    matrix, y = rng.normal(size=(12, 4)), rng.normal(size=12)
+    data = likelihoods.Gaussian(y, operators.Matrix(matrix), 1.0)
+    model = js.Model(likelihoods.Split(data, 0.2), priors.Quadratic(1.0))
+    posterior = js.sample(key, model, samplers.split_gibbs(factor=0.1), steps=8000, chains=16)
+    covariance = np.linalg.inv(matrix.T @ matrix + np.eye(4) / 1.2)
+    np.testing.assert_allclose(posterior.mean, covariance @ matrix.T @ y, atol=0.01)
+    np.testing.assert_allclose(posterior.std, np.sqrt(np.diag(covariance)), rtol=0.02)
+
+
 def test_mistakes_are_named(key):
     with pytest.raises(TypeError, match="num_integration_steps"):
         samplers.from_blackjax(blackjax.hmc)

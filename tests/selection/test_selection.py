@@ -117,3 +117,58 @@ def test_the_residual_rule_ranks_by_the_likelihood_of_the_map_estimate(key):
 def test_evidences_under_different_priors_are_refused(key):
     with pytest.raises(ValueError, match="one kind of prior"):
         selection.compare(key, [ridge(theta=1.0), js.Model(ridge().likelihood, priors.L1(1.0))])
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["discrepancy", "oracle", "joint_map"]
+    + [pytest.param(name, marks=pytest.mark.slow) for name in ("gcv", "sugar", "l_curve")],
+)
+@pytest.mark.parametrize("side", ["lower", "upper"])
+def test_each_rule_keeps_to_the_bounds_and_says_so(name, side, key):
+    rule, free, _ = RULES[name]
+    bound = 3 * free if side == "lower" else free / 3
+    found = selection.select(key, ridge(theta=js.Unknown(**{side: bound})), rule, tolerance=1e-4)
+    assert found.status == js.Status.on_bound
+    assert (found.params["theta"] / bound) ** (1 if side == "lower" else -1) > 0.9999
+
+
+def test_a_minimum_just_inside_a_bound_is_found(key):
+    model = ridge(theta=js.Unknown(0.02, upper=0.33))
+    found = selection.select(key, model, selection.oracle(TRUTH), tolerance=1e-4)
+    assert found.converged and found.params["theta"] == pytest.approx(0.25, rel=0.15)
+
+
+def test_a_plateau_is_crossed_and_is_never_an_optimum(key, rng):
+    truth = rng.laplace(size=2000) * (rng.random(2000) < 0.2)
+    y = truth + rng.normal(0, 0.5, 2000)
+    model = js.Model(likelihoods.Gaussian(y, sigma=0.5), priors.L1(js.Unknown(500.0)))
+    best = optimize.minimize_scalar(
+        lambda t: np.sum((y - y.clip(-t / 4, t / 4) - truth) ** 2), bounds=(0.1, 10)
+    )
+    found = selection.select(key, model, selection.oracle(truth))
+    assert found.converged and found.params["theta"] == pytest.approx(best.x, rel=0.1)
+    assert selection.select(key, model, selection.oracle(0 * y)).status == js.Status.on_bound
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (priors.Quadratic(4.0), priors.Quadratic(1.0, weights=4.0)),
+        [priors.L1(1.0, operators.Convolution([[tap]], SHAPE)) for tap in (1.0, 2.0)],
+        [priors.L1(1.0, operators.Mask(level < Y)) for level in (0, 1)],
+        [priors.TotalGeneralisedVariation(1.0, ratio=ratio) for ratio in (1, 2)],
+    ],
+    ids=["weights", "kernel", "mask", "ratio"],
+)
+def test_evidences_are_refused_where_log_z_differs_by_an_unknown_constant(pair, key):
+    with pytest.raises(ValueError, match="no closed form"):
+        selection.compare(key, [js.Model(ridge().likelihood, prior) for prior in pair])
+
+
+@pytest.mark.slow
+def test_evidences_from_a_frozen_chain_say_so(key):
+    found = selection.compare(
+        key, [ridge(theta=0.2), ridge(theta=0.3)], sampler=js.samplers.myula(factor=1e-6)
+    )
+    assert found.status == js.Status.unmixed

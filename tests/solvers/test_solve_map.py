@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
@@ -130,3 +132,18 @@ def test_running_out_of_steps_is_reported():
     solution = js.solve_map(js.Model(*CASES["blur"][:2]), tolerance=1e-9, max_steps=5)
     assert solution.status == js.Status.max_steps
     assert "max_steps" in solution.message
+
+
+@pytest.mark.parametrize("solver", [solvers.FISTA(), solvers.ADMM()], ids=["fista", "admm"])
+def test_short_steps_pass_only_at_the_minimiser(solver, rng):
+    def solved(matrix, x):
+        operator = operators.Function(jax.tree_util.Partial(jnp.dot, jnp.asarray(matrix)), 40)
+        model = js.Model(likelihoods.Gaussian(matrix @ x, operator, 1e-4), priors.L1(1.0))
+        return js.solve_map(model, solver, max_steps=500)
+
+    # With all but 20 rows zero, only the weak prior can find the sparse signal.
+    tall, sparse = rng.normal(size=(120, 40)) / 11, 1.0 * (np.arange(40) < 2)
+    solution = solved(tall * (np.arange(120) < 20)[:, None], sparse)
+    assert solution.status == js.Status.max_steps and np.abs(solution.value - sparse).max() > 0.1
+    solution = solved(tall, sparse)
+    assert solution.converged and np.abs(solution.value - sparse).max() < 1e-4
