@@ -32,9 +32,8 @@ def fit(key):
 
 
 def estimation(**options):
-    return js.estimate(
-        jax.random.key(3), model(), stop=js.estimation.Never(), max_steps=60, **options
-    ).params
+    parts = {"sampler": js.samplers.preconditioned(), "stop": js.estimation.Never()}
+    return js.estimate(jax.random.key(3), model(), max_steps=60, **parts, **options).params
 
 
 def study(**options):

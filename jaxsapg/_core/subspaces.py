@@ -61,13 +61,10 @@ def dense_matrix(times: Linear, shape: Shape) -> Array:
     return jnp.hstack([block.real for block in blocks] + imaginary).T
 
 
-def count_above_rounding(singular: Array) -> Array:
-    rounding = (4 + math.sqrt(singular.size)) * jnp.finfo(singular.dtype).eps
-    return jnp.sum(singular > rounding * jnp.max(singular))
-
-
 def dense_rank(matrix: Array) -> Array:
-    return count_above_rounding(jnp.linalg.svd(held(matrix), compute_uv=False))
+    values = jnp.linalg.svd(held(matrix), compute_uv=False)
+    rounding = (4 + math.sqrt(values.size)) * jnp.finfo(values.dtype).eps
+    return jnp.sum(values > rounding * values[0])
 
 
 def measured_rank(times: Linear, transpose: Linear, shape: Shape) -> Array:

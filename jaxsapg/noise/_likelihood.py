@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from jaxsapg._core.arrays import as_float, lifted
+from jaxsapg._core.arrays import as_float, as_number, lifted
 from jaxsapg._core.spectra import radii
 from jaxsapg.likelihoods import Observation
 from jaxsapg.noise._bands import interpolated, matrix_function
@@ -45,7 +45,7 @@ class DetectorNoise(Observation):
         radius = radii(tuple(y.shape[axis] for axis in space), half=True)
         precision = matrix_function(interpolated(spectrum, radius), -1, _LEAST_POWER)
         values = np.linalg.eigvalsh(precision)
-        self.precision, self.stiffest = as_float(precision), self._channels_back(values[..., -1:])
+        self.precision, self.stiffest = as_number(precision), self._channels_back(values[..., -1:])
         self.log_determinant = jnp.mean(self.basis.diagonal(self._channels_back(np.log(values))))
 
     def log_normaliser(self) -> Scalar:
@@ -76,5 +76,5 @@ class DetectorNoise(Observation):
         return next((a for a in range(len(self.basis.shape)) if a not in self.basis.axes), None)
 
     def _channels_back(self, last: Array | np.ndarray) -> Array:
-        values = as_float(last)
+        values = as_number(last)
         return values[..., 0] if self._channel is None else jnp.moveaxis(values, -1, self._channel)

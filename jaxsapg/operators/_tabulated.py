@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import Shape
+from jaxsapg._core.arrays import Real, Shape
 from jaxsapg._core.random import normal
-from jaxsapg._core.subspaces import count_above_rounding, dense_matrix
+from jaxsapg._core.subspaces import dense_matrix
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._gram import Basis, Gram
@@ -57,8 +57,10 @@ class Tabulated(Operator):
         matrix = dense_matrix(lambda x: operator(x), operator.shape)
         square = jnp.pad(matrix, [(0, max(size - len(matrix), 0)), (0, 0)])
         _, singular, rows = jnp.linalg.svd(square, full_matrices=False)
+        # The vectors are orthogonal only to rounding, which would make longer steps unstable.
+        values = singular**2 + (100 * jnp.finfo(singular.dtype).eps * singular[0]) ** 2
         self.operator = operator
-        self._gram = Gram(singular.reshape(self.shape) ** 2, _SingularVectors(rows, self.shape))
+        self._gram = Gram(values.reshape(self.shape), _SingularVectors(rows, self.shape))
 
     @property
     def shape(self) -> Shape:
@@ -73,8 +75,8 @@ class Tabulated(Operator):
     def gram(self) -> Gram:
         return self._gram
 
-    def matrix_rank(self) -> Array:
-        return count_above_rounding(jnp.sqrt(self._gram.values))
+    def matrix_rank(self) -> Real:
+        return self.operator.matrix_rank()
 
     def rough_inverse(self, y: PyTree[Array]) -> Array:
         return self.operator.rough_inverse(y)

@@ -68,7 +68,7 @@ def forgetting_time(
 
         def step(index: Array, states: State) -> State:
             shared = jax.random.fold_in(step_key, index)
-            return jax.lax.map(lambda one: sampler.step(shared, model, one), states)
+            return jax.vmap(lambda one: sampler.step(shared, model, one))(states)
 
         return now[0] + 1, _meeting_time(step, gap, states, jnp.asarray(steps), share)
 

@@ -126,13 +126,17 @@ def test_a_cone_keeps_log_z_only_for_a_prior_about_its_tip():
 
 @pytest.mark.slow
 def test_a_truncated_gaussian_matches_its_maximiser(key):
-    x = stats.truncnorm.rvs(-0.5, np.inf, loc=1.0, scale=2.0, size=3000, random_state=0)
+    x = stats.truncnorm.rvs(-0.5, np.inf, loc=1.0, scale=2.0, size=2000, random_state=0)
+    y = x + stats.norm.rvs(0, 0.5, 2000, random_state=1)
 
     def loss(theta):
-        return -stats.truncnorm.logpdf(x, -(theta**0.5), np.inf, 1.0, theta**-0.5).sum()
+        inside = special.log_ndtr((theta + 4 * y) / np.sqrt(theta + 4)) - special.log_ndtr(
+            theta**0.5
+        )
+        return -np.sum(stats.norm.logpdf(y, 1, np.sqrt(1 / theta + 0.25)) + inside)
 
     prior = priors.Quadratic(mean=1.0) + priors.NonNegative()
-    model = js.Model(likelihoods.Gaussian(x, sigma=0.02), prior)
+    model = js.Model(likelihoods.Gaussian(y, sigma=0.5), prior)
     fit = js.estimate(key, model, stop=estimation.Settled(0.01))
     assert fit.converged
     assert fit.params["theta"] == pytest.approx(maximiser(loss, [0.25])[0], rel=0.04)

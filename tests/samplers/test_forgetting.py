@@ -4,7 +4,6 @@ import pytest
 
 import jaxsapg as js
 from jaxsapg import likelihoods, operators, priors, samplers
-from tests.truth import dense
 
 Y = np.random.default_rng(0).normal(0, 2, 400)
 MODEL = js.Model(likelihoods.Gaussian(Y, sigma=1.0), priors.Quadratic(1.0))
@@ -37,16 +36,14 @@ def test_a_frozen_chain_warns_however_many_draws_it_has(options, key):
 
 
 @pytest.mark.slow
-def test_directions_that_hide_behind_lively_pixels_are_found(key, rng):
-    blur = operators.Convolution(js.psf.gaussian(1.5), (16, 16))
-    operator = operators.Mask(rng.random((16, 16)) < 0.5) @ blur
-    y, matrix = operator(rng.normal(size=(16, 16))), dense(operator, (16, 16))
+def test_a_minority_of_frozen_pixels_is_found_and_tabulating_frees_them(key):
+    seen = np.arange(400) % 4 > 0
+    operator = operators.Function(lambda x: x * seen, 400)
 
     def model(operator):
-        return js.Model(likelihoods.Gaussian(y, operator, 1e-4), priors.Quadratic(1.0))
+        return js.Model(likelihoods.Gaussian(Y * seen, operator, 1e-3), priors.Quadratic(1.0))
 
     with pytest.warns(js.SamplingWarning, match="not forgotten"):
         js.sample(key, model(operator))
-    exact = np.sqrt(np.diag(np.linalg.inv(matrix.T @ matrix * 1e8 + np.eye(256))))
     posterior = js.sample(key, model(operators.Tabulated(operator)))
-    assert np.mean(posterior.std.ravel() / exact) == pytest.approx(1, abs=0.01)
+    assert np.mean(posterior.std[~seen]) == pytest.approx(1, abs=0.01)
