@@ -24,6 +24,13 @@ def _free_compiled_code():
     gc.collect()
 
 
+@pytest.fixture(autouse=True)
+def _optimise_only_heavy_tests(request):
+    """Unoptimised code compiles in about half the time, and runs up to four times slower."""
+    is_heavy = request.node.get_closest_marker("heavy") is not None
+    jax.config.update("jax_disable_most_optimizations", not is_heavy)
+
+
 @pytest.fixture
 def key():
     return jax.random.key(0)

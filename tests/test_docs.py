@@ -37,7 +37,11 @@ def run(page):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if examples(page) and page not in INTERFACES],
+    [
+        pytest.param(page, marks=[pytest.mark.heavy] * (page.suffix == ".ipynb"))
+        for page in PAGES
+        if examples(page) and page not in INTERFACES
+    ],
     ids=lambda page: page.name,
 )
 def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):

@@ -1,7 +1,6 @@
 import json
 from pathlib import Path
 
-import jax
 import pytest
 
 from experiments.__main__ import main
@@ -22,16 +21,7 @@ def assert_calibrated(summary):
         assert covered == pytest.approx(level, abs=4 * (level * (1 - level) / pixels) ** 0.5)
 
 
-@pytest.fixture
-def quick_compilation():
-    """The quick forms spend nearly all their time compiling."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_the_quick_form_of_each_study_gives_finite_results_and_a_figure(config, tmp_path):

@@ -36,6 +36,9 @@ class Settings(Schema):
     samplers: dict[str, int]
     sides: list[int]
     snr_db: list[float]
+    tolerance: float
+    # For the samplers whose steps each take many gradients. The others have the default.
+    max_steps: dict[str, int]
     calibrated_kinds: int
     calibrated_per_kind: int
     calibrated_steps: int = 2000
@@ -83,7 +86,13 @@ def _status(outcome: Any) -> str:
 def _estimated(settings: Settings, kind: Kind) -> list[dict[str, Any]]:
     rows = []
     for key, row, known in _models(settings, kind, settings.models_per_kind):
-        fit = js.estimate(key, known.model, sampler=_SAMPLERS[kind.sampler]())
+        fit = js.estimate(
+            key,
+            known.model,
+            sampler=_SAMPLERS[kind.sampler](),
+            stop=js.estimation.Settled(settings.tolerance),
+            max_steps=settings.max_steps.get(kind.sampler),
+        )
         theta, error = float(fit.params["theta"]), float(fit.monte_carlo_error["theta"])
         gap = abs(theta - known.maximiser)
         wrong = gap > max(_WRONG_SHARE * known.maximiser, _WRONG_ERRORS * error)

@@ -8,16 +8,15 @@ from jaxsapg.diagnostics._chains import (
     mean_squared_jump,
     split_r_hat,
 )
-from jaxsapg.diagnostics._ranks import bulk_effective_size, rank_r_hat, tail_effective_size
+from jaxsapg.diagnostics._ranks import RankDiagnostics, rank_diagnostics
 
 __all__ = [
+    "RankDiagnostics",
     "autocorrelation",
     "block_mean",
-    "bulk_effective_size",
     "effective_sample_size",
     "extreme_components",
     "mean_squared_jump",
-    "rank_r_hat",
+    "rank_diagnostics",
     "split_r_hat",
-    "tail_effective_size",
 ]

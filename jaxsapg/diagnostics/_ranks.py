@@ -3,6 +3,8 @@
 They work on ranks, so they hold for heavy tails, and see chains that differ only in their spread.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
@@ -13,26 +15,34 @@ from jaxsapg._core.streaming import r_hat_of
 from jaxsapg.diagnostics._chains import autocovariance, checked_draws, halved
 
 
-def rank_r_hat(draws: ArrayLike) -> Float[Array, "..."]:
-    """The larger split R̂ of the normal scores of x and of |x − median|. It should be below 1.01."""
-    halves = halved(checked_draws(draws))
+class RankDiagnostics(NamedTuple):
+    """One value of each for every entry of the draws.
+
+    Attributes:
+        r_hat: The larger split R̂ of the normal scores of x and of |x − median|.
+        bulk_ess: The effective sample size of the normal scores, on which a mean rests.
+        tail_ess: The smaller of those of the 5 % and 95 % quantiles, on which an interval rests.
+    """
+
+    r_hat: Float[Array, "..."]
+    bulk_ess: Float[Array, "..."]
+    tail_ess: Float[Array, "..."]
+
+
+def rank_diagnostics(draws: ArrayLike) -> RankDiagnostics:
+    """Rank-normalised R̂ and effective sample sizes, as ArviZ computes them."""
+    return _diagnosed(checked_draws(draws))
+
+
+@jax.jit
+def _diagnosed(values: Array) -> RankDiagnostics:
+    halves = halved(values)
     folded = jnp.abs(halves - jnp.median(halves, (0, 1), keepdims=True))
     scores = _normal_scores(jnp.stack([halves, folded], -1))
-    return jnp.max(r_hat_of(jnp.mean(scores, 1), jnp.var(scores, 1, ddof=1), halves.shape[1]), -1)
-
-
-def bulk_effective_size(draws: ArrayLike) -> Float[Array, "..."]:
-    """The effective sample size of the normal scores: what the centre of the law rests on."""
-    return _effective_size(_normal_scores(halved(checked_draws(draws))))
-
-
-def tail_effective_size(draws: ArrayLike) -> Float[Array, "..."]:
-    """The smaller effective sample size of the 5 % and 95 % quantiles: what intervals rest on."""
-    values = checked_draws(draws)
-    limits = jnp.moveaxis(
-        jnp.quantile(values, jnp.array([0.05, 0.95]), (0, 1), keepdims=True), 0, -1
-    )
-    return jnp.min(_effective_size(halved((values[..., None] <= limits).astype(float))), -1)
+    r_hats = r_hat_of(jnp.mean(scores, 1), jnp.var(scores, 1, ddof=1), halves.shape[1])
+    low, high = jnp.quantile(values, jnp.array([0.05, 0.95]), (0, 1), keepdims=True)
+    sizes = _effective_size(jnp.stack([scores[..., 0], halves <= low, halves <= high], -1))
+    return RankDiagnostics(jnp.max(r_hats, -1), sizes[..., 0], jnp.min(sizes[..., 1:], -1))
 
 
 def _normal_scores(values: Array) -> Array:

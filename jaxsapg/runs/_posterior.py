@@ -13,7 +13,7 @@ from jaxsapg._core.arrays import all_finite, brief, concrete
 from jaxsapg._core.checks import check_probability
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.streaming import Histogram, Moments, r_hat_of
-from jaxsapg.diagnostics import bulk_effective_size, rank_r_hat, tail_effective_size
+from jaxsapg.diagnostics import rank_diagnostics
 from jaxsapg.runs._chain import SIGNAL, Chain, Tally
 from jaxsapg.samplers import forgetting_time
 
@@ -121,13 +121,13 @@ class Posterior(Outcome):
         return f"Posterior({size} draws, {medians}, {self._verdict})"
 
 
-def _has_enough(ess: Array, watched: Array) -> Bool[Array, ""]:
-    """Whether half of the pixels pass, of all and of those whose draws were kept."""
-    least = jnp.minimum(bulk_effective_size(watched), tail_effective_size(watched))
-    is_good = (least >= _LEAST_EFFECTIVE_SIZE) & (rank_r_hat(watched) <= _LARGEST_R_HAT)
+@jax.jit
+def ranks_agree(watched: Array) -> Bool[Array, ""]:
+    """Whether half of the watched pixels pass. It is compiled apart, once for all models."""
+    r_hat, bulk, tail = rank_diagnostics(watched)
+    is_good = (jnp.minimum(bulk, tail) >= _LEAST_EFFECTIVE_SIZE) & (r_hat <= _LARGEST_R_HAT)
     # Checkpoints before format 4 kept none of them.
-    is_ranked = (jnp.mean(is_good) >= 0.5) | jnp.any(jnp.isnan(watched))
-    return is_ranked & (jnp.mean(ess >= _LEAST_EFFECTIVE_SIZE) >= 0.5)
+    return (jnp.mean(is_good) >= 0.5) | jnp.any(jnp.isnan(watched))
 
 
 def _has_mixed(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Bool[Array, ""]:
@@ -140,7 +140,9 @@ def _has_mixed(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Bool[Array, ""]
 
 
 @eqx.filter_jit
-def summarise(key: PRNGKeyArray, chain: Chain, tally: Tally, confirm: bool) -> Posterior:
+def summarise(
+    key: PRNGKeyArray, chain: Chain, tally: Tally, is_ranked: Array, confirm: bool
+) -> Posterior:
     """From the tallies of all chains, stacked along the first axis."""
     halves = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), tally.halves)
     pooled: dict[str, Moments] = {name: moments.pooled() for name, moments in halves.items()}
@@ -148,7 +150,8 @@ def summarise(key: PRNGKeyArray, chain: Chain, tally: Tally, confirm: bool) -> P
     ess = signal.effective_size(chain.batches * len(sequences.draws) // 2)
     has_mixed = _has_mixed(key, chain, tally) if confirm else jnp.array(True)
     status = Status.where(has_mixed, Status.converged, Status.unmixed)
-    status = Status.where(_has_enough(ess, tally.watched), status, Status.few_samples)
+    enough = is_ranked & (jnp.mean(ess >= _LEAST_EFFECTIVE_SIZE) >= 0.5)
+    status = Status.where(enough, status, Status.few_samples)
     settings = {"draws": chain.draws, "burn_in": chain.discarded * chain.thin, "thin": chain.thin}
     return Posterior(
         status=Status.where(all_finite(signal), status, Status.diverged),

@@ -20,7 +20,7 @@ from jaxsapg.diagnostics import block_mean
 from jaxsapg.models import Model
 from jaxsapg.runs._chain import SIGNAL, Chain, Functions, Segment, Tally
 from jaxsapg.runs._devices import Devices, map_rows, mesh_for
-from jaxsapg.runs._posterior import Posterior, summarise
+from jaxsapg.runs._posterior import Posterior, ranks_agree, summarise
 from jaxsapg.samplers import Huber, Sampler, preconditioned
 
 _RESERVED = (SIGNAL, "log_density", "squared_jump")
@@ -122,7 +122,8 @@ def sample(
         )
         tally = _in_segments(chain, keys, tally, store, mesh, progress)
 
-    posterior = summarise(key, chain, tally if mesh is None else jax.device_get(tally), confirm)
+    tally = tally if mesh is None else jax.device_get(tally)
+    posterior = summarise(key, chain, tally, ranks_agree(tally.watched), confirm)
     if (trusted := concrete(posterior.converged)) is not None and not trusted:
         warnings.warn(posterior.message, SamplingWarning, stacklevel=2)
     return posterior

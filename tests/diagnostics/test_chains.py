@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -43,13 +42,10 @@ def test_rank_diagnostics_are_those_of_arviz(rng):
         np.round(slow),
     ]
     draws = np.stack(cases, -1).astype(np.float32)
-    for ours, theirs in (
-        (diagnostics.rank_r_hat, arviz.rhat),
-        (diagnostics.bulk_effective_size, lambda case: arviz.ess(case, method="bulk")),
-        (
-            diagnostics.tail_effective_size,
-            lambda case: arviz.ess(case, method="tail", prob=(0.05, 0.95)),
-        ),
-    ):
-        expected = [theirs(case.astype(float)) for case in np.moveaxis(draws, -1, 0)]
-        np.testing.assert_allclose(jax.jit(ours)(draws), expected, rtol=1e-3)
+    expected = [
+        [arviz.rhat(case), arviz.ess(case), arviz.ess(case, method="tail", prob=(0.05, 0.95))]
+        for case in np.moveaxis(draws, -1, 0).astype(float)
+    ]
+    np.testing.assert_allclose(
+        np.transpose(diagnostics.rank_diagnostics(draws)), expected, rtol=1e-3
+    )

@@ -61,6 +61,7 @@ def test_a_gaussian_model_gives_the_exact_maximiser_and_its_standard_errors(key,
 @pytest.mark.parametrize(
     ("snr_db", "tolerance"), [(30, 0.005), (20, 0.005), (10, 0.015), (0, 0.02)]
 )
+@pytest.mark.heavy
 def test_laplace_denoising_matches_the_closed_form(snr_db, tolerance, key, rng):
     sigma = np.sqrt(2) / 10 ** (snr_db / 20)
     y = rng.laplace(size=20_000) + sigma * rng.standard_normal(20_000)
@@ -104,6 +105,7 @@ def test_vmap_agrees_with_separate_calls_and_new_data_compile_nothing(key, compi
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_monte_carlo_error_is_the_spread_over_seeds(key):
     fits = [js.estimate(k, tv_model()) for k in jax.random.split(key, 60)]
     spread = np.std([fit.params["theta"] for fit in fits])
@@ -112,6 +114,7 @@ def test_the_monte_carlo_error_is_the_spread_over_seeds(key):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_other_parts_reach_the_same_estimate(key):
     reference = float(js.estimate(key, tv_model()).params["theta"])
     adam = js.estimate(
@@ -169,6 +172,7 @@ def test_the_status_tells_how_it_ended(key):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_two_chains_match_quadrature_on_an_inhomogeneous_prior(key, rng):
     grid = np.linspace(-8, 8, 801)
 
@@ -186,6 +190,7 @@ def test_two_chains_match_quadrature_on_an_inhomogeneous_prior(key, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_level_weights_are_recovered_within_their_error_bars_and_fixed_ones_stay(key, rng):
     wavelet, true = operators.Wavelet((64, 64), "db2", 3), np.array([2.0, 0.7, 0.2, 0.05])
     y = wavelet.T(
@@ -248,6 +253,7 @@ def test_a_latent_model_is_estimated_under_each_kind_of_penalty(penalty, key, rn
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_width_of_a_psf_matches_the_exact_maximiser(key, rng):
     y = ndimage.gaussian_filter(
         rng.normal(0, 10, (48, 48)), 1.2, mode="wrap"
@@ -267,6 +273,7 @@ def test_the_width_of_a_psf_matches_the_exact_maximiser(key, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_exact_score_of_the_split_model_finds_rho(key, rng):
     y = rng.normal(0, np.sqrt(1 + 2 + 0.5), 20_000)
     model = js.Model(

@@ -75,6 +75,7 @@ def test_a_sampler_whose_step_moves_theta_is_reported(key, rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.4, 0.01])
+@pytest.mark.heavy
 def test_a_soft_wall_leaves_theta_unbiased(sigma, key, rng):
     seen = rng.random(4000) < 0.6
     y = rng.exponential(1, 4000) + rng.normal(0, sigma, 4000)
@@ -125,6 +126,7 @@ def test_a_cone_keeps_log_z_only_for_a_prior_about_its_tip():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_truncated_gaussian_matches_its_maximiser(key):
     x = stats.truncnorm.rvs(-0.5, np.inf, loc=1.0, scale=2.0, size=2000, random_state=0)
     y = x + stats.norm.rvs(0, 0.5, 2000, random_state=1)

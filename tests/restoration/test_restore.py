@@ -96,6 +96,7 @@ def test_a_noise_map_beats_a_single_level(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_outliers_are_found_and_ignored(rng):
     hit = rng.random(Y.shape) < 0.05
     y = np.where(hit, rng.uniform(0, 255, Y.shape), Y)
@@ -116,6 +117,7 @@ def test_photon_counts_give_a_non_negative_image_in_the_datas_units(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_width_of_a_gaussian_psf_is_estimated(rng):
     blurred = ndimage.gaussian_filter(skimage.data.camera().astype(float), 2)[100:196, 190:286]
     out = js.restore(blurred + 2 * rng.standard_normal(blurred.shape), psf="gaussian")
@@ -124,6 +126,7 @@ def test_the_width_of_a_gaussian_psf_is_estimated(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_radius_of_a_disk_is_found_far_from_the_usual_start(rng):
     blurred = ndimage.convolve(skimage.data.camera().astype(float), js.psf.disk(5))[
         100:196, 190:286
@@ -162,6 +165,7 @@ def test_colour_signals_and_volumes(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_patches_give_the_theta_of_the_whole_image(rng):
     y = skimage.data.camera()[::2, ::2] + 5 * rng.standard_normal((256, 256))
     whole, patches = (js.restore(y, refine=False, patches_above=n) for n in (2**19, 2**14))
@@ -181,6 +185,7 @@ def test_measured_psfs(plain, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_noise_that_jpeg_has_smoothed_is_not_amplified(rng):
     scene, inside = skimage.data.camera().astype(float), np.s_[100:196, 190:286]
     y = ndimage.gaussian_filter(scene, 2)[inside] + rng.standard_normal((96, 96))

@@ -165,6 +165,7 @@ def scale_mixture_p_value(kernel, student=False):
     ],
     ids=["AuxV1", "AuxV2", "RJPO", "Student"],
 )
+@pytest.mark.heavy
 def test_scale_mixture_samplers_keep_the_joint_law(kernel, student):
     assert scale_mixture_p_value(kernel, student) > 0.01
 
@@ -229,6 +230,7 @@ def multichannel_p_value(proposal):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("proposal", ["mala", "random_walk"])
+@pytest.mark.heavy
 def test_the_multichannel_sampler_keeps_the_joint_law(proposal):
     assert multichannel_p_value(proposal) > 0.01
 
