@@ -115,7 +115,7 @@ def test_the_split_model_takes_a_tall_matrix(key, rng):
     matrix, y = rng.normal(size=(12, 4)), rng.normal(size=12)
     data = likelihoods.Gaussian(y, operators.Matrix(matrix), 1.0)
     model = js.Model(likelihoods.Split(data, 0.2), priors.Quadratic(1.0))
-    posterior = js.sample(key, model, samplers.split_gibbs(factor=0.025), steps=24_000, chains=16)
+    posterior = js.sample(key, model, samplers.split_gibbs(factor=0.025), steps=24_000, chains=128)
     covariance = np.linalg.inv(matrix.T @ matrix + np.eye(4) / 1.2)
     np.testing.assert_allclose(posterior.mean, covariance @ matrix.T @ y, atol=0.01)
     np.testing.assert_allclose(posterior.std, np.sqrt(np.diag(covariance)), rtol=0.02)
