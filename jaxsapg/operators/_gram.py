@@ -14,6 +14,8 @@ from jaxsapg._core.checks import check_broadcasts
 from jaxsapg._core.random import normal
 
 Spectral = Callable[[Array], Array]
+# The relative error that rounding may cause in the inverse of a `FramedGram`.
+_MOST_LEAKED = 1e-4
 
 
 class Basis(eqx.Module):
@@ -151,10 +153,19 @@ class FramedGram(Gram):
 
     def apply(self, function: Spectral, coordinates: Array) -> Array:
         outside, within = function(self.values), self.frame(coordinates)
-        rest = coordinates - self.frame.adjoint(within)
-        inside = self.inner.times(within, lambda values: function(values + self.values))
-        # Rounding leaves some of `rest` in the frame, where an inverse may be 10⁹ times smaller.
-        return outside * rest + self.frame.adjoint(inside - outside * self.frame(rest))
+
+        def directly() -> Array:
+            change = self.inner.times(within, lambda v: function(v + self.values) - outside)
+            return outside * coordinates + self.frame.adjoint(change)
+
+        def projecting_twice() -> Array:
+            # Rounding leaves some of `rest` in the frame, where an inverse may be 10⁹ times less.
+            rest = coordinates - self.frame.adjoint(within)
+            inside = self.inner.times(within, lambda v: function(v + self.values))
+            return outside * rest + self.frame.adjoint(inside - outside * self.frame(rest))
+
+        is_mild = jnp.finfo(self.values.dtype).eps * self.largest < _MOST_LEAKED * self.values
+        return jax.lax.cond(is_mild, directly, projecting_twice)
 
     def __add__(self, other: Gram) -> Gram:
         inner = self.inner.scaled(1, exact=other.exact and other.is_scalar)
