@@ -81,7 +81,14 @@ def test_results_of_format_3_still_open():
 
 @pytest.mark.parametrize(
     ("version", "run"),
-    [("1", "chain"), ("1", "study"), ("3", "chain"), ("3", "study"), ("3", "estimation")],
+    [
+        ("1", "chain"),
+        ("1", "study"),
+        ("3", "chain"),
+        ("3", "study"),
+        ("3", "estimation"),
+        ("4", "chain"),
+    ],
 )
 def test_earlier_checkpoints_still_resume(version, run, tmp_path):
     path = shutil.copy(FORMAT_1.with_name(version) / f"{run}-checkpoint.npz", tmp_path)
