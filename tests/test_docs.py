@@ -24,6 +24,7 @@ PAGES = [
     *sorted((ROOT / "docs").rglob("*.md")),
     *sorted((ROOT / "docs").rglob("*.ipynb")),
 ]
+MOSTLY_RUNNING = ("filters", "replicates", "own-model", "samplers")
 INTERFACES = [page for page in PAGES if page.parent.name == "extending"]
 
 
@@ -38,7 +39,7 @@ def run(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.heavy] * (page.suffix == ".ipynb"))
+        pytest.param(page, marks=[pytest.mark.heavy] * (page.stem in MOSTLY_RUNNING))
         for page in PAGES
         if examples(page) and page not in INTERFACES
     ],

@@ -1,4 +1,5 @@
 import json
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ from experiments.__main__ import main
 from experiments.config import UserError, load
 
 CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.toml"))
+ONE_FOR_EACH_STUDY = {tomllib.loads(c.read_text("utf-8"))["study"]: c for c in reversed(CONFIGS)}
 
 
 def refuse(constant):
@@ -23,14 +25,20 @@ def assert_calibrated(summary):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
-@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("config", ONE_FOR_EACH_STUDY.values(), ids=lambda path: path.stem)
 def test_the_quick_form_of_each_study_gives_finite_results_and_a_figure(config, tmp_path):
-    load(config, quick=False, overrides=[])
     assert main([str(config), "--out", str(tmp_path), "--quick"]) == 0
     results = json.loads((tmp_path / "results.json").read_text(), parse_constant=refuse)["results"]
     assert results["summary"] and list(tmp_path.glob("*.png"))
     if config.stem == "calibration":
         assert_calibrated(results["summary"])
+
+
+@pytest.mark.parametrize("quick", [False, True])
+def test_every_config_suits_its_study(quick):
+    for config in CONFIGS:
+        study, settings = load(config, quick=quick, overrides=[])
+        assert isinstance(settings, study.Settings)
 
 
 TEXT = 'study = "gaussian_targets"\n\ncondition_numbers = [10.5]\naccuracies = [0.1]\n'

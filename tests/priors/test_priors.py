@@ -69,6 +69,7 @@ def exponential_power(theta):
     ],
     ids=["tv", "l1", "groups", "quadratic", "custom", "exponential power"],
 )
+@pytest.mark.heavy
 def test_each_closed_form_of_log_z_passes_the_check(make, value):
     testing.check_log_normaliser(make, value, (2, 3))
 

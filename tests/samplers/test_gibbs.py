@@ -11,6 +11,8 @@ from jaxsapg.operators import Gram
 from jaxsapg.samplers._gibbs import blocks, conjugate
 from tests.truth import assert_gaussian, circulant, dense
 
+pytestmark = pytest.mark.heavy
+
 RNG = np.random.default_rng(0)
 N, KERNEL, LAPLACIAN = 6, np.array([0.2, 0.6, 0.3]), np.array([-1, 2.5, -1])
 BLUR, ROUGH = operators.Convolution(KERNEL, N), operators.Convolution(LAPLACIAN, N)
@@ -165,7 +167,6 @@ def scale_mixture_p_value(kernel, student=False):
     ],
     ids=["AuxV1", "AuxV2", "RJPO", "Student"],
 )
-@pytest.mark.heavy
 def test_scale_mixture_samplers_keep_the_joint_law(kernel, student):
     assert scale_mixture_p_value(kernel, student) > 0.01
 
@@ -230,7 +231,6 @@ def multichannel_p_value(proposal):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("proposal", ["mala", "random_walk"])
-@pytest.mark.heavy
 def test_the_multichannel_sampler_keeps_the_joint_law(proposal):
     assert multichannel_p_value(proposal) > 0.01
 

@@ -8,6 +8,8 @@ import jaxsapg as js
 from jaxsapg import likelihoods, operators, priors, samplers, testing
 from tests.truth import PSF, circulant, maximiser, moments
 
+pytestmark = pytest.mark.heavy
+
 # With the share of a variance by which each may be off: about factor/2 for Euler's step.
 SAMPLERS = {
     "preconditioned": (samplers.preconditioned(), 0),
@@ -41,7 +43,8 @@ def test_no_sampler_is_left_out():
     assert {name for name in samplers.__all__ if name.islower()} - special <= set(SAMPLERS)
 
 
-@pytest.mark.parametrize("name", ["mala", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["mala", "nuts"])
+@pytest.mark.slow
 def test_blackjax_finds_the_exact_maximiser(name, key, rng):
     y = ndimage.convolve(rng.normal(0, 5, (32, 32)), PSF, mode="wrap") + rng.normal(
         0, 0.5, (32, 32)

@@ -8,6 +8,8 @@ import jaxsapg as js
 from jaxsapg import likelihoods, operators, priors, samplers
 from tests.truth import circulant, moments
 
+pytestmark = pytest.mark.heavy
+
 # 4000 copies of each of three independent normal variables.
 PRECISIONS = np.array([1.0, 0.3, 0.05])
 GAUSSIAN = js.Model(likelihoods.Gaussian(np.zeros((4000, 3)), sigma=PRECISIONS**-0.5), priors.Sum())
@@ -91,7 +93,6 @@ def error(posterior):
     ],
     ids=["myula", "skrock", "preconditioned"],
 )
-@pytest.mark.heavy
 def test_the_bias_against_quadrature_shrinks_with_the_step(make, key):
     coarse, fine = (error(js.sample(key, pairs(500), make(s), steps=8000)) for s in (1.0, 0.025))
     assert fine < min(0.01, coarse / 4)
@@ -118,7 +119,6 @@ def test_metropolis_samplers_are_exact_and_tune_themselves(sampler, key):
     [samplers.split_gibbs, samplers.myula, lambda smoothing: samplers.skrock(3, smoothing)],
     ids=["split gibbs", "latent myula", "latent skrock"],
 )
-@pytest.mark.heavy
 def test_the_split_models_bias_shrinks_with_rho_and_the_step(make, key):
     def bias(rho2):
         plain = pairs(500)
@@ -173,7 +173,6 @@ def test_the_exact_denoiser_of_a_gaussian_prior_gives_its_smoothed_posterior(key
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_reflected_steps_sample_a_poisson_posterior(key):
     model = js.Model(likelihoods.Poisson(np.full(2000, 1.0), background=0.5), priors.L1(1.0))
     sampler = samplers.myula(samplers.MoreauYosida(0.004), reflect=True)

@@ -7,6 +7,8 @@ import pytest
 from jaxsapg import likelihoods, operators, priors, samplers, solvers, testing
 from jaxsapg.operators import Gram
 
+pytestmark = pytest.mark.heavy
+
 
 def broken(kind, **methods):
     return type("Broken", (kind,), methods)
