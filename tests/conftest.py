@@ -29,6 +29,8 @@ def _optimise_only_heavy_tests(request):
     """Unoptimised code compiles in about half the time, and runs up to four times slower."""
     is_heavy = request.node.get_closest_marker("heavy") is not None
     jax.config.update("jax_disable_most_optimizations", not is_heavy)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

@@ -13,6 +13,9 @@ import pytest
 import jaxsapg as js
 from tests import runs_script
 
+# The bits must equal those of other processes, which compile with optimisation.
+pytestmark = pytest.mark.heavy
+
 
 def start(*arguments, devices=1):
     command = [sys.executable, "-m", "tests.runs_script", *map(str, arguments)]
