@@ -20,6 +20,14 @@ def radii(shape: Shape, *, half: bool = False) -> Float[np.ndarray, "..."]:
     return np.sqrt(total(along(axis, len(shape), f**2) for axis, f in enumerate(cycles)))
 
 
+def transfer_power(psf: np.ndarray, shape: Shape) -> Float[np.ndarray, "..."]:
+    """|Ĥ|² at the frequencies of `fftn`, for a kernel of any size."""
+    wrapped = np.zeros(shape)
+    places = (np.arange(width) % n for width, n in zip(psf.shape, shape, strict=True))
+    np.add.at(wrapped, np.ix_(*places), psf)
+    return np.abs(np.fft.fftn(wrapped)) ** 2
+
+
 def cosine_basis(size: int) -> Float[np.ndarray, "size size"]:
     """The orthonormal patterns of the cosine transform as columns, the constant one first."""
     waves = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(size)) / size)
@@ -33,3 +41,20 @@ def periodogram(field: np.ndarray, space: Shape) -> np.ndarray:
         taper = np.hanning(field.shape[axis] + 2)[1:-1]
         field = field * along(axis, field.ndim, taper / np.sqrt(np.mean(taper**2)))
     return np.abs(np.fft.fftn(field, axes=space, norm="ortho")) ** 2
+
+
+def matrix_function(matrices: np.ndarray, power: float, least: float = 0.0) -> np.ndarray:
+    """Symmetric matrices with their eigenvalues raised to at least `least`, and then to a power."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.maximum(values, least)[..., None, :] ** power) @ vectors.swapaxes(-1, -2)
+
+
+def patch_covariance(
+    power: Float[np.ndarray, "*modes channels channels"], sides: Shape
+) -> Float[np.ndarray, "values values"]:
+    """Of a patch with its channels last, for a stationary field with this power under `fftn`."""
+    by_lag = np.fft.ifftn(power, axes=range(len(sides))).real
+    places = np.indices(sides).reshape(len(sides), -1)
+    lags = (places[:, :, None] - places[:, None, :]) % np.reshape(by_lag.shape[:-2], (-1, 1, 1))
+    size = places.shape[1] * power.shape[-1]
+    return by_lag[tuple(lags)].swapaxes(1, 2).reshape(size, size)

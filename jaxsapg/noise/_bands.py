@@ -33,9 +33,3 @@ def covariance_at(bands: Float[np.ndarray, "bands ..."], ndim: int, lag: int = 0
     radius = radii(shape).ravel()
     phase = np.broadcast_to(np.cos(2 * np.pi * lag * np.fft.fftfreq(shape[0])), shape).ravel()
     return np.tensordot(phase @ interpolated(np.eye(len(bands)), radius) / len(radius), bands, 1)
-
-
-def matrix_function(matrices: np.ndarray, power: float, least: float = 0.0) -> np.ndarray:
-    """Symmetric matrices with their eigenvalues raised to at least `least`, and then to a power."""
-    values, vectors = np.linalg.eigh(matrices)
-    return (vectors * np.maximum(values, least)[..., None, :] ** power) @ vectors.swapaxes(-1, -2)

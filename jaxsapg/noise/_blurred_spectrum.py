@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsapg._core.arrays import Shape
-from jaxsapg._core.spectra import centre, cosine_basis, periodogram, radii
+from jaxsapg._core.spectra import centre, cosine_basis, periodogram, radii, transfer_power
 from jaxsapg.noise._bands import band_frequencies, band_of
 
 _MOST_PIXELS = 2**16
@@ -62,10 +62,7 @@ def blurred_spectrum(
 
 def _gain(psf: np.ndarray, shape: Shape) -> np.ndarray:
     """|Ĥ|², spread over neighbouring modes as the periodogram's window spreads the scene."""
-    wrapped = np.zeros(shape)
-    places = (np.arange(width) % n for width, n in zip(psf.shape, shape, strict=True))
-    np.add.at(wrapped, np.ix_(*places), psf)
-    gain = np.abs(np.fft.fftn(wrapped)) ** 2
+    gain = transfer_power(psf, shape)
     for axis in range(gain.ndim):
         gain = (4 * gain + np.roll(gain, 1, axis) + np.roll(gain, -1, axis)) / 6
     return gain + 1e-30

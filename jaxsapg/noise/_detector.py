@@ -2,16 +2,18 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxsapg._core.arrays import along
+from jaxsapg._core.arrays import along, as_shape
 from jaxsapg._core.observed import real_array
-from jaxsapg._core.spectra import radii
+from jaxsapg._core.patches import channels_back, channels_last
+from jaxsapg._core.spectra import matrix_function, patch_covariance, radii
 from jaxsapg.likelihoods import ClippedGaussian, Gaussian, Likelihood
-from jaxsapg.noise._bands import covariance_at, interpolated, matrix_function
+from jaxsapg.noise._bands import covariance_at, interpolated
 from jaxsapg.noise._likelihood import DetectorNoise
 from jaxsapg.operators import Operator
 
@@ -123,6 +125,14 @@ class Detector:
             return np.eye(np.size(self.read_noise))
         return covariance_at(self.spectrum, self.ndim)
 
+    def patch_correlation(self, sides: Iterable[int]) -> Float[np.ndarray, "values values"]:
+        """Between the noise of all values of a patch, which is flattened with its channels last."""
+        shape = as_shape(sides)
+        if self.spectrum is None:
+            return np.eye(math.prod(shape) * np.size(self.read_noise))
+        radius = radii(tuple(max(64 // self.ndim, 2 * side) for side in shape))
+        return patch_covariance(interpolated(self.spectrum, radius), shape)
+
     def correlate(self, white: ArrayLike) -> Float[np.ndarray, "..."]:
         """Give this detector's correlations to independent noise of variance 1, which it keeps.
 
@@ -131,20 +141,14 @@ class Detector:
         values = real_array("the noise", white)
         if self.spectrum is None:
             return values
-        last = (
-            values[..., None]
-            if self.channel_axis is None
-            else np.moveaxis(values, self.channel_axis, -1)
-        )
+        last = channels_last(values, self.channel_axis)
         space = tuple(range(-1 - self.ndim, -1))
         shape = tuple(last.shape[axis] for axis in space)
         root = matrix_function(self.spectrum, 0.5)
         modes, radius = np.fft.rfftn(last, axes=space), radii(shape, half=True)
         mixed = [np.sum(interpolated(row, radius) * modes, -1) for row in root.swapaxes(0, 1)]
         last = np.fft.irfftn(np.stack(mixed, -1), shape, space)
-        return (
-            last[..., 0] if self.channel_axis is None else np.moveaxis(last, -1, self.channel_axis)
-        )
+        return channels_back(last, self.channel_axis)
 
     def likelihood(self, y: ArrayLike, operator: Operator | None = None) -> Likelihood:
         """The density of y = Ax + this noise, for `estimate`, `sample` and `solve_map`.

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsapg._core.arrays import Shape
-from jaxsapg._core.spectra import cosine_basis
-from jaxsapg.noise._bands import band_frequencies, band_of, matrix_function
+from jaxsapg._core.spectra import cosine_basis, matrix_function
+from jaxsapg.noise._bands import band_frequencies, band_of
 
 Spectrum = Float[np.ndarray, "bands channels channels"]
 

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from jaxsapg._core.arrays import as_float, as_number, lifted
-from jaxsapg._core.spectra import radii
+from jaxsapg._core.patches import channels_back, channels_last
+from jaxsapg._core.spectra import matrix_function, radii
 from jaxsapg.likelihoods import Observation
-from jaxsapg.noise._bands import interpolated, matrix_function
+from jaxsapg.noise._bands import interpolated
 from jaxsapg.operators import Fourier, Gram, Operator
 
 # No frequency is trusted as if it had less than this share of the mean noise power.
@@ -57,7 +58,7 @@ class DetectorNoise(Observation):
 
     def loss_grad(self, prediction: Array) -> Array:
         modes = self.basis.analyse(self.masked(prediction - self.y) / self.sigma)
-        last = modes[..., None] if self._channel is None else jnp.moveaxis(modes, self._channel, -1)
+        last = channels_last(modes, self._channel)
         weighted = self._channels_back(
             jnp.sum(lifted(self.precision, last.ndim + 1) * last[..., None, :], -1)
         )
@@ -76,5 +77,4 @@ class DetectorNoise(Observation):
         return next((a for a in range(len(self.basis.shape)) if a not in self.basis.axes), None)
 
     def _channels_back(self, last: Array | np.ndarray) -> Array:
-        values = as_number(last)
-        return values[..., 0] if self._channel is None else jnp.moveaxis(values, -1, self._channel)
+        return channels_back(as_number(last), self._channel)

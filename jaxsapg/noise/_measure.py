@@ -9,8 +9,10 @@ from jaxtyping import ArrayLike
 
 from jaxsapg._core.checks import check_choice, check_finite
 from jaxsapg._core.observed import Observed, observe
+from jaxsapg._core.patches import channels_last
+from jaxsapg._core.spectra import matrix_function
 from jaxsapg._core.unknown import at_starts
-from jaxsapg.noise._bands import covariance_at, matrix_function
+from jaxsapg.noise._bands import covariance_at
 from jaxsapg.noise._blurred_spectrum import blurred_spectrum
 from jaxsapg.noise._detector import Detector, Readings
 from jaxsapg.noise._fine_detail import Level, fine_detail
@@ -143,15 +145,11 @@ def measure(
 
 
 def _frame(observed: Observed) -> Frame:
-    def last(field: np.ndarray) -> np.ndarray:
-        axis = observed.channel_axis
-        return field[..., None] if axis is None else np.moveaxis(field, axis, -1)
-
-    origin, unit = observed.moments
+    (origin, unit), axis = observed.moments, observed.channel_axis
     if unit == 0:
         raise UnmeasurableError("the image is constant, so it shows no noise")
-    values = last(((observed.y - origin) / unit).astype(np.float32))
-    seen = None if observed.mask is None else last(observed.mask)
+    values = channels_last(((observed.y - origin) / unit).astype(np.float32), axis)
+    seen = None if observed.mask is None else channels_last(observed.mask, axis)
     return Frame(
         values, seen, *clipping(values if seen is None else np.where(seen, values, np.nan))
     )

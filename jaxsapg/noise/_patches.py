@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsapg._core.arrays import Shape
+from jaxsapg._core.patches import near_cube
 
 _MOST_VALUES = 2**22
 FEWEST_PATCHES = 20
@@ -35,7 +36,7 @@ class Frame(NamedTuple):
     def patches(self, pixels: int, most: int = 6000) -> Patches:
         """Of about this many pixels each; none if the gaps or the image's size leave too few."""
         *extent, channels = self.values.shape
-        sides, space = _sides(pixels, extent), tuple(range(len(extent)))
+        sides, space = near_cube(pixels, extent), tuple(range(len(extent)))
         windows = sliding_window_view(self.values, sides, space)
         corners, candidates = windows.shape[: len(extent)], None
         if self.seen is not None:
@@ -62,15 +63,6 @@ class Frame(NamedTuple):
         clipped = np.mean((values <= self.lower) | (values >= self.upper), axis=1)
         whole = varied & (clipped <= _CLIPPED_SHARE)
         return whole if whole.sum() >= max(0.05 * varied.sum(), FEWEST_PATCHES) else varied
-
-
-def _sides(pixels: int, extent: list[int]) -> Shape:
-    """As near a cube as the image allows, with room to slide along every long axis."""
-    sides = dict.fromkeys(range(len(extent)), 1)
-    for done, axis in enumerate(np.argsort(extent, kind="stable")):
-        ideal = (pixels / math.prod(sides.values())) ** (1 / (len(extent) - done))
-        sides[axis] = max(min(round(ideal), (extent[axis] + 1) // 2), 1)
-    return tuple(sides.values())
 
 
 def clipping(values: Float[np.ndarray, "*space channels"]) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from jaxsapg.operators._downsample import Downsample
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._fourier_sampling import FourierSampling, radial_mask
 from jaxsapg.operators._function import Function
-from jaxsapg.operators._gradient import Gradient
+from jaxsapg.operators._gradient import Gradient, Hessian
 from jaxsapg.operators._gram import Basis, Gram
 from jaxsapg.operators._haar_frame import HaarFrame
 from jaxsapg.operators._mask import Mask
@@ -25,6 +25,7 @@ __all__ = [
     "Gradient",
     "Gram",
     "HaarFrame",
+    "Hessian",
     "Identity",
     "Mask",
     "Matrix",

@@ -1,5 +1,6 @@
 """Finite differences."""
 
+import itertools
 import math
 from collections.abc import Iterable
 
@@ -90,3 +91,70 @@ class Gradient(Operator):
     def matrix_rank(self) -> int:
         constants = math.prod(n for axis, n in enumerate(self.shape) if axis not in self.axes)
         return math.prod(self.shape) - constants
+
+
+class Hessian(Operator):
+    """Second differences: a tuple with one array for each axis, and one for each pair of axes.
+
+    Those of pairs are scaled by √2, so that the length of the tuple at a pixel is the Frobenius
+    norm of the Hessian there. Differences that would cross the border are 0.
+
+    Args:
+        shape: The shape of x, and of each output.
+        axes: The axes to difference. Default: all.
+        spacing: The distance between pixels along each of those axes. Default: 1.
+    """
+
+    _gradient: Gradient
+
+    def __init__(
+        self,
+        shape: int | Iterable[int],
+        *,
+        axes: Iterable[int] | None = None,
+        spacing: Iterable[float] | None = None,
+    ):
+        self._gradient = Gradient(shape, axes=axes, spacing=spacing)
+
+    @property
+    def shape(self) -> Shape:
+        return self._gradient.shape
+
+    def __call__(self, x: Array) -> tuple[Array, ...]:
+        parts = []
+        for (first, second), factor in self._factors().items():
+            part = jnp.diff(jnp.diff(x, axis=first), axis=second) * factor
+            parts.append(_pad(_pad(part, first, 0, 1), second, *_margins(first, second)))
+        return tuple(parts)
+
+    def adjoint(self, y: tuple[Array, ...]) -> Array:
+        parts = []
+        for part, ((first, second), factor) in zip(y, self._factors().items(), strict=True):
+            before, after = _margins(first, second)
+            inside = _pad(_pad(part, second, -before, -after), first, 0, -1)
+            wide = _pad(_pad(inside, first, 1, 1), second, 1, 1)
+            parts.append(jnp.diff(jnp.diff(wide, axis=first), axis=second) * factor)
+        return total(parts)
+
+    def gram(self) -> Gram:
+        first = self._gradient.gram()
+        return Gram(first.values**2, first.basis, exact=False)
+
+    def matrix_rank(self) -> int:
+        constants = math.prod(self.shape) - self._gradient.matrix_rank()
+        slopes = sum(self.shape[axis] > 1 for axis in self._gradient.axes)
+        return self._gradient.matrix_rank() - constants * slopes
+
+    def _factors(self) -> dict[tuple[int, int], float]:
+        """For each pair of axes along which the signal is long enough to have a difference."""
+        steps = dict(zip(self._gradient.axes, self._gradient.spacing, strict=True))
+        return {
+            (a, b): (1 if a == b else math.sqrt(2)) / (steps[a] * steps[b])
+            for a, b in itertools.combinations_with_replacement(steps, 2)
+            if min(self.shape[a], self.shape[b]) > 1 + (a == b)
+        }
+
+
+def _margins(first: int, second: int) -> tuple[int, int]:
+    """A difference taken twice along one axis is centred."""
+    return (1, 0) if first == second else (0, 1)

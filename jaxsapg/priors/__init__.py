@@ -7,10 +7,11 @@ from jaxsapg.priors._denoiser import Denoiser
 from jaxsapg.priors._exponential_power import ExponentialPower
 from jaxsapg.priors._homogeneous import Homogeneous
 from jaxsapg.priors._l1 import L1, GroupL1
+from jaxsapg.priors._patch_mixture import PatchMixture
 from jaxsapg.priors._penalties import Penalty, SmoothPenalty
 from jaxsapg.priors._quadratic import Quadratic
 from jaxsapg.priors._term import Term
-from jaxsapg.priors._total_variation import TotalGeneralisedVariation, TotalVariation
+from jaxsapg.priors._total_variation import HessianNorm, TotalGeneralisedVariation, TotalVariation
 
 __all__ = [
     "L1",
@@ -19,8 +20,10 @@ __all__ = [
     "Denoiser",
     "ExponentialPower",
     "GroupL1",
+    "HessianNorm",
     "Homogeneous",
     "NonNegative",
+    "PatchMixture",
     "Penalty",
     "Prior",
     "Quadratic",

@@ -10,7 +10,7 @@ from jaxsapg._core.arrays import Shape, as_axes, as_float, as_shape, split_axes
 from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import Parameter, Unknown, at_starts, scalar_parameter, with_defaults
-from jaxsapg.operators import Gradient
+from jaxsapg.operators import Gradient, Hessian
 from jaxsapg.priors._homogeneous import Homogeneous
 from jaxsapg.priors._infimal import InfimalConvolution
 from jaxsapg.priors._norm import Norm
@@ -53,6 +53,21 @@ class TotalVariation(Homogeneous):
         axes = as_axes(self.axes or space, len(shape))
         norm = Norm(self.theta, channels, self.isotropic)
         return (Term(norm, Gradient(shape, axes=axes, spacing=self.spacing)),)
+
+
+class HessianNorm(TotalVariation):
+    """θ·Σᵢ ‖(D²x)ᵢ‖, the Frobenius norms of the Hessians (Lefkimmiatis, Bourquard and Unser, 2012).
+
+    Ramps cost nothing, so it suits scenes without edges. The arguments are those of
+    `TotalVariation`.
+    """
+
+    def terms(self, shape: Shape) -> tuple[Term, ...]:
+        (first,) = super().terms(shape)
+        assert isinstance(first.operator, Gradient)
+        return (
+            Term(first.penalty, Hessian(shape, axes=first.operator.axes, spacing=self.spacing)),
+        )
 
 
 class TotalGeneralisedVariation(TotalVariation):

@@ -11,8 +11,9 @@ from jaxsapg._core.observed import Observed
 from jaxsapg._core.progress import progress_bar
 from jaxsapg.estimation import Fit
 from jaxsapg.likelihoods import GaussianMixture, Observation
-from jaxsapg.models import Model
 from jaxsapg.noise import Detector
+from jaxsapg.operators import Convolution
+from jaxsapg.psf import Parametric
 from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._detectors import white
 from jaxsapg.restoration._misfit import Misfit, misfit, ringing
@@ -29,8 +30,8 @@ class Attempt(NamedTuple):
     # Both in the model's units: SAPG's parameters, and those behind x.
     estimated: dict[str, Array]
     params: dict[str, Any]
-    model: Model
-    x: Array
+    likelihood: Observation
+    x: Any
     failures: list[str]
     # In the image's units.
     scene: np.ndarray
@@ -62,19 +63,40 @@ def make_attempt(key: PRNGKeyArray, problem: Problem) -> Attempt:
         model = problem.model(params)
         solution = problem.solve(model)
         failures += _concerns.about_solution(solution)
-    x = solution.value
-    judged = _judged(problem, detector, model, x)
+    x, likelihood = solution.value, model.likelihood
+    assert isinstance(likelihood, Observation)
+    judged = _judged(problem, detector, likelihood, x)
     if fit is not None and np.std(judged[0], problem.observed.space).max() < _FLAT * detector.sigma:
         failures = _concerns.about_flat_result()
-    return Attempt(problem, detector, fit, estimated, params, model, x, failures, *judged)
+    return Attempt(problem, detector, fit, estimated, params, likelihood, x, failures, *judged)
+
+
+def with_scene(
+    problem: Problem, first: Attempt | None, x: np.ndarray, failures: list[str]
+) -> Attempt:
+    """Another prior's scene in place of the first attempt's, or where none was needed."""
+    if first is not None:
+        judged = _judged(problem, first.detector, first.likelihood, x)
+        return Attempt(*first[:6], x, failures, *judged)
+    detector, likelihood = problem.noise.detector, problem.noise.likelihood(problem.grid)
+    assert detector is not None
+    judged = _judged(problem, detector, likelihood, x)
+    return Attempt(problem, detector, None, {}, {}, likelihood, x, failures, *judged)
+
+
+def found_kernel(attempt: Attempt) -> np.ndarray | None:
+    given, operator = attempt.problem.observed.psf, attempt.likelihood.operator
+    if not isinstance(given, Parametric):
+        return given
+    assert isinstance(operator, Convolution)
+    return np.asarray(operator.kernel.kernel(), float)
 
 
 def _judged(
-    problem: Problem, detector: Detector, model: Model, x: Array
+    problem: Problem, detector: Detector, likelihood: Observation, x: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, Misfit]:
     """The scene, the residual, any outliers, and the verdict on the fit."""
-    grid, likelihood, observed = problem.grid, model.likelihood, problem.observed
-    assert isinstance(likelihood, Observation)
+    grid, observed = problem.grid, problem.observed
     scene, prediction = (
         grid.crop(f) * grid.units.scale + grid.units.offset for f in (x, predicted(likelihood, x))
     )

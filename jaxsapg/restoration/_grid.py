@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxsapg._core.arrays import Shape
 from jaxsapg._core.observed import Observed
+from jaxsapg._core.spectra import transfer_power
 from jaxsapg.operators import Convolution, Identity, Mask, Operator
 
 
@@ -84,7 +85,12 @@ class Grid:
             operator = Mask(np.pad(seen, self.padding)) @ operator
         return operator
 
-    def crop(self, field: Array) -> np.ndarray:
+    def blur_power(self) -> Float[np.ndarray, "*modes"]:
+        """|Ĥ|² of a known PSF, at the frequencies of `fftn` over the spatial axes."""
+        shape, psf = [self.shape[axis] for axis in self.observed.space], self.observed.psf
+        return np.ones(shape) if psf is None else transfer_power(psf, tuple(shape))
+
+    def crop(self, field: Array | np.ndarray) -> np.ndarray:
         """The part of a field that lies over the image."""
         lengths = zip(self.padding, self.observed.y.shape, strict=True)
         return np.asarray(field)[tuple(slice(low, low + n) for (low, _), n in lengths)].astype(

@@ -69,15 +69,29 @@ class GaussianNoise(NoiseModel):
 
     def likelihood(self, grid: Grid) -> Observation:
         image, units, detector = grid.observed, grid.units, self.detector
-        data, operator = grid.framed(image.y), grid.operator()
         if detector is None:
-            return Gaussian(data, operator, Unknown(lower=image.least_noise / units.scale))
+            least = Unknown(lower=image.least_noise / units.scale)
+            return Gaussian(grid.framed(image.y), grid.operator(), least)
         sigma: np.ndarray | float = detector.sigma / units.scale
         if image.noise_map is not None:
             sigma = grid.framed(image.noise_map, offset=False)
         elif self._is_uneven:
             levels = np.broadcast_to(self.levels(image), image.y.shape)
             sigma = grid.framed(np.sqrt(detector.sigma * levels), offset=False)
+        return self.with_sigma(grid, sigma)
+
+    def framed_levels(self, grid: Grid) -> np.ndarray | float:
+        """`levels` over the grid and in the model's units; one number if they are all equal."""
+        levels = self.levels(grid.observed)
+        if np.ptp(levels) == 0:
+            return float(np.max(levels)) / grid.units.scale
+        return grid.framed(np.broadcast_to(levels, grid.observed.y.shape), offset=False)
+
+    def with_sigma(self, grid: Grid, sigma: np.ndarray | float) -> Observation:
+        """The data term with these standard deviations, in the model's units."""
+        image, units, detector = grid.observed, grid.units, self.detector
+        assert detector is not None
+        data, operator = grid.framed(image.y), grid.operator()
         # With no blur the estimate stays within the data's range, and bounds would change nothing.
         if image.psf is None or (detector.lower is None and detector.upper is None):
             return Gaussian(data, operator, sigma)

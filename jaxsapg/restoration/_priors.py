@@ -7,7 +7,14 @@ import numpy as np
 
 from jaxsapg._core.unknown import Parameter
 from jaxsapg.operators import HaarFrame
-from jaxsapg.priors import L1, GroupL1, Prior, TotalGeneralisedVariation, TotalVariation
+from jaxsapg.priors import (
+    L1,
+    GroupL1,
+    HessianNorm,
+    Prior,
+    TotalGeneralisedVariation,
+    TotalVariation,
+)
 from jaxsapg.restoration._grid import Grid
 
 _LEVELS = 3
@@ -46,4 +53,7 @@ PRIORS = {
     "tv": PriorChoice(_variation(TotalVariation), 1.0, 0, 1.0),
     "wavelet": PriorChoice(_wavelet, 0.3, 2**_LEVELS, 3.0),
     "tgv": PriorChoice(_variation(TotalGeneralisedVariation), 0.5, 0, 2.5),
+    "smooth": PriorChoice(_variation(HessianNorm), 1.0, 0, 1.5),
 }
+# The priors that are no weighted penalty, with their memory. They build on total variation.
+ADAPTIVE = {"learned": 2.0, "points": 4.0, "auto": 4.0}

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -77,7 +78,7 @@ class Problem:
         return Grid.around(self.observed, units, periodic=periodic, margin=self.prior.margin)
 
     @functools.cached_property
-    def _sample(self) -> Grid:
+    def sample(self) -> Grid:
         """What the parameters are estimated on: the image, or patches of it."""
         most, detector = self.settings.patches_above, self.noise.detector
         if self.refines and detector is not None:
@@ -90,11 +91,11 @@ class Problem:
 
     @functools.cached_property
     def unknowns(self) -> tuple[str, ...]:
-        return self._sampled_model(self.noise, self._sample).unknowns
+        return self._sampled_model(self.noise, self.sample).unknowns
 
     def estimate(self, key: PRNGKeyArray) -> Fit:
         """By SAPG, and only roughly if θ is no more than the start of `refine`."""
-        grid, noise, least = self._sample, self.noise, self._low_noise
+        grid, noise, least = self.sample, self.noise, self._low_noise
         if noise.sigma is not None and noise.sigma < least:
             noise = noise.scaled(least / noise.sigma)
         # A small image pins θ down only loosely, and more precision than that is wasted.
@@ -111,27 +112,21 @@ class Problem:
             position=noise.start(grid),
         )
 
-    def refine(self, params: dict[str, Array]) -> float | None:
+    def refine(self, params: dict[str, Any]) -> float | None:
         """The θ at which the estimated error of the MAP estimate is least, if there is one."""
-        grid, model = self._sample, self._model(self._sample)
-        start = self.noise.start(grid)
-        tolerance = self._tolerance(grid) * (
-            _TRIAL_SLACK if self.floor is None else _UNEVEN_TRIAL_SLACK
-        )
+        model = self._model(self.sample)
         return least_risk(
             lambda theta: model.given(**params | {"theta": theta}),
-            lambda trial: (
-                solve_map(trial, tolerance=tolerance, position=start, confirm=False).value
-            ),
+            self.solve_roughly,
             min(float(params["theta"]), self._largest_theta * _LARGEST_START_SHARE),
             self.noise,
-            grid,
+            self.sample,
             self.settings.seed,
         )
 
-    def model(self, params: dict[str, Array]) -> Model:
-        """The one whose MAP estimate is the result."""
-        model = self._model(self.grid)
+    def model(self, params: dict[str, Any], grid: Grid | None = None) -> Model:
+        """The one whose MAP estimate is the result; by default for the whole image."""
+        model = self._model(grid or self.grid)
         return model.given(**{name: params[name] for name in model.unknowns})
 
     def sampled_model(self, params: dict[str, Array], noise_factor: float) -> Model:
@@ -145,6 +140,12 @@ class Problem:
         # The check takes a second to compile, and only in low noise can the steps be too short.
         confirm = self.noise.sigma is None or self.noise.sigma < self._low_noise
         return solve_map(model, tolerance=tolerance, position=start, confirm=confirm)
+
+    def solve_roughly(self, model: Model) -> Array:
+        """On the sample, well enough to compare errors."""
+        slack = _TRIAL_SLACK if self.floor is None else _UNEVEN_TRIAL_SLACK
+        start, tolerance = self.noise.start(self.sample), self._tolerance(self.sample) * slack
+        return solve_map(model, tolerance=tolerance, position=start, confirm=False).value
 
     @property
     def _low_noise(self) -> float:

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 
 from jaxsapg._core.observed import observe
 from jaxsapg._storage.limits import check_size
+from jaxsapg.priors import PatchMixture
 from jaxsapg.psf import Parametric, prepare
 from jaxsapg.restoration._result import Restoration, RestorationWarning
 from jaxsapg.restoration._run import restored, unchanged
@@ -23,7 +24,8 @@ def restore(
     mask: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
     theta: float | None = None,
-    prior: Literal["tv", "wavelet", "tgv"] = "tv",
+    prior: Literal["tv", "auto", "learned", "smooth", "points", "wavelet", "tgv"]
+    | PatchMixture = "tv",
     noise: Literal["auto", "gaussian", "impulsive", "poisson"] = "auto",
     boundary: Literal["unknown", "periodic"] = "unknown",
     channel_axis: int | None = None,
@@ -42,10 +44,10 @@ def restore(
 ) -> Restoration:
     """Deblur, denoise or inpaint an image, with the regularisation chosen from the image itself.
 
-    The noise is measured in the image, by `noise.measure`. With white noise the result minimises
-    ‖y − Ax‖²/2σ² + θ·g(x); where the noise level σᵢ varies, each σ² becomes σσᵢ. θ starts from the
-    maximum of the marginal likelihood p(y | θ), and moves on to the least estimated error. Nothing
-    depends on the scale of y.
+    The noise is measured in the image, by `noise.measure`. By default the result minimises
+    ‖y − Ax‖²/2σ² + θ·g(x), with g total variation; where the noise level σᵢ varies, each σ² becomes
+    σσᵢ. θ starts from the maximum of the marginal likelihood p(y | θ), and moves on to the least
+    estimated error. Nothing depends on the scale of y.
 
     Args:
         y: A signal, image or stack of any real type.
@@ -55,9 +57,13 @@ def restore(
         mask: True where a pixel was observed. Default: all were.
         sigma: The standard deviation of the noise, in the units of y, which is then taken to be
             white and Gaussian. It may be an array with one for each pixel. Default: estimated.
-        theta: The weight of the prior, in 1 / (units of y). Default: estimated.
-        prior: g: isotropic total variation, the ℓ1 norm of undecimated Haar details, or total
-            generalised variation.
+        theta: The weight of the prior, in 1 / (units of y); for `"learned"` and `"points"` see
+            `Restoration.theta`. Default: estimated.
+        prior: `"auto"` blends the next four for the least estimated error. `"tv"`, isotropic total
+            variation, is the fastest. `"learned"` fits a model of patches to the image, or takes
+            a `priors.PatchMixture` that is given in its place. `"smooth"` is the norm of the
+            Hessian, and `"points"` has sources on a smooth background. `"wavelet"` is the ℓ1 norm
+            of undecimated Haar details, and `"tgv"` total generalised variation.
         noise: `"auto"` finds out whether it grows with the signal, is correlated or is clipped.
             `"gaussian"` takes it to be white. `"impulsive"` allows outliers and maps them.
             `"poisson"` takes it to be independent photon noise, and removes from the result the
@@ -66,8 +72,8 @@ def restore(
         channel_axis: The axis of colours or channels, if there is one.
         uncertainty: Whether to sample the posterior for `std`.
         seed: Seeds the samplers.
-        spacing: The size of a pixel along each spatial axis, for `"tv"` and `"tgv"`; only the
-            ratios count.
+        spacing: The size of a pixel along each spatial axis, for `"tv"`, `"smooth"` and `"tgv"`;
+            only the ratios count.
         nan_is_missing: Whether NaN and infinite pixels are unobserved, and not an error.
         gain: For Poisson noise, units of y per photon. Default: 1 for plain counts, and otherwise
             estimated.
@@ -99,7 +105,8 @@ def restore(
     noise_map = sigma if sigma is not None and np.size(sigma) > 1 else None
     settings = Settings(
         psf_name=psf if isinstance(psf, str) else None,
-        prior=prior,
+        prior="learned" if isinstance(prior, PatchMixture) else prior,
+        mixture=prior if isinstance(prior, PatchMixture) else None,
         noise=noise,
         boundary=boundary,
         sigma=None if noise_map is not None else optional_scale("sigma", sigma),

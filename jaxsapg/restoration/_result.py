@@ -18,8 +18,10 @@ class Restoration:
     """A restored image and the parameters behind it, all in the units of the input.
 
     Attributes:
-        image: The MAP estimate, with the shape of the input.
-        theta: The weight of the prior.
+        image: The restored image, with the shape of the input.
+        theta: For `"tv"`, `"smooth"`, `"tgv"` and `"wavelet"` the prior's weight. For `"learned"`
+            the factor on the variance of the noise, and for `"points"` the height in standard
+            errors that a source needs. For `"auto"`, that of the first of `priors`.
         sigma: The root mean square of the noise over the image.
         converged: Whether both the estimation and the MAP solver converged.
         std: The posterior standard deviation of each pixel, if it was asked for.
@@ -30,10 +32,12 @@ class Restoration:
         residual: The data minus the blurred `image`; 0 at unobserved pixels.
         misfit: Why the residual does not look like the assumed noise; None if it does.
         trace: For each parameter estimated by SAPG its iterates, and under `"step"` their numbers.
-        smoothing: The Huber knee c under which θ was estimated; None if θ was given.
+        smoothing: The Huber knee c under which θ was estimated; None if SAPG did not estimate it.
         warnings: The text of each warning that was issued.
         settings: The choices behind this result, the seed among them.
         noise: The noise that was found or given; None in results stored in format 1.
+        priors: The share of each prior in `image`, the greatest first. It is empty for a constant
+            image, and in results stored before format 5.
     """
 
     image: Float[np.ndarray, "..."]
@@ -52,6 +56,13 @@ class Restoration:
     warnings: tuple[str, ...]
     settings: dict[str, Any]
     noise: Detector | None = None
+    priors: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    @property
+    def blend(self) -> str:
+        """What `prior="auto"` chose, such as `"80% learned + 20% tv"`; otherwise empty."""
+        shares = self.priors if self.settings["prior"] == "auto" else {}
+        return " + ".join(f"{share:.0%} {name}" for name, share in shares.items())
 
     def plot(self) -> Any:
         """A Matplotlib figure of the data, the result, the residual and any further maps."""
@@ -63,6 +74,7 @@ class Restoration:
         found = {"theta": self.theta, "sigma": self.sigma, **self.parameters}
         parts = ["×".join(map(str, self.image.shape)), *(f"{n}={v:.4g}" for n, v in found.items())]
         parts += [f"{self.noise.kind} noise"] if self.noise else []
+        parts += [self.blend] if self.blend else []
         parts += ["converged" if self.converged else "not converged"] + ["poor fit"] * bool(
             self.misfit
         )

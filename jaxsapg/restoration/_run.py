@@ -1,22 +1,29 @@
 """The stages of a restoration, and its results in the image's units."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxsapg._core.arrays import total
 from jaxsapg._core.observed import Observed
+from jaxsapg._core.progress import progress_bar
 from jaxsapg._storage.limits import check_size
-from jaxsapg.likelihoods import Observation
-from jaxsapg.operators import Convolution
-from jaxsapg.psf import Parametric
 from jaxsapg.restoration import _concerns
-from jaxsapg.restoration._attempt import Attempt, make_attempt
+from jaxsapg.restoration._attempt import Attempt, found_kernel, make_attempt, with_scene
+from jaxsapg.restoration._blend import best_shares, candidates
 from jaxsapg.restoration._detectors import white
 from jaxsapg.restoration._error_bars import error_bars
+from jaxsapg.restoration._estimator import Estimator, Solved, settled
+from jaxsapg.restoration._learned import Learned, needs_start
 from jaxsapg.restoration._measuring import measure_noise, second_opinion
+from jaxsapg.restoration._points import Points
+from jaxsapg.restoration._priors import PRIORS
 from jaxsapg.restoration._problem import Problem
 from jaxsapg.restoration._result import Restoration
 from jaxsapg.restoration._settings import Settings
@@ -24,29 +31,85 @@ from jaxsapg.restoration._settings import Settings
 _MOST_RETRIES = 3
 
 
+class _Choice(NamedTuple):
+    """The priors behind a scene. θ and the error bars are those of the first."""
+
+    shares: dict[str, float]
+    # None leaves it to the attempt.
+    theta: float | None
+    error_bars: Callable[[], tuple[np.ndarray, list[str]]]
+
+
 def restored(observed: Observed, settings: Settings) -> Restoration:
     """Measure the noise, pose the problem, and then estimate, solve and judge."""
     observed, noise = measure_noise(observed, settings)
     found = second_opinion(observed, settings)
-    problem = Problem.posed(observed, noise, found, settings)
+    problem = Problem.posed(observed, noise, found, settings.groundwork)
     check_size(problem.grid.shape, settings.memory_cost)
 
-    key = jax.random.key(settings.seed)
-    first = make_attempt(key, problem)
-    attempt = _with_raised_noise(key, first)
-    notes = _concerns.about_input(problem.observed)
-    if attempt is not first:
-        notes.append(_concerns.about_raised_noise(first.detector.sigma, attempt.detector.sigma))
+    key, notes = jax.random.key(settings.seed), _concerns.about_input(problem.observed)
+    first = attempt = None
+    if _needs_attempt(problem, settings):
+        first = make_attempt(key, problem)
+        attempt = _with_raised_noise(key, first)
+        if attempt is not first:
+            notes.append(_concerns.about_raised_noise(first.detector.sigma, attempt.detector.sigma))
+    # What called for more noise stays the verdict on the fit.
+    misfit = None if first is None or attempt is first else first.misfit.text
+
+    if settings.prior in PRIORS:
+        assert attempt is not None
+        choice = _Choice(
+            {settings.prior: 1.0}, settings.theta, functools.partial(error_bars, key, attempt)
+        )
+    else:
+        attempt, choice = _adapted(
+            problem if attempt is None else attempt.problem, attempt, settings
+        )
     notes += attempt.failures
 
     std = None
     if settings.uncertainty:
-        std, concerns = error_bars(key, attempt)
+        std, concerns = choice.error_bars()
         notes += concerns
-    misfit = first.misfit.text
+    misfit = misfit or attempt.misfit.text
     if misfit is None and not settings.has_sigma:
         misfit = _concerns.about_white_noise(found)
-    return _result(attempt, std, misfit, notes)
+    return _result(attempt, choice, settings, std, misfit, notes)
+
+
+def _needs_attempt(problem: Problem, settings: Settings) -> bool:
+    """Whether the prior is a weighted penalty, or needs total variation for a start or an unknown."""
+    if settings.prior not in ("learned", "points") or problem.unknowns != ("theta",):
+        return True
+    return settings.prior == "learned" and needs_start(problem)
+
+
+def _adapted(
+    problem: Problem, first: Attempt | None, settings: Settings
+) -> tuple[Attempt, _Choice]:
+    """The attempt with the scene of a prior that is no weighted penalty."""
+    tv = None if first is None else Solved(settled(first), first)
+    known, shares = problem if tv is None else tv.problem, {settings.prior: 1.0}
+    with progress_bar(settings.progress, "fitting the prior", 1):
+        if settings.prior == "learned":
+            estimators: dict[str, Estimator] = {"learned": Learned(known, tv, settings.theta)}
+        elif settings.prior == "points":
+            estimators = {"points": Points(known, settings.theta)}
+        else:
+            assert tv is not None
+            estimators = candidates(tv)
+            shares = best_shares(estimators)
+        estimates = {name: estimators[name].estimate for name in shares}
+    x = total(share * estimates[name].x for name, share in shares.items())
+    if problem.floor is not None:
+        x = np.maximum(x, problem.grid.units.to_model(problem.floor))
+    failures = [failure for each in estimates.values() for failure in each.failures]
+    if first is not None and len(first.params) > 1:
+        failures += first.failures  # the blur or the noise that it estimated are still in use
+    leader = next(iter(shares))
+    choice = _Choice(shares, estimates[leader].theta, estimators[leader].error_bars)
+    return with_scene(problem, first, x, list(dict.fromkeys(failures))), choice
 
 
 def _with_raised_noise(key: PRNGKeyArray, attempt: Attempt) -> Attempt:
@@ -68,35 +131,46 @@ def _with_raised_noise(key: PRNGKeyArray, attempt: Attempt) -> Attempt:
 
 
 def _result(
-    attempt: Attempt, std: np.ndarray | None, misfit: str | None, notes: list[str]
+    attempt: Attempt,
+    choice: _Choice,
+    settings: Settings,
+    std: np.ndarray | None,
+    misfit: str | None,
+    notes: list[str],
 ) -> Restoration:
-    problem, settings = attempt.problem, attempt.problem.settings
+    problem, trace = attempt.problem, _trace(attempt)
     observed, units, image = problem.observed, problem.grid.units, attempt.scene
     found = {name: float(v) * units.of_parameter(name) for name, v in attempt.params.items()}
     found.pop("sigma", None)
+    weight = found.pop("theta", math.nan)
+    # Whether θ is the one that the attempt estimated.
+    is_traced = next(iter(choice.shares)) == problem.settings.prior and not settings.theta
+    if not is_traced:
+        trace.pop("theta", None)
     if settings.noise == "poisson":
         image = image - (
             (settings.offset or 0) if settings.background is None else settings.background
         )
     return Restoration(
         image=image,
-        theta=settings.theta or found.pop("theta"),
+        theta=choice.theta or weight,
         sigma=attempt.detector.sigma,
         converged=not attempt.failures,
         std=std,
         outliers=attempt.outliers,
         parameters=found,
-        psf=_kernel(attempt),
+        psf=found_kernel(attempt),
         data=_shown_data(observed),
         residual=attempt.residual,
         misfit=misfit,
-        trace=_trace(attempt),
-        smoothing=None if settings.theta else problem.prior.knee,
+        trace=trace if len(trace) > 1 else {},
+        smoothing=problem.prior.knee if is_traced else None,
         warnings=tuple(notes),
         settings=settings.recorded(
             observed, refined=problem.refines, nonnegative=problem.floor is not None
         ),
         noise=attempt.detector,
+        priors=choice.shares,
     )
 
 
@@ -133,14 +207,6 @@ def _shown_data(observed: Observed) -> np.ndarray:
         if observed.mask is None
         else np.where(observed.mask, observed.y, math.nan)
     )
-
-
-def _kernel(attempt: Attempt) -> np.ndarray | None:
-    given, likelihood = attempt.problem.observed.psf, attempt.model.likelihood
-    if not isinstance(given, Parametric):
-        return given
-    assert isinstance(likelihood, Observation) and isinstance(likelihood.operator, Convolution)
-    return np.asarray(likelihood.operator.kernel.kernel(), float)
 
 
 def _trace(attempt: Attempt) -> dict[str, np.ndarray]:

@@ -5,16 +5,24 @@ from typing import Any
 
 from jaxsapg._core.checks import check_choice, check_count, check_finite, check_positive
 from jaxsapg._core.observed import Observed, real_array
+from jaxsapg.priors import PatchMixture
 from jaxsapg.psf import Parametric
-from jaxsapg.restoration._priors import PRIORS
+from jaxsapg.restoration._priors import ADAPTIVE, PRIORS
+
+# Every prior is tried twice on the patches, so they must be few.
+_BLENDED_PATCHES_ABOVE = 2**16
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The arguments of the same names. `sigma` is None where it was given as a map."""
+    """The arguments of the same names. `sigma` is None where it was given as a map.
+
+    `mixture` is a `PatchMixture` that was given as the prior, which is then named "learned".
+    """
 
     psf_name: str | None
     prior: str
+    mixture: PatchMixture | None
     noise: str
     boundary: str
     sigma: float | None
@@ -32,7 +40,7 @@ class Settings:
     progress: bool
 
     def __post_init__(self) -> None:
-        check_choice("prior", self.prior, tuple(PRIORS))
+        check_choice("prior", self.prior, (*PRIORS, *ADAPTIVE))
         check_choice("noise", self.noise, ("auto", "gaussian", "impulsive", "poisson"))
         check_choice("boundary", self.boundary, ("unknown", "periodic"))
         check_count("seed", self.seed, 0)
@@ -40,6 +48,8 @@ class Settings:
         if self.uncertainty_steps is not None:
             check_count("uncertainty_steps", self.uncertainty_steps, 20)
         is_impulsive, is_poisson = self.noise == "impulsive", self.noise == "poisson"
+        if self.prior == "auto" and self.theta is not None:
+            raise ValueError("theta belongs to one prior; name that prior, or leave theta out")
         if self.refine and is_impulsive:
             raise ValueError("refine needs Gaussian or Poisson noise")
         if not is_poisson and self.gain not in (None, 1):
@@ -57,9 +67,19 @@ class Settings:
         return self.theta is None and self.noise != "impulsive" and is_wanted
 
     @property
+    def groundwork(self) -> "Settings":
+        """Those of the weighted penalty that is solved first: the prior itself, if it is one."""
+        if self.prior in PRIORS:
+            return self
+        most = _BLENDED_PATCHES_ABOVE if self.prior == "auto" else self.patches_above
+        return dataclasses.replace(
+            self, prior="tv", theta=None, patches_above=min(self.patches_above, most)
+        )
+
+    @property
     def memory_cost(self) -> float:
         """Relative to the defaults."""
-        return PRIORS[self.prior].cost + 0.5 * self.uncertainty
+        return (ADAPTIVE.get(self.prior) or PRIORS[self.prior].cost) + 0.5 * self.uncertainty
 
     def recorded(self, observed: Observed, *, refined: bool, nonnegative: bool) -> dict[str, Any]:
         """`Restoration.settings`, with what was decided where the caller left it open."""

@@ -1,0 +1,54 @@
+"""Choosing among the priors: the blend of their scenes whose estimated error is least."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from jaxsapg._core.observed import Observed
+from jaxsapg.restoration._estimator import Estimator, Rival, Solved
+from jaxsapg.restoration._learned import Learned
+from jaxsapg.restoration._points import Points
+from jaxsapg.restoration._risk import nudges, risk_terms
+
+_PARTS = 10
+# Sources are looked for if half of the image lies within this share of its range from the bottom.
+_DARK_SHARE = 0.1
+
+
+def candidates(tv: Solved) -> dict[str, Estimator]:
+    problem = tv.problem
+    smooth = dataclasses.replace(
+        problem, settings=dataclasses.replace(problem.settings, prior="smooth")
+    )
+    found: dict[str, Estimator] = {
+        "learned": Learned(problem, tv),
+        "tv": tv,
+        "smooth": Rival(smooth, float(tv.attempt.params["theta"])),
+    }
+    return found | (
+        {"points": Points(problem)} if _is_mostly_dark(tv.attempt.scene, problem.observed) else {}
+    )
+
+
+def best_shares(estimators: dict[str, Estimator]) -> dict[str, float]:
+    """In tenths, with the greatest first and none that is 0."""
+    problem = estimators["tv"].problem
+    likelihood = problem.noise.likelihood(problem.sample)
+    scenes = [each.trial(None) for each in estimators.values()]
+    terms = [
+        risk_terms(likelihood, nudge, scenes, [each.trial(nudge) for each in estimators.values()])
+        for nudge in nudges(problem.noise, problem.sample, problem.settings.seed)
+    ]
+    misfit, response = (np.mean(each, 0, float) for each in zip(*terms, strict=True))
+    best_shares.last = (misfit, response, estimators)
+    choices = itertools.combinations_with_replacement(np.eye(len(scenes), dtype=int), _PARTS)
+    blends = np.sum(list(choices), 1) / _PARTS
+    best = blends[np.argmin(np.sum((blends @ misfit + response) * blends, 1))]
+    ranked = sorted(zip(estimators, best.tolist(), strict=True), key=lambda pair: -pair[1])
+    return {name: share for name, share in ranked if share}
+
+
+def _is_mostly_dark(scene: np.ndarray, observed: Observed) -> bool:
+    bottom, middle, top = np.quantile(scene, [0.02, 0.5, 1], observed.space)
+    return bool(np.all(middle - bottom <= _DARK_SHARE * (top - bottom)))

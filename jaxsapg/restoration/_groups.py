@@ -1,0 +1,162 @@
+"""A second look at noisy patches, each under the Gaussian of those that resemble it most.
+
+The groups and their covariances come from a first estimate, as in non-local Bayes (Lebrun, Buades
+and Morel, 2013). A group has fewer members than a patch has values, so the filter is computed among
+the members: (Y·Xᵀ)(X·Xᵀ + ridge)⁻¹·X, for centred and whitened data Y and estimates X.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsapg._core.arrays import Shape
+from jaxsapg._core.patches import LEAST_NOISE_POWER, Tiling, added_at, patch_sides, values_at
+from jaxsapg._core.spectra import cosine_basis, matrix_function
+
+Picture = Float[np.ndarray, "*space channels"]
+
+_MEMBERS, _GROUPS_PER_TILE = 32, 36
+_STRIDE_SHARE = 0.76
+# Members overlap, so their mean has more noise than that of unrelated patches.
+_MEAN_NOISE = 1.3 / _MEMBERS
+_LARGEST_SWEPT = 8
+# Of a group's energy. It keeps the inverse within what float32 can do.
+_LEAST_RIDGE = 1e-4
+
+
+class Grouping(NamedTuple):
+    """One pass over the image.
+
+    Attributes:
+        pixels: The size of a patch in a grey picture.
+        nearby: How many patches are searched for each group.
+        ridge: The share of the noise variance that is filtered for.
+        across: Whether the members are also filtered across the group, which large patches need.
+        raw: The share of the data in the picture on which patches are compared. Without it a
+            group shares the flaws of the first estimate.
+    """
+
+    pixels: int
+    nearby: int
+    ridge: float
+    across: bool = False
+    raw: float = 0.0
+
+    def refined(
+        self,
+        y: Picture,
+        guess: Picture,
+        sigma: Picture,
+        correlation: Callable[[Shape], np.ndarray | None],
+    ) -> Picture:
+        """`correlation` gives that of the noise for the sides of a patch."""
+        *extent, channels = y.shape
+        if math.prod(extent) < 8 * _MEMBERS:
+            return guess
+        sides = patch_sides(self.pixels, extent, channels)
+        strides = tuple(max(round(_STRIDE_SHARE * side) - (side > 9), 1) for side in sides)
+        tiling = Tiling.of(y.shape, sides, strides, _GROUPS_PER_TILE, self.nearby)
+        cosines = functools.reduce(np.kron, map(cosine_basis, (*sides, channels)))
+        precision, powers = None, np.ones(len(cosines))
+        if (matrix := correlation(sides)) is not None:
+            precision = matrix_function(matrix, -1, LEAST_NOISE_POWER)
+            powers = np.maximum(np.sum(cosines * (matrix @ cosines), 0), LEAST_NOISE_POWER)
+        noise = jax.tree.map(lambda a: jnp.asarray(a, float), _Noise(precision, cosines, powers))
+        kernel = functools.partial(_refined_tile, tiling, self.across, self.ridge, noise)
+        return tiling.averaged(kernel, y, guess, guess + self.raw * (y - guess), sigma)[0]
+
+
+class _Noise(NamedTuple):
+    precision: np.ndarray | None
+    cosines: np.ndarray
+    # Along each of the cosines.
+    powers: np.ndarray
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _refined_tile(
+    tiling: Tiling,
+    across: bool,
+    ridge: float,
+    noise: _Noise,
+    inside: Array,
+    y: Array,
+    guess: Array,
+    guide: Array,
+    sigma: Array,
+) -> Array:
+    members, offsets = _members(tiling, inside, guide), tiling.offsets
+    powers = values_at(sigma, members, np.arange(tiling.channels)) ** 2
+    scale = jnp.tile(jnp.sqrt(powers.mean(1, keepdims=True)), math.prod(tiling.sides))
+    data, known = (values_at(field, members, offsets) / scale for field in (y, guess))
+    data_mean, known_mean = data.mean(1, keepdims=True), known.mean(1, keepdims=True)
+    data, known = data - data_mean, known - known_mean
+
+    energy = (known_mean @ noise.cosines) ** 2
+    gains = energy / (energy + _MEAN_NOISE * noise.powers[None, None])
+    mean = (data_mean @ noise.cosines * gains.at[..., : tiling.channels].set(1)) @ noise.cosines.T
+
+    weighted = known if noise.precision is None else known @ noise.precision
+    products = known @ weighted.mT
+    damping = ridge * _MEMBERS + _LEAST_RIDGE * jnp.trace(products, 0, 1, 2)[:, None, None]
+    inverse = _inverse(products + damping * jnp.eye(_MEMBERS)[None])
+    mixing = data @ weighted.mT @ inverse
+    if across:
+        mixing -= damping * inverse @ mixing
+    sums = added_at(y.shape, members, offsets, scale * (mean + mixing @ known))
+    return jnp.stack([sums, _coverage(tiling, members)])
+
+
+def _members(tiling: Tiling, inside: Array, guide: Array) -> Array:
+    """The centres of the patches that are most like each one of the lattice, itself among them."""
+    reach, shifts = (*tiling.reach, 0), tiling.shifts
+    core = tuple(n - 2 * r for n, r in zip(guide.shape, reach, strict=True))
+    starts = np.array(list(np.ndindex(*(2 * r + 1 for r in reach))))
+    shifted = jax.vmap(lambda start: jax.lax.dynamic_slice(guide, start, core))(starts)
+    sums = jnp.sum((shifted - shifted[None, len(starts) // 2]) ** 2, -1)
+    for axis in reversed(range(len(tiling.sides))):
+        corners = tiling.strides[axis] * np.arange(tiling.counts[axis])
+        within = np.arange(core[axis])[:, None] - corners
+        boxes = jnp.asarray((within >= 0) & (within < tiling.sides[axis]), sums.dtype)
+        sums = jnp.moveaxis(jnp.tensordot(sums, boxes, 1), -1, 0)
+    nearby = jnp.asarray(tiling.centres)[:, None] + shifts[None]
+    # Mirror images beyond the border repeat the noise, so they come last.
+    distances = jnp.where(inside.ravel()[nearby] > 0, sums.reshape(nearby.shape), jnp.inf)
+    nearest = jax.lax.top_k(-jnp.where(shifts[None] == 0, -1, distances), _MEMBERS)[1]
+    return jnp.take_along_axis(nearby, nearest, 1)
+
+
+def _coverage(tiling: Tiling, members: Array) -> Array:
+    """How many of the members hold each value of a tile."""
+    hits = jnp.zeros(math.prod(tiling.shape)).at[members].add(1).reshape(tiling.shape)
+    window = (*tiling.sides, 1)
+    padding = [((n - 1) // 2, n // 2) for n in window]
+    counts = jax.lax.reduce_window(hits[..., :1], 0.0, jax.lax.add, window, None, padding)
+    return jnp.broadcast_to(counts, tiling.shape)
+
+
+def _inverse(matrices: Float[Array, "groups n n"]) -> Float[Array, "groups n n"]:
+    """Of positive definite matrices, by halves and then by sweeps. LAPACK is slower on these."""
+    size = matrices.shape[-1]
+    if size > _LARGEST_SWEPT:
+        half = size // 2
+        first = _inverse(matrices[:, :half, :half])
+        link = first @ matrices[:, :half, half:]
+        last = _inverse(matrices[:, half:, half:] - matrices[:, half:, :half] @ link)
+        corner = -link @ last
+        return jnp.block([[first - corner @ link.mT, corner], [corner.mT, last]])
+
+    def sweep(index: Array, now: Array) -> Array:
+        own = (jnp.arange(size) == index)[None]
+        row = jax.lax.dynamic_index_in_dim(now, index, 1, keepdims=False)
+        pivot, edge = jax.lax.dynamic_index_in_dim(row, index, 1), jnp.where(own, -1, row)
+        others = jnp.where(own[:, None] | own[..., None], 0, now)
+        return others - edge[..., None] * (edge / pivot)[:, None]
+
+    return -jax.lax.fori_loop(0, size, sweep, matrices)
