@@ -17,6 +17,8 @@ from scipy import optimize
 import jaxsapg as js
 
 T = TypeVar("T")
+# Half the width of a normal 90 % interval, in standard deviations.
+Z_90 = 1.645
 
 
 def add_noise(

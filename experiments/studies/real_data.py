@@ -1,4 +1,4 @@
-"""`restore` with all defaults on real measurements, against total variation at its best weight."""
+"""`restore` with nothing tuned on real measurements, against total variation at its best weight."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,10 +10,9 @@ from scipy import ndimage
 import jaxsapg as js
 from experiments.bench import Bench, show
 from experiments.config import Schema, UserError
-from experiments.measures import best_white_error, mean_by, mse_db, psnr
+from experiments.measures import Z_90, best_white_error, mean_by, mse_db, psnr
 
 _BORDER = 15
-_Z_90 = 1.645
 
 
 class Settings(Schema):
@@ -21,6 +20,7 @@ class Settings(Schema):
     sets: list[Literal["confocal", "camera", "shake", "simulated"]]
     # The sets on which the coverage of 90 % intervals is measured too.
     uncertainty: list[str]
+    prior: str = "tv"
 
 
 class _Case(NamedTuple):
@@ -75,23 +75,26 @@ def _aligner(
     return lambda field: shifted(field, shift), case.reference[inside]
 
 
-def _scored(case: _Case, uncertainty: bool) -> tuple[dict[str, Any], js.Restoration]:
+def _scored(case: _Case, prior: Any, uncertainty: bool) -> tuple[dict[str, Any], js.Restoration]:
     options: Any = {"psf": case.psf, "channel_axis": -1 if case.y.ndim == 3 else None}
-    out = js.restore(case.y, uncertainty=uncertainty, **options)
+    out = js.restore(case.y, prior=prior, uncertainty=uncertainty, **options)
+    tv = out if prior == "tv" else js.restore(case.y, **options)
     align, reference = _aligner(out.image, case)
     align_input, _ = _aligner(case.y, case)
-    best = best_white_error(case.y, out, lambda image: mse_db(align(image), reference), **options)
+    align_tv, _ = _aligner(tv.image, case)
+    best = best_white_error(case.y, tv, lambda image: mse_db(align_tv(image), reference), **options)
     row = {
         "input": psnr(mse_db(align_input(case.y), reference)),
         "restored": psnr(mse_db(align(out.image), reference)),
         "best_weight": psnr(best),
         "noise": out.noise.kind,
+        "priors": out.priors,
         "good_fit": out.misfit is None,
         "converged": out.converged,
     }
     if out.std is not None:
         row["coverage"] = float(
-            np.mean(np.abs(align(out.image) - reference) < _Z_90 * align(out.std))
+            np.mean(np.abs(align(out.image) - reference) < Z_90 * align(out.std))
         )
     return row, out
 
@@ -101,7 +104,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     rows, examples = [], {}
     for name in settings.sets:
         for case in _cases(name, bench, settings.seed):
-            row, out = _scored(case, name in settings.uncertainty)
+            row, out = _scored(case, settings.prior, name in settings.uncertainty)
             rows.append(bench.log({"set": name, "image": case.name} | row))
             examples[name] = (case.y, out.image, case.reference)
 

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -131,11 +130,11 @@ class Tiling(NamedTuple):
 
     def averaged(
         self, kernel: Callable[..., Array], *fields: Float[np.ndarray, "*space channels"]
-    ) -> Float[np.ndarray, "estimates *space channels"]:
-        """Weighted means of what a kernel makes of all tiles, on as many threads as cores.
+    ) -> Float[np.ndarray, "*space channels"]:
+        """The weighted mean of what a kernel makes of all tiles, on all cores.
 
         The kernel gets a tile that is 1 over the image and 0 beyond, and a tile of each field. It
-        returns a stack: the sums of its weighted estimates, and last the sum of the weights. It
+        returns a stack of two: the sum of its weighted estimates, and that of the weights. It
         must not call LAPACK on batches, which can block all of XLA's threads for good.
         """
         extent, shape = np.array(fields[0].shape[:-1]), self.shape[:-1]
@@ -155,15 +154,14 @@ class Tiling(NamedTuple):
             return np.asarray(kernel(*(field[window] for field in padded)))
 
         first = next(windows)
-        stack = estimate(first)  # alone, so that one thread compiles
-        sums = np.zeros((len(stack), *padded[0].shape), np.float32)
-        sums[:, *first] = stack
-        with ThreadPoolExecutor(os.cpu_count()) as threads:
+        sums = np.zeros((2, *padded[0].shape), np.float32)
+        sums[:, *first] = estimate(first)  # alone, so that one thread compiles
+        with ThreadPoolExecutor() as threads:
             while strip := list(itertools.islice(windows, _TILES_AT_ONCE)):
                 for window, stack in zip(strip, threads.map(estimate, strip), strict=True):
                     sums[:, *window] += stack
         sums = sums[:, *(slice(low, low + n) for low, n in zip(before, extent, strict=True))]
-        return sums[:-1] / sums[-1:]
+        return sums[0] / sums[1]
 
 
 def patch_offsets(shape: Shape, sides: Shape) -> Int[np.ndarray, " values"]:

@@ -28,6 +28,12 @@ def transfer_power(psf: np.ndarray, shape: Shape) -> Float[np.ndarray, "..."]:
     return np.abs(np.fft.fftn(wrapped)) ** 2
 
 
+def patch_blur(psf: np.ndarray | None, ndim: int) -> Float[np.ndarray, "..."]:
+    """`transfer_power` on a small grid, which is fine enough for the statistics of patches."""
+    kernel = np.ones((1,) * ndim) if psf is None else psf
+    return transfer_power(kernel, tuple(max(2 * n, 256 // 2**ndim) for n in kernel.shape))
+
+
 def cosine_basis(size: int) -> Float[np.ndarray, "size size"]:
     """The orthonormal patterns of the cosine transform as columns, the constant one first."""
     waves = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(size)) / size)

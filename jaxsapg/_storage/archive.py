@@ -15,7 +15,8 @@ from jaxsapg._version import __version__
 
 # Format 2 added `Restoration.noise`. Format 3 gave arrays names that are not those of fields.
 # Format 4 added two statuses, and to checkpoints `fields`, `readings` and two arrays.
-FORMAT_VERSION = 4
+# Format 5 added `Restoration.priors` and `PatchMixture`.
+FORMAT_VERSION = 5
 _HEADER = "header.json"
 
 

@@ -8,7 +8,7 @@ from jaxsapg._version import __version__
 
 _EXAMPLES = """\
 examples:
-  jaxsapg restore photo.png --psf gaussian:1.5 --out restored
+  jaxsapg restore photo.png --psf gaussian:1.5 --prior auto --out restored
   jaxsapg restore photo.png --psf gaussian --out restored        (estimates the width)
   jaxsapg restore noisy.tif --uncertainty --out restored         (no PSF: denoising)
   jaxsapg restore cells.tif --psf beads.tif --noise poisson --channel-axis none --out restored
@@ -56,7 +56,12 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
     add("--theta", type=float, metavar="T", help="weight of the prior (default: estimated)")
     add("--mask", metavar="FILE", help="non-zero where a pixel was observed")
     add("--nan-is-missing", action="store_true", help="treat NaN and infinite pixels as unobserved")
-    add("--prior", choices=("tv", "wavelet", "tgv"), default="tv", help="default: tv")
+    add(
+        "--prior",
+        choices=("auto", "tv", "learned", "smooth", "points", "wavelet", "tgv"),
+        help="auto restores best; learned suits photographs, smooth cells, and points stars and "
+        "spectra (default: tv, the fastest)",
+    )
     add(
         "--noise",
         choices=("auto", "gaussian", "impulsive", "poisson"),

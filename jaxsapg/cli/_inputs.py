@@ -90,7 +90,6 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
     stated = image.spacing if image.spacing and len(image.spacing) == ndim else None
     copied = (
         "theta",
-        "prior",
         "noise",
         "gain",
         "offset",
@@ -101,6 +100,7 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
         "nan_is_missing",
     )
     arguments = {name: getattr(options, name) for name in copied} | {
+        "prior": options.prior or "tv",
         "psf": _psf(options.psf, ndim),
         "mask": mask,
         "sigma": _sigma(options.sigma),
@@ -118,4 +118,6 @@ def demo_job() -> Job:
     windows = np.lib.stride_tricks.sliding_window_view(scene, kernel.shape)
     blurred = np.einsum("ijkl,kl->ij", windows, kernel[::-1, ::-1])
     noisy = blurred + _DEMO_SIGMA * np.random.default_rng(0).standard_normal(blurred.shape)
-    return Job("demo", np.clip(noisy.round(), 0, 255).astype(np.uint8), {"psf": _DEMO_PSF})
+    return Job(
+        "demo", np.clip(noisy.round(), 0, 255).astype(np.uint8), {"psf": _DEMO_PSF, "prior": "auto"}
+    )

@@ -99,7 +99,10 @@ def _run(job: Job, folder: Path, options: argparse.Namespace) -> None:
         _say(f"warning: {job.name}: {note}")
     found = {"theta": result.theta, "sigma": result.sigma, **result.parameters}
     values = " ".join(f"{name}={value:.4g}" for name, value in found.items())
-    line = f"{job.name}: {values}; {result.noise}; see {folder / 'report.html'}"
+    parts = [values, str(result.noise), result.blend, f"see {folder / 'report.html'}"]
+    if options.command == "restore" and options.prior is None:
+        parts.insert(-1, "--prior auto is slower and usually better")
+    line = f"{job.name}: {'; '.join(filter(None, parts))}"
     encoding = sys.stdout.encoding or "utf-8"
     print(line.encode(encoding, "replace").decode(encoding))
 

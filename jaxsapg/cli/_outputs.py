@@ -57,6 +57,7 @@ def _summary(job: Job, result: Restoration, black: float, white: float) -> dict[
         "input": job.name,
         "shape": job.values.shape,
         "theta": result.theta,
+        "priors": result.priors,
         "sigma": result.sigma,
         "noise": result.noise and result.noise.summary(),
         "converged": result.converged,

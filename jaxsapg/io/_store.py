@@ -16,13 +16,14 @@ from jaxsapg.estimation import Fit, Trace
 from jaxsapg.io._description import described, fields_of
 from jaxsapg.models import Model
 from jaxsapg.noise import Detector, Readings
+from jaxsapg.priors import PatchMixture
 from jaxsapg.restoration import Restoration
 from jaxsapg.runs import Posterior
 
-Result = Fit | Posterior | Restoration
+Result = Fit | Posterior | Restoration | PatchMixture
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Fit, Posterior, Restoration, Trace, Histogram, Detector, Readings)
+    for kind in (Fit, Posterior, Restoration, Trace, Histogram, Detector, Readings, PatchMixture)
 }
 # The name under which each private field is stored.
 _STORED_NAMES = {"_key_data": "key", "_histogram": "histogram", "_settings": "settings"}
@@ -39,7 +40,7 @@ class Stored:
     """A result read from a file.
 
     Attributes:
-        result: The `Fit`, `Posterior` or `Restoration`, with NumPy arrays.
+        result: The `Fit`, `Posterior` or `Restoration`, with NumPy arrays; or the `PatchMixture`.
         seed: The seed of `restore`, or the words of the key, for `jax.random.wrap_key_data`.
         settings: The settings it was made with, as plain data.
         versions: Of jaxsapg, JAX and NumPy at the time.
@@ -52,13 +53,14 @@ class Stored:
 
 
 def save(path: str | os.PathLike[str], result: Result) -> None:
-    """Write a `Fit`, `Posterior` or `Restoration` to one `.npz` file, atomically, with no pickle.
+    """Write a `Fit`, `Posterior`, `Restoration` or `PatchMixture` to one `.npz` file, atomically.
 
-    Every later release opens it. A fit's model may hold code, so it is not stored.
+    It holds no pickle, and every later release opens it. A fit's model may hold code, so it is not stored.
     """
-    if not isinstance(result, Fit | Posterior | Restoration):
+    if not isinstance(result, Result):
         raise TypeError(
-            f"only a Fit, Posterior or Restoration can be saved, not {type(result).__name__}"
+            f"only a Fit, Posterior, Restoration or PatchMixture can be saved, not "
+            f"{type(result).__name__}"
         )
     arrays: dict[str, Any] = {}
     write_archive(path, {"kind": "result", "result": _encoded(result, "result", arrays)}, arrays)
@@ -72,6 +74,8 @@ def load(path: str | os.PathLike[str], *, model: Model | Sequence[Model] | None 
             f"{path} is a checkpoint; pass it as `checkpoint=` to the call that wrote it"
         )
     result = _decoded(header["result"], arrays)
+    if isinstance(result, PatchMixture):
+        return Stored(result, None, {}, header["versions"])
     if isinstance(result, Restoration):
         return Stored(result, result.settings["seed"], result.settings, header["versions"])
     if isinstance(result, Fit) and model is not None:

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 from jaxsapg._core.arrays import Shape
 from jaxsapg._core.random import uniform
 
-BATCH, BATCHES = 8192, 3
+BATCH, BATCHES = 4096, 6
 # The gain is this until the last steps, which are averaged.
-_GAIN, _AVERAGED_STEPS = 0.8, 2
+_GAIN, _AVERAGED_STEPS = 0.65, 3
 _LEADING_SHARE = 0.375
 _BLOCK = 64
 _FLAT_SHARE, _ENERGY_LEVELS = 0.3, 3
@@ -90,7 +90,7 @@ def first_labels(patches: np.ndarray, whitened: np.ndarray, sides: Shape, count:
         : len(long_axes)
     ]
     units /= np.linalg.norm(units, axis=0)
-    bearing = np.einsum("nab,au,bu->nu", slopes @ slopes.mT, units, units).argmax(1)
+    bearing = np.sum(slopes @ slopes.mT @ units * units, 1).argmax(1)
     flat, level = count - bearings * _ENERGY_LEVELS, (rank - _FLAT_SHARE) / (1 - _FLAT_SHARE)
     rough = flat + (level * _ENERGY_LEVELS).astype(int) * bearings + bearing
     return np.where(level < 0, rank / _FLAT_SHARE * flat, rough).astype(np.int32)
@@ -119,7 +119,7 @@ def fitted(
     def step(index: Array, state: tuple) -> tuple:
         statistics, noisiness = state
         patches, averaged = batches[(index + 1) % len(batches)], index - steps + _AVERAGED_STEPS
-        gain = jnp.where(averaged < 0, _GAIN, 1 / (2 + averaged))
+        gain = jnp.where(averaged < 0, _GAIN, 1 / (2.5 + averaged))
         drawn = labels_under(jax.random.fold_in(key, index), classes(*state), patches)
         new = _statistics(patches, drawn, count)
         statistics = jax.tree.map(lambda old, now: old + gain * (now - old), statistics, new)

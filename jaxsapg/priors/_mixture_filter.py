@@ -23,23 +23,21 @@ class _Filters(NamedTuple):
     classes: Classes
     # The noise that one unit of each coefficient stands for.
     noise: Float[Array, "classes kept values"]
-    variances: Float[Array, "classes values"]
     freedom: Float[Array, " classes"]
 
 
 def filtered(
     picture: NoisyPicture, classes: Classes, whitening: Whitening, sides: Shape, stride: int
-) -> tuple[Float[np.ndarray, "*space channels"], Float[np.ndarray, "*space channels"]]:
-    """The mean and the variance."""
+) -> Float[np.ndarray, "*space channels"]:
     strides = tuple(min(stride, max(side // 2, 1)) for side in sides)
     tiling = Tiling.of(picture.values.shape, sides, strides, _PATCHES_PER_TILE)
     kernel = functools.partial(
         _filtered_tile, tiling, _filters(classes, whitening.forward, whitening.backward)
     )
-    mean, variance = tiling.averaged(
+    mean = tiling.averaged(
         kernel, picture.values, box_mean(picture.values, sides), picture.patch_sigma(sides)
     ).astype(float)
-    return mean + picture.origin, variance
+    return mean + picture.origin
 
 
 @jax.jit
@@ -49,7 +47,6 @@ def _filters(classes: Classes, forward: Array, backward: Array) -> _Filters:
         forward,
         leading,
         leading.directions.mT @ backward[None] * leading.precisions[..., None],
-        jnp.einsum("kr,krd->kd", gains, (classes.directions.mT @ backward[None]) ** 2),
         gains.sum(1),
     )
 
@@ -68,5 +65,5 @@ def _filtered_tile(
     noise = jnp.einsum("nkr,krd->nd", coefficients * shares[..., None], filters.noise)
     noise += centred * (shares @ (1 / (1 + classes.rest)))[:, None]
     weight = jnp.broadcast_to(1 / (1 + shares @ filters.freedom)[:, None], patches.shape)
-    estimates = (patches - scale * noise, scale**2 * (shares @ filters.variances), 1)
+    estimates = (patches - scale * noise, 1)
     return jnp.stack([added_at(y.shape, centres, offsets, weight * each) for each in estimates])

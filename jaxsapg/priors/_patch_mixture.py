@@ -79,7 +79,7 @@ class PatchMixture(Prior):
         if not is_square or (shape[1] != pixels if channel_axis is None else shape[1] % pixels):
             raise ValueError(
                 f"covariances of shape {shape} do not suit {self.weights.size} weights and patches "
-                f"with sides {self.sides}; each must be square, with a row for each value of a patch"
+                f"with sides {self.sides}; each must be square, with a row for each of their values"
             )
         check_finite("covariances", self.covariances)
         for name in ("weights", "grain", "theta"):
@@ -162,8 +162,8 @@ class PatchMixture(Prior):
         *,
         correlation: ArrayLike | None = None,
         stride: int = 2,
-    ) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
-        """The posterior mean and variance of each patch, averaged where patches overlap.
+    ) -> Float[np.ndarray, "..."]:
+        """The posterior mean of each patch, averaged where patches overlap.
 
         It is called outside `jit`, and uses neither `theta` nor `grain`.
 
@@ -179,8 +179,8 @@ class PatchMixture(Prior):
         _check_suits(picture.values.shape, self.sides, self.channels)
         whitening = Whitening.of([picture], self.sides, correlation)
         classes = whitening.classes(self.weights, self.covariances)
-        mean, variance = filtered(picture, classes, whitening, self.sides, stride)
-        return channels_back(mean, self.channel_axis), channels_back(variance, self.channel_axis)
+        mean = filtered(picture, classes, whitening, self.sides, stride)
+        return channels_back(mean, self.channel_axis)
 
     def log_normaliser(self, shape: Shape) -> Scalar:
         return jnp.zeros(())

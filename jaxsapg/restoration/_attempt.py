@@ -65,22 +65,22 @@ def make_attempt(key: PRNGKeyArray, problem: Problem) -> Attempt:
         failures += _concerns.about_solution(solution)
     x, likelihood = solution.value, model.likelihood
     assert isinstance(likelihood, Observation)
-    judged = _judged(problem, detector, likelihood, x)
+    judged = _judged(problem, detector, likelihood, x, x)
     if fit is not None and np.std(judged[0], problem.observed.space).max() < _FLAT * detector.sigma:
         failures = _concerns.about_flat_result()
     return Attempt(problem, detector, fit, estimated, params, likelihood, x, failures, *judged)
 
 
 def with_scene(
-    problem: Problem, first: Attempt | None, x: np.ndarray, failures: list[str]
+    problem: Problem, first: Attempt | None, x: np.ndarray, shown: np.ndarray, failures: list[str]
 ) -> Attempt:
     """Another prior's scene in place of the first attempt's, or where none was needed."""
     if first is not None:
-        judged = _judged(problem, first.detector, first.likelihood, x)
+        judged = _judged(problem, first.detector, first.likelihood, x, shown)
         return Attempt(*first[:6], x, failures, *judged)
     detector, likelihood = problem.noise.detector, problem.noise.likelihood(problem.grid)
     assert detector is not None
-    judged = _judged(problem, detector, likelihood, x)
+    judged = _judged(problem, detector, likelihood, x, shown)
     return Attempt(problem, detector, None, {}, {}, likelihood, x, failures, *judged)
 
 
@@ -93,15 +93,16 @@ def found_kernel(attempt: Attempt) -> np.ndarray | None:
 
 
 def _judged(
-    problem: Problem, detector: Detector, likelihood: Observation, x: Any
+    problem: Problem, detector: Detector, likelihood: Observation, x: Any, shown: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, Misfit]:
     """The scene, the residual, any outliers, and the verdict on the fit."""
     grid, observed = problem.grid, problem.observed
     scene, prediction = (
-        grid.crop(f) * grid.units.scale + grid.units.offset for f in (x, predicted(likelihood, x))
+        grid.crop(f) * grid.units.scale + grid.units.offset
+        for f in (shown, predicted(likelihood, x))
     )
     if problem.floor is not None:
-        scene = np.maximum(scene, problem.floor)  # float32 can leave it a hair below
+        scene = np.maximum(scene, problem.floor)
     if detector.counts_photons:
         dark = problem.floor
         if dark is None:

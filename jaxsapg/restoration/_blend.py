@@ -9,6 +9,7 @@ from jaxsapg._core.observed import Observed
 from jaxsapg.restoration._estimator import Estimator, Rival, Solved
 from jaxsapg.restoration._learned import Learned
 from jaxsapg.restoration._points import Points
+from jaxsapg.restoration._problem import predicted
 from jaxsapg.restoration._risk import nudges, risk_terms
 
 _PARTS = 10
@@ -32,20 +33,26 @@ def candidates(tv: Solved) -> dict[str, Estimator]:
 
 
 def best_shares(estimators: dict[str, Estimator]) -> dict[str, float]:
-    """In tenths, with the greatest first and none that is 0."""
+    """With the greatest first and none that is 0."""
     problem = estimators["tv"].problem
     likelihood = problem.noise.likelihood(problem.sample)
     scenes = [each.trial(None) for each in estimators.values()]
+    residual = None
+    if "points" in estimators:
+        # An empty sky shows correlations of the noise that the detector's measurement can miss.
+        residual = np.asarray(likelihood.masked(likelihood.y - predicted(likelihood, scenes[-1])))
     terms = [
         risk_terms(likelihood, nudge, scenes, [each.trial(nudge) for each in estimators.values()])
-        for nudge in nudges(problem.noise, problem.sample, problem.settings.seed)
+        for nudge in nudges(problem.noise, problem.sample, problem.settings.seed, residual)
     ]
     misfit, response = (np.mean(each, 0, float) for each in zip(*terms, strict=True))
-    best_shares.last = (misfit, response, estimators)
     choices = itertools.combinations_with_replacement(np.eye(len(scenes), dtype=int), _PARTS)
     blends = np.sum(list(choices), 1) / _PARTS
     best = blends[np.argmin(np.sum((blends @ misfit + response) * blends, 1))]
-    ranked = sorted(zip(estimators, best.tolist(), strict=True), key=lambda pair: -pair[1])
+    if problem.observed.psf is not None:
+        # The estimate sees only what the blur lets through, and underrates the best prior.
+        best = (best + (np.arange(len(best)) == best.argmax())) / 2
+    ranked = sorted(zip(estimators, best.round(2).tolist(), strict=True), key=lambda pair: -pair[1])
     return {name: share for name, share in ranked if share}
 
 

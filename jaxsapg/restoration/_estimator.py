@@ -20,8 +20,9 @@ from jaxsapg.restoration._risk import nudged
 
 
 class Estimate(NamedTuple):
-    # Over the grid, in the model's units.
+    # Over the grid and in the model's units: the scene that explains the data, and the result.
     x: np.ndarray
+    shown: np.ndarray
     # As `Restoration.theta`.
     theta: float
     failures: list[str]
@@ -80,7 +81,8 @@ class Solved(Estimator):
     @property
     def estimate(self) -> Estimate:
         theta = float(self.attempt.params["theta"]) / self.problem.grid.units.scale
-        return Estimate(np.asarray(self.attempt.x), theta, self.attempt.failures)
+        x = np.asarray(self.attempt.x)
+        return Estimate(x, x, theta, self.attempt.failures)
 
     def trial(self, nudge: np.ndarray | None) -> np.ndarray:
         return _trial(self.problem, float(self.attempt.params["theta"]), nudge)
@@ -103,7 +105,8 @@ class Rival(Estimator):
     def estimate(self) -> Estimate:
         solution = self.problem.solve(self.problem.model({"theta": self.theta}))
         theta = self.theta / self.problem.grid.units.scale
-        return Estimate(np.asarray(solution.value), theta, _concerns.about_solution(solution))
+        x = np.asarray(solution.value)
+        return Estimate(x, x, theta, _concerns.about_solution(solution))
 
     def trial(self, nudge: np.ndarray | None) -> np.ndarray:
         return _trial(self.problem, self.theta, nudge)

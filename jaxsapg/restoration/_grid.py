@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 
 from jaxsapg._core.arrays import Shape
 from jaxsapg._core.observed import Observed
-from jaxsapg._core.spectra import transfer_power
 from jaxsapg.operators import Convolution, Identity, Mask, Operator
 
 
@@ -84,11 +83,6 @@ class Grid:
             seen = np.ones(image.y.shape, bool) if image.mask is None else image.mask
             operator = Mask(np.pad(seen, self.padding)) @ operator
         return operator
-
-    def blur_power(self) -> Float[np.ndarray, "*modes"]:
-        """|Ĥ|² of a known PSF, at the frequencies of `fftn` over the spatial axes."""
-        shape, psf = [self.shape[axis] for axis in self.observed.space], self.observed.psf
-        return np.ones(shape) if psf is None else transfer_power(psf, tuple(shape))
 
     def crop(self, field: Array | np.ndarray) -> np.ndarray:
         """The part of a field that lies over the image."""

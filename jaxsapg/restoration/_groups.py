@@ -22,7 +22,6 @@ from jaxsapg._core.spectra import cosine_basis, matrix_function
 Picture = Float[np.ndarray, "*space channels"]
 
 _MEMBERS, _GROUPS_PER_TILE = 32, 36
-_STRIDE_SHARE = 0.76
 # Members overlap, so their mean has more noise than that of unrelated patches.
 _MEAN_NOISE = 1.3 / _MEMBERS
 _LARGEST_SWEPT = 8
@@ -35,6 +34,7 @@ class Grouping(NamedTuple):
 
     Attributes:
         pixels: The size of a patch in a grey picture.
+        stride: The distance between groups, as a share of a patch's side.
         nearby: How many patches are searched for each group.
         ridge: The share of the noise variance that is filtered for.
         across: Whether the members are also filtered across the group, which large patches need.
@@ -43,6 +43,7 @@ class Grouping(NamedTuple):
     """
 
     pixels: int
+    stride: float
     nearby: int
     ridge: float
     across: bool = False
@@ -60,7 +61,7 @@ class Grouping(NamedTuple):
         if math.prod(extent) < 8 * _MEMBERS:
             return guess
         sides = patch_sides(self.pixels, extent, channels)
-        strides = tuple(max(round(_STRIDE_SHARE * side) - (side > 9), 1) for side in sides)
+        strides = tuple(max(round(self.stride * side), 1) for side in sides)
         tiling = Tiling.of(y.shape, sides, strides, _GROUPS_PER_TILE, self.nearby)
         cosines = functools.reduce(np.kron, map(cosine_basis, (*sides, channels)))
         precision, powers = None, np.ones(len(cosines))
@@ -69,7 +70,7 @@ class Grouping(NamedTuple):
             powers = np.maximum(np.sum(cosines * (matrix @ cosines), 0), LEAST_NOISE_POWER)
         noise = jax.tree.map(lambda a: jnp.asarray(a, float), _Noise(precision, cosines, powers))
         kernel = functools.partial(_refined_tile, tiling, self.across, self.ridge, noise)
-        return tiling.averaged(kernel, y, guess, guess + self.raw * (y - guess), sigma)[0]
+        return tiling.averaged(kernel, y, guess, guess + self.raw * (y - guess), sigma)
 
 
 class _Noise(NamedTuple):

@@ -17,7 +17,7 @@ from jaxsapg.restoration._groups import Grouping
 _PIXELS, _MOST_CHANNELS = 64, 4
 # The number of classes, and the fewest pixels that can determine so many.
 _CLASSES = ((20, 2**14), (8, 2**11), (3, 0))
-_STEPS, _FURTHER_STEPS = 10, 3
+_STEPS, _FURTHER_STEPS = 10, 4
 
 
 class Noisy(NamedTuple):
@@ -56,16 +56,12 @@ class PatchDenoiser:
             mixtures.append(mixture)
         return mixtures
 
-    def denoised(
-        self, noisy: Noisy, mixtures: Sequence[PatchMixture], stride: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance."""
-        pairs = [
+    def denoised(self, noisy: Noisy, mixtures: Sequence[PatchMixture], stride: int) -> np.ndarray:
+        parts = [
             mixture.denoise(y, sigma, correlation=correlation(mixture.sides), stride=stride)
             for mixture, (y, sigma, correlation) in zip(mixtures, self._parts(noisy), strict=True)
         ]
-        mean, variance = (self._joined(parts, noisy.y.shape) for parts in zip(*pairs, strict=True))
-        return mean, variance
+        return self._joined(parts, noisy.y.shape)
 
     def regrouped(self, noisy: Noisy, guess: np.ndarray, grouping: Grouping) -> np.ndarray:
         picture = self._picture(guess)

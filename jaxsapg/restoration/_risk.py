@@ -33,10 +33,18 @@ _PROBED_VALUES, _MOST_PROBES = 2**13, 8
 _PHOTON_CAUTION, _COLOUR_CAUTION = 0.1, 0.16
 
 
-def nudges(noise: NoiseModel, grid: Grid, seed: int) -> list[np.ndarray]:
-    """The small steps in the data from which the response of an estimate is read."""
+def nudges(
+    noise: NoiseModel, grid: Grid, seed: int, residual: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """The small steps in the data from which the response of an estimate is read.
+
+    They have the spectrum of the detector's noise, or of a `residual` that is nothing but noise.
+    """
     count = min(max(_PROBED_VALUES // grid.observed.values.size, 1), _MOST_PROBES)
-    return [_NUDGE * _probe(noise, grid, np.random.default_rng([seed, n])) for n in range(count)]
+    return [
+        _NUDGE * _probe(noise, grid, np.random.default_rng([seed, n]), residual)
+        for n in range(count)
+    ]
 
 
 def nudged(likelihood: Any, nudge: np.ndarray | None) -> Observation:
@@ -60,7 +68,9 @@ def risk_terms(
     )
 
 
-def _probe(noise: NoiseModel, grid: Grid, rng: np.random.Generator) -> np.ndarray:
+def _probe(
+    noise: NoiseModel, grid: Grid, rng: np.random.Generator, residual: np.ndarray | None
+) -> np.ndarray:
     """A draw with the noise's covariance, in the model's units; 0 where the data cannot move."""
     image, detector = grid.observed, noise.detector
     assert detector is not None
@@ -75,7 +85,13 @@ def _probe(noise: NoiseModel, grid: Grid, rng: np.random.Generator) -> np.ndarra
             _COLOUR_CAUTION * detector.correlation() * (image.channel_axis is not None),
         )
         levels = levels * math.sqrt(1 + max(caution))
-    probe = levels * detector.correlate(rng.integers(2, size=image.y.shape) * 2.0 - 1)
+    signs = rng.integers(2, size=image.y.shape) * 2.0 - 1
+    if residual is None:
+        probe = levels * detector.correlate(signs)
+    else:
+        standardised = grid.crop(residual) * grid.units.scale / noise.levels(image)
+        phases = np.exp(1j * np.angle(np.fft.fftn(signs)))
+        probe = levels * np.fft.ifftn(np.fft.fftn(standardised) * phases).real
     for limit in (detector.lower, detector.upper):
         # A spectrum is measured on the data as they were recorded, so it allows for clipping.
         if limit is not None and detector.spectrum is None:

@@ -79,7 +79,7 @@ def restored(observed: Observed, settings: Settings) -> Restoration:
 
 
 def _needs_attempt(problem: Problem, settings: Settings) -> bool:
-    """Whether the prior is a weighted penalty, or needs total variation for a start or an unknown."""
+    """Whether the prior is a weighted penalty, or needs one for a start or for an unknown."""
     if settings.prior not in ("learned", "points") or problem.unknowns != ("theta",):
         return True
     return settings.prior == "learned" and needs_start(problem)
@@ -102,14 +102,13 @@ def _adapted(
             shares = best_shares(estimators)
         estimates = {name: estimators[name].estimate for name in shares}
     x = total(share * estimates[name].x for name, share in shares.items())
-    if problem.floor is not None:
-        x = np.maximum(x, problem.grid.units.to_model(problem.floor))
+    shown = total(share * estimates[name].shown for name, share in shares.items())
     failures = [failure for each in estimates.values() for failure in each.failures]
     if first is not None and len(first.params) > 1:
         failures += first.failures  # the blur or the noise that it estimated are still in use
     leader = next(iter(shares))
     choice = _Choice(shares, estimates[leader].theta, estimators[leader].error_bars)
-    return with_scene(problem, first, x, list(dict.fromkeys(failures))), choice
+    return with_scene(problem, first, x, shown, list(dict.fromkeys(failures))), choice
 
 
 def _with_raised_noise(key: PRNGKeyArray, attempt: Attempt) -> Attempt:
