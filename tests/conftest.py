@@ -1,5 +1,8 @@
+import atexit
 import gc
 import os
+import shutil
+import tempfile
 
 import jax
 import numpy as np
@@ -13,6 +16,13 @@ if jax.__version__.startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     )
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# The workers of one run share what they compile.
+if "JAXSAPG_TEST_CACHE" not in os.environ:
+    os.environ["JAXSAPG_TEST_CACHE"] = tempfile.mkdtemp(prefix="jaxsapg-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAXSAPG_TEST_CACHE"], ignore_errors=True)
+jax.config.update("jax_compilation_cache_dir", os.environ["JAXSAPG_TEST_CACHE"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Some users run this way, so the whole library must.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -55,7 +55,8 @@ class Stored:
 def save(path: str | os.PathLike[str], result: Result) -> None:
     """Write a `Fit`, `Posterior`, `Restoration` or `PatchMixture` to one `.npz` file, atomically.
 
-    It holds no pickle, and every later release opens it. A fit's model may hold code, so it is not stored.
+    It holds no pickle, and every later release opens it. A fit's model may hold code, so it is not
+    stored.
     """
     if not isinstance(result, Result):
         raise TypeError(

@@ -23,6 +23,22 @@ from jaxsapg.restoration._problem import Problem, predicted
 _FLAT = 0.05
 
 
+class Scene(NamedTuple):
+    """Fields over the grid, in the model's units."""
+
+    # What explains the data, and what is returned.
+    x: Any
+    shown: Any
+    # The standard deviation of the misfit that the prior allows beside the noise.
+    slack: Any = 0.0
+    # The share of it that a weighted penalty has dimmed.
+    dimmed: float = 0.0
+
+    @staticmethod
+    def penalised(x: Array) -> "Scene":
+        return Scene(np.asarray(x), np.asarray(x), dimmed=1.0)
+
+
 class Attempt(NamedTuple):
     problem: Problem
     detector: Detector
@@ -31,7 +47,7 @@ class Attempt(NamedTuple):
     estimated: dict[str, Array]
     params: dict[str, Any]
     likelihood: Observation
-    x: Any
+    x: Array
     failures: list[str]
     # In the image's units.
     scene: np.ndarray
@@ -65,23 +81,23 @@ def make_attempt(key: PRNGKeyArray, problem: Problem) -> Attempt:
         failures += _concerns.about_solution(solution)
     x, likelihood = solution.value, model.likelihood
     assert isinstance(likelihood, Observation)
-    judged = _judged(problem, detector, likelihood, x, x)
+    judged = _judged(problem, detector, likelihood, Scene.penalised(x))
     if fit is not None and np.std(judged[0], problem.observed.space).max() < _FLAT * detector.sigma:
         failures = _concerns.about_flat_result()
     return Attempt(problem, detector, fit, estimated, params, likelihood, x, failures, *judged)
 
 
 def with_scene(
-    problem: Problem, first: Attempt | None, x: np.ndarray, shown: np.ndarray, failures: list[str]
+    problem: Problem, first: Attempt | None, scene: Scene, failures: list[str]
 ) -> Attempt:
     """Another prior's scene in place of the first attempt's, or where none was needed."""
     if first is not None:
-        judged = _judged(problem, first.detector, first.likelihood, x, shown)
-        return Attempt(*first[:6], x, failures, *judged)
+        judged = _judged(problem, first.detector, first.likelihood, scene)
+        return Attempt(*first[:6], scene.x, failures, *judged)
     detector, likelihood = problem.noise.detector, problem.noise.likelihood(problem.grid)
     assert detector is not None
-    judged = _judged(problem, detector, likelihood, x, shown)
-    return Attempt(problem, detector, None, {}, {}, likelihood, x, failures, *judged)
+    judged = _judged(problem, detector, likelihood, scene)
+    return Attempt(problem, detector, None, {}, {}, likelihood, scene.x, failures, *judged)
 
 
 def found_kernel(attempt: Attempt) -> np.ndarray | None:
@@ -93,22 +109,23 @@ def found_kernel(attempt: Attempt) -> np.ndarray | None:
 
 
 def _judged(
-    problem: Problem, detector: Detector, likelihood: Observation, x: Any, shown: Any
+    problem: Problem, detector: Detector, likelihood: Observation, found: Scene
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, Misfit]:
     """The scene, the residual, any outliers, and the verdict on the fit."""
-    grid, observed = problem.grid, problem.observed
+    grid, observed, x = problem.grid, problem.observed, found.x
     scene, prediction = (
         grid.crop(f) * grid.units.scale + grid.units.offset
-        for f in (shown, predicted(likelihood, x))
+        for f in (found.shown, predicted(likelihood, x))
     )
     if problem.floor is not None:
         scene = np.maximum(scene, problem.floor)
-    if detector.counts_photons:
+    if detector.counts_photons and found.dimmed:
         dark = problem.floor
         if dark is None:
             dark = detector.per_channel(detector.background, scene.ndim)
         lower = -np.inf if detector.lower is None else detector.lower
         factor = _lost_flux(observed, prediction.clip(lower, detector.upper), dark)
+        factor **= found.dimmed
         scene, prediction = (dark + factor * (field - dark) for field in (scene, prediction))
 
     residual, outliers = observed.y - prediction, None
@@ -117,7 +134,10 @@ def _judged(
             residual[(observed.y == limit) & beyond(residual, 0)] = 0
     if observed.mask is not None:
         residual *= observed.mask
-    usual = residual / dataclasses.replace(problem.noise, detector=detector).levels(observed)
+    levels = dataclasses.replace(problem.noise, detector=detector).levels(observed)
+    if np.ndim(found.slack):
+        levels = np.hypot(levels, grid.crop(found.slack) * grid.units.scale)
+    usual = residual / levels
     if isinstance(likelihood, GaussianMixture):
         outliers = grid.crop(likelihood.outlier_probability(x))
         usual *= outliers < 0.5

@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from jaxsapg._core.observed import Observed
+from jaxsapg.restoration._attempt import Attempt
 from jaxsapg.restoration._estimator import Estimator, Rival, Solved
 from jaxsapg.restoration._learned import Learned
 from jaxsapg.restoration._points import Points
@@ -27,9 +27,9 @@ def candidates(tv: Solved) -> dict[str, Estimator]:
         "tv": tv,
         "smooth": Rival(smooth, float(tv.attempt.params["theta"])),
     }
-    return found | (
-        {"points": Points(problem)} if _is_mostly_dark(tv.attempt.scene, problem.observed) else {}
-    )
+    if is_mostly_dark(tv.attempt):
+        found["points"] = Points(problem)
+    return found
 
 
 def best_shares(estimators: dict[str, Estimator]) -> dict[str, float]:
@@ -49,6 +49,8 @@ def best_shares(estimators: dict[str, Estimator]) -> dict[str, float]:
     choices = itertools.combinations_with_replacement(np.eye(len(scenes), dtype=int), _PARTS)
     blends = np.sum(list(choices), 1) / _PARTS
     best = blends[np.argmin(np.sum((blends @ misfit + response) * blends, 1))]
+    if list(estimators)[best.argmax()] == "points":
+        return {"points": 1.0}  # any share of another prior would bring its rings back
     if problem.observed.psf is not None:
         # The estimate sees only what the blur lets through, and underrates the best prior.
         best = (best + (np.arange(len(best)) == best.argmax())) / 2
@@ -56,6 +58,6 @@ def best_shares(estimators: dict[str, Estimator]) -> dict[str, float]:
     return {name: share for name, share in ranked if share}
 
 
-def _is_mostly_dark(scene: np.ndarray, observed: Observed) -> bool:
-    bottom, middle, top = np.quantile(scene, [0.02, 0.5, 1], observed.space)
+def is_mostly_dark(attempt: Attempt) -> bool:
+    bottom, middle, top = np.quantile(attempt.scene, [0.02, 0.5, 1], attempt.problem.observed.space)
     return bool(np.all(middle - bottom <= _DARK_SHARE * (top - bottom)))

@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from jaxsapg._core.modules import replace
 from jaxsapg.noise import Detector
 from jaxsapg.restoration import _concerns
-from jaxsapg.restoration._attempt import Attempt, found_kernel, make_attempt
+from jaxsapg.restoration._attempt import Attempt, Scene, found_kernel, make_attempt
 from jaxsapg.restoration._error_bars import error_bars
 from jaxsapg.restoration._noise_models import GaussianNoise
 from jaxsapg.restoration._problem import Problem
@@ -20,9 +20,7 @@ from jaxsapg.restoration._risk import nudged
 
 
 class Estimate(NamedTuple):
-    # Over the grid and in the model's units: the scene that explains the data, and the result.
-    x: np.ndarray
-    shown: np.ndarray
+    scene: Scene
     # As `Restoration.theta`.
     theta: float
     failures: list[str]
@@ -81,8 +79,7 @@ class Solved(Estimator):
     @property
     def estimate(self) -> Estimate:
         theta = float(self.attempt.params["theta"]) / self.problem.grid.units.scale
-        x = np.asarray(self.attempt.x)
-        return Estimate(x, x, theta, self.attempt.failures)
+        return Estimate(Scene.penalised(self.attempt.x), theta, self.attempt.failures)
 
     def trial(self, nudge: np.ndarray | None) -> np.ndarray:
         return _trial(self.problem, float(self.attempt.params["theta"]), nudge)
@@ -105,8 +102,7 @@ class Rival(Estimator):
     def estimate(self) -> Estimate:
         solution = self.problem.solve(self.problem.model({"theta": self.theta}))
         theta = self.theta / self.problem.grid.units.scale
-        x = np.asarray(solution.value)
-        return Estimate(x, x, theta, _concerns.about_solution(solution))
+        return Estimate(Scene.penalised(solution.value), theta, _concerns.about_solution(solution))
 
     def trial(self, nudge: np.ndarray | None) -> np.ndarray:
         return _trial(self.problem, self.theta, nudge)

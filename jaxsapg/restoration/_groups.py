@@ -2,7 +2,7 @@
 
 The groups and their covariances come from a first estimate, as in non-local Bayes (Lebrun, Buades
 and Morel, 2013). A group has fewer members than a patch has values, so the filter is computed among
-the members: (Y·Xᵀ)(X·Xᵀ + ridge)⁻¹·X, for centred and whitened data Y and estimates X.
+the members: (Y·Xᵀ)(X·Xᵀ + m·I)⁻¹·X, for m centred and whitened data Y and estimates X.
 """
 
 import functools
@@ -36,8 +36,6 @@ class Grouping(NamedTuple):
         pixels: The size of a patch in a grey picture.
         stride: The distance between groups, as a share of a patch's side.
         nearby: How many patches are searched for each group.
-        ridge: The share of the noise variance that is filtered for.
-        across: Whether the members are also filtered across the group, which large patches need.
         raw: The share of the data in the picture on which patches are compared. Without it a
             group shares the flaws of the first estimate.
     """
@@ -45,8 +43,6 @@ class Grouping(NamedTuple):
     pixels: int
     stride: float
     nearby: int
-    ridge: float
-    across: bool = False
     raw: float = 0.0
 
     def refined(
@@ -69,7 +65,7 @@ class Grouping(NamedTuple):
             precision = matrix_function(matrix, -1, LEAST_NOISE_POWER)
             powers = np.maximum(np.sum(cosines * (matrix @ cosines), 0), LEAST_NOISE_POWER)
         noise = jax.tree.map(lambda a: jnp.asarray(a, float), _Noise(precision, cosines, powers))
-        kernel = functools.partial(_refined_tile, tiling, self.across, self.ridge, noise)
+        kernel = functools.partial(_refined_tile, tiling, noise)
         return tiling.averaged(kernel, y, guess, guess + self.raw * (y - guess), sigma)
 
 
@@ -80,11 +76,9 @@ class _Noise(NamedTuple):
     powers: np.ndarray
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=0)
 def _refined_tile(
     tiling: Tiling,
-    across: bool,
-    ridge: float,
     noise: _Noise,
     inside: Array,
     y: Array,
@@ -105,11 +99,9 @@ def _refined_tile(
 
     weighted = known if noise.precision is None else known @ noise.precision
     products = known @ weighted.mT
-    damping = ridge * _MEMBERS + _LEAST_RIDGE * jnp.trace(products, 0, 1, 2)[:, None, None]
+    damping = _MEMBERS + _LEAST_RIDGE * jnp.trace(products, 0, 1, 2)[:, None, None]
     inverse = _inverse(products + damping * jnp.eye(_MEMBERS)[None])
     mixing = data @ weighted.mT @ inverse
-    if across:
-        mixing -= damping * inverse @ mixing
     sums = added_at(y.shape, members, offsets, scale * (mean + mixing @ known))
     return jnp.stack([sums, _coverage(tiling, members)])
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsapg.priors import PatchMixture
+from jaxsapg.restoration._attempt import Scene
 from jaxsapg.restoration._estimator import Estimate, Estimator, Solved
 from jaxsapg.restoration._grid import Grid
 from jaxsapg.restoration._groups import Grouping
@@ -23,12 +24,10 @@ from jaxsapg.restoration._risk import nudged
 
 _DEBLURRING = (Round(0.2, 0.4), Round(1.2, 0.3))
 _INPAINTING = (Round(0.1, 2.0), Round(0.2, 1.0), Round(0.4, 0.5), Round(0.8, 0.25))
-_GROUPED, _LAST_TRUST = Round(0.4, 0.5), 9.0
-_DENOISING_GROUPS = (
-    Grouping(100, 0.7, 225, 0.6, across=True),
-    Grouping(49, 0.75, 441, 0.8, raw=0.3),
-)
-_RESTORING_GROUPS = Grouping(36, 1.0, 121, 1.0)
+_NEARLY_WHOLE = 0.9
+_GROUPED, _LAST_TRUST = Round(0.4, 0.5), 8.0
+_DENOISING_GROUPS = (Grouping(121, 0.75, 169), Grouping(36, 0.8, 441, raw=0.3))
+_DEBLURRING_GROUPS = (Grouping(36, 1.0, 121),)
 # A typical step between pixels, times total variation's θ.
 _STEP = 0.55
 # Whatever noise was missed is learned as a pattern, and real detectors have more than is measured.
@@ -37,7 +36,7 @@ _STEP = 0.55
 _PHOTON_CAUTION, _GREY_CAUTION, _COLOUR_CAUTION, _BLUR_CAUTION = 0.4, 0.4, 1.4, 1.8
 
 
-class _Scene(NamedTuple):
+class _Restored(NamedTuple):
     x: np.ndarray
     # One list for each round.
     mixtures: list[list[PatchMixture]]
@@ -52,7 +51,7 @@ class Learned(Estimator):
 
     @property
     def estimate(self) -> Estimate:
-        return Estimate(self._whole.x, self._whole.x, self.theta, [])
+        return Estimate(Scene(self._whole.x, self._whole.x), self.theta, [])
 
     def trial(self, nudge: np.ndarray | None) -> np.ndarray:
         grid = self.problem.sample
@@ -72,11 +71,8 @@ class Learned(Estimator):
         if self.given_theta is not None:
             return self.given_theta
         detector, observed = self.detector, self.problem.observed
-        caution = 0.0
-        if detector.counts_photons and not (
-            self.problem.settings.gain or np.all(detector.gain == 1)
-        ):
-            caution = _PHOTON_CAUTION
+        is_stated = self.problem.settings.gain or np.all(detector.gain == 1)
+        caution = _PHOTON_CAUTION if detector.counts_photons and not is_stated else 0.0
         if detector.spectrum is None:
             return 1 + caution
         if observed.psf is not None:
@@ -85,7 +81,7 @@ class Learned(Estimator):
         return 1 + max(caution, share * detector.correlation())
 
     @functools.cached_property
-    def _whole(self) -> _Scene:
+    def _whole(self) -> _Restored:
         given, grid = self.problem.settings.mixture, self.problem.grid
         if given is None:
             return self._scene(grid, None, None)
@@ -95,11 +91,13 @@ class Learned(Estimator):
 
     @property
     def _rounds(self) -> tuple[Round, ...]:
-        return _DEBLURRING if self.problem.observed.mask is None else _INPAINTING
+        psf, mask = self.problem.observed.psf, self.problem.observed.mask
+        has_gaps = psf is None or (mask is not None and mask.mean() < _NEARLY_WHOLE)
+        return _INPAINTING if has_gaps else _DEBLURRING
 
     def _scene(
         self, grid: Grid, nudge: np.ndarray | None, mixtures: list[list[PatchMixture]] | None
-    ) -> _Scene:
+    ) -> _Restored:
         """With the mixtures that are given, or else with new ones."""
         denoiser = PatchDenoiser(grid.observed, self.problem.settings.mixture is not None)
         sigma = self.noise.framed_levels(grid) * math.sqrt(self.theta)
@@ -108,23 +106,28 @@ class Learned(Estimator):
             return self._denoised(denoiser, np.asarray(likelihood.y), sigma, mixtures)
 
         assert self.start is not None
-        x = (
-            self.start.estimate.x
-            if grid is self.problem.grid and nudge is None
-            else self.start.trial(nudge)
-        )
-        step = _STEP / min(
-            float(self.start.attempt.estimated["theta"]), float(self.start.attempt.params["theta"])
-        )
+        attempt, x = self.start.attempt, self.start.estimate.scene.x
+        if grid is not self.problem.grid:
+            x = self.start.trial(nudge)
+        elif nudge is not None:
+            # Trials are solved roughly, so only their difference may count as the nudge's.
+            x = x + self.start.trial(nudge) - self.start.trial(None)
+        step = _STEP / float(min(attempt.estimated["theta"], attempt.params["theta"]))
         joiner = Joiner(grid, likelihood, sigma, self.detector, step, x)
         used: list[list[PatchMixture]] = []
         for index, each in enumerate(self._rounds):
             noisy = joiner.noisy(x, each)
             if mixtures is None:
                 used.append(denoiser.fitted(self.key, noisy, used[-1] if used else None))
-            x = denoiser.denoised(noisy, (mixtures or used)[index], 3)
-        x = denoiser.regrouped(joiner.noisy(x, _GROUPED), x, _RESTORING_GROUPS)
-        return _Scene(joiner.joined(x, _LAST_TRUST), mixtures or used)
+            x = self._floored(denoiser.denoised(noisy, (mixtures or used)[index], 3), grid)
+        noisy = joiner.noisy(x, _GROUPED)
+        for grouping in _DENOISING_GROUPS if grid.observed.psf is None else _DEBLURRING_GROUPS:
+            x = self._floored(denoiser.regrouped(noisy, x, grouping), grid)
+        return _Restored(self._floored(joiner.joined(x, _LAST_TRUST), grid), mixtures or used)
+
+    def _floored(self, x: np.ndarray, grid: Grid) -> np.ndarray:
+        floor = self.problem.floor
+        return x if floor is None else np.maximum(x, grid.units.to_model(floor))
 
     def _denoised(
         self,
@@ -132,7 +135,7 @@ class Learned(Estimator):
         y: np.ndarray,
         sigma: np.ndarray | float,
         mixtures: list[list[PatchMixture]] | None,
-    ) -> _Scene:
+    ) -> _Restored:
         is_white = self.detector.spectrum is None
         noisy = Noisy(y, sigma, None if is_white else self.detector.patch_correlation)
         mixtures = mixtures or [denoiser.fitted(self.key, noisy, None)]
@@ -140,7 +143,7 @@ class Learned(Estimator):
         for grouping in _DENOISING_GROUPS:
             scenes.append(denoiser.regrouped(noisy, scenes[-1], grouping))
         # The groups are the best where the noise is known exactly, and the mixture the most robust.
-        return _Scene(scenes[-1] if self.theta == 1 else np.mean(scenes, 0), mixtures)
+        return _Restored(scenes[-1] if self.theta == 1 else np.mean(scenes, 0), mixtures)
 
 
 def needs_start(problem: Problem) -> bool:

@@ -22,6 +22,7 @@ from jaxsapg._core.spectra import radii, transfer_power
 from jaxsapg.models import Model
 from jaxsapg.priors import Custom
 from jaxsapg.restoration import _concerns
+from jaxsapg.restoration._attempt import Scene
 from jaxsapg.restoration._estimator import Estimate, Estimator
 from jaxsapg.restoration._grid import Grid
 from jaxsapg.restoration._layers import LayeredData, Layers, layered, log_transfer, seeing
@@ -53,11 +54,14 @@ class _Found(NamedTuple):
     prior: Custom
     solution: Solution
     theta: float
+    slack: np.ndarray
 
     @property
     def estimate(self) -> Estimate:
         x, shown = map(np.asarray, self.data.scenes(self.solution.value))
-        return Estimate(x, shown, self.theta, _concerns.about_solution(self.solution))
+        return Estimate(
+            Scene(x, shown, self.slack), self.theta, _concerns.about_solution(self.solution)
+        )
 
     def again(self, nudge: np.ndarray) -> "_Found":
         """From other data, under the same weights."""
@@ -84,8 +88,8 @@ class Points(Estimator):
     def trial(self, nudge: np.ndarray | None) -> np.ndarray:
         grid = self.problem.sample
         if nudge is None and grid is self.problem.grid:
-            return self.estimate.x
-        return self._found(grid, nudge).estimate.x
+            return self.estimate.scene.x
+        return self._found(grid, nudge).estimate.scene.x
 
     def error_bars(self) -> tuple[np.ndarray, list[str]]:
         """From the moves of the scene when noise is added to the data again."""
@@ -93,7 +97,7 @@ class Points(Estimator):
         sigma, scenes = self.noise.framed_levels(grid), []
         for _ in range(_DRAWS):
             noise = sigma * self.detector.correlate(rng.standard_normal(grid.shape))
-            scenes.append(self._whole.again(noise.astype(np.float32)).estimate.shown)
+            scenes.append(self._whole.again(noise.astype(np.float32)).estimate.scene.shown)
         return grid.crop(np.std(scenes, 0, ddof=1)) * grid.units.scale, []
 
     @functools.cached_property
@@ -104,7 +108,8 @@ class Points(Estimator):
         y, layers = grid.framed(grid.observed.y), Layers(grid)
         seen = True if grid.observed.mask is None else np.pad(grid.observed.mask, grid.padding)
         sky = np.nanmedian(np.where(seen, y, np.nan), grid.observed.space, keepdims=True)
-        sigma = np.hypot(self.noise.framed_levels(grid), _PSF_ERROR * (y - sky), dtype=np.float32)
+        slack = _PSF_ERROR * np.abs(y - sky) * seen
+        sigma = np.hypot(self.noise.framed_levels(grid), slack, dtype=np.float32)
         data = layered(nudged(self.noise.with_sigma(grid, sigma), nudge), layers, sigma**-2)
         units = np.asarray(data.units)
         errors = np.stack([sigma * self._flux_error(grid, width) for width in layers.widths])
@@ -116,7 +121,7 @@ class Points(Estimator):
             weights = (theta * per_error / (1 + nearby), stiffness * per_error**2)
             arrays = [jnp.asarray(each.ravel(), float) for each in weights]
             prior = Custom(Partial(_elastic, *arrays), Partial(_shrunk, *arrays), 1.0)
-            found = _Found(data, prior, _solved(data, prior, x, steps), theta)
+            found = _Found(data, prior, _solved(data, prior, x, steps), theta, slack)
             x = np.asarray(found.solution.value)
             heights = x[: layers.fluxes].reshape(errors.shape) * per_error
             nearby, stiffness = _neighbourhoods(heights, layers.widths, grid)

@@ -149,8 +149,11 @@ def test_a_files_name_stays_text_in_a_self_contained_report(folder):
 
 
 @pytest.mark.slow
-def test_the_demo_runs_again_without_replacing_its_results(folder):
-    assert main(["demo", "--no-cache"]) == main(["demo", "--no-cache"]) == 0
+@pytest.mark.heavy
+def test_the_demo_leaves_earlier_results_alone(folder, capsys):
+    (folder / "jaxsapg-demo").mkdir()
+    assert main(["demo", "--no-cache"]) == 0
+    assert "% learned" in capsys.readouterr().out and not list(folder.glob("jaxsapg-demo/*"))
     summary = json.loads((folder / "jaxsapg-demo-2/result.json").read_text())
     assert summary["converged"] and summary["misfit"] is None
     assert summary["sigma"] == pytest.approx(1.53, rel=0.1)

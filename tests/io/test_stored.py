@@ -79,6 +79,16 @@ def test_results_of_format_3_still_open():
     assert np.all(posterior.result.interval()[0] < posterior.result.mean)
 
 
+def test_results_of_format_5_still_open():
+    mixture, restoration = (
+        js.io.load(FORMAT_1.with_name("5") / f"{name}.npz").result
+        for name in ("mixture", "restoration")
+    )
+    assert mixture.sides == (2, 2) and mixture.covariances[1, 0, 0] == 9
+    assert sum(restoration.priors.values()) == pytest.approx(1)
+    assert f"<td>{restoration.blend}</td>" in js.report.render(restoration, "stored")
+
+
 @pytest.mark.parametrize(
     ("version", "run"),
     [

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, optimize, stats
 
 import jaxsapg as js
-from tests.truth import PSF, circulant, filtered_noise
+from tests.truth import PSF, assert_gaussian, circulant, filtered_noise
 
 CAMERA = skimage.data.camera().astype(float)
 SMALL = CAMERA[::2, ::2]
@@ -194,3 +194,11 @@ def test_the_prox_of_a_clipped_value_is_the_minimiser(y, start, step):
     best = optimize.minimize_scalar(objective, bounds=(-3, 4), options={"xatol": 1e-7})
     assert likelihood.loss_prox(np.array([start]), step)[0] == pytest.approx(best.x, abs=1e-4)
     assert likelihood.energy(np.array([start])) == pytest.approx(objective(start), abs=1e-4)
+
+
+def test_the_correlation_of_a_patch_is_that_of_the_detectors_own_draws(rng):
+    power = np.linspace(2, 0.1, 18)[:, None, None] * np.array([[1, 0.5], [0.5, 1]])
+    detector = js.noise.Detector(1.0, 0, 0, np.ones(2), power, channel_axis=-1)
+    noise = detector.correlate(rng.standard_normal((300, 300, 2)))
+    patches = noise.reshape(150, 2, 100, 3, 2).swapaxes(1, 2).reshape(-1, 12)
+    assert_gaussian(patches, np.zeros(12), detector.patch_correlation((2, 3)))

@@ -26,6 +26,8 @@ OPERATORS = {
     "function": op.Function(lambda x: jnp.cumsum(x, 0)[::2], SHAPE),
     "gradient": op.Gradient(SHAPE, spacing=(2, 1)),
     "periodic gradient": op.Gradient((3, 5), periodic=True),
+    "hessian": op.Hessian(SHAPE, spacing=(2, 1)),
+    "hessian of thin slices": op.Hessian((2, 4, 2), axes=(0, 1)),
     "wavelet": op.Wavelet((8, 4), "db2", 2),
     "frame": op.HaarFrame((5, 3), 2),
     "blurred frame synthesis": BLUR @ op.HaarFrame(SHAPE, 1).T,
@@ -143,3 +145,9 @@ def test_weights_of_zero_lower_the_rank_behind_log_z():
 def test_no_imaginary_part_is_dropped(make):
     with pytest.raises((ValueError, TypeError), match=r"real|complex"):
         make(np.array([1 + 1j, 2, 1]))
+
+
+def test_the_hessian_of_a_quadratic_has_its_frobenius_norm():
+    row, column = np.indices((6, 7)) * np.reshape([2.0, 0.5], (2, 1, 1))
+    parts = op.Hessian((6, 7), spacing=(2, 0.5))(jnp.asarray(row**2 + 3 * row * column + 5 * row))
+    np.testing.assert_allclose(np.linalg.norm(parts, axis=0)[1:-1, 1:-1], np.sqrt(4 + 2 * 9), 1e-5)

@@ -14,6 +14,7 @@ PRIORS = {
     "tv": priors.TotalVariation(0.7),
     "anisotropic tv": priors.TotalVariation(0.4, isotropic=False),
     "multichannel tv": priors.TotalVariation(0.7, channel_axis=0),
+    "hessian": priors.HessianNorm(0.3),
     "tgv": priors.TotalGeneralisedVariation(0.6, 0.4),
     "wavelet levels": priors.L1([0.8, 0.1], WAVELET, labels=WAVELET.level_labels),
     "frame": priors.L1(0.5, operators.HaarFrame(SHAPE, 1)),
@@ -29,6 +30,7 @@ CHECKED = PRIORS | {
     "custom": priors.Custom(
         lambda u: jnp.sum(jnp.abs(u)), lambda u, t: u - jnp.clip(u, -t, t), 0.7, degree=1
     ),
+    "patches": priors.PatchMixture([0.7, 0.3], [np.eye(4), 9 * np.ones((4, 4))], (2, 2), 0.8),
     "denoiser": priors.Denoiser(lambda x: x - jnp.tanh(x / 8), 0.5, lipschitz=1 / 8),
     "exponential power": priors.ExponentialPower(
         np.arange(8)[None] // 4, [0.6, 0.9], np.ones(4), [1.0, 2.0], np.eye(4), smoothing=0.1
