@@ -61,7 +61,7 @@ def _weights(depth: int) -> Any:
 @jax.jit
 def _noise(weights: Any, planes: jax.Array) -> jax.Array:
     def convolved(x: jax.Array, layer: Any) -> jax.Array:
-        padded = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)), "reflect")
+        padded = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)), "wrap")
         layout = ("NHWC", "HWIO", "NHWC")
         return jax.lax.conv_general_dilated(
             padded, layer["kernel"], (1, 1), "VALID", dimension_numbers=layout

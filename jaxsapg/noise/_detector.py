@@ -125,13 +125,19 @@ class Detector:
             return np.eye(np.size(self.read_noise))
         return covariance_at(self.spectrum, self.ndim)
 
-    def patch_correlation(self, sides: Iterable[int]) -> Float[np.ndarray, "values values"]:
-        """Between the noise of all values of a patch, which is flattened with its channels last."""
+    def patch_correlation(
+        self, sides: Iterable[int], step: int = 1
+    ) -> Float[np.ndarray, "values values"]:
+        """Between the noise of all values of a patch, which is flattened with its channels last.
+
+        With a `step`, it is the covariance of the frequencies that a grid so much coarser holds,
+        relative to that of white noise.
+        """
         shape = as_shape(sides)
         if self.spectrum is None:
             return np.eye(math.prod(shape) * np.size(self.read_noise))
         radius = radii(tuple(max(64 // self.ndim, 2 * side) for side in shape))
-        return patch_covariance(interpolated(self.spectrum, radius), shape)
+        return patch_covariance(interpolated(self.spectrum, radius / step), shape)
 
     def correlate(self, white: ArrayLike) -> Float[np.ndarray, "..."]:
         """Give this detector's correlations to independent noise of variance 1, which it keeps.

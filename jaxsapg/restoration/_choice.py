@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxsapg._core.arrays import scaled, total
 from jaxsapg._core.progress import progress_bar
 from jaxsapg.restoration._attempt import Attempt, Scene, with_scene
-from jaxsapg.restoration._blend import best_shares, candidates, is_mostly_dark
+from jaxsapg.restoration._blend import best_blend, is_mostly_dark
 from jaxsapg.restoration._error_bars import error_bars
 from jaxsapg.restoration._estimator import Estimator, Solved, settled
 from jaxsapg.restoration._learned import Learned, needs_start
@@ -58,8 +58,7 @@ def chosen(
             "points": Points(problem, settings.theta),
         }
         if tv is not None and settings.prior == "auto":
-            estimators = candidates(tv)
-            shares = best_shares(estimators)
+            estimators, shares = best_blend(tv)
         estimates = {name: estimators[name].estimate for name in shares}
     parts = [scaled(share, estimates[name].scene) for name, share in shares.items()]
     scene = Scene(*map(total, zip(*parts, strict=True)))

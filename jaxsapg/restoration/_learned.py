@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsapg._core.arrays import Shape
 from jaxsapg.priors import PatchMixture
 from jaxsapg.restoration._attempt import Scene
 from jaxsapg.restoration._estimator import Estimate, Estimator, Solved
@@ -21,10 +22,11 @@ from jaxsapg.restoration._local_errors import local_errors
 from jaxsapg.restoration._patch_denoiser import Noisy, PatchDenoiser
 from jaxsapg.restoration._problem import Problem
 from jaxsapg.restoration._risk import nudged
+from jaxsapg.restoration._scales import merged, shrunk, shrunk_level
 
 _DEBLURRING = (Round(0.2, 0.4), Round(1.2, 0.3))
 _INPAINTING = (Round(0.1, 2.0), Round(0.2, 1.0), Round(0.4, 0.5), Round(0.8, 0.25))
-_NEARLY_WHOLE = 0.9
+_NEARLY_WHOLE, _LEAST_COARSE_SIDE = 0.9, 9
 _GROUPED, _LAST_TRUST = Round(0.4, 0.5), 8.0
 _DENOISING_GROUPS = (Grouping(121, 0.75, 169), Grouping(36, 0.8, 441, raw=0.3))
 _DEBLURRING_GROUPS = (Grouping(36, 1.0, 121),)
@@ -33,12 +35,13 @@ _STEP = 0.55
 # Whatever noise was missed is learned as a pattern, and real detectors have more than is measured.
 # So θ is raised by these shares: for photon noise; for correlated noise, in proportion to the
 # correlation of neighbours, in grey and in colour; and for a PSF's own error.
-_PHOTON_CAUTION, _GREY_CAUTION, _COLOUR_CAUTION, _BLUR_CAUTION = 0.4, 0.4, 1.4, 1.8
+_PHOTON_CAUTION, _GREY_CAUTION, _COLOUR_CAUTION, _BLUR_CAUTION = 0.4, 0.4, 1.2, 1.8
+_WHITE_CAUTION = 0.08
 
 
 class _Restored(NamedTuple):
     x: np.ndarray
-    # One list for each round.
+    # One list for each round or scale.
     mixtures: list[list[PatchMixture]]
 
 
@@ -87,7 +90,9 @@ class Learned(Estimator):
             return self._scene(grid, None, None)
         covariances = np.asarray(given.covariances, float) / grid.units.scale**2
         scaled = PatchMixture(given.weights, covariances, given.sides, 1.0, channel_axis=-1)
-        return self._scene(grid, None, [[scaled]] * len(self._rounds))
+        return self._scene(
+            grid, None, [[scaled]] * (len(self._rounds) if needs_start(self.problem) else 1)
+        )
 
     @property
     def _rounds(self) -> tuple[Round, ...]:
@@ -136,14 +141,35 @@ class Learned(Estimator):
         sigma: np.ndarray | float,
         mixtures: list[list[PatchMixture]] | None,
     ) -> _Restored:
-        is_white = self.detector.spectrum is None
-        noisy = Noisy(y, sigma, None if is_white else self.detector.patch_correlation)
-        mixtures = mixtures or [denoiser.fitted(self.key, noisy, None)]
-        scenes = [denoiser.denoised(noisy, mixtures[0], 2)]
+        space, given = denoiser.observed.space, mixtures or []
+        noisy = self._noisy(y, sigma, 1, space)
+        used = [given[0] if given else denoiser.fitted(self.key, noisy, None)]
+        scenes = [denoiser.denoised(noisy, used[0], 2)]
         for grouping in _DENOISING_GROUPS:
             scenes.append(denoiser.regrouped(noisy, scenes[-1], grouping))
         # The groups are the best where the noise is known exactly, and the mixture the most robust.
-        return _Restored(scenes[-1] if self.theta == 1 else np.mean(scenes, 0), mixtures)
+        x = scenes[-1] if self.theta == 1 else np.mean(scenes, 0)
+        for factor in (2, 4):
+            if min(y.shape[axis] for axis in space) < _LEAST_COARSE_SIDE * factor:
+                break
+            noisy, guess = self._noisy(y, sigma, factor, space), shrunk(x, factor, space)
+            if factor == 4:  # here a mixture of its own costs little
+                used.append(given[1] if len(given) > 1 else denoiser.fitted(self.key, noisy, None))
+                guess = denoiser.denoised(noisy, used[1], 2)
+            x = merged(x, denoiser.regrouped(noisy, guess, _DENOISING_GROUPS[-1]), factor, space)
+        return _Restored(x, used)
+
+    def _noisy(self, y: np.ndarray, sigma: np.ndarray | float, factor: int, space: Shape) -> Noisy:
+        """On a grid that is `factor` times coarser."""
+
+        def correlation(sides: Shape) -> np.ndarray:
+            # What was measured as nearly free of noise seldom is.
+            measured = self.detector.patch_correlation(sides, factor)
+            return measured + _WHITE_CAUTION * np.eye(len(measured))
+
+        if factor > 1:
+            y, sigma = shrunk(y, factor, space), shrunk_level(sigma, factor, space)
+        return Noisy(y, sigma, None if self.detector.spectrum is None else correlation)
 
 
 def needs_start(problem: Problem) -> bool:

@@ -15,9 +15,9 @@ from jaxsapg.priors import PatchMixture
 from jaxsapg.restoration._groups import Grouping
 
 _PIXELS, _MOST_CHANNELS = 64, 4
-# The number of classes, and the fewest pixels that can determine so many.
-_CLASSES = ((20, 2**14), (8, 2**11), (3, 0))
-_STEPS, _FURTHER_STEPS = 10, 4
+# For images of at least so many pixels, the numbers of classes and of steps.
+_EFFORTS = ((2**14 + 1, 20, 9), (2**11, 8, 6), (0, 3, 6))
+_FURTHER_STEPS = 3
 
 
 class Noisy(NamedTuple):
@@ -42,6 +42,7 @@ class PatchDenoiser:
         for index, (y, sigma, correlation) in enumerate(self._parts(noisy)):
             *extent, channels = y.shape
             sides = patch_sides(_PIXELS, extent, channels)
+            classes, steps = next(each[1:] for each in _EFFORTS if math.prod(extent) >= each[0])
             mixture = PatchMixture.fit(
                 key,
                 y,
@@ -49,8 +50,8 @@ class PatchDenoiser:
                 correlation=correlation(sides),
                 channel_axis=-1,
                 sides=sides,
-                classes=next(count for count, least in _CLASSES if math.prod(extent) >= least),
-                steps=_STEPS if start is None else _FURTHER_STEPS,
+                classes=classes,
+                steps=steps if start is None else _FURTHER_STEPS,
                 start=None if start is None else start[index],
             )
             mixtures.append(mixture)
