@@ -12,7 +12,7 @@ import numpy as np
 import jaxsapg as js
 from experiments.config import UserError
 
-_PLUG_AND_PLAY_STEPS, _FIRST_LEVEL = 8, 30.0
+_PLUG_AND_PLAY_STEPS, _FIRST_LEVEL = 6, 30.0
 
 
 def bm3d(y: np.ndarray, sigma: float) -> np.ndarray:
@@ -22,10 +22,10 @@ def bm3d(y: np.ndarray, sigma: float) -> np.ndarray:
     return 255 * bm3d.bm3d(y / 255, sigma / 255)
 
 
-def dncnn(y: np.ndarray, sigma: float, depth: int = 17) -> np.ndarray:
-    """With the weights that SCICO trained for any noise level; they exist for 6 and 17 layers."""
+def dncnn(y: np.ndarray, sigma: float) -> np.ndarray:
+    """With six layers, and the weights that SCICO trained for any noise level."""
     planes = np.stack([y, np.full(y.shape, sigma)], -1)[None] / 255
-    return y - 255 * np.asarray(_noise(_weights(depth), planes))
+    return y - 255 * np.asarray(_noise(_weights(), planes))
 
 
 def plug_and_play(y: np.ndarray, psf: np.ndarray, start: js.Restoration, weight: float) -> Any:
@@ -37,12 +37,12 @@ def plug_and_play(y: np.ndarray, psf: np.ndarray, start: js.Restoration, weight:
     for level in np.geomspace(_FIRST_LEVEL, max(2 * start.sigma, 4), _PLUG_AND_PLAY_STEPS):
         model = js.Model(data, js.priors.Quadratic(weight / level**2, mean=x))
         joined = js.solve_map(model, tolerance=0.03, position=x, confirm=False).value
-        x = dncnn(np.asarray(joined), level, depth=6)
+        x = dncnn(np.asarray(joined), level)
     return x[seen].reshape(y.shape)
 
 
 @functools.cache
-def _weights(depth: int) -> Any:
+def _weights() -> Any:
     """Read from SCICO's files, since the package itself needs an older JAX."""
     import msgpack
 
@@ -54,7 +54,7 @@ def _weights(depth: int) -> Any:
         shape, kind, values = msgpack.unpackb(packed)
         return np.frombuffer(values, kind).reshape(shape)
 
-    file = Path(package.origin).parent / "data" / "flax" / f"dncnn{depth}N.mpk"
+    file = Path(package.origin).parent / "data" / "flax" / "dncnn6N.mpk"
     return msgpack.unpackb(file.read_bytes(), ext_hook=array)
 
 

@@ -18,7 +18,6 @@ from experiments.scenes import cropped_blur
 from experiments.studies import real_data
 
 Rows = list[dict[str, Any]]
-_PLUG_AND_PLAY_WEIGHTS = (1.0, 3.0)
 
 
 class Settings(Schema):
@@ -29,6 +28,7 @@ class Settings(Schema):
     priors: list[str]
     source_priors: list[str]
     peers: list[Literal["bm3d", "dncnn"]]
+    plug_and_play_weight: float
     sigmas: list[float]
     psfs: list[str]
     # These go round the cases of deblurring in turn.
@@ -77,11 +77,10 @@ def _deblurring(settings: Settings, bench: Bench) -> Rows:
             *(_restored(y, truth, p, psf=psf) for p in settings.priors), strict=True
         )
         if "dncnn" in settings.peers:
-            run = functools.partial(denoisers.plug_and_play, y, psf, results[0])
-            tried = [
-                _by_peer("dncnn", functools.partial(run, w), truth) for w in _PLUG_AND_PLAY_WEIGHTS
-            ]
-            found += (max(tried, key=lambda row: row["psnr"]),)
+            run = functools.partial(
+                denoisers.plug_and_play, y, psf, results[0], settings.plug_and_play_weight
+            )
+            found += (_by_peer("dncnn", run, truth),)
         rows += [bench.log({"image": name, "level": blur, "snr_db": snr} | row) for row in found]
     return rows
 

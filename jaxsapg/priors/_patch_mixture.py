@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -124,7 +125,7 @@ class PatchMixture(Prior):
         check_key(key)
         check_count("classes", classes)
         check_count("steps", steps)
-        given = images if isinstance(images, list | tuple) else [images]
+        given: Any = images if isinstance(images, list | tuple) else [images]
         if not given:
             raise ValueError("the list of images is empty")
         if sigma is None:

@@ -22,8 +22,6 @@ from jaxsapg._core.spectra import cosine_basis, matrix_function
 Picture = Float[np.ndarray, "*space channels"]
 
 _MEMBERS, _GROUPS_PER_TILE = 32, 36
-# Members overlap, so their mean has more noise than that of unrelated patches.
-_MEAN_NOISE = 1.3 / _MEMBERS
 _LARGEST_SWEPT = 8
 # Of a group's energy. It keeps the inverse within what float32 can do.
 _LEAST_RIDGE = 1e-4
@@ -94,7 +92,7 @@ def _refined_tile(
     data, known = data - data_mean, known - known_mean
 
     energy = (known_mean @ noise.cosines) ** 2
-    gains = energy / (energy + _MEAN_NOISE * noise.powers[None, None])
+    gains = energy / (energy + noise.powers[None, None] / _MEMBERS)
     mean = (data_mean @ noise.cosines * gains.at[..., : tiling.channels].set(1)) @ noise.cosines.T
 
     weighted = known if noise.precision is None else known @ noise.precision

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -60,15 +60,15 @@ class Joiner:
         trust = min(now.trust / self.step**2, _MOST_TRUST / np.mean(variances))
         error = now.error * self.step**2
 
-        def spectra(variance: float) -> tuple[np.ndarray, np.ndarray]:
+        def spectra(variance: Any) -> tuple[np.ndarray, np.ndarray]:
             """Of what is left of noise with this variance, and of the scene's error."""
             precision = share * self._blur / variance
             total = (precision + trust) ** 2
             return precision * self._noise_power / total, error * trust**2 / total
 
         of_noise, of_scene = spectra(np.mean(variances))
-        if observed.psf is None:
-            level = np.where(np.pad(observed.mask, self.grid.padding), variances, error)
+        if observed.psf is None and observed.mask is not None:
+            level = np.where(observed.mask, variances, error)
             of_noise, of_scene = (
                 share * np.mean(variances) * self._noise_power,
                 (1 - share) * error * self._blur,
@@ -105,7 +105,7 @@ class Joiner:
 
 
 @eqx.filter_jit
-def _newton_step(likelihood: Observation, x: Array, weight: Array, iterations: Array) -> Array:
+def _newton_step(likelihood: Observation, x: Any, weight: Any, iterations: Any) -> Array:
     """Towards the minimiser of f(u) + weight·‖u − x‖²/2, by preconditioned conjugate gradients."""
     slope, curvature = jax.linearize(likelihood.grad, x)
     bound = likelihood.curvature() + Gram(weight)

@@ -11,24 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsapg._core.arrays import Shape
 from jaxsapg.priors import PatchMixture
 from jaxsapg.restoration._attempt import Scene
+from jaxsapg.restoration._denoising import GROUPINGS, Denoising
 from jaxsapg.restoration._estimator import Estimate, Estimator, Solved
 from jaxsapg.restoration._grid import Grid
 from jaxsapg.restoration._groups import Grouping
 from jaxsapg.restoration._joining import Joiner, Round
 from jaxsapg.restoration._local_errors import local_errors
-from jaxsapg.restoration._patch_denoiser import Noisy, PatchDenoiser
+from jaxsapg.restoration._patch_denoiser import PatchDenoiser
 from jaxsapg.restoration._problem import Problem
 from jaxsapg.restoration._risk import nudged
-from jaxsapg.restoration._scales import merged, shrunk, shrunk_level
 
 _DEBLURRING = (Round(0.2, 0.4), Round(1.2, 0.3))
 _INPAINTING = (Round(0.1, 2.0), Round(0.2, 1.0), Round(0.4, 0.5), Round(0.8, 0.25))
-_NEARLY_WHOLE, _LEAST_COARSE_SIDE = 0.9, 9
+_PIXELS, _NEARLY_WHOLE = 64, 0.9
 _GROUPED, _LAST_TRUST = Round(0.4, 0.5), 8.0
-_DENOISING_GROUPS = (Grouping(121, 0.75, 169), Grouping(36, 0.8, 441, raw=0.3))
 _DEBLURRING_GROUPS = (Grouping(36, 1.0, 121),)
 # A typical step between pixels, times total variation's θ.
 _STEP = 0.55
@@ -36,7 +34,6 @@ _STEP = 0.55
 # So θ is raised by these shares: for photon noise; for correlated noise, in proportion to the
 # correlation of neighbours, in grey and in colour; and for a PSF's own error.
 _PHOTON_CAUTION, _GREY_CAUTION, _COLOUR_CAUTION, _BLUR_CAUTION = 0.4, 0.4, 1.2, 1.8
-_WHITE_CAUTION = 0.08
 
 
 class _Restored(NamedTuple):
@@ -108,7 +105,8 @@ class Learned(Estimator):
         sigma = self.noise.framed_levels(grid) * math.sqrt(self.theta)
         likelihood = nudged(self.noise.with_sigma(grid, sigma), nudge)
         if not needs_start(self.problem):
-            return self._denoised(denoiser, np.asarray(likelihood.y), sigma, mixtures)
+            job = Denoising(denoiser, np.asarray(likelihood.y), sigma, self.detector)
+            return _Restored(*job.denoised(self.key, mixtures or [], is_exact=self.theta == 1))
 
         assert self.start is not None
         attempt, x = self.start.attempt, self.start.estimate.scene.x
@@ -123,53 +121,16 @@ class Learned(Estimator):
         for index, each in enumerate(self._rounds):
             noisy = joiner.noisy(x, each)
             if mixtures is None:
-                used.append(denoiser.fitted(self.key, noisy, used[-1] if used else None))
+                used.append(denoiser.fitted(self.key, noisy, _PIXELS, used[-1] if used else None))
             x = self._floored(denoiser.denoised(noisy, (mixtures or used)[index], 3), grid)
         noisy = joiner.noisy(x, _GROUPED)
-        for grouping in _DENOISING_GROUPS if grid.observed.psf is None else _DEBLURRING_GROUPS:
+        for grouping in GROUPINGS if grid.observed.psf is None else _DEBLURRING_GROUPS:
             x = self._floored(denoiser.regrouped(noisy, x, grouping), grid)
         return _Restored(self._floored(joiner.joined(x, _LAST_TRUST), grid), mixtures or used)
 
     def _floored(self, x: np.ndarray, grid: Grid) -> np.ndarray:
         floor = self.problem.floor
         return x if floor is None else np.maximum(x, grid.units.to_model(floor))
-
-    def _denoised(
-        self,
-        denoiser: PatchDenoiser,
-        y: np.ndarray,
-        sigma: np.ndarray | float,
-        mixtures: list[list[PatchMixture]] | None,
-    ) -> _Restored:
-        space, given = denoiser.observed.space, mixtures or []
-        noisy = self._noisy(y, sigma, 1, space)
-        used = [given[0] if given else denoiser.fitted(self.key, noisy, None)]
-        scenes = [denoiser.denoised(noisy, used[0], 2)]
-        for grouping in _DENOISING_GROUPS:
-            scenes.append(denoiser.regrouped(noisy, scenes[-1], grouping))
-        # The groups are the best where the noise is known exactly, and the mixture the most robust.
-        x = scenes[-1] if self.theta == 1 else np.mean(scenes, 0)
-        for factor in (2, 4):
-            if min(y.shape[axis] for axis in space) < _LEAST_COARSE_SIDE * factor:
-                break
-            noisy, guess = self._noisy(y, sigma, factor, space), shrunk(x, factor, space)
-            if factor == 4:  # here a mixture of its own costs little
-                used.append(given[1] if len(given) > 1 else denoiser.fitted(self.key, noisy, None))
-                guess = denoiser.denoised(noisy, used[1], 2)
-            x = merged(x, denoiser.regrouped(noisy, guess, _DENOISING_GROUPS[-1]), factor, space)
-        return _Restored(x, used)
-
-    def _noisy(self, y: np.ndarray, sigma: np.ndarray | float, factor: int, space: Shape) -> Noisy:
-        """On a grid that is `factor` times coarser."""
-
-        def correlation(sides: Shape) -> np.ndarray:
-            # What was measured as nearly free of noise seldom is.
-            measured = self.detector.patch_correlation(sides, factor)
-            return measured + _WHITE_CAUTION * np.eye(len(measured))
-
-        if factor > 1:
-            y, sigma = shrunk(y, factor, space), shrunk_level(sigma, factor, space)
-        return Noisy(y, sigma, None if self.detector.spectrum is None else correlation)
 
 
 def needs_start(problem: Problem) -> bool:

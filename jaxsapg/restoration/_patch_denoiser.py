@@ -14,9 +14,9 @@ from jaxsapg._core.patches import channels_back, channels_last, patch_sides
 from jaxsapg.priors import PatchMixture
 from jaxsapg.restoration._groups import Grouping
 
-_PIXELS, _MOST_CHANNELS = 64, 4
+_MOST_CHANNELS = 4
 # For images of at least so many pixels, the numbers of classes and of steps.
-_EFFORTS = ((2**14 + 1, 20, 9), (2**11, 8, 6), (0, 3, 6))
+_EFFORTS = ((2**14 + 1, 20, 8), (2**11, 8, 6), (0, 3, 6))
 _FURTHER_STEPS = 3
 
 
@@ -36,12 +36,16 @@ class PatchDenoiser:
     together: bool
 
     def fitted(
-        self, key: PRNGKeyArray, noisy: Noisy, start: Sequence[PatchMixture] | None
+        self,
+        key: PRNGKeyArray,
+        noisy: Noisy,
+        pixels: int,
+        start: Sequence[PatchMixture] | None = None,
     ) -> list[PatchMixture]:
         mixtures = []
         for index, (y, sigma, correlation) in enumerate(self._parts(noisy)):
             *extent, channels = y.shape
-            sides = patch_sides(_PIXELS, extent, channels)
+            sides = patch_sides(pixels, extent, channels)
             classes, steps = next(each[1:] for each in _EFFORTS if math.prod(extent) >= each[0])
             mixture = PatchMixture.fit(
                 key,

@@ -191,5 +191,5 @@ def _floor(
 
 
 @eqx.filter_jit
-def predicted(likelihood: Observation, x: Array) -> Array:
+def predicted(likelihood: Observation, x: Any) -> Array:
     return likelihood.operator(x)
