@@ -20,6 +20,7 @@ plugins:
 nav:
   - Getting started: index.md
   - The method: method.md
+  - The priors of restore: priors.md
   - Choosing a prior and a noise model: models.md
   - Measuring noise: noise.md
   - Choosing a sampler: samplers.md

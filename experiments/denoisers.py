@@ -29,7 +29,7 @@ def dncnn(y: np.ndarray, sigma: float) -> np.ndarray:
 
 
 def plug_and_play(y: np.ndarray, psf: np.ndarray, start: js.Restoration, weight: float) -> Any:
-    """Half-quadratic splitting with a falling noise level (Zhang et al., 2021), in a frame."""
+    """Half-quadratic splitting with a falling noise level, in a frame."""
     frame = [(n // 2, n // 2) for n in psf.shape]
     x, seen = np.pad(start.image, frame, "edge"), np.pad(np.ones(y.shape, bool), frame)
     operator = js.operators.Mask(seen) @ js.operators.Convolution(psf, x.shape)

@@ -105,7 +105,7 @@ def fitted(
     available: float,
     count: int,
 ) -> tuple[Float[Array, " classes"], Float[Array, "classes values values"]]:
-    """The weights and covariances, by stochastic-approximation EM (Delyon et al., 1999).
+    """The weights and covariances, by stochastic-approximation EM.
 
     Each step labels a batch at random by the current classes, and moves the sufficient statistics
     towards that batch's by a gain. `labels` are those of the first batch, and the batches were
@@ -153,8 +153,8 @@ def _statistics(patches: Array, labels: Array, count: int) -> tuple[Array, Array
 def _most_likely(sizes: Array, scatters: Array, worth: Scalar) -> Classes:
     """`worth` is how many independent patches each one in `sizes` stands for.
 
-    A sample inflates the leading eigenvalues and turns their directions. Undoing both (Donoho,
-    Gavish and Johnstone, 2018) sets to 0 whatever noise alone could have made.
+    A sample inflates the leading eigenvalues and turns their directions. Undoing both, by the
+    formulas of the spiked covariance model, sets to 0 whatever noise alone could have made.
     """
     sizes, size = sizes + 1e-3, scatters.shape[1]
     seen, directions = _eigh(scatters / sizes[:, None, None])

@@ -42,7 +42,7 @@ class PatchMixture(Prior):
 
     Let pᵢ be the patch at pixel i, less the mean of a square twice as wide around it. The energy
     is −(θ/n)·Σᵢ log Σₖ weightsₖ·N(pᵢ; 0, covariancesₖ + grain²·I), where each pixel lies in n
-    patches (Zoran and Weiss, 2011). It is smooth but not convex, so `solve_map` finds a local
+    patches. It is smooth but not convex, so `solve_map` finds a local
     optimum. `restore(y, prior=mixture)` is faster and better, and `io.save` stores it.
 
     Args:

@@ -56,7 +56,7 @@ class TotalVariation(Homogeneous):
 
 
 class HessianNorm(TotalVariation):
-    """θ·Σᵢ ‖(D²x)ᵢ‖, the Frobenius norms of the Hessians (Lefkimmiatis, Bourquard and Unser, 2012).
+    """θ·Σᵢ ‖(D²x)ᵢ‖, the Frobenius norms of the Hessians at the pixels.
 
     Ramps cost nothing, so it suits scenes without edges. The arguments are those of
     `TotalVariation`.

@@ -13,6 +13,8 @@ from jaxsapg.restoration._problem import predicted
 from jaxsapg.restoration._risk import nudges, risk_terms
 
 _PARTS = 10
+# The smooth prior's own θ is usually near this share of total variation's.
+_SMOOTH_WEIGHT = 0.65
 # Sources are looked for if so much of the image lies within this share of its range of the bottom.
 _DARK_AREA, _DARK_SHARE = 0.8, 0.15
 
@@ -26,7 +28,8 @@ def best_blend(tv: Solved) -> tuple[dict[str, Estimator], dict[str, float]]:
         "learned": learned,
         "tv": tv,
         "smooth": Rival(
-            dataclasses.replace(problem, settings=smooth), float(tv.attempt.params["theta"])
+            dataclasses.replace(problem, settings=smooth),
+            _SMOOTH_WEIGHT * float(tv.attempt.params["theta"]),
         ),
     }
     scenes = [each.trial(None) for each in tried.values()]
@@ -40,8 +43,10 @@ def best_blend(tv: Solved) -> tuple[dict[str, Estimator], dict[str, float]]:
         if _least_risk([points, *tried.values()], [sources, *scenes], steps)[0] > 0.5:
             return {"points": points}, {"points": 1.0}
 
-    # The learned prior allows for noise that the measurement missed, and so must its judge.
-    noise = problem.noise.scaled(learned.theta ** (1 / 3))
+    noise = problem.noise
+    if problem.observed.psf is None:
+        # The learned prior allows for noise that the measurement missed, and so must its judge.
+        noise = noise.scaled(learned.theta ** (1 / 3))
     steps = nudges(noise, problem.sample, problem.settings.seed)
     best = _least_risk(list(tried.values()), scenes, steps)
     if problem.observed.psf is not None or learned.theta > 1:

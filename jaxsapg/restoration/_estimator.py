@@ -90,13 +90,9 @@ class Solved(Estimator):
 
 @dataclasses.dataclass(frozen=True)
 class Rival(Estimator):
-    """Another penalty, whose θ is refined from a guess. It is solved in full only on demand."""
+    """Another penalty, with θ in the model's units. It is solved in full only on demand."""
 
-    guess: float
-
-    @functools.cached_property
-    def theta(self) -> float:
-        return self.problem.refine({"theta": self.guess}) or self.guess
+    theta: float
 
     @functools.cached_property
     def estimate(self) -> Estimate:

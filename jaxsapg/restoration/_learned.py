@@ -26,8 +26,8 @@ from jaxsapg.restoration._risk import nudged
 _DEBLURRING = (Round(0.2, 0.4), Round(1.2, 0.3))
 _INPAINTING = (Round(0.1, 2.0), Round(0.2, 1.0), Round(0.4, 0.5), Round(0.8, 0.25))
 _PIXELS, _NEARLY_WHOLE = 64, 0.9
-_GROUPED, _LAST_TRUST = Round(0.4, 0.5), 8.0
-_DEBLURRING_GROUPS = (Grouping(36, 1.0, 121),)
+_GROUPED, _LAST_TRUST = (Round(0.25, 0.7), Round(0.7, 0.6)), 10.0
+_DEBLURRING_GROUPS = (Grouping(64, 1.0, 81), Grouping(25, 1.0, 81))
 # A typical step between pixels, times total variation's θ.
 _STEP = 0.55
 # Whatever noise was missed is learned as a pattern, and real detectors have more than is measured.
@@ -123,9 +123,9 @@ class Learned(Estimator):
             if mixtures is None:
                 used.append(denoiser.fitted(self.key, noisy, _PIXELS, used[-1] if used else None))
             x = self._floored(denoiser.denoised(noisy, (mixtures or used)[index], 3), grid)
-        noisy = joiner.noisy(x, _GROUPED)
-        for grouping in GROUPINGS if grid.observed.psf is None else _DEBLURRING_GROUPS:
-            x = self._floored(denoiser.regrouped(noisy, x, grouping), grid)
+        groupings = GROUPINGS if grid.observed.psf is None else _DEBLURRING_GROUPS
+        for each, grouping in zip(_GROUPED, groupings, strict=True):
+            x = self._floored(denoiser.regrouped(joiner.noisy(x, each), x, grouping), grid)
         return _Restored(self._floored(joiner.joined(x, _LAST_TRUST), grid), mixtures or used)
 
     def _floored(self, x: np.ndarray, grid: Grid) -> np.ndarray:

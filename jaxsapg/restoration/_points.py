@@ -2,7 +2,7 @@
 
 No source may be negative. One of flux a, which the data measure to within s, has about the energy
 θ·log(1 + a/s). So it must stand θ standard errors high to appear, and then keeps nearly all its
-flux. That energy is minimised as a series of weighted ℓ1 norms (Candès, Wakin and Boyd, 2008). A
+flux. That energy is minimised as a series of weighted ℓ1 norms. A
 Gaussian part, whose width is the mean flux nearby, keeps what is extended from breaking into dots.
 """
 

@@ -70,7 +70,7 @@ def restore(
             `background`, or else the `offset`, if one was given.
         boundary: `"unknown"` for a real picture; `"periodic"` if the blur wrapped around.
         channel_axis: The axis of colours or channels, if there is one.
-        uncertainty: Whether to sample the posterior for `std`.
+        uncertainty: Whether to find `std`, the error of each pixel.
         seed: Seeds the samplers.
         spacing: The size of a pixel along each spatial axis, for `"tv"`, `"smooth"` and `"tgv"`;
             only the ratios count.
@@ -86,8 +86,8 @@ def restore(
             error. It matters in heavy or correlated noise, for photons and for cartoons. Default:
             yes, unless the PSF is estimated, the noise is impulsive, or the image belies the noise
             that was stated.
-        uncertainty_steps: The length of the chain behind `std`. Default: 1,500, and if that proves
-            too short, 7,500.
+        uncertainty_steps: The length of the chain behind `std`, which `"learned"` and `"points"`
+            do not use. Default: 1,500, and if that proves too short, 7,500.
         patches_above: With more values than this, the parameters are estimated on representative
             patches that hold about half as many. When θ is refined, at most 2¹⁷ counts here.
         progress: Whether to show a progress bar.

@@ -24,12 +24,13 @@ class Restoration:
             errors that a source needs. For `"auto"`, that of the first of `priors`.
         sigma: The root mean square of the noise over the image.
         converged: Whether both the estimation and the MAP solver converged.
-        std: The posterior standard deviation of each pixel, if it was asked for.
+        std: The standard deviation of each pixel's error, if it was asked for.
         outliers: For impulsive noise, the probability that each pixel is an outlier.
         parameters: Any further estimates by name: of the PSF, in pixels, or of the outliers.
         psf: The kernel that was used or found, with sum 1.
         data: The input as floats, with NaN at unobserved pixels.
-        residual: The data minus the blurred `image`; 0 at unobserved pixels.
+        residual: The data minus the blurred `image`; 0 at unobserved pixels. Under `"points"` it
+            is that of the sources before they are shared among pixels.
         misfit: Why the residual does not look like the assumed noise; None if it does.
         trace: For each parameter estimated by SAPG its iterates, and under `"step"` their numbers.
         smoothing: The Huber knee c under which θ was estimated; None if SAPG did not estimate it.

@@ -1,4 +1,4 @@
-"""Moving between scales by the cosine transform (Facciolo, Pierazzo and Morel, 2017).
+"""Moving between scales by the cosine transform.
 
 Small patches leave the noise in the lowest frequencies, which shows as blotches in a sky. The same
 patches remove it from a smaller copy of the image.
