@@ -45,8 +45,10 @@ def _picture(panel: Panel) -> dict[str, Any]:
 
 
 def _traces(result: Restoration) -> dict[str, Chart]:
+    steps = result.trace.get("step", np.array([0, 1]))
+    held = {name: np.full(len(steps), getattr(result, name)) for name in ("theta", "sigma")}
     return {
-        name: chart([Series(result.trace["step"], values)], values.min(), values.max())
-        for name, values in result.trace.items()
+        name: chart([Series(steps, values)], values.min(), values.max())
+        for name, values in (held | result.trace).items()
         if name != "step"
     }
