@@ -150,8 +150,10 @@ class Tiling(NamedTuple):
             for index in np.ndindex(*tiles)
         )
 
+        precision = jnp.result_type(float)
+
         def estimate(window: tuple[slice, ...]) -> np.ndarray:
-            return np.asarray(kernel(*(field[window] for field in padded)))
+            return np.asarray(kernel(*(field[window].astype(precision) for field in padded)))
 
         first = next(windows)
         sums = np.zeros((2, *padded[0].shape), np.float32)

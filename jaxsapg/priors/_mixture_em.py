@@ -111,7 +111,7 @@ def fitted(
     towards that batch's by a gain. `labels` are those of the first batch, and the batches were
     drawn from `available` different patches.
     """
-    size = batches.shape[1]
+    batches, size = batches.astype(float), batches.shape[1]
 
     def classes(statistics: tuple[Array, Array], noisiness: Scalar) -> Classes:
         return _most_likely(*statistics, 1 / (noisiness + size / available))

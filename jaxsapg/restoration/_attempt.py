@@ -65,7 +65,7 @@ def make_attempt(key: PRNGKeyArray, problem: Problem) -> Attempt:
         params: dict[str, Any] = dict(estimated)
         detector = problem.noise.detector
         if detector is None:
-            sigma = float(params["sigma"]) * problem.grid.units.scale
+            sigma = float(params["sigma"]) * problem.units.scale
             detector = white(problem.observed, sigma)
         elif problem.refines and fit is not None:
             if (theta := problem.refine(estimated)) is not None:
@@ -92,7 +92,7 @@ def with_scene(
 ) -> Attempt:
     """Another prior's scene in place of the first attempt's, or where none was needed."""
     if first is not None:
-        judged = _judged(problem, first.detector, first.likelihood, scene)
+        judged = _judged(first.problem, first.detector, first.likelihood, scene)
         return Attempt(*first[:6], scene.x, failures, *judged)
     detector, likelihood = problem.noise.detector, problem.noise.likelihood(problem.grid)
     assert detector is not None

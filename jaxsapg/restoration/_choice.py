@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsapg._core.arrays import scaled, total
 from jaxsapg._core.progress import progress_bar
+from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._attempt import Attempt, Scene, with_scene
 from jaxsapg.restoration._blend import best_blend, is_mostly_dark
 from jaxsapg.restoration._error_bars import error_bars
@@ -62,6 +63,7 @@ def chosen(
         estimates = {name: estimators[name].estimate for name in shares}
     parts = [scaled(share, estimates[name].scene) for name, share in shares.items()]
     scene = Scene(*map(total, zip(*parts, strict=True)))
+    _concerns.check_scene(scene.shown)
     failures = [failure for each in estimates.values() for failure in each.failures]
     if first is not None and len(first.params) > 1:
         failures += first.failures  # the blur or the noise that it estimated are still in use

@@ -9,6 +9,7 @@ from jaxsapg.noise import Detector
 
 _OFF_CENTRE_PIXELS = 1.5
 _SATURATED_SHARE = 0.02
+_OVERFLOW = "the computation overflowed; check that sigma and theta are in the units of the image"
 
 
 def about_input(observed: Observed) -> list[str]:
@@ -40,9 +41,12 @@ def about_input(observed: Observed) -> list[str]:
 
 def _check_finite(outcome: Outcome) -> None:
     if outcome.status == Status.diverged:
-        raise FloatingPointError(
-            "the computation overflowed; check that sigma and theta are in the units of the image"
-        )
+        raise FloatingPointError(_OVERFLOW)
+
+
+def check_scene(scene: np.ndarray) -> None:
+    if not np.isfinite(scene).all():
+        raise FloatingPointError(_OVERFLOW)
 
 
 def about_flat_result() -> list[str]:

@@ -78,7 +78,7 @@ class Solved(Estimator):
 
     @property
     def estimate(self) -> Estimate:
-        theta = float(self.attempt.params["theta"]) / self.problem.grid.units.scale
+        theta = float(self.attempt.params["theta"]) / self.problem.units.scale
         return Estimate(Scene.penalised(self.attempt.x), theta, self.attempt.failures)
 
     def trial(self, nudge: np.ndarray | None) -> np.ndarray:
@@ -97,7 +97,7 @@ class Rival(Estimator):
     @functools.cached_property
     def estimate(self) -> Estimate:
         solution = self.problem.solve(self.problem.model({"theta": self.theta}))
-        theta = self.theta / self.problem.grid.units.scale
+        theta = self.theta / self.problem.units.scale
         return Estimate(Scene.penalised(solution.value), theta, _concerns.about_solution(solution))
 
     def trial(self, nudge: np.ndarray | None) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxsapg._core.arrays import Shape
+from jaxsapg._core.arrays import Shape, as_float
 from jaxsapg._core.patches import channels_last
 from jaxsapg._core.spectra import patch_blur, patch_covariance, radii
 from jaxsapg.likelihoods import Observation
@@ -107,6 +107,7 @@ class Joiner:
 @eqx.filter_jit
 def _newton_step(likelihood: Observation, x: Any, weight: Any, iterations: Any) -> Array:
     """Towards the minimiser of f(u) + weight·‖u − x‖²/2, by preconditioned conjugate gradients."""
+    x = as_float(x)
     slope, curvature = jax.linearize(likelihood.grad, x)
     bound = likelihood.curvature() + Gram(weight)
     move, _ = jax.scipy.sparse.linalg.cg(

@@ -53,6 +53,7 @@ class Problem:
     settings: Settings
     floor: np.ndarray | float | None
     refines: bool
+    units: Units
 
     @staticmethod
     def posed(
@@ -64,9 +65,8 @@ class Problem:
         # The error can be estimated only as well as the noise and the blur are known.
         is_known = not find_unknowns(observed.psf) and bears_out(found, noise.sigma, observed)
         refines = settings.may_refine and (is_known or settings.refine is not None)
-        return Problem(
-            observed, noise, settings, _floor(observed, noise.detector, settings), refines
-        )
+        floor = _floor(observed, noise.detector, settings)
+        return Problem(observed, noise, settings, floor, refines, Units(*observed.moments))
 
     @property
     def prior(self) -> PriorChoice:
@@ -74,8 +74,8 @@ class Problem:
 
     @functools.cached_property
     def grid(self) -> Grid:
-        units, periodic = Units(*self.observed.moments), self.settings.boundary == "periodic"
-        return Grid.around(self.observed, units, periodic=periodic, margin=self.prior.margin)
+        periodic = self.settings.boundary == "periodic"
+        return Grid.around(self.observed, self.units, periodic=periodic, margin=self.prior.margin)
 
     @functools.cached_property
     def sample(self) -> Grid:
@@ -87,7 +87,7 @@ class Problem:
         patches = representative(self.observed, most)
         if patches is self.observed:
             return self.grid
-        return Grid.around(patches, self.grid.units, periodic=False, margin=self.prior.margin)
+        return Grid.around(patches, self.units, periodic=False, margin=self.prior.margin)
 
     @functools.cached_property
     def unknowns(self) -> tuple[str, ...]:
@@ -149,7 +149,7 @@ class Problem:
 
     @property
     def _low_noise(self) -> float:
-        return _LEAST_SAMPLED_NOISE * self.grid.units.scale
+        return _LEAST_SAMPLED_NOISE * self.units.scale
 
     @staticmethod
     def _tolerance(grid: Grid) -> float:
@@ -158,7 +158,7 @@ class Problem:
     @property
     def _largest_theta(self) -> float:
         sigma = self.noise.sigma or self.observed.least_noise
-        return _LARGEST_THETA_SIGMA * self.grid.units.scale / sigma
+        return _LARGEST_THETA_SIGMA * self.units.scale / sigma
 
     def _weight(self, grid: Grid) -> float | Unknown:
         theta = self.settings.theta

@@ -72,7 +72,7 @@ def _result(
 ) -> Restoration:
     attempt = choice.attempt
     problem, trace = attempt.problem, _trace(attempt)
-    observed, units, image = problem.observed, problem.grid.units, attempt.scene
+    observed, units, image = problem.observed, problem.units, attempt.scene
     found = {name: float(v) * units.of_parameter(name) for name, v in attempt.params.items()}
     found.pop("sigma", None)
     weight = found.pop("theta", math.nan)
@@ -145,7 +145,7 @@ def _shown_data(observed: Observed) -> np.ndarray:
 def _trace(attempt: Attempt) -> dict[str, np.ndarray]:
     if attempt.fit is None:
         return {}
-    trace, units = attempt.fit.trace.trimmed(), attempt.problem.grid.units
+    trace, units = attempt.fit.trace.trimmed(), attempt.problem.units
     rows = {
         name: np.asarray(v, float) * units.of_parameter(name) for name, v in trace.params.items()
     }

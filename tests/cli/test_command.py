@@ -40,7 +40,8 @@ def test_the_command_writes_what_the_function_returns(folder, capsys):
         pytest.approx(expected.sigma),
         True,
     )
-    assert capsys.readouterr().err == ""
+    said = capsys.readouterr()
+    assert said.err == "" and "--prior auto" in said.out
 
 
 @pytest.mark.slow

@@ -56,6 +56,13 @@ class TestLearned:
         }[damage]
         assert gain_on_tv(y, BRICKS, "learned", **options)[0] > 1
 
+    def test_it_finds_the_outliers_that_total_variation_does(self, rng):
+        hot = rng.random(BRICKS.shape) < 0.03
+        y = BRICKS + 5 * rng.standard_normal(BRICKS.shape) + 3000 * hot
+        out = js.restore(y, prior="learned", noise="impulsive")
+        np.testing.assert_array_equal(out.outliers > 0.5, hot)
+        assert out.residual[hot].mean() == pytest.approx(3000, abs=5)
+
     @pytest.mark.parametrize(
         ("shape", "channel_axis"), [((1500,), None), ((5, 40, 40), 0), ((14, 16, 18), None)]
     )
