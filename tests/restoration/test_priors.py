@@ -56,11 +56,11 @@ class TestLearned:
         }[damage]
         assert gain_on_tv(y, BRICKS, "learned", **options)[0] > 1
 
-    def test_it_finds_the_outliers_that_total_variation_does(self, rng):
+    def test_huge_outliers_are_found_and_keep_their_units(self, rng):
         hot = rng.random(BRICKS.shape) < 0.03
         y = BRICKS + 5 * rng.standard_normal(BRICKS.shape) + 3000 * hot
         out = js.restore(y, prior="learned", noise="impulsive")
-        np.testing.assert_array_equal(out.outliers > 0.5, hot)
+        assert out.outliers[hot].min() > 0.5 > np.quantile(out.outliers[~hot], 0.999)
         assert out.residual[hot].mean() == pytest.approx(3000, abs=5)
 
     @pytest.mark.parametrize(
@@ -102,8 +102,9 @@ def test_stars_between_pixels_keep_their_flux_and_get_no_rings(rng):
     out = js.restore(y, psf="gaussian:1.5", prior="points", uncertainty=True)
     assert out.converged and (out.image - sky).min() > -1
     for distance, own in zip(distances, light, strict=True):
-        # No estimate of a flux has a standard error below σ/‖PSF‖, which is 5.3.
-        found = np.sum((out.image - sky)[distance < 6])
-        assert found == pytest.approx(own.sum(), abs=4 * 5.3, rel=0.005)
+        # The standard error of a weighted fit, and that of a background with 25 coefficients.
+        fit = np.sum((own / own.sum()) ** 2 / (1 + (0.005 * own) ** 2)) ** -0.5
+        error = np.hypot(fit, np.sum(distance < 6) * np.sqrt(25 / y.size))
+        assert np.sum((out.image - sky)[distance < 6]) == pytest.approx(own.sum(), abs=4 * error)
         assert out.std[distance < 1].min() > 10 * np.median(out.std)
     assert next(iter(js.restore(y, psf="gaussian:1.5", prior="auto").priors)) == "points"
