@@ -81,7 +81,7 @@ def _scored(case: _Case, prior: Any, uncertainty: bool) -> tuple[dict[str, Any],
     tv = out if prior == "tv" else js.restore(case.y, **options)
     align, reference = _aligner(out.image, case)
     align_input, _ = _aligner(case.y, case)
-    align_tv, _ = _aligner(tv.image, case)
+    align_tv = align if tv is out else _aligner(tv.image, case)[0]
     best = best_white_error(case.y, tv, lambda image: mse_db(align_tv(image), reference), **options)
     row = {
         "input": psnr(mse_db(align_input(case.y), reference)),

@@ -36,7 +36,8 @@ class Scene(NamedTuple):
 
     @staticmethod
     def penalised(x: Array) -> "Scene":
-        return Scene(np.asarray(x), np.asarray(x), dimmed=1.0)
+        values = np.asarray(x)
+        return Scene(values, values, dimmed=1.0)
 
 
 class Attempt(NamedTuple):

@@ -1,7 +1,7 @@
 """A second look at noisy patches, each under the Gaussian of those that resemble it most.
 
-The groups and their covariances come from a first estimate, as in non-local Bayes. A group has
-fewer members than a patch has values, so the filter is computed among the m members:
+The groups and their covariances come from a first estimate, as in non-local Bayes. A group mostly
+has fewer members than a patch has values, so the filter is computed among the m members:
 (Y·Xᵀ)(X·Xᵀ + m·I)⁻¹·X, for centred and whitened data Y and estimates X.
 """
 

@@ -122,15 +122,15 @@ class Learned(Estimator):
             noisy = joiner.noisy(x, each)
             if mixtures is None:
                 used.append(denoiser.fitted(self.key, noisy, _PIXELS, used[-1] if used else None))
-            x = self._floored(denoiser.denoised(noisy, (mixtures or used)[index], 3), grid)
+            x = self._floored(denoiser.denoised(noisy, (mixtures or used)[index], 3))
         groupings = GROUPINGS if grid.observed.psf is None else _DEBLURRING_GROUPS
         for each, grouping in zip(_GROUPED, groupings, strict=True):
-            x = self._floored(denoiser.regrouped(joiner.noisy(x, each), x, grouping), grid)
-        return _Restored(self._floored(joiner.joined(x, _LAST_TRUST), grid), mixtures or used)
+            x = self._floored(denoiser.regrouped(joiner.noisy(x, each), x, grouping))
+        return _Restored(self._floored(joiner.joined(x, _LAST_TRUST)), mixtures or used)
 
-    def _floored(self, x: np.ndarray, grid: Grid) -> np.ndarray:
+    def _floored(self, x: np.ndarray) -> np.ndarray:
         floor = self.problem.floor
-        return x if floor is None else np.maximum(x, grid.units.to_model(floor))
+        return x if floor is None else np.maximum(x, self.problem.units.to_model(floor))
 
 
 def needs_start(problem: Problem) -> bool:

@@ -112,7 +112,7 @@ class Problem:
             position=noise.start(grid),
         )
 
-    def refine(self, params: dict[str, Any]) -> float | None:
+    def refine(self, params: dict[str, Array]) -> float | None:
         """The θ at which the estimated error of the MAP estimate is least, if there is one."""
         model = self._model(self.sample)
         return least_risk(
