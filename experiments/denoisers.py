@@ -43,7 +43,7 @@ def plug_and_play(y: np.ndarray, psf: np.ndarray, start: js.Restoration, weight:
 
 @functools.cache
 def _weights() -> Any:
-    """Read from SCICO's files, since the package itself needs an older JAX."""
+    """Read from SCICO's files, so that the package need not be imported."""
     import msgpack
 
     package = importlib.util.find_spec("scico")

@@ -1,4 +1,4 @@
-"""Langevin steps of other libraries on TV deblurring. Each gives a function taking n steps."""
+"""Samplers and solvers of other libraries under total variation. Each takes n steps at a call."""
 
 from collections.abc import Callable
 from typing import Any
@@ -67,3 +67,37 @@ def pyxu(y: np.ndarray, psf: np.ndarray, sigma: float, theta: float) -> Steps:
     energy = pxo.SquaredL2Norm(y.shape).argshift(-data) * blur / (2 * sigma**2) + huber * gradient
     draws = ULA(energy, gamma=sigma**2 / 9).samples(x0=data, rng=np.random.default_rng(0))
     return lambda count: [next(draws) for _ in range(count)][-1]
+
+
+def scico(data: Any, start: np.ndarray, theta: float, rho: float, cg_steps: int) -> Steps:
+    """SCICO's ADMM for total variation, on the operator of this Gaussian likelihood."""
+    import jax.numpy as jnp
+    from scico import functional, linop, loss
+    from scico.optimize import admm
+
+    def real(z: Any) -> Any:
+        return jnp.stack([z.real, z.imag]) if jnp.iscomplexobj(z) else z
+
+    def adjoint(y: Any) -> Any:
+        return data.operator.adjoint(data.masked(y[0] + 1j * y[1] if data.is_complex else y))
+
+    y = real(data.y)
+    operator = linop.LinearOperator(
+        start.shape, y.shape, lambda x: real(data.masked(data.operator(x))), adjoint, jit=True
+    )
+    axes = tuple(range(start.ndim))
+    solver = admm.ADMM(
+        f=loss.SquaredL2Loss(y, operator, scale=0.5),
+        g_list=[float(theta * data.sigma**2) * functional.L21Norm(l2_axis=axes[:-1])],
+        C_list=[linop.FiniteDifference(start.shape, axes=axes[-2:], append=0)],
+        rho_list=[float(rho * data.sigma**2)],
+        x0=start,
+        subproblem_solver=admm.LinearSubproblemSolver(cg_kwargs={"tol": 1e-7, "maxiter": cg_steps}),
+    )
+
+    def steps(count: int) -> np.ndarray:
+        for _ in range(count):
+            solver.step()
+        return np.asarray(solver.x)
+
+    return steps

@@ -1,7 +1,8 @@
-"""jaxsapg beside the peers that are installed, on TV deblurring. Run it on an idle machine."""
+"""jaxsapg beside the peers that are installed, on TV deblurring, CT and MRI. Run it when idle."""
 
 import functools
 import importlib.util
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import skimage
 
 import jaxsapg as js
-from experiments import peers
+from experiments import peers, scanners
 from experiments.bench import Bench
 from experiments.config import Schema
 from experiments.measures import add_noise, in_own_process, mse_db, peak_gigabytes, timed
@@ -32,6 +33,10 @@ class Settings(Schema):
     libraries: list[str]
     # Whether each sampler gets a process of its own, which makes its peak memory its own.
     isolated: bool = True
+    scan_size: int = 256
+    # SCICO gets the best of these penalties, as multiples of θ², and of these inner iterations.
+    penalties: list[float] = [0.7, 2.0, 6.0]  # noqa: RUF012
+    cg_steps: list[int] = [3, 8]  # noqa: RUF012
 
 
 def _data(truth: np.ndarray) -> js.likelihoods.Gaussian:
@@ -125,6 +130,26 @@ def _calibrated(y: np.ndarray, grid: dict[str, np.ndarray]) -> np.ndarray:
     return denoise(y, **tried[int(np.argmin(losses))])
 
 
+def _solvers(settings: Settings, kind: str) -> dict[str, Any]:
+    """Seconds to our objective, or for SCICO to within 10⁻⁴ of it; None if over five times ours."""
+    rng, picture = np.random.default_rng(settings.seed), scanners.scene("head", settings.scan_size)
+    data, _ = scanners.SCANS[kind](picture, 40, rng)
+    model = js.Model(data, js.priors.TotalVariation())
+    fit = js.estimate(jax.random.key(settings.seed), model, stop=js.estimation.Settled(0.01))
+    theta, energy, start = float(fit.params["theta"]), jax.jit(fit.model.energy), model.start()
+    solution, ours = [timed(lambda: js.solve_map(fit.model)) for _ in range(2)][-1]
+    target, tried = float(energy(solution.value)), []
+    for cg_steps, penalty in itertools.product(settings.cg_steps, settings.penalties):
+        steps, spent = peers.scico(data, start, theta, penalty * theta**2, cg_steps), 0.0
+        x = steps(1)  # it compiles here, and the step is not counted
+        while (gap := float(energy(x)) / target - 1) > 1e-4 and spent < 5 * ours:
+            x, seconds = timed(functools.partial(steps, 2))
+            spent += seconds
+        tried.append({"penalty": penalty, "cg_steps": cg_steps, "seconds": spent, "gap": gap})
+    theirs = min((row["seconds"] for row in tried if row["gap"] <= 1e-4), default=None)
+    return {"scan": kind, "theta": theta, "jaxsapg": ours, "scico": theirs, "tried": tried}
+
+
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     truth = bench.image(settings.image, settings.size)
     names = [f"jaxsapg {kind}" for kind in ("preconditioned", "myula", "skrock")] + ["pyxu myula"]
@@ -153,6 +178,9 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             "steps": list(steps.values()),
             "seconds_to_theta": settling,
             "restorers": _restorers(_data(truth), truth),
+            "scans": [
+                bench.log(_solvers(settings, k)) for k in scanners.SCANS if "scico" in present
+            ],
             "not_installed": absent,
         }
     }

@@ -32,9 +32,30 @@ def as_float(value: Any, name: str = "this argument") -> Array:
     if jnp.iscomplexobj(number):
         raise ValueError(
             f"{name} must be real, not complex. If the imaginary part is only rounding error, pass "
-            "the real part; for complex measurements of a real signal, use `operators.Function`"
+            "the real part; a complex signal needs an operator with dtype=complex, and a complex "
+            "map can be written as an `operators.Function`"
         )
     return number
+
+
+def is_complex_type(dtype: Any) -> bool:
+    if np.dtype(dtype).kind not in "fc":
+        raise ValueError(f"dtype must be float or complex, not {dtype!r}")
+    return np.dtype(dtype).kind == "c"
+
+
+def has_complex(tree: PyTree) -> bool:
+    return any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def parts_of(tree: T) -> T:
+    """Each array as its real and imaginary parts, along a new first axis."""
+    return jax.tree.map(lambda z: jnp.stack([z.real, z.imag]), tree)
+
+
+def joined(tree: T) -> T:
+    """The inverse of `parts_of`."""
+    return jax.tree.map(lambda parts: jax.lax.complex(parts[0], parts[1]), tree)
 
 
 def as_shape(shape: int | Iterable[int]) -> Shape:

@@ -52,13 +52,18 @@ def squared_distance(times: Linear, transpose: Linear, point: PyTree, nothing: R
     return jnp.where(is_unsettled, jnp.nan, last.least)
 
 
+def real_vector(tree: PyTree) -> Array:
+    """All real parts end to end, and then any imaginary parts."""
+    blocks = [leaf.ravel() for leaf in jax.tree.leaves(tree)]
+    imaginary = [block.imag for block in blocks if jnp.iscomplexobj(block)]
+    return jnp.concatenate([block.real for block in blocks] + imaginary)
+
+
 def dense_matrix(times: Linear, shape: Shape) -> Array:
     """Of a map from real arrays of this shape. A complex output takes two rows."""
     size = math.prod(shape)
-    images = jax.lax.map(times, jnp.eye(size).reshape(size, *shape))
-    blocks = [leaf.reshape(size, -1) for leaf in jax.tree.leaves(images)]
-    imaginary = [block.imag for block in blocks if jnp.iscomplexobj(block)]
-    return jnp.hstack([block.real for block in blocks] + imaginary).T
+    units = jnp.eye(size).reshape(size, *shape)
+    return jax.lax.map(lambda x: real_vector(times(x)), units, batch_size=math.gcd(size, 128)).T
 
 
 def dense_rank(matrix: Array) -> Array:

@@ -16,7 +16,8 @@ from jaxsapg._version import __version__
 # Format 2 added `Restoration.noise`. Format 3 gave arrays names that are not those of fields.
 # Format 4 added two statuses, and to checkpoints `fields`, `readings` and two arrays.
 # Format 5 added `Restoration.priors` and `PatchMixture`.
-FORMAT_VERSION = 5
+# Format 6 added `began_in` to checkpoints, since new runs measure a preconditioner.
+FORMAT_VERSION = 6
 _HEADER = "header.json"
 
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 from jaxtyping import PyTree
 
-from jaxsapg._storage.archive import read_archive, write_archive
+from jaxsapg._storage.archive import FORMAT_VERSION, read_archive, write_archive
 from jaxsapg._storage.identity import difference, identity_of, is_key, plain
 
 T = TypeVar("T")
@@ -32,6 +32,18 @@ def _names(state: T, layout: Callable[[T], dict[str, Any]]) -> list[str]:
     return [names[number] for number in range(structure.num_leaves)]
 
 
+def _began_in(path: str | os.PathLike[str] | None) -> int:
+    if path is None or not Path(path).exists():
+        return FORMAT_VERSION
+    header, _ = read_archive(path)
+    return header.get("began_in", header["format_version"])
+
+
+def began_unconditioned(path: str | os.PathLike[str] | None) -> bool:
+    """Such a run has its state in the operator's own basis, and goes on in it."""
+    return _began_in(path) < 6
+
+
 class Checkpoint:
     """A file that holds how far a run has come and its state; with no path, nothing is kept.
 
@@ -49,7 +61,7 @@ class Checkpoint:
         readings: Callable[[], PyTree] = tuple,
     ):
         self.path, self.seconds, self.layout = None if path is None else Path(path), seconds, layout
-        self.header = {"kind": f"checkpoint/{kind}"}
+        self.header: dict[str, Any] = {"kind": f"checkpoint/{kind}", "began_in": _began_in(path)}
         if path is not None:
             self.header |= identity_of(inputs, readings())
         self.saved_at = time.monotonic()

@@ -24,7 +24,7 @@ from jaxsapg._core.unknown import (
     require_starts,
     with_defaults,
 )
-from jaxsapg._storage.checkpoint import Checkpoint
+from jaxsapg._storage.checkpoint import Checkpoint, began_unconditioned
 from jaxsapg.estimation._fit import Fit
 from jaxsapg.estimation._history import Averaging
 from jaxsapg.estimation._job import Job, Stage
@@ -32,7 +32,6 @@ from jaxsapg.estimation._minibatches import Pool
 from jaxsapg.estimation._normalisers import Normaliser, normaliser_for
 from jaxsapg.estimation._recipes import Recipe, default_recipe
 from jaxsapg.estimation._score import Penalties
-from jaxsapg.estimation._small import tabulated_if_small
 from jaxsapg.estimation._stopping import Stopping
 from jaxsapg.models import LatentModel, Model
 from jaxsapg.priors import Prior
@@ -59,6 +58,7 @@ def estimate(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
+    condition: bool = True,
 ) -> Fit:
     """Find the unknowns of a model that maximise p(y) = ∫ p(x, y) dx, by SAPG.
 
@@ -95,6 +95,9 @@ def estimate(
         checkpoint: A file in which to save the run as it goes. If it exists the run resumes from
             it. Delete it when you change the optimiser, which is not compared.
         checkpoint_seconds: The least time between two saves.
+        condition: Whether to measure a preconditioner and a momentum for an operator that has no
+            exact `gram`; see `Model.conditioned`. Tiny ones are tabulated in any case, and those
+            of a list of models are not touched.
 
     Returns:
         A `Fit`. Failure is reported in its `status`, not raised.
@@ -126,9 +129,15 @@ def estimate(
     # Of several priors, one that is off centre decides whether log Z has a closed form.
     hardest = min(models, key=lambda each: bool(concrete(each.prior.is_homogeneous())))
     normaliser = normaliser_for(fill(hardest, unknowns), recipe.normaliser)
-    gains = pool is None and recipe.sampler.is_preconditioned
-    tabulated = tabulated_if_small(model) if gains else None
-    job = Job(key, started, pool, recipe, normaliser, penalties, tabulated, start, standard_errors)
+    kernel, chained = recipe.sampler, started
+    if pool is None and condition and not began_unconditioned(checkpoint):
+        kernel, chained = kernel.prepared(started, start)
+    elif pool is None and kernel.is_preconditioned:
+        chained = started.conditioned(start, "tiny")
+    job = Job(
+        key, started, pool, recipe, normaliser, penalties, kernel, chained.likelihood, start,
+        standard_errors,
+    )  # fmt: skip
     if not progress and checkpoint is None:
         return job.run()
     lengths = recipe.warmup, recipe.samples_per_step, recipe.max_steps, batch_size

@@ -20,9 +20,10 @@ from jaxsapg.estimation._minibatches import Pool, PooledScore
 from jaxsapg.estimation._normalisers import Normaliser
 from jaxsapg.estimation._recipes import Recipe
 from jaxsapg.estimation._score import Penalties, Score
+from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
-from jaxsapg.operators import Operator
 from jaxsapg.priors import Prior
+from jaxsapg.samplers import Sampler
 
 # A watched run comes back to Python up to this many times in each stage.
 _PAUSES = 200
@@ -47,8 +48,9 @@ class Job(eqx.Module):
     recipe: Recipe
     normaliser: Normaliser
     penalties: Penalties
-    # What the chains see in place of the likelihood's operator.
-    tabulated: Operator | None
+    # What the chains run on, in place of the recipe's sampler and the model's likelihood.
+    kernel: Sampler
+    likelihood: Likelihood
     position: Array
     with_standard_errors: bool = eqx.field(static=True)
 
@@ -89,9 +91,8 @@ class Job(eqx.Module):
         return readings_of(self.model), smooth
 
     def _loop(self, sigma: Array | None, start: Array | None = None) -> Loop:
-        model, recipe = self.model, self.recipe
-        if self.tabulated is not None:
-            model = replace(model, likelihood=replace(model.likelihood, operator=self.tabulated))
+        model = replace(self.model, likelihood=self.likelihood)
+        recipe = replace(self.recipe, sampler=self.kernel)
         if sigma is not None:
             sampler = recipe.sampler.frozen(at_starts(fill(model, {"sigma": sigma})))
             recipe = replace(recipe, sampler=sampler)

@@ -24,6 +24,10 @@ class _NoData(Likelihood):
     def is_non_negative(self) -> bool:
         return self.original.is_non_negative
 
+    @property
+    def is_complex(self) -> bool:
+        return self.original.is_complex
+
     def energy(self, x: Array) -> Scalar:
         return jnp.zeros(())
 

@@ -54,7 +54,7 @@ class Normaliser(eqx.Module):
 
 class _ClosedForm(Normaliser):
     def surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
-        value = model.prior.log_normaliser(model.shape)
+        value = model.packed_prior.log_normaliser(model.shape)
         return jnp.zeros(()) if value is None else value  # None only if the prior is fixed
 
 
@@ -66,7 +66,7 @@ class PseudoLikelihood(Normaliser):
     """
 
     def surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
-        values = (part.log_normaliser(model.shape) for part in _parts(model.prior))
+        values = (part.log_normaliser(model.shape) for part in _parts(model.packed_prior))
         return total([jnp.zeros(()), *(value for value in values if value is not None)])
 
 
@@ -142,9 +142,9 @@ class PriorChain(Normaliser):
 def normaliser_for(model: Model, chosen: Normaliser | None) -> Normaliser:
     """For a model whose unknowns all have starts. Its values count, so call it outside `jit`."""
     if isinstance(chosen, PseudoLikelihood):
-        for part in _parts(model.prior):
+        for part in _parts(model.packed_prior):
             if not part.has_normaliser(model.shape):
                 name = type(part).__name__
                 raise ValueError(f"{name} has no closed-form log Z here; use PriorChain()")
-    is_known = not find_unknowns(model.prior) or model.prior.has_normaliser(model.shape)
+    is_known = not find_unknowns(model.prior) or model.packed_prior.has_normaliser(model.shape)
     return chosen or (_ClosedForm() if is_known else PriorChain())

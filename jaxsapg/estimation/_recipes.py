@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import optax
 
@@ -21,6 +22,7 @@ from jaxsapg.estimation._transforms import (
     scale_by_size,
 )
 from jaxsapg.models import Model
+from jaxsapg.operators import Operator
 from jaxsapg.priors import Prior
 from jaxsapg.samplers import MoreauYosida, Sampler, myula, preconditioned
 
@@ -106,11 +108,11 @@ def semi_blind(tolerance: float = 0.005) -> Recipe:
 
 
 def default_recipe(model: Model) -> Recipe:
-    operator = getattr(model.likelihood, "operator", None)
-    if find_unknowns(operator):
+    nodes = jax.tree.leaves(model.likelihood, lambda node: isinstance(node, Operator))
+    if find_unknowns([node for node in nodes if isinstance(node, Operator)]):
         return semi_blind()
     # Long steps jump over a corner in x itself. In heavy noise that lowers θ by up to a tenth.
-    if _has_corners_in_x(model.prior, model.shape):
+    if _has_corners_in_x(model.prior, model.shape[model.likelihood.is_complex :]):
         return dataclasses.replace(scale_free(), sampler=preconditioned(factor=1.0))
     return scale_free()
 

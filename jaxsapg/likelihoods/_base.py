@@ -1,6 +1,7 @@
 """What samplers and solvers ask of a likelihood."""
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import equinox as eqx
@@ -8,20 +9,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._core.arrays import Shape, squared_norm
+from jaxsapg._core.arrays import Shape, squared_norm, total
+from jaxsapg._core.modules import replace
+from jaxsapg._core.naming import merged_parts
 from jaxsapg._core.random import normal
-from jaxsapg.operators import Basis, Gram
+from jaxsapg.operators import Basis, Gram, Operator
 
 _POWER_ITERATIONS = 6
 # The Hessian is seen at one point only, and through a short power iteration.
 _MARGIN = 2.0
+Measure = Callable[[Operator, Array | None], Operator]
 
 
 class Likelihood(eqx.Module):
     """The density of the data given the signal: p(y | x) = exp(−energy(x) − log_normaliser).
 
     A subclass needs `shape`, which is that of x, and `energy`. For noise on a linear measurement,
-    subclass `Observation`.
+    subclass `Observation`. `a + b` is their `Sum`.
     """
 
     if TYPE_CHECKING:  # type checkers would take an abstract field for the first argument
@@ -37,6 +41,11 @@ class Likelihood(eqx.Module):
     @property
     def is_non_negative(self) -> bool:
         """Whether x must not be negative."""
+        return False
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the signal is complex. The x of these methods then holds its two parts."""
         return False
 
     @abc.abstractmethod
@@ -90,6 +99,105 @@ class Likelihood(eqx.Module):
         Override it where that saves a transform.
         """
         return _Transformed(self, basis)
+
+    def measured(self, measure: Measure) -> Self:
+        """A copy with `measure(A, weights)` for each operator A that gives `curvature` as AᵀWA.
+
+        The weights are the diagonal of W up to a factor, or None if it is even. Default: no change.
+        """
+        return self
+
+    def __add__(self, other: "Likelihood") -> "Sum":
+        return Sum(**merged_parts((self, other), Sum))
+
+    def __radd__(self, other: int) -> Self:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
+
+
+class Sum(Likelihood):
+    """Independent data sets of one signal, whose energies add: `Sum(wide=first, zoom=second)`.
+
+    Each has its own operator and noise. The names tell equally named unknowns apart:
+    `"wide.sigma"`. With `+` or `sum` they are `"gaussian"`, `"gaussian_2"` and so on.
+    """
+
+    parts: dict[str, Likelihood]
+
+    def __init__(self, **parts: Likelihood):
+        if not parts or not all(isinstance(part, Likelihood) for part in parts.values()):
+            given = ", ".join(type(part).__name__ for part in parts.values()) or "nothing"
+            raise TypeError(
+                f"a Sum of likelihoods cannot be made of {given}; a prior goes beside it, in "
+                "Model(likelihood, prior)"
+            )
+        if len({(part.shape, part.is_complex) for part in parts.values()}) > 1:
+            kinds = {
+                n: f"{'complex ' * p.is_complex}{p.shape[p.is_complex :]}" for n, p in parts.items()
+            }
+            raise ValueError(
+                f"the likelihoods must describe one signal, not {kinds}; give each an operator "
+                "that starts from the same shape and dtype"
+            )
+        self.parts = dict(sorted(parts.items()))
+
+    @property
+    def _all(self) -> list[Likelihood]:
+        return list(self.parts.values())
+
+    def _mapped(self, function: Callable[[Likelihood], Likelihood]) -> Self:
+        return replace(self, parts={name: function(part) for name, part in self.parts.items()})
+
+    @property
+    def shape(self) -> Shape:
+        return self._all[0].shape
+
+    @property
+    def is_smooth(self) -> bool:  # type: ignore[override]
+        return all(part.is_smooth for part in self._all)
+
+    @property
+    def is_non_negative(self) -> bool:
+        return any(part.is_non_negative for part in self._all)
+
+    @property
+    def is_complex(self) -> bool:
+        return self._all[0].is_complex
+
+    def energy(self, x: Array) -> Scalar:
+        return total(part.energy(x) for part in self._all)
+
+    def smoothed_energy(self, x: Array) -> Scalar:
+        return total(part.smoothed_energy(x) for part in self._all)
+
+    def grad(self, x: Array) -> Array:
+        return total(part.grad(x) for part in self._all)
+
+    def curvature(self) -> Gram:
+        return total(part.curvature() for part in self._all)
+
+    def data_curvature(self) -> Gram:
+        return total(part.data_curvature() for part in self._all)
+
+    def log_normaliser(self) -> Scalar:
+        return total(part.log_normaliser() for part in self._all)
+
+    def initial_position(self) -> Array:
+        return total(part.initial_position() for part in self._all) / len(self.parts)
+
+    def with_starts(self) -> Self:
+        return self._mapped(lambda part: part.with_starts())
+
+    def majorant(self, x: Array) -> Likelihood | None:
+        above = {name: part.majorant(x) for name, part in self.parts.items()}
+        if not any(above.values()):
+            return None
+        return replace(self, parts={name: above[name] or self.parts[name] for name in above})
+
+    def in_basis(self, basis: Basis) -> Self:
+        return self._mapped(lambda part: part.in_basis(basis))
+
+    def measured(self, measure: Measure) -> Self:
+        return self._mapped(lambda part: part.measured(measure))
 
 
 class _Transformed(Likelihood):

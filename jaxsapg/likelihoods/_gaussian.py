@@ -17,7 +17,7 @@ from jaxsapg._core.unknown import (
     with_defaults,
 )
 from jaxsapg.likelihoods._observation import Observation
-from jaxsapg.operators import Basis, Composition, Gram, Identity, Operator
+from jaxsapg.operators import Basis, Gram, Operator
 
 
 class Gaussian(Observation):
@@ -65,12 +65,10 @@ class Gaussian(Observation):
         return prediction + (self.y - prediction) * (step / (step + self._each(self.sigma) ** 2))
 
     def in_basis(self, basis: Basis) -> Self:
-        y, factors = self.y, Composition(self.operator.in_basis(basis)).factors
-        # ‖y − Qv‖ = ‖Qᵀy − v‖: transform the data once instead of the signal at every step.
-        white = self.observed is None and self.sigma.ndim == 0
-        while white and factors and factors[0].is_orthogonal:
-            y, factors = factors[0].adjoint(y), factors[1:]
-        return replace(self, y=y, operator=Composition(Identity(y.shape), *factors))
+        y, operator = self.y, self.operator.in_basis(basis)
+        if self.observed is None and self.sigma.ndim == 0:
+            y, operator = operator.reduced(y)  # transform the data once, not x at every step
+        return replace(self, y=y, operator=operator)
 
     def with_starts(self) -> Self:
         sigma = with_defaults(self.sigma, initial=self._noise_scale())

@@ -4,6 +4,7 @@ import abc
 import math
 from typing import ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Scalar
@@ -11,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Scalar
 from jaxsapg._core.arrays import Real, Shape, as_number, lifted
 from jaxsapg._core.checks import check_finite, check_kind
 from jaxsapg._core.modules import replace
-from jaxsapg.likelihoods._base import Likelihood
+from jaxsapg._core.unknown import at_starts
+from jaxsapg.likelihoods._base import Likelihood, Measure
 from jaxsapg.operators import Basis, Gram, Identity, Mask, Operator
 
 
@@ -22,13 +24,14 @@ class Observation(Likelihood):
 
     Attributes:
         y: The data, with 0 where they were not observed.
-        operator: A, without any `Mask` at its end. Default: the identity.
+        operator: A, `as_real` and without any `Mask` at its end. Default: the identity.
         observed: That mask, or None.
     """
 
     y: Array
     operator: Operator
     observed: Bool[Array, "..."] | None
+    is_complex: bool = eqx.field(static=True, default=False, kw_only=True)
 
     takes_complex: ClassVar[bool] = False
     """Whether y may be complex."""
@@ -49,7 +52,8 @@ class Observation(Likelihood):
             raise ValueError(
                 f"y has shape {data.shape} but the operator gives {operator.output_shape}"
             )
-        self.observed, self.operator = operator.split_mask()
+        self.observed, self.operator = operator.as_real().split_mask()
+        self.is_complex = operator.is_complex
         self.y = self.masked(data)
         if jnp.iscomplexobj(data) and not self.takes_complex:
             raise ValueError(f"{type(self).__name__} needs real data; only Gaussian takes complex")
@@ -125,3 +129,9 @@ class Observation(Likelihood):
 
     def in_basis(self, basis: Basis) -> Self:
         return replace(self, operator=self.operator.in_basis(basis))
+
+    def measured(self, measure: Measure) -> Self:
+        bound = at_starts(self.with_starts()).loss_curvature()
+        is_uneven = not bound.is_scalar and bound.is_diagonal_in(Basis())
+        weights = self.masked(bound.values / bound.largest if is_uneven else jnp.ones(()))
+        return replace(self, operator=measure(self.operator, weights if weights.ndim else None))

@@ -90,6 +90,10 @@ class Split(Likelihood):
     def shape(self) -> Shape:
         return self.likelihood.shape
 
+    @property
+    def is_complex(self) -> bool:
+        return self.likelihood.is_complex
+
     def energy(self, x: Array) -> Scalar:
         return self.in_basis(Basis()).energy(x)
 

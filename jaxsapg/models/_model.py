@@ -1,15 +1,17 @@
 """A likelihood and a prior."""
 
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from jaxsapg._core.arrays import Shape, as_float, total
-from jaxsapg._core.checks import check_finite
+from jaxsapg._core.arrays import Shape, as_float, as_number, joined, parts_of, total
+from jaxsapg._core.checks import check_choice, check_finite
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import at_starts, fill, find_unknowns, require_known
 from jaxsapg.likelihoods import Likelihood
+from jaxsapg.models._conditioning import Purpose, conditioned, survey
 from jaxsapg.priors import NonNegative, Prior, Term
 
 
@@ -34,8 +36,18 @@ class Model(eqx.Module):
 
     @property
     def shape(self) -> Shape:
-        """The shape of the signal x."""
+        """The shape of the signal x; of a complex one, with a first axis for its two parts."""
         return self.likelihood.shape
+
+    @property
+    def packed_prior(self) -> Prior:
+        """The prior as one on arrays of `shape`."""
+        return self.prior.on_parts() if self.likelihood.is_complex else self.prior
+
+    @property
+    def has_structure(self) -> bool:
+        """False if an operator of the likelihood has only a bound on AᵀA, and no unknowns."""
+        return not survey(self.likelihood).is_loose
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -60,16 +72,22 @@ class Model(eqx.Module):
 
     def terms(self) -> tuple[Term, ...]:
         """The prior's terms, and any constraint that the likelihood implies."""
-        implied = NonNegative().terms(self.shape) if self.likelihood.is_non_negative else ()
-        return (*self.prior.terms(self.shape), *implied)
+        terms = self.packed_prior.terms(self.shape)
+        if not self.likelihood.is_non_negative:
+            return terms
+        return (*terms, *replace(self, prior=NonNegative()).packed_prior.terms(self.shape))
 
     def pack(self, x: Any) -> Array:
         """The signal as the one array of `shape` that samplers and solvers move."""
-        return as_float(x)
+        if not self.likelihood.is_complex:
+            return as_float(x)
+        signal = as_number(x)
+        is_packed = signal.shape == self.shape and not jnp.iscomplexobj(signal)
+        return signal if is_packed else parts_of(signal)
 
     def unpack(self, x: Array) -> PyTree[Array]:
-        """The inverse of `pack`. Both change nothing, except in a `LatentModel`."""
-        return x
+        """The inverse of `pack`. They change only complex signals, and those of a `LatentModel`."""
+        return joined(x) if self.likelihood.is_complex else x
 
     def start(self, position: PyTree[ArrayLike] | None = None) -> Array:
         """A first iterate, packed: this position once checked, or a rough fit to the data."""
@@ -81,11 +99,52 @@ class Model(eqx.Module):
 
     def with_starts(self, x: Array) -> Self:
         """A copy in which each `Unknown` has a start that suits the data and the signal x."""
-        likelihood, prior = self.likelihood.with_starts(), self.prior.with_starts(x)
-        return replace(self, likelihood=likelihood, prior=prior)
+        is_complex = self.likelihood.is_complex
+        prior = (
+            _started_for_complex(self.prior, joined(x)) if is_complex else self.prior.with_starts(x)
+        )
+        return replace(self, likelihood=self.likelihood.with_starts(), prior=prior)
+
+    def conditioned(
+        self, position: PyTree[ArrayLike] | None = None, purpose: Purpose = "sampling"
+    ) -> Self:
+        """The same density, whose operators carry a preconditioner that was measured.
+
+        `estimate`, `sample` and `solve_map` call this. Operators are `Probed`, or `Tabulated` if
+        they are small enough and the probed bound would leave the run slow. Under a JAX
+        transformation or with unknown noise that cannot be seen, and their size alone decides.
+
+        Args:
+            position: Where the run starts. Default: a rough fit to the data.
+            purpose: `"sampling"`, `"solving"`, or `"tiny"` to do no more than tabulate an operator
+                of up to 512 entries.
+        """
+        check_choice("purpose", purpose, get_args(Purpose))
+        if self.has_structure:
+            return self
+        x, prior = _start_and_prior(self, None if position is None else self.start(position))
+        return replace(self, likelihood=conditioned(self.likelihood, prior, x, purpose))
 
     def _checked(self, name: str, signal: Any) -> Array:
         x = self.pack(signal)
         if x.shape != self.shape:
-            raise ValueError(f"{name} has shape {x.shape} but the signal has {self.shape}")
+            given, own = (shape[self.likelihood.is_complex :] for shape in (x.shape, self.shape))
+            raise ValueError(f"{name} has shape {given} but the signal has {own}")
         return x
+
+
+@eqx.filter_jit
+def _start_and_prior(model: Model, position: Array | None) -> tuple[Array, Prior]:
+    x = model.start(position)
+    return x, at_starts(model.with_starts(x).packed_prior)
+
+
+def _started_for_complex(prior: Prior, x: Array) -> Prior:
+    """From the moduli. Each weight is then informed by twice as many real values."""
+    before, started = find_unknowns(prior), prior.with_starts(jnp.abs(x))
+    doubled = {
+        name: replace(unknown, information=2 * unknown.information)
+        for name, unknown in find_unknowns(started).items()
+        if unknown.information is not None and before[name].information is None
+    }
+    return fill(started, doubled)

@@ -3,30 +3,50 @@
 import abc
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Bool, PyTree, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_shape, held, squared_norm
+from jaxsapg._core.arrays import (
+    Real,
+    Shape,
+    abs2,
+    as_number,
+    as_shape,
+    has_complex,
+    held,
+    joined,
+    lifted,
+    parts_of,
+    reciprocal,
+    scaled,
+    squared_norm,
+    total,
+)
+from jaxsapg._core.checks import check_finite
 from jaxsapg._core.random import normal
 from jaxsapg._core.subspaces import measured_rank
-from jaxsapg._core.unknown import at_starts
+from jaxsapg._core.unknown import Parameter, Unknown, array_parameter, at_starts, start_of
 from jaxsapg.operators._gram import Basis, FramedGram, Gram, is_pixels
 
 _POWER_ITERATIONS = 50
 # Power iteration approaches the largest eigenvalue from below, and step sizes need a bound.
 _POWER_MARGIN = 1.05
+Eigenvalues = tuple[Array, Basis]
 
 
 class Operator(eqx.Module):
-    """A real-linear map A from arrays of one `shape`. `A @ B` composes; `A.T` transposes.
+    """A real-linear map A from arrays of one `shape`.
 
-    A subclass needs `shape` and `__call__`. The adjoint then comes from `jax.linear_transpose`
-    and the norm from power iteration. Of the rest, `gram` matters most: it preconditions.
+    `A @ B` composes, `A.T` transposes, and `A + B`, `A - B` and `c * A` are operators too; c may be
+    an `Unknown`. A subclass needs `shape` and `__call__`. The adjoint then comes from
+    `jax.linear_transpose`, and a preconditioner from probes. A `gram` of its own saves those.
     """
+
+    __array_ufunc__: ClassVar[None] = None  # so that NumPy leaves `c * A` to this class
 
     if TYPE_CHECKING:  # type checkers would take an abstract field for the first argument
 
@@ -35,24 +55,32 @@ class Operator(eqx.Module):
     else:
         shape: eqx.AbstractVar[Shape]
 
+    @property
+    def is_complex(self) -> bool:
+        """Whether x is complex. Its `gram` and its rank are then those of `as_real`."""
+        return False
+
     @abc.abstractmethod
     def __call__(self, x: Array) -> PyTree[Array]:
         """Ax."""
 
     def adjoint(self, y: PyTree[Array]) -> Array:
         """Aᵀy, for the real inner product Re Σ conj(u)·v."""
-        transpose = jax.linear_transpose(
-            lambda x: self(x), jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))
-        )
-        return transpose(jax.tree.map(jnp.conj, y))[0]
+        transpose = jax.linear_transpose(lambda x: self(x), _input_of(self))
+        return jnp.conj(transpose(jax.tree.map(jnp.conj, y))[0])
+
+    def as_real(self) -> "Operator":
+        """The same map on real arrays, in which a complex x has its two parts on a first axis."""
+        return compose(self, _Joined((2, *self.shape))) if self.is_complex else self
 
     def gram(self) -> Gram:
         """The structure of AᵀA: the matrix itself where it is cheap, otherwise an upper bound."""
+        real = self.as_real()
 
         def iterate(_: int, x: Array) -> Array:
-            return self.adjoint(self(x / jnp.sqrt(squared_norm(x) + jnp.finfo(x.dtype).tiny)))
+            return real.adjoint(real(x / jnp.sqrt(squared_norm(x) + jnp.finfo(x.dtype).tiny)))
 
-        start = normal(jax.random.key(0), self.shape)
+        start = normal(jax.random.key(0), real.shape)
         largest = jnp.sqrt(squared_norm(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, start)))
         return Gram(_POWER_MARGIN * largest, exact=False)
 
@@ -63,8 +91,7 @@ class Operator(eqx.Module):
     @property
     def output_shape(self) -> PyTree[Shape]:
         """The shape of Ax."""
-        output = jax.eval_shape(lambda: at_starts(self)(jnp.zeros(self.shape)))
-        return jax.tree.map(lambda leaf: leaf.shape, output)
+        return jax.tree.map(lambda leaf: leaf.shape, output_of(self))
 
     @property
     def T(self) -> "Operator":
@@ -79,7 +106,32 @@ class Operator(eqx.Module):
                 f"cannot compose: the right operator gives shape {inner.output_shape} but the "
                 f"left one takes {self.shape}"
             )
+        _check_junction(self, inner)
         return compose(self, inner)
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return _Sum(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __radd__(self, other: int) -> "Operator":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other
+
+    def __mul__(self, factor: ArrayLike | Unknown) -> "Operator":
+        return _Multiple(factor, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> "Operator":
+        return self * (1 / as_number(divisor))
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def eigenvalues(self) -> Eigenvalues | None:
+        """If A is diagonal in a basis, its entries there and that basis. Sums of such keep it."""
+        return None
 
     @property
     def is_orthogonal(self) -> bool:
@@ -92,12 +144,12 @@ class Operator(eqx.Module):
         That takes an SVD up to 1024 entries, and beyond them random probes, good to 0.2 %. It is
         NaN if those do not settle, as when many singular values are tiny but not 0.
         """
-        fixed = held(self)
-        if (known := fixed.gram().rank(self.shape)) is not None:
+        fixed = held(self).as_real()
+        if (known := fixed.gram().rank(fixed.shape)) is not None:
             return known
-        image = jax.eval_shape(lambda: fixed(jnp.zeros(self.shape)))
+        image = output_of(fixed)
         is_plain = isinstance(image, jax.ShapeDtypeStruct) and not jnp.iscomplexobj(image)
-        if is_plain and image.size < math.prod(self.shape):
+        if is_plain and image.size < math.prod(fixed.shape):
             fixed = fixed.T
         return measured_rank(lambda x: fixed(x), lambda y: fixed.adjoint(y), fixed.shape)
 
@@ -113,11 +165,55 @@ class Operator(eqx.Module):
 
     def in_basis(self, basis: Basis) -> "Operator":
         """A as a function of the coordinates of x. Override it where that saves a transform."""
-        return self if is_pixels(basis) else compose(self, Synthesis(basis, self.shape))
+        real = self.as_real()
+        return real if is_pixels(basis) else compose(real, Synthesis(basis, real.shape))
+
+    def reduced(self, y: Array) -> tuple[Array, "Operator"]:
+        """A cheaper z and B for which ‖z − Bx‖ = ‖y − Ax‖ at every x. Default: y and A."""
+        if not self.is_orthogonal:
+            return y, self
+        rotated = self.adjoint(y)
+        return rotated, Identity(rotated.shape)
 
     def split_mask(self) -> tuple[Bool[Array, "..."] | None, "Operator"]:
         """Which outputs are observed (None: all), and an operator that agrees with A on those."""
         return None, self
+
+
+def _input_of(operator: Operator) -> jax.ShapeDtypeStruct:
+    kind = complex if operator.is_complex else float
+    return jax.ShapeDtypeStruct(operator.shape, jnp.result_type(kind))
+
+
+def output_of(operator: Operator) -> PyTree[jax.ShapeDtypeStruct]:
+    return jax.eval_shape(lambda x: at_starts(operator)(x), _input_of(operator))
+
+
+def _check_junction(outer: Operator, inner: Operator) -> None:
+    """A real map between complex ones would drop the imaginary part of the adjoint."""
+    between, known = output_of(inner), at_starts(outer)
+    if has_complex(between) == outer.is_complex:
+        return
+    try:
+        back = jax.eval_shape(lambda x: known.adjoint(known(x)), between)
+    except (TypeError, ValueError):
+        back = None
+    if outer.is_complex or not has_complex(back):
+        side = "right" if outer.is_complex else "left"
+        raise ValueError(
+            f"cannot compose: the {side} operator works on real arrays and the other on complex "
+            "ones; wrap the real one in `operators.Complex`, or give them the same `dtype`"
+        )
+
+
+def check_alike(operators: Iterable[Operator], verb: str) -> None:
+    kinds = [(each.shape, each.is_complex, each.output_shape) for each in operators]
+    if any(kind != kinds[0] for kind in kinds):
+        maps = ", ".join(f"{'complex ' * z}{shape} to {out}" for shape, z, out in kinds)
+        raise ValueError(
+            f"cannot {verb} operators that map {maps}; all must take and give the same. For data "
+            "of different shapes, give each its own likelihood and add those"
+        )
 
 
 class Isometry(Operator):
@@ -127,7 +223,7 @@ class Isometry(Operator):
         return Gram(1.0)
 
     def matrix_rank(self) -> int:
-        return math.prod(self.shape)
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
 
     def rough_inverse(self, y: Array) -> Array:
         return self.adjoint(y)
@@ -146,6 +242,28 @@ class Identity(Isometry):
 
     def adjoint(self, y: Array) -> Array:
         return y
+
+    @property
+    def is_orthogonal(self) -> bool:
+        return True
+
+    def pull_back(self, outer: Gram) -> Gram:
+        return outer
+
+    def eigenvalues(self) -> Eigenvalues:
+        return jnp.ones(()), Basis()
+
+
+class _Joined(Isometry):
+    """From the two parts to the complex array, which the `Gram` of either describes alike."""
+
+    shape: Shape = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        return x if jnp.iscomplexobj(x) else joined(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return parts_of(y)
 
     @property
     def is_orthogonal(self) -> bool:
@@ -186,6 +304,10 @@ class _Transposed(Operator):
     @property
     def shape(self) -> Shape:
         return self.original.output_shape
+
+    @property
+    def is_complex(self) -> bool:
+        return has_complex(output_of(self.original))
 
     def __call__(self, x: Array) -> Array:
         return self.original.adjoint(x)
@@ -239,6 +361,10 @@ class Composition(Operator):
     def shape(self) -> Shape:
         return self.factors[-1].shape
 
+    @property
+    def is_complex(self) -> bool:
+        return self.factors[-1].is_complex
+
     def __call__(self, x: Array) -> PyTree[Array]:
         for factor in reversed(self.factors):
             x = factor(x)
@@ -279,6 +405,15 @@ class Composition(Operator):
     def in_basis(self, basis: Basis) -> Operator:
         return compose(*self.factors[:-1], self.factors[-1].in_basis(basis))
 
+    def reduced(self, y: Array) -> tuple[Array, Operator]:
+        (y, first), rest = self.factors[0].reduced(y), self.factors[1:]
+        if rest and isinstance(first, Identity):
+            return compose(*rest).reduced(y)
+        return y, compose(first, *rest)
+
+    def eigenvalues(self) -> Eigenvalues | None:
+        return _combined(self.factors, jnp.multiply)
+
     def split_mask(self) -> tuple[Bool[Array, "..."] | None, Operator]:
         outer, first = self.factors[0].split_mask()
         if outer is None:
@@ -291,3 +426,124 @@ def compose(*operators: Operator) -> Operator:
     """Their `Composition`, or its only factor."""
     product = Composition(*operators)
     return product if len(product.factors) > 1 else product.factors[0]
+
+
+def _combined(operators: Iterable[Operator], combine: Any) -> Eigenvalues | None:
+    """Their eigenvalues, added or multiplied, if they share a basis."""
+    values, basis = None, Basis()
+    for found in (each.eigenvalues() for each in operators):
+        if found is None:
+            return None
+        if values is None:
+            values, basis = found
+            continue
+        if values.ndim and found[0].ndim and not basis.same_as(found[1]):
+            return None
+        basis, ndim = basis if values.ndim else found[1], max(values.ndim, found[0].ndim)
+        values = combine(lifted(values, ndim), lifted(found[0], ndim))
+    return None if values is None else (values, basis)
+
+
+class Wrapper(Operator):
+    """An operator that takes and gives what another does."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def operator(self) -> Operator: ...
+    else:
+        operator: eqx.AbstractVar[Operator]
+
+    @property
+    def shape(self) -> Shape:
+        return self.operator.shape
+
+    @property
+    def is_complex(self) -> bool:
+        return self.operator.is_complex
+
+    @property
+    def output_shape(self) -> PyTree[Shape]:
+        return self.operator.output_shape
+
+
+class _Multiple(Wrapper):
+    factor: Parameter
+    operator: Operator
+
+    def __init__(self, factor: ArrayLike | Unknown, operator: Operator):
+        if isinstance(factor, Operator):
+            raise TypeError("`*` scales an operator by a number; to compose two, write A @ B")
+        self.factor, self.operator = array_parameter("the factor", factor), operator
+        if shape := start_of(self.factor).shape:
+            raise ValueError(
+                f"`*` scales an operator by one number, not by an array of shape {shape}; to apply "
+                "it write A(x), and to weight its outputs, Diagonal(weights) @ A"
+            )
+        check_finite("the factor", start_of(self.factor))
+
+    def __call__(self, x: Array) -> PyTree[Array]:
+        return scaled(self.factor, self.operator(x))
+
+    def adjoint(self, y: PyTree[Array]) -> Array:
+        return self.factor * self.operator.adjoint(y)
+
+    def gram(self) -> Gram:
+        return self.operator.gram().scaled(self.factor**2)
+
+    def pull_back(self, outer: Gram) -> Gram:
+        return self.operator.pull_back(outer).scaled(self.factor**2)
+
+    def eigenvalues(self) -> Eigenvalues | None:
+        found = self.operator.eigenvalues()
+        return found and (self.factor * found[0], found[1])
+
+    def matrix_rank(self) -> Real:
+        return self.operator.matrix_rank() * (self.factor != 0)
+
+    def rough_inverse(self, y: PyTree[Array]) -> Array:
+        return self.operator.rough_inverse(y) * self.factor * reciprocal(self.factor**2)
+
+    def split_mask(self) -> tuple[Bool[Array, "..."] | None, Operator]:
+        observed, unmasked = self.operator.split_mask()
+        return observed, _Multiple(self.factor, unmasked)
+
+
+class _Sum(Wrapper):
+    terms: tuple[Operator, ...]
+
+    def __init__(self, *operators: Operator):
+        check_alike(operators, "add")
+        self.terms = tuple(
+            term for each in operators for term in (each.terms if type(each) is _Sum else [each])
+        )
+
+    @property
+    def operator(self) -> Operator:
+        return self.terms[0]
+
+    def __call__(self, x: Array) -> PyTree[Array]:
+        return jax.tree.map(lambda *parts: total(parts), *(term(x) for term in self.terms))
+
+    def adjoint(self, y: PyTree[Array]) -> Array:
+        return total(term.adjoint(own_part(term, y)) for term in self.terms)
+
+    def eigenvalues(self) -> Eigenvalues | None:
+        return _combined(self.terms, jnp.add)
+
+    def gram(self) -> Gram:
+        if (found := self.eigenvalues()) is not None:
+            return Gram(abs2(found[0]), found[1])
+        # By Cauchy and Schwarz, with each term weighted by its norm.
+        grams = [term.gram() for term in self.terms]
+        norms = [jnp.sqrt(gram.largest) for gram in grams]
+        return total(
+            gram.scaled(total(norms) * reciprocal(norm), exact=False)
+            for gram, norm in zip(grams, norms, strict=True)
+        )
+
+
+def own_part(operator: Operator, y: PyTree[Array]) -> PyTree[Array]:
+    """For one of several operators, whose joint output may be complex although its own is not."""
+    is_real = has_complex(y) and not has_complex(output_of(operator))
+    return jax.tree.map(jnp.real, y) if is_real else y

@@ -1,4 +1,4 @@
-"""The Fourier basis of real arrays, stored as the half spectrum."""
+"""The Fourier bases: the half spectrum of real arrays, and the whole of complex ones."""
 
 import math
 from collections.abc import Iterable
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxsapg._core.arrays import Shape, along, as_axes, as_shape, total
-from jaxsapg._core.random import normal_pair
+from jaxsapg._core.arrays import Shape, along, as_axes, as_shape, joined, parts_of, total
+from jaxsapg._core.random import counters_for, normal_pair
 from jaxsapg.operators._gram import Basis
 
 
@@ -93,3 +93,38 @@ class Fourier(Basis):
             offset = along(axis, len(shape), index * math.prod(shape[axis + 1 :]))
             offsets.append(jnp.asarray(offset, jnp.uint32))
         return total(offsets)
+
+
+class ComplexFourier(Basis):
+    """The unitary `fftn` of a complex array that is given by its two parts."""
+
+    half: Fourier
+
+    def whole(self, values: Array) -> Array:
+        """Values on the half spectrum, mirrored onto the rest."""
+        last, values = self.half.axes[-1], jnp.broadcast_to(values, self.half.spectrum_shape)
+        others, length = self.half.axes[:-1], self.half.shape[last]
+        mirrored = jnp.roll(jnp.flip(values, others), 1, others) if others else values
+        rest = jax.lax.slice_in_dim(mirrored, 1, (length + 1) // 2, axis=last)
+        return jnp.concatenate([values, jnp.flip(rest, last)], last)
+
+    def larger_half(self, values: Array) -> Array:
+        """On the half spectrum, the larger of the values at each pair of ±frequencies."""
+        excess = jnp.abs(values - self.whole(mean := self.half.stored_half(values)))
+        return mean + self.half.stored_half(excess)
+
+    def analyse(self, x: Array) -> Array:
+        return jnp.fft.fftn(joined(x), axes=self.half.axes, norm="ortho")
+
+    def synthesise(self, coordinates: Array) -> Array:
+        return parts_of(jnp.fft.ifftn(coordinates, axes=self.half.axes, norm="ortho"))
+
+    def white_noise(self, key: PRNGKeyArray, shape: Shape) -> Array:
+        return jax.lax.complex(*normal_pair(key, counters_for(self.half.shape)))
+
+    def diagonal(self, values: Array) -> Array:
+        full = jnp.broadcast_to(values, (1, *self.half.shape))
+        return jnp.mean(full, [axis + 1 for axis in self.half.axes], keepdims=True)
+
+    def count(self, chosen: Array, shape: Shape) -> Array:
+        return 2 * jnp.sum(jnp.broadcast_to(chosen, self.half.shape))

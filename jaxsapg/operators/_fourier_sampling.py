@@ -5,58 +5,69 @@ from collections.abc import Iterable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxsapg._core.arrays import Shape, as_shape
+from jaxsapg._core.arrays import Shape, as_shape, is_complex_type
 from jaxsapg._core.checks import check_count
 from jaxsapg.operators._base import Isometry, Operator
-from jaxsapg.operators._fourier_basis import Fourier
+from jaxsapg.operators._fourier_basis import ComplexFourier, Fourier
 from jaxsapg.operators._gram import Basis, Gram
 
 
 class _Transform(Isometry):
     shape: Shape = eqx.field(static=True)
+    is_complex: bool = eqx.field(static=True, default=False)
 
     def __call__(self, x: Array) -> Array:
         return jnp.fft.fftn(x, norm="ortho")
 
     def adjoint(self, y: Array) -> Array:
-        return jnp.fft.ifftn(y, norm="ortho").real
+        x = jnp.fft.ifftn(y, norm="ortho")
+        return x if self.is_complex else x.real
 
     def pull_back(self, outer: Gram) -> Gram:
         if outer.is_scalar or not outer.is_diagonal_in(Basis()):
             return super().pull_back(outer)
         basis = Fourier(self.shape, tuple(range(len(self.shape))))
+        if self.is_complex:
+            return Gram(outer.values, ComplexFourier(basis), exact=outer.exact)
         return Gram(basis.stored_half(outer.values), basis, exact=outer.exact)
 
 
 class FourierSampling(Operator):
-    """Ax = `fftn(x, norm="ortho")` where `observed` is True and 0 elsewhere: complex, for real x.
+    """Ax = `fftn(x, norm="ortho")` where `observed` is True and 0 elsewhere.
 
     Args:
         observed: With the shape of x and 1 to 3 axes, in NumPy's order: frequency 0 at index 0.
+        dtype: `complex` for a complex x.
     """
 
     observed: Bool[Array, "..."]
     shape: Shape = eqx.field(static=True)
+    is_complex: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, observed: ArrayLike):
+    def __init__(self, observed: ArrayLike, *, dtype: DTypeLike = float):
         self.observed = jnp.asarray(observed).astype(bool)
-        self.shape = self.observed.shape
+        self.shape, self.is_complex = self.observed.shape, is_complex_type(dtype)
         if not 1 <= len(self.shape) <= 3:
             raise ValueError(f"the mask must have 1 to 3 axes, not shape {self.shape}")
 
+    @property
+    def _transform(self) -> Operator:
+        return _Transform(self.shape, self.is_complex)
+
     def __call__(self, x: Array) -> Array:
-        return jnp.where(self.observed, _Transform(self.shape)(x), 0)
+        return jnp.where(self.observed, self._transform(x), 0)
 
     def adjoint(self, y: Array) -> Array:
-        return _Transform(self.shape).adjoint(jnp.where(self.observed, y, 0))
+        return self._transform.adjoint(jnp.where(self.observed, y, 0))
 
     def gram(self) -> Gram:
-        return _Transform(self.shape).pull_back(Gram(self.observed))
+        return self._transform.pull_back(Gram(self.observed))
 
     def split_mask(self) -> tuple[Bool[Array, "..."], Operator]:
-        return self.observed, _Transform(self.shape)
+        return self.observed, self._transform
 
 
 def radial_mask(shape: Iterable[int], lines: int) -> Bool[np.ndarray, "rows columns"]:

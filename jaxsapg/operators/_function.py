@@ -4,9 +4,19 @@ from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import jax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_float, as_shape, concrete, squared_norm
+from jaxsapg._core.arrays import (
+    Real,
+    Shape,
+    as_float,
+    as_shape,
+    concrete,
+    is_complex_type,
+    joined,
+    squared_norm,
+)
 from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg._core.modules import as_pytree
 from jaxsapg._core.random import normal
@@ -24,12 +34,14 @@ class Function(Operator):
         shape: The shape of x.
         norm: An upper bound on ‖A‖₂. Default: found by power iteration.
         rank: The rank of A, on which log Z depends if A is in a prior. Default: measured.
+        dtype: `complex` for a complex x.
     """
 
     function: Callable[[Array], Array]
     shape: Shape = eqx.field(static=True)
     _norm: Scalar | None
     _rank: int | None = eqx.field(static=True)
+    is_complex: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -38,16 +50,17 @@ class Function(Operator):
         *,
         norm: ArrayLike | None = None,
         rank: int | None = None,
+        dtype: DTypeLike = float,
     ):
         self.function = as_pytree("the operator", function)
-        self.shape = as_shape(shape)
+        self.shape, self.is_complex = as_shape(shape), is_complex_type(dtype)
         self._norm = None if norm is None else as_float(norm)
         if norm is not None:
             check_positive("norm", self._norm)
         self._rank = rank
         if rank is not None:
             check_count("rank", rank)
-        _check_linear(at_starts(self.function), self.shape)
+        _check_linear(at_starts(self.function), self.shape, self.is_complex)
 
     def __call__(self, x: Array) -> Array:
         return self.function(x)
@@ -59,13 +72,14 @@ class Function(Operator):
         return self._rank or super().matrix_rank()
 
 
-def _check_linear(function: Callable[[Array], Array], shape: Shape) -> None:
-    a, b = normal(jax.random.key(0), (2, *shape))
+def _check_linear(function: Callable[[Array], Array], shape: Shape, is_complex: bool) -> None:
+    draws = normal(jax.random.key(0), (2, 2, *shape) if is_complex else (2, *shape))
+    a, b = joined(draws) if is_complex else draws
     combined = function(a - 2 * b)
     mismatch = squared_norm(combined - function(a) + 2 * function(b))
     excess = concrete(mismatch - 1e-4 * squared_norm(combined))
     if excess is not None and not excess <= 0:
         raise ValueError(
             "the function is not linear: f(a − 2b) differs from f(a) − 2f(b). Subtract a constant "
-            "offset from the data instead of adding it here"
+            "offset from the data instead of adding it here, or use `likelihoods.Nonlinear`"
         )

@@ -49,8 +49,9 @@ class Basis(eqx.Module):
 
     def same_as(self, other: "Basis") -> bool:
         """Whether the two are known to be one basis, without looking at any array's values."""
-        own: Any = jax.tree.structure(self)
-        return own.num_leaves == 0 and own == jax.tree.structure(other)
+        (own, layout), (others, other_layout) = jax.tree.flatten(self), jax.tree.flatten(other)
+        layouts: Any = layout, other_layout
+        return layouts[0] == layouts[1] and all(a is b for a, b in zip(own, others, strict=True))
 
 
 def is_pixels(basis: Basis) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxsapg._core.arrays import Shape, along, total
-from jaxsapg.operators._base import Identity, Operator
+from jaxsapg.operators._base import Eigenvalues, Identity, Operator
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Basis, Gram
 
@@ -33,6 +33,9 @@ class Mask(Operator):
 
     def gram(self) -> Gram:
         return Gram(self.observed)
+
+    def eigenvalues(self) -> Eigenvalues:
+        return self.observed.astype(float), Basis()
 
     def matrix_rank(self) -> Array:
         return jnp.sum(self.observed)

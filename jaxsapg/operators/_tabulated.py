@@ -4,16 +4,17 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import Real, Shape
+from jaxsapg._core.arrays import Shape, has_complex, root, squared_norm
 from jaxsapg._core.random import normal
-from jaxsapg._core.subspaces import dense_matrix
+from jaxsapg._core.subspaces import dense_matrix, real_vector
 from jaxsapg._core.unknown import find_unknowns
-from jaxsapg.operators._base import Operator
+from jaxsapg.operators._base import Operator, output_of
 from jaxsapg.operators._gram import Basis, Gram
+from jaxsapg.operators._probed import Measured
 
-_LARGEST = 8192
+_LARGEST, _CACHED = 8192, 1024
 
 
 class _SingularVectors(Basis):
@@ -21,22 +22,64 @@ class _SingularVectors(Basis):
     shape: Shape = eqx.field(static=True)
 
     def analyse(self, x: Array) -> Array:
-        return self._times(self.rows, x)
+        return jnp.matmul(self.rows, x.ravel(), precision="highest").reshape(self.shape)
 
     def synthesise(self, coordinates: Array) -> Array:
-        return self._times(self.rows.T, coordinates)
+        return self._combined(self.rows, coordinates)
 
     def white_noise(self, key: PRNGKeyArray, shape: Shape) -> Array:
         return normal(key, shape)  # as white as its transform would be
 
     def diagonal(self, values: Array) -> Array:
-        return self._times(self.rows.T**2, values)
+        return self._combined(self.rows**2, values)
 
-    def _times(self, matrix: Array, x: Array) -> Array:
-        return jnp.matmul(matrix, x.ravel(), precision="highest").reshape(self.shape)
+    def _combined(self, rows: Array, weights: Array) -> Array:
+        # In blocks, which XLA reads in the order of memory: twice as fast beyond the cache.
+        size = len(rows)
+        block = max(n for n in range(1, 65) if size % n == 0) if size > _CACHED else size
+        blocks = weights.reshape(-1, block), rows.reshape(-1, block, size)
+        return jnp.einsum("bk,bkn->bn", *blocks, precision="highest").sum(0).reshape(self.shape)
 
 
-class Tabulated(Operator):
+class _Factored(Operator):
+    """U·S: from the coordinates along the right singular vectors to the outputs."""
+
+    whole: Operator
+    left: Float[Array, "outputs rank"]
+    singular: Float[Array, " rank"]
+
+    @property
+    def shape(self) -> Shape:
+        return self.whole.shape
+
+    def __call__(self, x: Array) -> PyTree[Array]:
+        return self.whole(x)
+
+    def adjoint(self, y: PyTree[Array]) -> Array:
+        return self.whole.adjoint(y)
+
+    def reduced(self, y: Array) -> tuple[Array, Operator]:
+        if jnp.iscomplexobj(y) != has_complex(output_of(self.whole)):
+            return y, self
+        data = real_vector(y)
+        inside = jnp.matmul(data, self.left, precision="highest")
+        outside = data - jnp.matmul(self.left, inside, precision="highest")
+        return jnp.append(inside, root(squared_norm(outside))), _Stretched(
+            self.singular, self.shape
+        )
+
+
+class _Stretched(Operator):
+    """S, and one more output that is 0, to stand against the data that A cannot reach."""
+
+    singular: Float[Array, " rank"]
+    shape: Shape = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.pad(self.singular * x.ravel()[: len(self.singular)], (0, 1))
+
+
+class Tabulated(Measured):
     """The same map, with the eigenvectors of AᵀA from one SVD of its matrix.
 
     Preconditioned samplers then mix at any noise level. For d entries it takes about d³ operations
@@ -46,40 +89,24 @@ class Tabulated(Operator):
         operator: With no unknowns, and with any `Mask` inside, not after.
     """
 
-    operator: Operator
-    _gram: Gram
+    _left: Float[Array, "outputs rank"]
+    _singular: Float[Array, " rank"]
 
     def __init__(self, operator: Operator):
         if find_unknowns(operator):
             raise ValueError("an operator with unknowns cannot be tabulated; give their values")
-        if (size := math.prod(operator.shape)) > _LARGEST:
-            raise ValueError(f"{size} entries are too many to tabulate; give the operator a `gram`")
-        matrix = dense_matrix(lambda x: operator(x), operator.shape)
-        square = jnp.pad(matrix, [(0, max(size - len(matrix), 0)), (0, 0)])
-        _, singular, rows = jnp.linalg.svd(square, full_matrices=False)
+        real = operator.as_real()
+        if (size := math.prod(real.shape)) > _LARGEST:
+            raise ValueError(f"{size} entries are too many to tabulate; use `Probed`")
+        matrix = dense_matrix(lambda x: real(x), real.shape)
+        self._left, singular, rows = jnp.linalg.svd(matrix, full_matrices=len(matrix) < size)
         # The vectors are orthogonal only to rounding, which would make longer steps unstable.
-        values = singular**2 + (100 * jnp.finfo(singular.dtype).eps * singular[0]) ** 2
-        self.operator = operator
-        self._gram = Gram(values.reshape(self.shape), _SingularVectors(rows, self.shape))
+        values = jnp.pad(singular**2, (0, size - len(singular)))
+        values += (100 * jnp.finfo(singular.dtype).eps * singular[0]) ** 2
+        self.operator, self._singular = operator, singular
+        self._gram = Gram(values.reshape(real.shape), _SingularVectors(rows, real.shape))
 
-    @property
-    def shape(self) -> Shape:
-        return self.operator.shape
-
-    def __call__(self, x: Array) -> PyTree[Array]:
-        return self.operator(x)
-
-    def adjoint(self, y: PyTree[Array]) -> Array:
-        return self.operator.adjoint(y)
-
-    def gram(self) -> Gram:
-        return self._gram
-
-    def matrix_rank(self) -> Real:
-        return self.operator.matrix_rank()
-
-    def rough_inverse(self, y: PyTree[Array]) -> Array:
-        return self.operator.rough_inverse(y)
-
-    def split_mask(self) -> tuple[Bool[Array, "..."] | None, Operator]:
-        return self.operator.split_mask()[0], self  # the eigenvectors are those with the mask
+    def in_basis(self, basis: Basis) -> Operator:
+        whole = super().in_basis(basis)
+        is_own = basis.same_as(self._gram.basis)
+        return _Factored(whole, self._left, self._singular) if is_own else whole

@@ -51,6 +51,7 @@ def _field(
 def _flat(tree: Any) -> np.ndarray:
     """One picture or line of a signal: the middle slice of a stack, or a pytree laid end to end."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    leaves = [np.abs(leaf) if np.iscomplexobj(leaf) else leaf for leaf in leaves]
     values = leaves[0] if len(leaves) == 1 else np.concatenate([leaf.ravel() for leaf in leaves])
     while values.ndim > 3:
         values = values[len(values) // 2]

@@ -1,7 +1,6 @@
 """What samplers and solvers ask of a prior, and sums of priors."""
 
 import abc
-import re
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -9,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Shape, as_float, concrete, total
+from jaxsapg._core.arrays import Shape, as_float, as_number, concrete, joined, parts_of, total
 from jaxsapg._core.modules import replace
-from jaxsapg._core.unknown import at_starts, require_known
+from jaxsapg._core.naming import merged_parts, named_parts
+from jaxsapg._core.unknown import at_starts, find_unknowns, require_known
 from jaxsapg.priors._term import Term, proximal_point
 
 
@@ -31,7 +31,9 @@ class Prior(eqx.Module):
     def energy(self, x: ArrayLike) -> Scalar:
         """θ·g(x), without units."""
         require_known(self)
-        signal = as_float(x)
+        signal = as_number(x)
+        if jnp.iscomplexobj(signal):
+            return self.on_parts().energy(parts_of(signal))
         return total([jnp.zeros(()), *(term.value(signal) for term in self.terms(signal.shape))])
 
     def prox(self, x: ArrayLike, step: ArrayLike = 1.0, *, iterations: int = 100) -> Array:
@@ -40,7 +42,9 @@ class Prior(eqx.Module):
         It is exact where a closed form exists, and otherwise takes `iterations` dual steps.
         """
         require_known(self)
-        signal = as_float(x)
+        signal = as_number(x)
+        if jnp.iscomplexobj(signal):
+            return joined(self.on_parts().prox(parts_of(signal), step, iterations=iterations))
         return proximal_point(self.terms(signal.shape), signal, as_float(step), iterations)
 
     def log_normaliser(self, shape: Shape) -> Scalar | None:
@@ -62,11 +66,25 @@ class Prior(eqx.Module):
         """A copy in which each `Unknown` that had no start has one, chosen to suit the signal x."""
         return self
 
+    def on_parts(self) -> "Prior":
+        """The prior of a complex signal, as one on its two parts along a first axis.
+
+        Sizes become moduli, so that θ·|x| does not depend on the phase.
+        """
+        return OnParts(self)
+
     def __add__(self, other: "Prior") -> "Sum":
-        parts: dict[str, Prior] = {}
-        for name, part in (*_named_parts(self), *_named_parts(other)):
-            parts[name if name not in parts else f"{name}_{len(parts) + 1}"] = part
-        return Sum(**parts)
+        return Sum(**merged_parts((self, other), Sum))
+
+
+class OnParts(Prior):
+    prior: Prior
+
+    def terms(self, shape: Shape) -> tuple[Term, ...]:
+        return tuple(term.on_parts() for term in self.prior.terms(shape[1:]))
+
+    def has_normaliser(self, shape: Shape) -> bool:
+        return not find_unknowns(self)
 
 
 class Sum(Prior):
@@ -108,13 +126,10 @@ class Sum(Prior):
         return len(self._other_than_cones()) == len(self.parts) or self.is_homogeneous()
 
     def terms(self, shape: Shape) -> tuple[Term, ...]:
-        return tuple(term for _, part in _named_parts(self) for term in part.terms(shape))
+        return tuple(term for _, part in named_parts(self, Sum) for term in part.terms(shape))
 
     def with_starts(self, x: Array) -> Self:
         return replace(self, parts={name: part.with_starts(x) for name, part in self.parts.items()})
 
-
-def _named_parts(prior: Prior) -> list[tuple[str, Prior]]:
-    if isinstance(prior, Sum):
-        return sorted(prior.parts.items())
-    return [(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(prior).__name__).lower(), prior)]
+    def on_parts(self) -> Prior:
+        return replace(self, parts={name: part.on_parts() for name, part in self.parts.items()})

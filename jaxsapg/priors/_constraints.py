@@ -11,7 +11,7 @@ from jaxsapg._core.arrays import Real, Shape, as_float, concrete, lifted
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.operators import Identity
 from jaxsapg.priors._base import Prior
-from jaxsapg.priors._penalties import Penalty
+from jaxsapg.priors._penalties import Penalty, refuse_complex
 from jaxsapg.priors._term import Term
 
 
@@ -30,6 +30,9 @@ class Interval(Penalty):
 
     def envelope(self, u: Array, curvature: Array) -> Scalar:
         return jnp.sum(curvature * (u - self.prox(u, 1.0)) ** 2) / 2  # the bounds may move too
+
+    def on_parts(self, ndim: int) -> Penalty:
+        refuse_complex("a bound, such as Box or that of Poisson noise,")
 
     def inset(self, distance: Array) -> "Interval":
         distance = jnp.minimum(distance, (self.upper - self.lower) / 2)

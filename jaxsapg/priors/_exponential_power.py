@@ -21,7 +21,7 @@ from jaxsapg._core.unknown import (
 )
 from jaxsapg.operators import Gram, Identity, Operator, Wavelet
 from jaxsapg.priors._base import Prior
-from jaxsapg.priors._penalties import SmoothPenalty
+from jaxsapg.priors._penalties import Penalty, SmoothPenalty, refuse_complex
 from jaxsapg.priors._subband_statistics import subband_statistics
 from jaxsapg.priors._term import Term
 
@@ -31,6 +31,9 @@ class _Energy(SmoothPenalty):
 
     def value(self, u: Array) -> Scalar:
         return jnp.sum(self.law.energies(u))
+
+    def on_parts(self, ndim: int) -> Penalty:
+        refuse_complex("ExponentialPower")
 
     def curvature(self) -> Gram:
         p = self.law

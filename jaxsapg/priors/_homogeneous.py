@@ -16,7 +16,7 @@ from jaxsapg._core.unknown import (
     require_known,
     with_defaults,
 )
-from jaxsapg.priors._base import Prior
+from jaxsapg.priors._base import OnParts, Prior
 
 
 class Homogeneous(Prior):
@@ -42,6 +42,9 @@ class Homogeneous(Prior):
     def is_homogeneous(self) -> ArrayLike:
         return True
 
+    def on_parts(self) -> Prior:
+        return _OnParts(self)
+
     def mean_energy(self, shape: Shape) -> Real:
         """d/α: the prior mean of θ·g(x). Default: the rank of the term's operator."""
         (term,) = self.terms(shape)
@@ -63,3 +66,18 @@ class Homogeneous(Prior):
         return replace(
             self, theta=replace(theta, initial=jnp.broadcast_to(theta.initial, count.shape))
         )
+
+
+class _OnParts(OnParts):
+    """The imaginary part brings as many directions again."""
+
+    prior: Homogeneous
+
+    def log_normaliser(self, shape: Shape) -> Scalar | None:
+        real, imaginary = self.prior.log_normaliser, Homogeneous.log_normaliser
+        if (value := real(shape[1:])) is None:
+            return None
+        return value + imaginary(self.prior, shape[1:])
+
+    def has_normaliser(self, shape: Shape) -> bool:
+        return self.prior.has_normaliser(shape[1:])

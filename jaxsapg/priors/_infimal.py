@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from jaxsapg._core.arrays import add_scaled, scaled, squared_norm
-from jaxsapg.operators import Operator
+from jaxsapg.operators import Complex, Operator
 from jaxsapg.priors._norm import Norm
 from jaxsapg.priors._penalties import Field, Penalty
 
@@ -88,6 +88,10 @@ class InfimalConvolution(Penalty):
 
     def multiplier(self, dual: _Dual) -> Field:
         return dual.first
+
+    def on_parts(self, ndim: int) -> Penalty:
+        norms = self.first.on_parts(ndim), self.second.on_parts(ndim)
+        return InfimalConvolution(*norms, Complex(self.differences).on_parts, self.iterations)
 
     def jacobian(self, w: Field) -> Field:
         return tuple(self.differences(part) for part in w)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, add_scaled, reciprocal, root, scaled, total
+from jaxsapg._core.arrays import Real, Shape, add_scaled, lifted, reciprocal, root, scaled, total
 from jaxsapg.priors._penalties import Field, Penalty
 
 
@@ -38,6 +38,10 @@ class Norm(Penalty):
 
     def stiffness(self) -> Array:
         return self.weight**2
+
+    def on_parts(self, ndim: int) -> "Norm":
+        axes = (0, *(axis + 1 for axis in self.axes))
+        return Norm(lifted(self.weight, ndim + 1), axes, self.joint)
 
     def envelope(self, u: Field, curvature: Array) -> Scalar:
         knee = self.weight * reciprocal(curvature)

@@ -27,7 +27,7 @@ from jaxsapg.priors._base import Prior
 from jaxsapg.priors._mixture_em import BATCH, BATCHES, Classes, first_labels, fitted, labels_under
 from jaxsapg.priors._mixture_filter import filtered
 from jaxsapg.priors._noisy_patches import NoisyPicture, Whitening, drawn_patches
-from jaxsapg.priors._penalties import SmoothPenalty
+from jaxsapg.priors._penalties import Penalty, SmoothPenalty, refuse_complex
 from jaxsapg.priors._term import Term
 
 _PIXELS = 64
@@ -216,6 +216,9 @@ class _MeanOverPatches(SmoothPenalty):
             log_density, flat_places(picture.shape, ranges), batch_size=_PATCHES_AT_ONCE
         )
         return -self.prior.theta * jnp.sum(each) / math.prod(sides)
+
+    def on_parts(self, ndim: int) -> Penalty:
+        refuse_complex("PatchMixture")
 
     def curvature(self) -> Gram:
         # Taking the surround from the patches raises their energy by less than this factor.

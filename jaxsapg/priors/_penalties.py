@@ -1,14 +1,24 @@
 """The pieces that priors are made of: simple functions φ."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._core.arrays import Real, add_scaled, scaled, squared_norm, total
+from jaxsapg._core.arrays import (
+    Real,
+    abs2,
+    add_scaled,
+    joined,
+    lifted,
+    parts_of,
+    scaled,
+    squared_norm,
+    total,
+)
 from jaxsapg.operators import Gram
 
 # An array, or a tuple of fields.
@@ -67,17 +77,66 @@ class Penalty(eqx.Module):
         """The p within it."""
         return dual
 
+    def on_parts(self, ndim: int) -> "Penalty":
+        """φ of complex arrays with this many axes, as a function of their two parts.
+
+        Default: its methods are given complex arrays.
+        """
+        return _OnParts(self)
+
 
 class SmoothPenalty(Penalty):
     """A φ with a Lipschitz gradient, convex or not. It needs `value` and `curvature`."""
 
     def grad(self, u: Field) -> Field:
         """∇φ(u)."""
-        return jax.grad(self.value)(u)
+        return jax.tree.map(jnp.conj, jax.grad(self.value)(u))
+
+    def on_parts(self, ndim: int) -> Penalty:
+        return _SmoothOnParts(self)
 
     @abc.abstractmethod
     def curvature(self) -> Gram:
         """An upper bound on the Hessian, which is `exact` only if φ is quadratic."""
+
+
+class _OnParts(Penalty):
+    penalty: Penalty
+
+    @property
+    def is_constraint(self) -> bool:  # type: ignore[override]
+        return self.penalty.is_constraint
+
+    def value(self, u: Field) -> Scalar:
+        return self._real(self.penalty.value(joined(u)))
+
+    def monitored(self, u: Field) -> Scalar:
+        return self._real(self.penalty.monitored(joined(u)))
+
+    def prox(self, u: Field, step: Real) -> Field:
+        return parts_of(self.penalty.prox(joined(u), step))
+
+    def stiffness(self) -> Array | None:
+        return self.penalty.stiffness()
+
+    def _real(self, value: Scalar) -> Scalar:
+        if jnp.iscomplexobj(value):
+            raise ValueError("the prior's energy of a complex signal must be real; use jnp.abs")
+        return value
+
+
+class _SmoothOnParts(_OnParts, SmoothPenalty):
+    penalty: SmoothPenalty
+
+    def grad(self, u: Field) -> Field:
+        return parts_of(self.penalty.grad(joined(u)))
+
+    def curvature(self) -> Gram:
+        return Gram(self.penalty.curvature().largest, exact=False)
+
+
+def refuse_complex(name: str) -> NoReturn:
+    raise ValueError(f"{name} is for real signals; leave it out, or give the operator dtype=float")
 
 
 class Square(SmoothPenalty):
@@ -88,7 +147,7 @@ class Square(SmoothPenalty):
 
     def value(self, u: Field) -> Scalar:
         parts = jax.tree.leaves(u)
-        return total(jnp.sum(self.weight * (part - self.centre) ** 2) for part in parts) / 2
+        return total(jnp.sum(self.weight * abs2(part - self.centre)) for part in parts) / 2
 
     def grad(self, u: Field) -> Field:
         return jax.tree.map(lambda part: self.weight * (part - self.centre), u)
@@ -98,3 +157,7 @@ class Square(SmoothPenalty):
 
     def prox(self, u: Field, step: Real) -> Field:
         return add_scaled(u, -step / (1 + step * self.weight), self.grad(u))
+
+    def on_parts(self, ndim: int) -> Penalty:
+        centre = self.centre.reshape((1,) * (ndim - self.centre.ndim) + self.centre.shape)
+        return Square(lifted(self.weight, ndim + 1), parts_of(centre))

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._core.arrays import add_scaled, held, squared_norm, total
+from jaxsapg._core.arrays import add_scaled, held, shapes_in, squared_norm, total
 from jaxsapg._core.checks import check_kind
-from jaxsapg.operators import Gram, Identity, Operator
+from jaxsapg.operators import Basis, Complex, Gram, Identity, Operator
 from jaxsapg.priors._infimal import InfimalConvolution
-from jaxsapg.priors._penalties import Field, Penalty, SmoothPenalty
+from jaxsapg.priors._penalties import Field, Penalty, SmoothPenalty, Square
 
 # Short runs, as inside a sampler, are unrolled: the zero start then costs nothing.
 _LONGEST_UNROLLED = 3
@@ -53,6 +53,20 @@ class Term(eqx.Module):
     def prox(self, x: Array, step: Scalar, iterations: int = 100) -> Array:
         """argminᵤ φ(Lu) + ‖u − x‖² / (2·step): exact if L is orthogonal, and else iterated."""
         return proximal_point((self,), x, step, iterations)
+
+    def on_parts(self) -> "Term":
+        """The same of a complex x, as a function of its two parts along a first axis."""
+        if self.operator.is_complex:
+            raise ValueError("give a prior its operator as for a real signal, without `Complex`")
+        ndim = len(shapes_in(self.operator.output_shape)[0])
+        return Term(self.penalty.on_parts(ndim), Complex(self.operator).on_parts)
+
+    def in_basis(self, basis: Basis) -> Penalty | None:
+        """φ(Lx) as a function of the coordinates of x, where that needs no transform of them."""
+        square = self.penalty
+        if type(square) is not Square or square.weight.ndim or type(self.operator) is not Identity:
+            return None
+        return Square(square.weight, basis.analyse(jnp.full(self.operator.shape, square.centre)))
 
     def enveloped(self, width: Scalar, iterations: int) -> "Term":
         """The smooth term minᵤ φ(Lu) + ‖u − x‖² / (2·width), through `prox`."""

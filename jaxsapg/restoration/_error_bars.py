@@ -33,6 +33,7 @@ def error_bars(key: PRNGKeyArray, attempt: Attempt) -> tuple[np.ndarray, list[st
                 steps=length,
                 position=attempt.x,
                 progress=settings.progress,
+                condition=False,
             )
         if posterior.status not in (Status.few_samples, Status.unmixed):
             break

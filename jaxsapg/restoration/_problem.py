@@ -110,6 +110,7 @@ class Problem:
             stop=rough_stop if is_rough else Settled(tolerance, min_steps=200 if blind else 30),
             max_steps=300 if is_rough else None,
             position=noise.start(grid),
+            condition=False,
         )
 
     def refine(self, params: dict[str, Array]) -> float | None:
@@ -139,13 +140,17 @@ class Problem:
         start, tolerance = self.noise.start(self.grid), self._tolerance(self.grid)
         # The check takes a second to compile, and only in low noise can the steps be too short.
         confirm = self.noise.sigma is None or self.noise.sigma < self._low_noise
-        return solve_map(model, tolerance=tolerance, position=start, confirm=confirm)
+        return solve_map(
+            model, tolerance=tolerance, position=start, confirm=confirm, condition=False
+        )
 
     def solve_roughly(self, model: Model) -> Array:
         """On the sample, well enough to compare errors."""
         slack = _TRIAL_SLACK if self.floor is None else _UNEVEN_TRIAL_SLACK
         start, tolerance = self.noise.start(self.sample), self._tolerance(self.sample) * slack
-        return solve_map(model, tolerance=tolerance, position=start, confirm=False).value
+        return solve_map(
+            model, tolerance=tolerance, position=start, confirm=False, condition=False
+        ).value
 
     @property
     def _low_noise(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import squared_norm, total
+from jaxsapg._core.modules import replace
 from jaxsapg._core.random import normal
 from jaxsapg._core.readings import readings_of
 from jaxsapg._core.streaming import Histogram, Moments
@@ -202,6 +203,9 @@ class Chain(eqx.Module):
         self, key: PRNGKeyArray, before: State, state: State
     ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         """A draw of the signal, the fields whose moments are kept, and the values to trace."""
+        if jax.tree.leaves(state.basis):
+            # The model's own copy, which all chains share and in which its operator is cheap.
+            state = replace(state, basis=self.sampler.init(self.model).basis)
         likelihood, jump = self.model.likelihood, state.coordinates - before.coordinates
         x = mean = state.position
         if isinstance(likelihood, Split):

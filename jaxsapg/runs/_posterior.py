@@ -1,5 +1,6 @@
 """What `sample` returns."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._core.arrays import all_finite, brief, concrete
+from jaxsapg._core.arrays import all_finite, brief, concrete, joined, parts_of
 from jaxsapg._core.checks import check_probability
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.streaming import Histogram, Moments, r_hat_of
@@ -28,7 +29,7 @@ class Posterior(Outcome):
     Attributes:
         status: `converged`, `few_samples`, `unmixed` or `diverged`.
         mean: The posterior mean.
-        std: The standard deviation of each pixel.
+        std: The standard deviation of each pixel; of a complex one, √E|x − mean|².
         ess: Each pixel's effective sample size, by batch means, which is rough.
         r_hat: Each pixel's split R̂.
         means: The mean of each of `statistics`, and under `"scale_N"` of each of `scales`.
@@ -66,13 +67,18 @@ class Posterior(Outcome):
         return jnp.mean(self.traces["squared_jump"], (-2, -1))
 
     def interval(self, probability: float = 0.9) -> tuple[PyTree[Array], PyTree[Array]]:
-        """Each pixel's equal-tailed credible interval. It needs `sample(..., intervals=True)`."""
+        """Each pixel's equal-tailed credible interval. It needs `sample(..., intervals=True)`.
+
+        Of a complex signal, the real and the imaginary parts each have their own.
+        """
         check_probability("probability", probability)
         if self._histogram is None:
             raise ValueError("intervals were not recorded; call sample(..., intervals=True)")
         if self.log_density.ndim != 2:
             raise ValueError("this is a batch of posteriors; call interval inside the jax.vmap")
         (mean, unravel), (std, _) = ravel_pytree(self.mean), ravel_pytree(self.std)
+        if is_complex := jnp.iscomplexobj(mean):
+            mean, std = parts_of(mean), jnp.stack([std, std]) / math.sqrt(2)
         draws, histograms = self.log_density.shape[1], self._histogram
 
         def quantile(level: float) -> PyTree[Array]:
@@ -80,7 +86,8 @@ class Posterior(Outcome):
                 shape = histogram.centre.shape
                 return histogram.quantile(level, draws, mean.reshape(shape), std.reshape(shape))
 
-            return unravel(jnp.mean(jax.vmap(of_chain)(histograms), 0).ravel())
+            limits = jnp.mean(jax.vmap(of_chain)(histograms), 0)
+            return unravel((joined(limits) if is_complex else limits).ravel())
 
         return quantile((1 - probability) / 2), quantile((1 + probability) / 2)
 
@@ -153,12 +160,16 @@ def summarise(
     enough = is_ranked & (jnp.mean(ess >= _LEAST_EFFECTIVE_SIZE) >= 0.5)
     status = Status.where(enough, status, Status.few_samples)
     settings = {"draws": chain.draws, "burn_in": chain.discarded * chain.thin, "thin": chain.thin}
+
+    def real_map(values: Array, of_parts: Any) -> PyTree[Array]:
+        return of_parts(*values) if chain.model.likelihood.is_complex else unpacked(values)
+
     return Posterior(
         status=Status.where(all_finite(signal), status, Status.diverged),
         mean=unpacked(signal.mean),
-        std=unpacked(jnp.sqrt(signal.variance + chain.hidden_variance())),
-        ess=unpacked(ess),
-        r_hat=unpacked(r_hat_of(sequences.mean, sequences.variance, chain.draws / 2)),
+        std=real_map(jnp.sqrt(signal.variance + chain.hidden_variance()), jnp.hypot),
+        ess=real_map(ess, jnp.minimum),
+        r_hat=real_map(r_hat_of(sequences.mean, sequences.variance, chain.draws / 2), jnp.maximum),
         means={name: moments.mean for name, moments in pooled.items()},
         stds={name: jnp.sqrt(moments.variance) for name, moments in pooled.items()},
         traces={name: rows[:, chain.discarded :] for name, rows in tally.traces.items()},

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import as_float, concrete
+from jaxsapg._core.arrays import as_number, concrete
 from jaxsapg._core.checks import check_count, check_finite, check_key, check_kind
 from jaxsapg._core.modules import as_pytree
 from jaxsapg._core.progress import progress_bar
-from jaxsapg._storage.checkpoint import Checkpoint
+from jaxsapg._storage.checkpoint import Checkpoint, began_unconditioned
 from jaxsapg.diagnostics import block_mean
 from jaxsapg.models import Model
 from jaxsapg.runs._chain import SIGNAL, Chain, Functions, Segment, Tally
@@ -57,6 +57,7 @@ def sample(
     checkpoint_seconds: float = 60.0,
     devices: Devices = None,
     confirm: bool = True,
+    condition: bool = True,
 ) -> Posterior:
     """Sample p(x | y), and summarise it in memory that does not grow with the chain.
 
@@ -84,6 +85,8 @@ def sample(
         devices: Spread the chains over `"all"` devices, this many, or a `jax.sharding.Mesh`.
         confirm: Whether to check, by `samplers.forgetting_time`, that all but 2 % of the directions
             mix within a quarter of `steps`. On a slow chain that adds up to half the time.
+        condition: Whether to measure a preconditioner and a momentum for an operator that has no
+            exact `gram`; see `Model.conditioned`.
 
     Returns:
         A `Posterior`.
@@ -102,14 +105,18 @@ def sample(
     check_kind("sampler", sampler, Sampler, "samplers.myula()")
     sampler.check(model)
     fields = _functions(statistics) | {f"scale_{size}": _BlockMean(size) for size in scales}
-    chain = Chain(
-        model, sampler, fields, _functions(traces), steps // thin, math.ceil(burn_in / thin), thin,
-        intervals, keep_samples,
-    )  # fmt: skip
-
     start, mesh = _positions(model, position, chains), mesh_for(devices)
     if mesh is not None and chains % mesh.size:
         raise ValueError(f"chains ({chains}) must be a multiple of the {mesh.size} devices")
+
+    kernel, chained = sampler, model
+    if condition and not began_unconditioned(checkpoint):
+        first = start if start is None or start.shape == model.shape else start[0]
+        kernel, chained = sampler.prepared(model, first)
+    chain = Chain(
+        chained, kernel, fields, _functions(traces), steps // thin, math.ceil(burn_in / thin), thin,
+        intervals, keep_samples,
+    )  # fmt: skip
     keys, segments = jax.random.split(key, chains), chain.segments()
     tally = _start(chain, start, chains)
     if not progress and checkpoint is None:
@@ -140,7 +147,7 @@ def _positions(model: Model, position: PyTree[ArrayLike] | None, chains: int) ->
     if position is None:
         return None
     like = jax.eval_shape(lambda: model.unpack(jnp.zeros(model.shape)))
-    given = as_float(position) if isinstance(like, jax.ShapeDtypeStruct) else position
+    given = as_number(position) if isinstance(like, jax.ShapeDtypeStruct) else position
     wanted, found = ([np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (like, given))
     if not all(found) or [shape[1:] for shape in found] != wanted:
         return model.start(position)

@@ -85,6 +85,13 @@ class Sampler(eqx.Module):
         """Whether it uses the whole curvature bound, and so gains from an operator's structure."""
         return False
 
+    def prepared(self, model: Model, position: Array | None = None) -> tuple["Sampler", Model]:
+        """The kernel and the model to run, which `estimate` and `sample` ask for once.
+
+        Default: this one, and `model.conditioned()` if it `is_preconditioned`.
+        """
+        return self, model.conditioned(position) if self.is_preconditioned else model
+
     def frozen(self, model: Model) -> Self:
         """A copy that keeps, on any model, the step and smoothing that it chooses for this one."""
         return self

@@ -3,18 +3,27 @@
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import as_float, concrete, reciprocal, scaled
 from jaxsapg._core.checks import check_positive
-from jaxsapg._core.modules import replace
+from jaxsapg._core.eigenvalues import slowest_measurable, slowest_rate
+from jaxsapg._core.modules import recast, replace
+from jaxsapg._core.unknown import at_starts
 from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.samplers._base import Sampler, State
 from jaxsapg.samplers._integrators import EulerMaruyama, Integrator, LeimkuhlerMatthews
 from jaxsapg.samplers._smoothing import Huber, MoreauYosida, Smoothing
 from jaxsapg.samplers._target import Target
+
+# To measure the slowest rate, and that under the data alone.
+_TRIAL_STEPS = (1000, 30)
+# With little friction, long steps resonate with forces that are not linear. They are shortened up
+# to this many times: for rounded differences, and for walls and corners in x or in the loss.
+_CAUTION, _CORNER_CAUTION = 2.0, 4.0
 
 
 class Langevin(Sampler):
@@ -65,7 +74,7 @@ class Langevin(Sampler):
                 f"{largest:.6g}"
             )
 
-    def for_prior(self) -> Self:
+    def for_prior(self) -> "Langevin":
         # With no data to steady it, the bias of long steps would pass into θ several times over.
         return replace(self, factor=0.4 * self.factor) if self.preconditioned else self
 
@@ -78,6 +87,12 @@ class Langevin(Sampler):
     @property
     def is_preconditioned(self) -> bool:
         return self.preconditioned
+
+    def prepared(self, model: Model, position: Array | None = None) -> tuple[Sampler, Model]:
+        _, fitted = super().prepared(model, position)
+        if model.has_structure or not isinstance(self.integrator, LeimkuhlerMatthews):
+            return self, fitted
+        return _with_momentum(self, fitted, position), fitted
 
     def _target(self, model: Model) -> Target:
         return Target(model, self.smoothing, walls=not self.reflect)
@@ -94,6 +109,76 @@ class Langevin(Sampler):
     def frozen(self, model: Model) -> Self:
         step = None if self.preconditioned else self.step_size(model)
         return replace(self, smoothing=self.smoothing.frozen(model), fixed_step=step)
+
+
+class Kinetic(Langevin):
+    """The same with momentum, which takes the root of the time that the slowest directions need.
+
+    This is the BAOAB scheme, of which that of Leimkuhler and Matthews is the limit at high
+    friction. Its memory is the velocity, and it too is exact on Gaussian targets.
+    """
+
+    # The slowest rate of the preconditioned Hessian, and the prior's share when it was measured.
+    rate: Scalar
+    share: Scalar
+    # What the data alone would give.
+    least_rate: Scalar
+    caution: float = eqx.field(static=True)
+
+    def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
+        target = self._target(model)
+        # Where the data say nothing, the rate follows the prior as its weight moves.
+        rate = self.rate * jnp.where(
+            self.share > 0, _prior_share(target) * reciprocal(self.share), 1
+        )
+        damping = 2 * jnp.sqrt(
+            2 * self.factor * jnp.maximum(rate, self.least_rate)
+        )  # critical for the slowest directions
+        shortening = 1 + (self.caution - 1) * jnp.exp(-damping)
+        kept = jnp.exp(-damping * jax.lax.rsqrt(shortening))
+        inverse_step = self._inverse_step(target).scaled(shortening)
+
+        def root_step(vector: Array) -> Array:
+            return inverse_step.apply(lambda values: jnp.sqrt(2 * reciprocal(values)), vector)
+
+        pushed = state.memory - root_step(target.grad(state.coordinates))
+        velocity = kept * pushed + jnp.sqrt(1 - kept**2) * state.basis.white_noise(key, model.shape)
+        return State(state.coordinates + root_step(pushed + velocity) / 2, state.basis, velocity)
+
+    def for_prior(self) -> Langevin:
+        return recast(self, Langevin).for_prior()
+
+
+def _prior_share(target: Target) -> Scalar:
+    return target.prior_curvature().largest / target.curvature.largest
+
+
+@eqx.filter_jit
+def _with_momentum(sampler: Langevin, model: Model, position: Array | None) -> Kinetic:
+    x = model.start(position)
+    known = at_starts(model.with_starts(x))
+    target = Target(known, sampler.smoothing)
+    prior = Target(known, sampler.smoothing, walls=False).prior_curvature()
+
+    def measured(trial: tuple[Scalar, Scalar]) -> Scalar:
+        weight, most_steps = trial
+        metric = known.likelihood.curvature() + target.prior_curvature().scaled(weight)
+        return slowest_rate(
+            lambda at: known.likelihood.grad(at) + weight * prior.times(at),
+            x,
+            lambda vector: metric.times(vector, reciprocal),
+            most_steps,
+        )
+
+    # The second matters only if the prior's share can change.
+    steps = jnp.array(_TRIAL_STEPS) * jnp.array([1, bool(model.unknowns)])
+    rate, alone = jax.lax.map(measured, (jnp.array([1.0, 0.0]), steps))
+    least = jnp.where(alone > slowest_measurable(steps[1]), jnp.minimum(alone, rate), 0)
+    has_corners = any(not t.is_smooth and t.operator.is_orthogonal for t in known.terms())
+    caution = _CORNER_CAUTION if has_corners or not known.likelihood.is_smooth else _CAUTION
+    return recast(
+        sampler, Kinetic, rate=rate, share=_prior_share(target), least_rate=least, caution=caution
+    )
 
 
 def langevin(
@@ -147,7 +232,8 @@ def preconditioned(smoothing: Smoothing | None = None, *, factor: float = 1.8) -
     h = factor / (bound on ∇²U). For a blur H and total variation that is
     factor / (|Ĥ|²/σ² + θ²|D̂|²/c), one step size for each frequency, so all frequencies mix at a
     similar rate. Averaging two noises (Leimkuhler and Matthews, 2013) makes the stationary law
-    exact on Gaussian targets at any stable step.
+    exact on Gaussian targets at any stable step. Where the operator has only a bound on AᵀA,
+    `estimate` and `sample` add as much momentum as the slowest directions call for.
 
     Args:
         smoothing: Default: `Huber(1.0, narrow=True)`.

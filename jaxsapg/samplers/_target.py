@@ -1,5 +1,7 @@
 """The smooth density that a Langevin sampler explores, in the basis that suits it."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
@@ -31,6 +33,9 @@ class Target(eqx.Module):
     _likelihood: Likelihood
     _terms: tuple[Term, ...]
     _smoothed: tuple[Term, ...]
+    # The smoothed terms again: those that can be taken in coordinates, and the others.
+    _direct: tuple[Any, ...]
+    _in_pixels: tuple[Term, ...]
 
     def __init__(self, model: Model, smoothing: Smoothing | None = None, *, walls: bool = True):
         self._terms = model.terms()
@@ -40,6 +45,9 @@ class Target(eqx.Module):
             [model.likelihood.curvature(), *(term.curvature() for term in self._smoothed)]
         )
         self._likelihood = model.likelihood.in_basis(self.curvature.basis)
+        pairs = [(term, term.in_basis(self.basis)) for term in self._smoothed]
+        self._direct = tuple(direct for _, direct in pairs if direct is not None)
+        self._in_pixels = tuple(term for term, direct in pairs if direct is None)
 
     @property
     def basis(self) -> Basis:
@@ -55,17 +63,21 @@ class Target(eqx.Module):
 
     def grad(self, coordinates: Array) -> Array:
         """∇U."""
-        gradient = self._likelihood.grad(coordinates)
-        if not self._smoothed:
+        gradient = total(part.grad(coordinates) for part in (self._likelihood, *self._direct))
+        if not self._in_pixels:
             return gradient
         x = self.basis.synthesise(coordinates)
-        return gradient + self.basis.analyse(total(term.grad(x) for term in self._smoothed))
+        return gradient + self.basis.analyse(total(term.grad(x) for term in self._in_pixels))
 
     def prior_energy(self, coordinates: Array) -> Scalar:
         """The prior's part of `energy`."""
         x = self.basis.synthesise(coordinates)
-        parts = (term.penalty.monitored(term.operator(x)) for term in self._smoothed)
-        return total([jnp.zeros(()), *parts])
+        parts = (term.penalty.monitored(term.operator(x)) for term in self._in_pixels)
+        return total([jnp.zeros(()), *parts, *(part.value(coordinates) for part in self._direct)])
+
+    def prior_curvature(self) -> Gram:
+        """The prior's part of `curvature`."""
+        return total([Gram(0.0), *(term.curvature() for term in self._smoothed)])
 
     def exact_energy(self, coordinates: Array) -> Scalar:
         """Without any smoothing, for a Metropolis correction."""

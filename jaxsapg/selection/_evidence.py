@@ -33,6 +33,10 @@ class _Blend(Likelihood):
     def is_non_negative(self) -> bool:
         return self.first.is_non_negative and self.second.is_non_negative
 
+    @property
+    def is_complex(self) -> bool:
+        return self.first.is_complex
+
     def energy(self, x: Array) -> Scalar:
         return self._mix(self.first.smoothed_energy(x), self.second.smoothed_energy(x))
 
@@ -76,7 +80,7 @@ def _slopes(
 
     def log_joint(t: Scalar, state: State) -> Scalar:
         model = _between(first, second, t)
-        log_z = model.prior.log_normaliser(model.shape)
+        log_z = model.packed_prior.log_normaliser(model.shape)
         assert log_z is not None
         return -sampler.energy(model, state) - model.likelihood.log_normaliser() - log_z
 

@@ -63,7 +63,8 @@ class Path:
 
     def are_distinct(self, first: ArrayLike, second: ArrayLike) -> bool:
         """Whether two MAP estimates differ by more than the solver's own error."""
-        gap, curvature = self.value(first) - self.value(second), self.model.likelihood.curvature()
+        gap = self.model.pack(self.value(first) - self.value(second))
+        curvature = self.model.likelihood.curvature()
         return bool(jnp.mean(gap * curvature.times(gap)) > (_SOLVER_ERROR * self.tolerance) ** 2)
 
     def judged(self, point: np.ndarray) -> Choice:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, Scalar
 
-from jaxsapg._core.arrays import Real, add_scaled, as_float, reciprocal, squared_norm, total
+from jaxsapg._core.arrays import Real, add_scaled, as_float, inner, reciprocal, squared_norm, total
 from jaxsapg._core.checks import check_positive
-from jaxsapg.likelihoods import Observation
+from jaxsapg.likelihoods import Likelihood, Observation, Sum
 from jaxsapg.models import Model
 from jaxsapg.operators import Basis, Gram, Identity
 from jaxsapg.priors import Penalty, Term
@@ -45,43 +45,44 @@ class _State(NamedTuple):
     penalties: list[Scalar]
 
 
+def _data_sets(likelihood: Likelihood) -> list[Likelihood]:
+    if isinstance(likelihood, Sum):
+        return [inner for part in likelihood.parts.values() for inner in _data_sets(part)]
+    return [likelihood]
+
+
+def _is_split_off(likelihood: Likelihood) -> bool:
+    if not isinstance(likelihood, Observation) or likelihood.loss_prox(likelihood.y, 1.0) is None:
+        return False
+    curvature = likelihood.curvature()
+    # Weights that vary from pixel to pixel would keep the metric out of Fourier space.
+    return not curvature.exact or (not curvature.is_scalar and curvature.is_diagonal_in(Basis()))
+
+
 class _Problem(eqx.Module):
-    """The objective sorted into terms used through their gradient and terms split off."""
+    """The objective sorted into parts used through their gradient and parts split off."""
 
     model: Model
     smooth: tuple[Term, ...]
     split: tuple[Term, ...]
-    data: Term | None
+    smooth_data: tuple[Likelihood, ...]
+    split_data: tuple[Any, ...]
 
     def __init__(self, model: Model):
-        self.model, likelihood = model, model.likelihood
+        self.model = model
         self.smooth, self.split = sorted_terms(model)
-        self.data = None
-        if (
-            isinstance(likelihood, Observation)
-            and likelihood.loss_prox(likelihood.y, 1.0) is not None
-        ):
-            curvature = likelihood.curvature()
-            # Weights that vary from pixel to pixel would keep the metric out of Fourier space.
-            uneven = not curvature.is_scalar and curvature.is_diagonal_in(Basis())
-            if uneven or not curvature.exact:
-                self.data = Term(_DataPenalty(likelihood), likelihood.operator)
+        marked = [(part, _is_split_off(part)) for part in _data_sets(model.likelihood)]
+        self.smooth_data = tuple(part for part, is_split in marked if not is_split)
+        self.split_data = tuple(part for part, is_split in marked if is_split)
 
     @property
     def all_split(self) -> tuple[Term, ...]:
-        return self.split if self.data is None else (self.data, *self.split)
-
-    @property
-    def data_stiffness(self) -> Scalar:
-        assert isinstance(self.model.likelihood, Observation)
-        return self.model.likelihood.loss_curvature().largest
+        return (*(Term(_DataPenalty(part), part.operator) for part in self.split_data), *self.split)
 
     @property
     def relaxation(self) -> float:
         """Up to 2 is safe when f is quadratic or split off; otherwise up to 1.5."""
-        return (
-            _RELAXATION if self.data is not None or self.model.likelihood.curvature().exact else 1.4
-        )
+        return _RELAXATION if all(part.curvature().exact for part in self.smooth_data) else 1.4
 
     def first_penalties(self) -> list[Scalar]:
         """Curvatures of the right order: the prior's own, and between it and the data's."""
@@ -90,14 +91,12 @@ class _Problem(eqx.Module):
         scales = [2 * jnp.max(s) for s in stiffness if s is not None]
         fallback = jnp.min(jnp.array([data_curvature, *scales]))
         penalties = [fallback if s is None else 2 * jnp.max(s) for s in stiffness]
-        if self.data is not None:
-            weakest = jnp.min(jnp.array([data_curvature, *penalties]))
-            ratio = jnp.where(weakest > 0, weakest / data_curvature, 1)
-            penalties.insert(0, self.data_stiffness * jnp.minimum(3 * jnp.sqrt(ratio), 1))
-        return penalties
+        weakest = jnp.min(jnp.array([data_curvature, *penalties]))
+        share = jnp.minimum(3 * jnp.sqrt(jnp.where(weakest > 0, weakest / data_curvature, 1)), 1)
+        return [part.loss_curvature().largest * share for part in self.split_data] + penalties
 
     def metric(self, penalties: list[Scalar]) -> Gram:
-        parts = [self.model.likelihood.curvature()] if self.data is None else []
+        parts = [part.curvature() for part in self.smooth_data]
         parts += [
             t.operator.gram().scaled(rho) for t, rho in zip(self.all_split, penalties, strict=True)
         ]
@@ -106,10 +105,24 @@ class _Problem(eqx.Module):
     def images(self, metric: Gram, coordinates: Array) -> list[Field]:
         """Kx for each split term."""
         x = metric.basis.synthesise(coordinates)
-        images = [term.operator(x) for term in self.split]
-        if self.data is not None:
-            images.insert(0, self.data.operator.in_basis(metric.basis)(coordinates))
-        return images
+        predictions = [
+            part.operator.in_basis(metric.basis)(coordinates) for part in self.split_data
+        ]
+        return predictions + [term.operator(x) for term in self.split]
+
+    def travels(self, metric: Gram, shift: Array) -> list[Scalar]:
+        """‖K·shift‖² for each split term, or for data what their bound on KᵀK makes of it.
+
+        The penalty holds x back by that bound, also along the directions that K does not see.
+        """
+        travels, x = (
+            list(map(squared_norm, self.images(metric, shift))),
+            metric.basis.synthesise(shift),
+        )
+        for index, part in enumerate(self.split_data):
+            if not (bound := part.operator.gram()).exact:
+                travels[index] = inner(x, bound.times(x))
+        return travels
 
     def multipliers(self, state: _State) -> list[Field]:
         return [t.penalty.multiplier(d) for t, d in zip(self.all_split, state.duals, strict=True)]
@@ -117,10 +130,10 @@ class _Problem(eqx.Module):
     def gradient(self, metric: Gram, state: _State) -> Array:
         """Of the Lagrangian, in coordinates."""
         basis, duals = metric.basis, self.multipliers(state)
-        if self.data is None:
-            gradient = self.model.likelihood.in_basis(basis).grad(state.coordinates)
-        else:
-            gradient = self.data.operator.in_basis(basis).adjoint(duals.pop(0))
+        gradient = total(
+            [part.in_basis(basis).grad(state.coordinates) for part in self.smooth_data]
+            + [part.operator.in_basis(basis).adjoint(duals.pop(0)) for part in self.split_data]
+        )
         parts = [term.operator.adjoint(p) for term, p in zip(self.split, duals, strict=True)]
         parts += [term.grad(basis.synthesise(state.coordinates)) for term in self.smooth]
         return gradient + basis.analyse(total(parts)) if parts else gradient
@@ -147,6 +160,9 @@ class ADMM(Solver):
     def __init__(self, penalty: ArrayLike | None = None):
         self.penalty = None if penalty is None else as_float(penalty)
         check_positive("penalty", 1 if penalty is None else self.penalty)
+
+    def is_preconditioned(self, model: Model) -> bool:
+        return True
 
     def init(self, model: Model, x: Array) -> _State:
         problem = _Problem(model)
@@ -183,9 +199,9 @@ class ADMM(Solver):
         dual_part = sum(t / rho for t, rho in zip(dual_travel, state.penalties, strict=True))
         adapting = (done < _ADAPTATION_STEPS) & (self.penalty is None)
         penalties = [
-            jnp.where(adapting, _balanced(rho, travel, squared_norm(image)), rho)
-            for rho, travel, image in zip(
-                state.penalties, dual_travel, problem.images(metric, shift), strict=True
+            jnp.where(adapting, _balanced(rho, dual, primal), rho)
+            for rho, dual, primal in zip(
+                state.penalties, dual_travel, problem.travels(metric, shift), strict=True
             )
         ]
         if self.penalty is None:
@@ -197,7 +213,7 @@ class ADMM(Solver):
     def subgradient(self, model: Model, state: _State) -> Array | None:
         problem = _Problem(model)
         parts: tuple[Any, ...] = (model.likelihood, *problem.smooth)
-        if problem.data is None and total(part.curvature() for part in parts).exact:
+        if not problem.split_data and total(part.curvature() for part in parts).exact:
             return None  # each step is then Newton's, and the residual is the distance itself
         metric = problem.metric(state.penalties)
         return metric.basis.synthesise(problem.gradient(metric, state))
@@ -214,7 +230,7 @@ class ADMM(Solver):
         finishing = [
             (term.penalty, p, rho)
             for term, p, rho in zip(problem.all_split, state.duals, state.penalties, strict=True)
-            if term is not problem.data and isinstance(term.operator, Identity)
+            if not isinstance(term.penalty, _DataPenalty) and isinstance(term.operator, Identity)
         ]
         for penalty, p, rho in sorted(finishing, key=lambda item: item[0].is_constraint):
             x = penalty.prox(x + p / rho, 1 / rho)

@@ -18,6 +18,10 @@ class Solver(eqx.Module):
     iterations_per_step: ClassVar[int] = 1
     """How many iterations one `step` counts for."""
 
+    def is_preconditioned(self, model: Model) -> bool:
+        """Whether it uses more of the curvature than its norm, and so gains from `conditioned`."""
+        return False
+
     def init(self, model: Model, x: Array) -> Any:
         """The state at x: any pytree of arrays. Default: x."""
         return x

@@ -42,6 +42,9 @@ class FISTA(Solver):
 
     iterations_per_step: ClassVar[int] = STEPS_PER_CHECK
 
+    def is_preconditioned(self, model: Model) -> bool:
+        return not sorted_terms(model)[1]
+
     def init(self, model: Model, x: Array) -> _State:
         _, rough = sorted_terms(model)
         if not model.likelihood.is_smooth or (rough and not _has_closed_form(rough)):

@@ -20,6 +20,9 @@ class Reweighted(Solver):
 
     iterations_per_step: ClassVar[int] = ADMM.iterations_per_step
 
+    def is_preconditioned(self, model: Model) -> bool:
+        return True
+
     def init(self, model: Model, x: Array) -> tuple[Any, Array]:
         return ADMM().init(_majoriser(model, x), x), x
 

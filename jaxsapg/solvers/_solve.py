@@ -40,6 +40,7 @@ def solve_map(
     max_steps: int = 5000,
     position: ArrayLike | None = None,
     confirm: bool = True,
+    condition: bool = True,
 ) -> Solution:
     """Minimise f(x) + θ·g(x), with no smoothing. It works under `jit`, `vmap` and `grad`.
 
@@ -56,6 +57,7 @@ def solve_map(
         position: The first iterate. Default: a rough fit to the data.
         confirm: Whether a subgradient must show that the minimiser is within ten tolerances.
             Without that, steps that are short because the noise is low can pass for convergence.
+        condition: Whether to measure a preconditioner for an operator that has no exact `gram`.
 
     Returns:
         A `Solution`, whose `value` is the minimiser. Failure is reported in its `status`.
@@ -66,7 +68,20 @@ def solve_map(
     check_positive("tolerance", tolerance)
     check_count("max_steps", max_steps)
     start = None if position is None else model.start(position)
+    if condition and _gains_from_conditioning(model, solver):
+        model = model.conditioned(start, "solving")
     return _solve(model, solver, start, as_float(tolerance), jnp.asarray(max_steps), confirm)
+
+
+def _default_solver(model: Model) -> Solver:
+    if model.likelihood.majorant(jnp.zeros(model.shape)) is not None:
+        return Reweighted()
+    return FISTA() if suits(model) else ADMM()
+
+
+@eqx.filter_jit
+def _gains_from_conditioning(model: Model, solver: Solver | None) -> bool:
+    return not model.has_structure and (solver or _default_solver(model)).is_preconditioned(model)
 
 
 @eqx.filter_jit
@@ -78,10 +93,7 @@ def _solve(
     max_steps: Array,
     confirm: bool,
 ) -> Solution:
-    if solver is None and model.likelihood.majorant(model.start(position)) is not None:
-        solver = Reweighted()
-    elif solver is None:
-        solver = FISTA() if suits(model) else ADMM()
+    solver = solver or _default_solver(model)
     state, steps, residual = fixed_point(model, solver, position, tolerance, max_steps, confirm)
     status = Status.where(residual <= tolerance, Status.converged, Status.max_steps)
     status = Status.where(jnp.isfinite(residual), status, Status.diverged)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsapg.operators import Gram, Operator
+from jaxsapg.operators import Basis, Gram, Operator
 from jaxsapg.testing._dense import (
     assert_bounds,
     assert_close,
@@ -24,8 +24,9 @@ def check_operator(operator: Operator) -> None:
     """Check that A is linear, and its adjoint and all that it claims of its structure.
 
     That is `gram` with its basis, `pull_back`, `in_basis`, `split_mask`, `is_orthogonal`,
-    `output_shape`, and `matrix_rank`.
+    `output_shape`, `eigenvalues`, `reduced` and `matrix_rank`. A complex x is checked `as_real`.
     """
+    operator = operator.as_real()
     check_size(operator.shape)
     x = noise_like(0, jnp.zeros(operator.shape))
     image = jax.eval_shape(lambda: operator(x))
@@ -43,6 +44,8 @@ def check_operator(operator: Operator) -> None:
     assert_bounds(found["pull_back"], matrix.T * found["weights"][None] @ matrix, "pull_back")
     assert_close(found["in_basis"], direct, "in_basis gives another map")
     assert_close(found["split_mask"], direct, "the parts from split_mask give another map")
+    assert_close(found["eigenvalues"], direct, "eigenvalues give another map")
+    assert_close(*found["reduced"], "reduced gives another misfit")
     require(np.shape(found["start"]) == operator.shape, "rough_inverse must have the shape of x")
     if operator.is_orthogonal:
         for product in (matrix.T @ matrix, matrix @ matrix.T):
@@ -62,18 +65,30 @@ def _derived(operator: Operator, x: jax.Array, y: Any) -> dict[str, Any]:
     coordinates = gram.basis.analyse(x)
     weights = 1 + jnp.abs(y) if eqx.is_array(y) else jnp.asarray(2.0)
     pulled = operator.pull_back(Gram(weights))
+    in_basis, eigenvalues = operator.in_basis(gram.basis), operator.eigenvalues()
+    data, cheaper = in_basis.reduced(y) if eqx.is_array(y) else (y, in_basis)
     return {
+        "eigenvalues": flat(operator(x) if eigenvalues is None else _diagonally(*eigenvalues, x)),
+        "reduced": [
+            jnp.linalg.norm(flat(jax.tree.map(jnp.subtract, *pair)))
+            for pair in ((data, cheaper(coordinates)), (y, operator(x)))
+        ],
         "adjoint": operator.adjoint(y),
         "round trip": gram.basis.synthesise(coordinates),
         "squares": jnp.sum(flat(coordinates) ** 2),
         "gram": with_matrix(gram, x.shape),
         "pull_back": with_matrix(pulled, x.shape),
         "weights": flat(jax.tree.map(lambda part: weights * _ones_like(part), y)),
-        "in_basis": flat(operator.in_basis(gram.basis)(coordinates)),
+        "in_basis": flat(in_basis(coordinates)),
         "split_mask": flat(unmasked(x) if observed is None else observed * unmasked(x)),
         "start": operator.rough_inverse(y),
         "rank": operator.matrix_rank(),
     }
+
+
+def _diagonally(values: jax.Array, basis: Basis, x: jax.Array) -> jax.Array:
+    coordinates = basis.analyse(x)
+    return basis.synthesise(jnp.broadcast_to(values, coordinates.shape) * coordinates)
 
 
 def _ones_like(part: jax.Array) -> jax.Array:

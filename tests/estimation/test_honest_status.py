@@ -35,7 +35,7 @@ def ridge(operator, sigma, rng):
 
 def test_a_frozen_null_space_is_reported_although_theta_is_steady(key, rng):
     model, exact = ridge(operators.Function(every_other, 1000), 1e-4, rng)
-    fit = js.estimate(key, model, max_steps=2000)
+    fit = js.estimate(key, model, max_steps=2000, condition=False)
     assert fit.status == js.Status.unmixed and fit.steps < 2000
     assert fit.params["theta"] == pytest.approx(2 * exact, rel=0.01)
 

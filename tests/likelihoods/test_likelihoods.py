@@ -39,6 +39,22 @@ LIKELIHOODS = {
         likelihoods.Poisson(2 * Y, BLUR, background=0.5, gain=2),
         stats.poisson((H @ X + 0.5) / 2).logpmf(Y),
     ),
+    "transmission": (
+        likelihoods.Transmission(Y, BLUR, 90.0),
+        stats.poisson(90 * np.exp(-H @ X)).logpmf(Y),
+    ),
+    "magnitude": (
+        likelihoods.Magnitude(Y, operators.FourierSampling(np.ones(6)), 0.7),
+        stats.norm(np.abs(np.fft.fft(X, norm="ortho")), 0.7).logpdf(Y),
+    ),
+    "nonlinear": (
+        likelihoods.Nonlinear(likelihoods.Gaussian(Y, BLUR, 0.05), jax.numpy.sqrt, X, margin=6),
+        stats.norm(H @ np.sqrt(X), 0.05).logpdf(Y),
+    ),
+    "sum": (
+        likelihoods.Gaussian(Y, BLUR, 1.3) + likelihoods.Laplace(Y, scale=0.8),
+        stats.norm(H @ X, 1.3).logpdf(Y) + stats.laplace(X, 0.8).logpdf(Y),
+    ),
     "student": (likelihoods.StudentT(Y, BLUR, 0.8, degrees=1), stats.cauchy(H @ X, 0.8).logpdf(Y)),
     "mixture": (
         likelihoods.GaussianMixture(Y, BLUR, 0.5, outlier_sigma=3.0, outlier_rate=0.2),
@@ -71,6 +87,10 @@ def test_exchanged_arguments_are_explained():
         (lambda: likelihoods.Gaussian(Y, sigma=0), "positive"),
         (lambda: likelihoods.Gaussian(Y, sigma=np.ones(5)), "does not broadcast"),
         (lambda: likelihoods.Bernoulli(Y), "0 or 1"),
+        (lambda: likelihoods.Transmission(-Y, BLUR, 9.0), "before any logarithm"),
+        (lambda: likelihoods.Gaussian(Y) + likelihoods.Gaussian(Y[1:]), "one signal"),
+        (lambda: likelihoods.Nonlinear(likelihoods.Gaussian(Y), jax.numpy.log, -X), "NaN"),
+        (lambda: likelihoods.Nonlinear(likelihoods.Gaussian(Y), jax.numpy.diff, X), "shape"),
         (lambda: likelihoods.Poisson(-Y), "cannot be negative"),
     ],
 )

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import pywt
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 import jaxsapg as js
 from jaxsapg import operators as op
@@ -14,6 +14,7 @@ RNG = np.random.default_rng(0)
 SHAPE = (4, 6)
 SEEN = RNG.random(SHAPE) < 0.6
 BLUR = op.Convolution(RNG.normal(size=(3, 2)), SHAPE)
+COILS = RNG.normal(size=(2, *SHAPE)) + 1j * RNG.normal(size=(2, *SHAPE))
 OPERATORS = {
     "identity": op.Identity(SHAPE),
     "convolution": BLUR,
@@ -34,6 +35,24 @@ OPERATORS = {
     "fourier sampling": op.FourierSampling(SEEN),
     "downsample": op.Downsample(SHAPE, 2),
     "downsampled blur": op.Downsample(SHAPE, 2) @ BLUR,
+    "diagonal": op.Diagonal(RNG.normal(size=6), SHAPE),
+    "phase mask": op.Diagonal(COILS[0]),
+    "sum of blurs": 2 * BLUR - op.Identity(SHAPE) / 3,
+    "sum without a basis": BLUR + op.Mask(SEEN),
+    "stack": op.Stack(op.Mask(SEEN) @ BLUR, op.FourierSampling(SEEN), op.Identity(SHAPE)),
+    "sparse": op.Sparse(sparse.random(10, 24, 0.2, rng=RNG), SHAPE, (2, 5)),
+    "radon": op.Radon(SHAPE, [0, 31, 100], spacing=1.3, centre=2.4),
+    "fan beam": op.FanBeam(SHAPE, [10, 250], 9, 4, detectors=4),
+    "varying blur": op.VaryingBlur(RNG.normal(size=(2, 3, 3, 2)), SHAPE),
+    "non-uniform": op.NonUniformFourier(RNG.uniform(-0.5, 0.5, (5, 2)), SHAPE, dtype=complex),
+    "coils": op.MultiCoil(COILS, SEEN),
+    "probed": op.Probed(op.MultiCoil(COILS, SEEN[:, :1], dtype=float)),
+    "complex blurs": op.Complex(BLUR) @ op.Complex(op.Convolution([[1.0, 0.3]], SHAPE)),
+    "complex fourier sampling": op.FourierSampling(SEEN, dtype=complex) @ op.Complex(BLUR),
+    "complex function": op.Tabulated(
+        op.Function(lambda x: 1j * x[0] + x[1].conj(), (2, 3), dtype=complex)
+    ),
+    "complex gradient": op.Complex(op.Gradient((3, 5), periodic=True)),
 }
 
 
@@ -135,7 +154,10 @@ def test_weights_of_zero_lower_the_rank_behind_log_z():
         lambda z: op.Matrix(z[None]),
         lambda z: js.priors.Quadratic(mean=z),
         lambda z: js.priors.L1(weights=z),
-        lambda z: js.priors.L1(1.0).energy(z),
+        lambda z: js.priors.NonNegative().energy(z),
+        lambda z: op.Convolution([1.0], 3) @ op.Diagonal(z),
+        lambda z: op.Diagonal(z) @ op.Diagonal(z),
+        lambda z: op.Complex(op.Diagonal(z)),
         lambda z: js.likelihoods.Gaussian(z.real, sigma=z),
         lambda z: js.likelihoods.CorrelatedGaussian(z.real, spectrum=z),
         lambda z: js.restore(np.arange(50.0), psf=z),

@@ -1,0 +1,154 @@
+"""Finding structure for operators that have none, once before a run."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from jaxsapg._core.arrays import concrete, held, reciprocal, total
+from jaxsapg._core.eigenvalues import slowest_rate
+from jaxsapg._core.modules import Wrapped
+from jaxsapg._core.unknown import find_unknowns
+from jaxsapg.likelihoods import Likelihood, Observation
+from jaxsapg.operators import Basis, Diagonal, Gram, Operator, Probed, Tabulated
+from jaxsapg.priors import Prior
+
+Purpose = Literal["sampling", "solving", "tiny"]
+# Entries of x up to which an SVD is made: at next to no cost; in a second; for want of any other
+# structure, in a few; and for a problem that is seen to need it.
+_TINY, _SMALL, _MODEST, _LARGEST = 512, 1024, 2560, 4096
+_MOST_IN_TINY_MATRIX, _MOST_IN_MATRIX = 2**22, 2**26
+# Below these rates the default number of steps is too few, even with momentum.
+_SLOW = {"sampling": 5e-4, "solving": 3e-5}
+# A run costs as much as the SVD's d³ if it has this many times 1/√rate gradients' operations.
+_GRADIENTS = {"sampling": 700, "solving": 7}
+
+
+class Survey(NamedTuple):
+    """Whether any operator has only a bound for its `gram`, and any has no basis for it."""
+
+    is_loose: bool
+    is_blank: bool
+
+
+@eqx.filter_jit
+def survey(likelihood: Likelihood) -> Survey:
+    grams = []
+
+    def note(operator: Operator, weights: Array | None) -> Operator:
+        grams.append(_loose_gram(operator, weights))
+        return operator
+
+    likelihood.measured(note)
+    loose = [gram for gram in grams if gram is not None]
+    return Survey(bool(loose), any(gram.is_diagonal_in(Basis()) for gram in loose))
+
+
+def conditioned(likelihood: Likelihood, prior: Prior, x: Array, purpose: Purpose) -> Likelihood:
+    """For a loose likelihood, and a prior that has no unknowns."""
+    is_sampled = purpose != "solving"
+    if is_sampled and _fits(likelihood, _TINY, _MOST_IN_TINY_MATRIX):
+        return _tabulated(likelihood)
+    if purpose == "tiny":
+        return likelihood
+    fitted = _probed(likelihood, held(prior), is_sampled)
+    if not _fits(likelihood, _LARGEST, _MOST_IN_MATRIX):
+        return fitted
+    # The start of an unknown noise level can be far too high to tell anything by.
+    if find_unknowns(fitted) or any(
+        concrete(a) is None for a in jax.tree.leaves((fitted, prior, x))
+    ):
+        most = _MODEST if survey(likelihood).is_blank else _SMALL
+        is_slow = is_sampled and _fits(likelihood, most, _MOST_IN_MATRIX)
+    else:
+        break_even = _GRADIENTS[purpose] * _operations(likelihood) / x.size**3
+        limit = min(max(_SLOW[purpose], break_even**2), 0.25)
+        is_slow = _rate(fitted, prior, x, jnp.asarray(4 / math.sqrt(limit))) < limit
+    return _tabulated(likelihood) if is_slow else fitted
+
+
+def _fits(likelihood: Likelihood, entries: int, in_matrix: int) -> bool:
+    size = math.prod(likelihood.shape)
+    is_small = isinstance(likelihood, Observation) and size * likelihood.y.size <= in_matrix
+    return is_small and size <= entries
+
+
+def _operations(likelihood: Any) -> float:
+    """In one product with AᵀA, by XLA's count, which takes the body of a loop once."""
+    lowered = _normal_product.lower(Wrapped(likelihood.operator), jnp.zeros(likelihood.shape))
+    return (lowered.cost_analysis() or {}).get("flops", 0.0)
+
+
+@jax.jit
+def _normal_product(operator: Wrapped, x: Array) -> Array:
+    return operator.unwrapped().adjoint(operator(x))
+
+
+def _weighted(operator: Operator, weights: Array | None) -> Operator:
+    if weights is None:
+        return operator
+    return Diagonal(jnp.sqrt(weights), operator.output_shape) @ operator
+
+
+def _rebuilt(wrap: Callable[..., Operator], operator: Operator, weights: Array | None) -> Operator:
+    """The same map, as W^(−1/2)·wrap(W^(1/2)·A)."""
+    inverse = None if weights is None else reciprocal(held(weights))
+    return _weighted(wrap(_weighted(operator, held(weights))), inverse)
+
+
+def _loose_gram(operator: Operator, weights: Array | None) -> Gram | None:
+    """Without its values. None if it is exact, or if the operator is not known."""
+    if find_unknowns(operator):
+        return None
+    gram = jax.eval_shape(lambda: _weighted(operator, weights).gram())
+    return None if gram.exact else gram
+
+
+def _prior_bound(prior: Prior, x: Array) -> Gram:
+    """The curvature of the smooth terms, and of the others rounded on their own scale."""
+    bounds = [Gram(0.0)]
+    for term in prior.terms(x.shape):
+        if term.is_smooth:
+            bounds.append(term.curvature())
+        elif (stiffness := term.penalty.stiffness()) is not None:
+            bounds.append(term.operator.pull_back(Gram(stiffness, exact=False)))
+    return total(bounds)
+
+
+@eqx.filter_jit
+def _tabulated(likelihood: Likelihood) -> Likelihood:
+    return likelihood.measured(lambda operator, weights: _rebuilt(Tabulated, operator, weights))
+
+
+@eqx.filter_jit
+def _probed(likelihood: Likelihood, prior: Prior, is_weighted: bool) -> Likelihood:
+    """ADMM splits the data off, and then needs AᵀA with its mask but without its weights."""
+    bound = _prior_bound(prior, jnp.zeros(likelihood.shape))
+    basis = None if bound.is_diagonal_in(Basis()) else bound.basis
+
+    def measure(operator: Operator, weights: Array | None) -> Operator:
+        if weights is not None and not is_weighted:
+            weights = (weights > 0).astype(float)
+        if (own := _loose_gram(operator, weights)) is None:
+            return operator
+        if not Probed.keeps(own, basis):
+            return _rebuilt(lambda whole: Probed(whole, basis), operator, weights)
+        return operator if _loose_gram(operator, None) is None else Probed(operator, basis)
+
+    return likelihood.measured(measure)
+
+
+@eqx.filter_jit
+def _rate(likelihood: Likelihood, prior: Prior, x: Array, most_steps: Array) -> Scalar:
+    bound = _prior_bound(prior, x)
+    metric = likelihood.curvature() + bound
+    return slowest_rate(
+        lambda at: likelihood.grad(at) + bound.times(at),
+        x,
+        lambda vector: metric.times(vector, reciprocal),
+        most_steps,
+    )

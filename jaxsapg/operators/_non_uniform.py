@@ -1,0 +1,83 @@
+"""Fourier samples off the grid, as in radial MRI and interferometry."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsapg._core.arrays import Shape, as_float, as_shape, concrete, is_complex_type
+from jaxsapg._core.checks import check_finite, check_probability
+from jaxsapg.operators._base import Operator
+
+
+def _transform(ndim: int, kind: int) -> Callable[..., Array]:
+    try:
+        import nufftax
+    except ImportError as error:
+        raise ImportError("NonUniformFourier needs `pip install nufftax`") from error
+    return getattr(nufftax, f"nufft{ndim}d{kind}")
+
+
+class NonUniformFourier(Operator):
+    """(Ax)[k] = Σⱼ x[j]·exp(−2πi·frequencies[k]·(j − n // 2)) / √size, through `nufftax`.
+
+    Args:
+        frequencies: In cycles per pixel, within ±0.5, with one entry for each axis of x along the
+            last axis. The other axes are those of the output.
+        shape: The shape of x, with 1 to 3 axes.
+        dtype: `complex` for a complex x.
+        accuracy: The relative error that the transform may make.
+    """
+
+    frequencies: Float[Array, "... axes"]
+    shape: Shape = eqx.field(static=True)
+    accuracy: float = eqx.field(static=True)
+    is_complex: bool = eqx.field(static=True, default=False)
+
+    def __init__(
+        self,
+        frequencies: ArrayLike,
+        shape: int | Iterable[int],
+        *,
+        dtype: DTypeLike = float,
+        accuracy: float = 1e-5,
+    ):
+        _transform(1, 1)
+        self.frequencies, self.shape = as_float(frequencies, "frequencies"), as_shape(shape)
+        self.accuracy, self.is_complex = accuracy, is_complex_type(dtype)
+        check_probability("accuracy", accuracy)
+        given = self.frequencies.shape
+        if not 1 <= len(self.shape) <= 3 or len(given) < 2 or given[-1] != len(self.shape):
+            raise ValueError(
+                f"frequencies of shape {given} do not suit an x of shape {self.shape}; it needs 1 "
+                "to 3 axes, and they need the shape (samples, axes of x)"
+            )
+        check_finite("frequencies", self.frequencies)
+        if (known := concrete(self.frequencies)) is not None and np.abs(known).max() > 0.5 + 1e-6:
+            raise ValueError(
+                f"frequencies reach {np.abs(known).max():.4g}, but are in cycles per pixel, within "
+                "±0.5; divide radians by 2π, or cycles per image by its length"
+            )
+
+    @property
+    def output_shape(self) -> Shape:
+        return self.frequencies.shape[:-1]
+
+    def __call__(self, x: Array) -> Array:
+        samples = _transform(x.ndim, 2)(*self._points, x.astype(complex), eps=self.accuracy)
+        return samples.reshape(self.output_shape) / math.sqrt(x.size)
+
+    def adjoint(self, y: Array) -> Array:
+        samples = y.astype(complex).ravel() / math.sqrt(math.prod(self.shape))
+        modes = self.shape[::-1] if len(self.shape) > 1 else self.shape[0]
+        x = _transform(len(self.shape), 1)(*self._points, samples, modes, eps=self.accuracy)
+        return x if self.is_complex else x.real
+
+    @property
+    def _points(self) -> Float[Array, "axes samples"]:
+        """In radians, with the last axis first."""
+        return 2 * jnp.pi * self.frequencies.reshape(-1, len(self.shape)).T[::-1]

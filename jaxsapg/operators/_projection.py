@@ -1,0 +1,93 @@
+"""What the tomographic projectors share."""
+
+import abc
+import math
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsapg._core.arrays import Shape, as_shape, concrete, inner, reciprocal, squared_norm
+from jaxsapg._core.checks import check_count, check_finite, check_positive
+from jaxsapg.operators._base import Operator
+from jaxsapg.operators._fourier_basis import Fourier
+from jaxsapg.operators._gram import Gram
+from jaxsapg.operators._probed import raised_to_bound
+
+
+class Projection(Operator):
+    """Line integrals of each slice x[..., rows, columns], with shape (..., detectors, views)."""
+
+    shape: Shape = eqx.field(static=True)
+    angles: tuple[float, ...] = eqx.field(static=True)
+    detectors: int = eqx.field(static=True)
+    spacing: float = eqx.field(static=True)
+    centre: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        shape: Iterable[int],
+        angles: ArrayLike,
+        detectors: int | None,
+        spacing: float,
+        centre: float | None,
+        span: float,
+    ):
+        self.shape, known = as_shape(shape), concrete(angles)
+        if known is None or known.ndim != 1 or not known.size:
+            raise ValueError("angles must be a constant list of degrees, made outside `jit`")
+        check_finite("angles", known)
+        check_positive("spacing", spacing)
+        detectors = math.ceil(span / spacing) if detectors is None else detectors
+        check_count("detectors", detectors)
+        self.angles, self.detectors = tuple(map(float, known)), int(detectors)
+        self.spacing, self.centre = (
+            float(spacing),
+            float(detectors // 2 if centre is None else centre),
+        )
+        check_finite("centre", self.centre)
+
+    @property
+    def output_shape(self) -> Shape:
+        return (*self.shape[:-2], self.detectors, len(self.angles))
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.vectorize(lambda one: self._project(one), signature="(r,c)->(d,v)")(x)
+
+    @abc.abstractmethod
+    def _project(self, x: Float[Array, "rows columns"]) -> Float[Array, "detectors views"]: ...
+
+    @property
+    def _offsets(self) -> Float[np.ndarray, " detectors"]:
+        return (np.arange(self.detectors) - self.centre) * self.spacing
+
+    def gram(self) -> Gram:
+        """The inverse of the ramp filter, level from where the views no longer overlap."""
+        basis, side = Fourier(self.shape, (-2, -1)), max(self.shape[-2:])
+        radius = np.hypot(*map(basis.frequencies, basis.axes))
+        ramp = np.minimum(np.maximum(radius, 0.5 / side), max(len(self.angles) / np.pi, 0.5) / side)
+        return raised_to_bound(Gram(1 / ramp, basis), self)
+
+    def rough_inverse(self, y: Array) -> Array:
+        """Filtered back projection under a Hann window, scaled to fit the data."""
+        length = 2 * self.detectors
+        lags = np.fft.fftfreq(length, 1 / length)
+        # From its taps, since a ramp that is sampled in frequency loses the mean level.
+        taps = np.where(lags == 0, 0.25, -(lags % 2) / (np.pi * np.maximum(np.abs(lags), 1)) ** 2)
+        ramp = np.fft.rfft(taps).real * np.cos(np.pi * np.fft.rfftfreq(length)) ** 2
+        spectra = jnp.fft.rfft(y, length, -2)
+        spectra *= jnp.asarray(ramp, float).reshape((1,) * (y.ndim - 2) + (-1, 1))
+        x = self.adjoint(
+            jax.lax.slice_in_dim(jnp.fft.irfft(spectra, length, -2), 0, length // 2, axis=-2)
+        )
+        image = self(x)
+        return x * inner(image, y) * reciprocal(squared_norm(image))
+
+
+def slice_shape(shape: Iterable[int]) -> Shape:
+    if len(given := as_shape(shape)) < 2:
+        raise ValueError(f"x must be a picture or a stack of them, not of shape {given}")
+    return given[-2:]
