@@ -60,7 +60,7 @@ class _Tangent(Operator):
 
 @eqx.filter_jit
 def _downhill(likelihood: Observation, forward: _Forward, x: Array) -> Array:
-    """Gradient descent that needs no curvature: a step that fails is undone, and the next shorter."""
+    """Gradient descent that needs no curvature: a step that fails is undone and shortened."""
     slope = jax.value_and_grad(lambda at: likelihood.smoothed_energy(forward(at)))
 
     def attempt(_: int, now: tuple) -> tuple:

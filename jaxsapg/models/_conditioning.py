@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._core.arrays import concrete, held, reciprocal, total
+from jaxsapg._core.arrays import Shape, concrete, held, reciprocal, total
 from jaxsapg._core.eigenvalues import slowest_rate
 from jaxsapg._core.modules import Wrapped
 from jaxsapg._core.unknown import find_unknowns
@@ -48,14 +48,16 @@ def survey(likelihood: Likelihood) -> Survey:
     return Survey(bool(loose), any(gram.is_diagonal_in(Basis()) for gram in loose))
 
 
-def conditioned(likelihood: Likelihood, prior: Prior, x: Array, purpose: Purpose) -> Likelihood:
-    """For a loose likelihood, and a prior that has no unknowns."""
+def conditioned(
+    likelihood: Likelihood, prior: Prior, x: Array | None, purpose: Purpose
+) -> Likelihood:
+    """For a loose likelihood, and a prior that has no unknowns. x is the start, if one is given."""
     is_sampled = purpose != "solving"
     if is_sampled and _fits(likelihood, _TINY, _MOST_IN_TINY_MATRIX):
         return _tabulated(likelihood)
     if purpose == "tiny":
         return likelihood
-    fitted = _probed(likelihood, held(prior), is_sampled)
+    fitted = _probed(likelihood, held(prior), jnp.asarray(is_sampled))
     if not _fits(likelihood, _LARGEST, _MOST_IN_MATRIX):
         return fitted
     # The start of an unknown noise level can be far too high to tell anything by.
@@ -65,7 +67,9 @@ def conditioned(likelihood: Likelihood, prior: Prior, x: Array, purpose: Purpose
         most = _MODEST if survey(likelihood).is_blank else _SMALL
         is_slow = is_sampled and _fits(likelihood, most, _MOST_IN_MATRIX)
     else:
-        break_even = _GRADIENTS[purpose] * _operations(likelihood) / x.size**3
+        break_even = (
+            _GRADIENTS[purpose] * _operations(likelihood) / math.prod(likelihood.shape) ** 3
+        )
         limit = min(max(_SLOW[purpose], break_even**2), 0.25)
         is_slow = _rate(fitted, prior, x, jnp.asarray(4 / math.sqrt(limit))) < limit
     return _tabulated(likelihood) if is_slow else fitted
@@ -108,10 +112,10 @@ def _loose_gram(operator: Operator, weights: Array | None) -> Gram | None:
     return None if gram.exact else gram
 
 
-def _prior_bound(prior: Prior, x: Array) -> Gram:
+def _prior_bound(prior: Prior, shape: Shape) -> Gram:
     """The curvature of the smooth terms, and of the others rounded on their own scale."""
     bounds = [Gram(0.0)]
-    for term in prior.terms(x.shape):
+    for term in prior.terms(shape):
         if term.is_smooth:
             bounds.append(term.curvature())
         elif (stiffness := term.penalty.stiffness()) is not None:
@@ -125,14 +129,14 @@ def _tabulated(likelihood: Likelihood) -> Likelihood:
 
 
 @eqx.filter_jit
-def _probed(likelihood: Likelihood, prior: Prior, is_weighted: bool) -> Likelihood:
+def _probed(likelihood: Likelihood, prior: Prior, is_weighted: Array) -> Likelihood:
     """ADMM splits the data off, and then needs AᵀA with its mask but without its weights."""
-    bound = _prior_bound(prior, jnp.zeros(likelihood.shape))
+    bound = _prior_bound(prior, likelihood.shape)
     basis = None if bound.is_diagonal_in(Basis()) else bound.basis
 
     def measure(operator: Operator, weights: Array | None) -> Operator:
-        if weights is not None and not is_weighted:
-            weights = (weights > 0).astype(float)
+        if weights is not None:
+            weights = jnp.where(is_weighted, weights, weights > 0)
         if (own := _loose_gram(operator, weights)) is None:
             return operator
         if not Probed.keeps(own, basis):
@@ -143,12 +147,12 @@ def _probed(likelihood: Likelihood, prior: Prior, is_weighted: bool) -> Likeliho
 
 
 @eqx.filter_jit
-def _rate(likelihood: Likelihood, prior: Prior, x: Array, most_steps: Array) -> Scalar:
-    bound = _prior_bound(prior, x)
+def _rate(likelihood: Likelihood, prior: Prior, x: Array | None, most_steps: Array) -> Scalar:
+    bound = _prior_bound(prior, likelihood.shape)
     metric = likelihood.curvature() + bound
     return slowest_rate(
         lambda at: likelihood.grad(at) + bound.times(at),
-        x,
+        likelihood.initial_position() if x is None else x,
         lambda vector: metric.times(vector, reciprocal),
         most_steps,
     )

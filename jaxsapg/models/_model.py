@@ -122,7 +122,10 @@ class Model(eqx.Module):
         check_choice("purpose", purpose, get_args(Purpose))
         if self.has_structure:
             return self
-        x, prior = _start_and_prior(self, None if position is None else self.start(position))
+        x = None if position is None else self.start(position)
+        prior = at_starts(self.packed_prior)
+        if find_unknowns(prior):
+            prior = _prior_at_its_start(self, x)
         return replace(self, likelihood=conditioned(self.likelihood, prior, x, purpose))
 
     def _checked(self, name: str, signal: Any) -> Array:
@@ -134,9 +137,8 @@ class Model(eqx.Module):
 
 
 @eqx.filter_jit
-def _start_and_prior(model: Model, position: Array | None) -> tuple[Array, Prior]:
-    x = model.start(position)
-    return x, at_starts(model.with_starts(x).packed_prior)
+def _prior_at_its_start(model: Model, position: Array | None) -> Prior:
+    return at_starts(model.with_starts(model.start(position)).packed_prior)
 
 
 def _started_for_complex(prior: Prior, x: Array) -> Prior:

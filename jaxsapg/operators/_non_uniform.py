@@ -68,16 +68,23 @@ class NonUniformFourier(Operator):
         return self.frequencies.shape[:-1]
 
     def __call__(self, x: Array) -> Array:
-        samples = _transform(x.ndim, 2)(*self._points, x.astype(complex), eps=self.accuracy)
+        grid = x.astype(complex).reshape(self._grid)
+        samples = _transform(grid.ndim, 2)(*self._points, grid, eps=self.accuracy)
         return samples.reshape(self.output_shape) / math.sqrt(x.size)
 
     def adjoint(self, y: Array) -> Array:
-        samples = y.astype(complex).ravel() / math.sqrt(math.prod(self.shape))
-        modes = self.shape[::-1] if len(self.shape) > 1 else self.shape[0]
-        x = _transform(len(self.shape), 1)(*self._points, samples, modes, eps=self.accuracy)
+        samples, modes = y.astype(complex).ravel(), self._grid[::-1]
+        grid = _transform(len(modes), 1)(*self._points, samples, modes, eps=self.accuracy)
+        x = grid.reshape(self.shape) / math.sqrt(grid.size)
         return x if self.is_complex else x.real
+
+    @property
+    def _grid(self) -> Shape:
+        # The library's transform of a line fails under strict rank promotion.
+        return self.shape if len(self.shape) > 1 else (1, *self.shape)
 
     @property
     def _points(self) -> Float[Array, "axes samples"]:
         """In radians, with the last axis first."""
-        return 2 * jnp.pi * self.frequencies.reshape(-1, len(self.shape)).T[::-1]
+        points = 2 * jnp.pi * self.frequencies.reshape(-1, len(self.shape)).T[::-1]
+        return jnp.pad(points, [(0, len(self._grid) - len(points)), (0, 0)])

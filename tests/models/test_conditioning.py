@@ -32,10 +32,9 @@ def test_probes_find_the_basis_in_which_an_operator_is_diagonal(kind, rng):
 
 
 @slow
-@pytest.mark.heavy
 def test_sparse_view_tomography_at_60_db_is_tabulated(key, rng):
-    radon = op.Radon((24, 24), np.arange(8) * 22.5)
-    matrix, sigma = dense(radon, radon.shape), 0.003
+    matrix, sigma = dense(op.Radon((24, 24), np.arange(8) * 22.5), (24, 24)), 0.003
+    scan = op.Function(lambda x: jnp.asarray(matrix, float) @ x.ravel(), (24, 24))
     y = matrix @ rng.normal(size=576) + rng.normal(0, sigma, len(matrix))
     powers, vectors = np.linalg.eigh(matrix @ matrix.T)
 
@@ -43,7 +42,7 @@ def test_sparse_view_tomography_at_60_db_is_tabulated(key, rng):
         variances = powers.clip(0) / theta + sigma**2
         return np.sum(np.log(variances) + (vectors.T @ y) ** 2 / variances)
 
-    model = js.Model(Gaussian(y.reshape(radon.output_shape), hidden(radon)), Quadratic())
+    model = js.Model(Gaussian(y, scan), Quadratic())
     fit = js.estimate(key, model)
     assert fit.converged and isinstance(fit.model.likelihood.operator, op.Function)
     for name, exact in zip(("theta", "sigma"), maximiser(loss, [1.0, sigma]), strict=True):
@@ -80,11 +79,11 @@ def test_momentum_mixes_an_operator_that_is_too_large_to_tabulate(key, rng):
 
 
 @slow
-@pytest.mark.heavy
 def test_a_solver_reaches_the_same_minimum_in_far_fewer_steps(rng):
-    radon, x = op.Radon((32, 32), np.arange(12) * 15), np.kron(rng.random((4, 4)), np.ones((8, 8)))
-    y = radon(jnp.asarray(x)) + rng.normal(0, 0.1, radon.output_shape)
-    model = js.Model(Gaussian(y, hidden(radon), 0.1), TotalVariation(10.0))
+    sums, x = op.Function(jnp.cumsum, 200), np.repeat(rng.random(10), 20)
+    model = js.Model(
+        Gaussian(np.cumsum(x) + rng.normal(0, 1, 200), sums, 1.0), TotalVariation(10.0)
+    )
     fast, plain = (js.solve_map(model, condition=flag) for flag in (True, False))
     assert fast.converged and plain.converged and 2 * fast.steps < plain.steps
     assert model.energy(fast.value) == pytest.approx(model.energy(plain.value), abs=0.5)
