@@ -22,6 +22,8 @@ nav:
   - The method: method.md
   - The priors of restore: priors.md
   - Choosing a prior and a noise model: models.md
+  - Operators and data: operators.md
+  - Gallery: gallery.md
   - Measuring noise: noise.md
   - Choosing a sampler: samplers.md
   - Bring your own model: own-model.md

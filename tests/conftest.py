@@ -4,6 +4,14 @@ import os
 import shutil
 import tempfile
 
+# Workers that each keep to a core do not wait on each other's threads. Libraries count the cores
+# as they load, so this comes first.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    _cores, _worker = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER"][2:])
+    os.sched_setaffinity(
+        0, _cores[_worker % len(_cores) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]
+    )
+
 import jax
 import numpy as np
 import pytest

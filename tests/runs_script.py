@@ -36,6 +36,24 @@ def estimation(**options):
     return js.estimate(jax.random.key(3), model(), max_steps=60, **parts, **options).params
 
 
+def pair_sums(x):
+    return x[::2] + x[1::2]
+
+
+def unstructured(theta=None):
+    data = js.likelihoods.Gaussian(np.arange(4.0) ** 2, js.operators.Function(pair_sums, 8), 0.01)
+    return js.Model(data, js.priors.TotalVariation(theta))
+
+
+def unstructured_chain(**options):
+    return js.sample(jax.random.key(4), unstructured(1.0), steps=400, confirm=False, **options)
+
+
+def unstructured_estimation(**options):
+    stop = js.estimation.Never()
+    return js.estimate(jax.random.key(5), unstructured(), stop=stop, max_steps=60, **options)
+
+
 def study(**options):
     return js.replicate(fit, jax.random.split(jax.random.key(2), 7), batch_size=2, **options)
 
@@ -56,7 +74,7 @@ if __name__ == "__main__":
     mode, out, *rest = sys.argv[1:]
     if mode == "killed":
         die_during_save(int(rest[1]))
-        {"chain": chain, "study": study}[rest[0]](checkpoint=out, checkpoint_seconds=0)
+        globals()[rest[0]](checkpoint=out, checkpoint_seconds=0)
     if mode == "distributed":
         jax.distributed.initialize(
             f"127.0.0.1:{rest[0]}", 2, int(rest[1]), coordinator_bind_address=f"127.0.0.1:{rest[0]}"

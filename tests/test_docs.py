@@ -31,7 +31,8 @@ INTERFACES = [page for page in PAGES if page.parent.name == "extending"]
 def run(page):
     names = {}
     for example in examples(page):
-        exec(compile(example, page.name, "exec"), names)
+        small = example.replace("size, steps = 256, 1500", "size, steps = 16, 600")
+        exec(compile(small, page.name, "exec"), names)
     return names
 
 

@@ -22,6 +22,7 @@ class Settings(Schema):
     snr_db: list[int]
     # Of θ's Monte Carlo error. The PSNR does not notice 1 %.
     tolerance: float = 0.01
+    with_sure: bool = True
     small_size: int = 48
     small_views: int = 24
     small_snr_db: list[int]
@@ -50,6 +51,12 @@ def _scan(settings: Settings, kind: str, scene: str, snr_db: int) -> tuple[dict[
         "iterations": int(solution.steps),
         "converged": bool(fit.converged & solution.converged),
     }
+    if settings.with_sure:
+        near = js.Model(data, js.priors.TotalVariation(js.Unknown(theta)))
+        chosen, row["sure_seconds"] = timed(
+            lambda: js.selection.select(key, near, js.selection.sure(), tolerance=4e-3)
+        )
+        row["sure_gap_db"] = error_db(js.solve_map(chosen.model).value) - least
     return row, np.abs(solution.value)
 
 

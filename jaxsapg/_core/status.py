@@ -35,9 +35,9 @@ class Status(eqx.Enumeration):
     )
     unmixed = _advice(
         "The chain has not forgotten where it started, so the result may be far off however steady "
-        "it looks. This happens in low noise with an operator that has no known structure. Allow "
-        "more steps, wrap a small operator in `operators.Tabulated`, give a large one a `gram`, or "
-        "with a Gaussian prior use `samplers.perturbation_optimisation()`."
+        "it looks. This happens in low noise with an operator that has no known structure. Use "
+        "the default sampler and allow more steps, wrap a small operator in `operators.Tabulated`, "
+        "or with a Gaussian prior use `samplers.perturbation_optimisation()`."
     )
     biased = _advice(
         "The estimate settled, but with a quarter of the sampler's step it settles several per "

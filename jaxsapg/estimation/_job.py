@@ -23,7 +23,7 @@ from jaxsapg.estimation._score import Penalties, Score
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
 from jaxsapg.priors import Prior
-from jaxsapg.samplers import Sampler
+from jaxsapg.samplers import Sampler, State
 
 # A watched run comes back to Python up to this many times in each stage.
 _PAUSES = 200
@@ -37,6 +37,10 @@ class Stage(NamedTuple):
 
     def stored(self) -> dict[str, Any]:
         return {"stage": self.number, "stage_sigma": self.sigma, **self.run.stored()}
+
+
+def _state(stage: Stage) -> State:
+    return stage.run.iterate.chains.posterior
 
 
 class Job(eqx.Module):
@@ -69,7 +73,9 @@ class Job(eqx.Module):
 
     def run_watched(self, store: Checkpoint, progress: bool) -> Fit:
         """The same in short pieces, between which it is saved and shown."""
-        _, stage = store.resume(eqx.filter_jit(Job._first)(self))
+        done, stage = store.resume(fresh := eqx.filter_jit(Job._first)(self))
+        if done and self.pool is None:
+            stage = eqx.tree_at(_state, stage, _state(stage).in_basis(_state(fresh).basis))
         rows, stride = stage.run.history.capacity, stage.run.history.stride
 
         def steps_done() -> int:

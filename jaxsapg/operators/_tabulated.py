@@ -99,7 +99,10 @@ class Tabulated(Measured):
         if (size := math.prod(real.shape)) > _LARGEST:
             raise ValueError(f"{size} entries are too many to tabulate; use `Probed`")
         matrix = dense_matrix(lambda x: real(x), real.shape)
-        self._left, singular, rows = jnp.linalg.svd(matrix, full_matrices=len(matrix) < size)
+        if len(matrix) < size:  # LAPACK is quicker on the tall transpose
+            rows, singular, self._left = (part.T for part in jnp.linalg.svd(matrix.T))
+        else:
+            self._left, singular, rows = jnp.linalg.svd(matrix, full_matrices=False)
         # The vectors are orthogonal only to rounding, which would make longer steps unstable.
         values = jnp.pad(singular**2, (0, size - len(singular)))
         values += (100 * jnp.finfo(singular.dtype).eps * singular[0]) ** 2

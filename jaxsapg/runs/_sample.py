@@ -21,7 +21,7 @@ from jaxsapg.models import Model
 from jaxsapg.runs._chain import SIGNAL, Chain, Functions, Segment, Tally
 from jaxsapg.runs._devices import Devices, map_rows, mesh_for
 from jaxsapg.runs._posterior import Posterior, ranks_agree, summarise
-from jaxsapg.samplers import Huber, Sampler, preconditioned
+from jaxsapg.samplers import Huber, Sampler, State, preconditioned
 
 _RESERVED = (SIGNAL, "log_density", "squared_jump")
 
@@ -181,7 +181,9 @@ def _in_segments(
     progress: bool,
 ) -> Tally:
     segments = chain.segments()
-    done, tally = store.resume(tally)
+    basis, (done, tally) = tally.state.basis, store.resume(tally)
+    if done and jax.tree.leaves(basis):
+        tally = tally._replace(state=jax.vmap(State.in_basis)(tally.state, basis))
     steps = np.cumsum([0, *segments.length]) * chain.thin
     with progress_bar(progress, "sampling", steps[-1], steps[done]) as bar:
         for index in range(done, len(segments.length)):

@@ -4,6 +4,8 @@ import abc
 from typing import Any, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.checks import check_kind
@@ -32,6 +34,14 @@ class State(eqx.Module):
     def position(self) -> Array:
         """The current sample x; of a `LatentModel`, its latent variables laid end to end."""
         return self.basis.synthesise(self.coordinates)
+
+    def in_basis(self, basis: Basis) -> "State":
+        """The same sample in another basis of the same kind, as an SVD gives on another machine."""
+        if not jax.tree.leaves(basis):
+            return self
+        is_same = jnp.asarray(eqx.tree_equal(*jax.tree.map(jnp.asarray, (self.basis, basis))))
+        coordinates = jnp.where(is_same, self.coordinates, basis.analyse(self.position))
+        return State(coordinates, basis, self.memory)
 
 
 class Sampler(eqx.Module):

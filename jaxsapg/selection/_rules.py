@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Scalar
 from scipy import interpolate, optimize
 
-from jaxsapg._core.arrays import as_float, concrete, inner, lifted, squared_norm
+from jaxsapg._core.arrays import as_float, concrete, inner, joined, lifted, squared_norm
 from jaxsapg._core.modules import replace
 from jaxsapg._core.random import normal
 from jaxsapg._core.status import Status
@@ -88,7 +88,10 @@ def _fit_and_freedom(path: Path, point: ArrayLike) -> tuple[Scalar, Scalar]:
     noise, model = path.model.likelihood, path.model_at(point)
     variances, offset = _noise_variances(noise)
     assert isinstance(noise, Observation)
-    probe = noise.masked(jnp.sqrt(variances) * jnp.sign(normal(path.key, noise.y.shape)))
+    signs = jnp.sign(normal(path.key, (2,) * jnp.iscomplexobj(noise.y) + noise.y.shape))
+    probe = noise.masked(
+        jnp.sqrt(variances) * (joined(signs) if jnp.iscomplexobj(noise.y) else signs)
+    )
     # A derivative in θ cannot pass through the path's cache.
     value = path.solve(model).value if concrete(point) is None else path.value(point)
     nudged = replace(model, likelihood=replace(noise, y=noise.y + _PROBE * probe))
@@ -105,9 +108,9 @@ def _noise_variances(noise: Likelihood) -> tuple[Array, ArrayLike]:
         return noise.gain * jnp.where(noise.y > _PROBE**2 * noise.gain, noise.y, 0), lifted(
             noise.background, noise.y.ndim
         )
-    if isinstance(noise, Gaussian) and not jnp.iscomplexobj(noise.y):
+    if isinstance(noise, Gaussian):
         return lifted(noise.sigma, noise.y.ndim) ** 2, 0.0
-    raise TypeError("this rule needs real data with Gaussian or Poisson noise")
+    raise TypeError("this rule needs Gaussian or Poisson noise")
 
 
 def _risk(path: Path, point: ArrayLike) -> Scalar:

@@ -107,6 +107,35 @@ def test_earlier_checkpoints_still_resume(version, run, tmp_path):
         np.testing.assert_allclose(resumed[name], fresh[name], rtol=5e-3, atol=5e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
+def test_a_chain_that_began_before_format_6_goes_on_without_a_measured_preconditioner(tmp_path):
+    path = shutil.copy(FORMAT_1.with_name("5") / "unstructured-chain-checkpoint.npz", tmp_path)
+    fresh = runs_script.unstructured_chain(condition=False)
+    for _ in range(2):  # the second time from the file as this release has rewritten it
+        resumed = runs_script.unstructured_chain(checkpoint=path)
+        np.testing.assert_allclose(resumed.mean, fresh.mean, atol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", ["5", "6"])
+def test_a_run_resumes_although_the_singular_vectors_have_changed(version, tmp_path):
+    name, path = "unstructured-estimation-checkpoint.npz", tmp_path / "run.npz"
+    with (
+        zipfile.ZipFile(FORMAT_1.with_name(version) / name) as old,
+        zipfile.ZipFile(path, "w") as new,
+    ):
+        for member in old.namelist():
+            with old.open(member) as source, new.open(member, "w") as target:
+                if member.startswith(("basis", "coordinates")):
+                    np.save(target, np.lib.format.read_array(source)[::-1])
+                else:
+                    target.write(source.read())
+    fit = runs_script.unstructured_estimation(checkpoint=path)
+    np.testing.assert_allclose(runs_script.pair_sums(fit.position), [0, 1, 4, 9], atol=0.05)
+    assert fit.steps == 60 and np.ptp(np.log(fit.trace.params["theta"])) < 3
+
+
 def test_a_newer_or_damaged_file_says_so(tmp_path):
     with zipfile.ZipFile(tmp_path / "new.npz", "w") as archive:
         archive.writestr("header.json", json.dumps({"format_version": 99}))

@@ -139,7 +139,7 @@ def test_short_steps_pass_only_at_the_minimiser(solver, rng):
     def solved(matrix, x):
         operator = operators.Function(jax.tree_util.Partial(jnp.dot, jnp.asarray(matrix)), 40)
         model = js.Model(likelihoods.Gaussian(matrix @ x, operator, 1e-4), priors.L1(1.0))
-        return js.solve_map(model, solver, max_steps=500)
+        return js.solve_map(model, solver, max_steps=500, condition=False)
 
     # With all but 20 rows zero, only the weak prior can find the sparse signal.
     tall, sparse = rng.normal(size=(120, 40)) / 11, 1.0 * (np.arange(40) < 2)
