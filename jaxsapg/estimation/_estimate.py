@@ -131,7 +131,7 @@ def estimate(
     normaliser = normaliser_for(fill(hardest, unknowns), recipe.normaliser)
     kernel, chained = recipe.sampler, started
     if pool is None and condition and not began_unconditioned(checkpoint):
-        kernel, chained = kernel.prepared(started, start)
+        kernel, chained = kernel.prepared_for(started, start)
     elif pool is None and kernel.is_preconditioned:
         chained = started.conditioned(start, "tiny")
     job = Job(

@@ -100,7 +100,7 @@ class Likelihood(eqx.Module):
         """
         return _Transformed(self, basis)
 
-    def measured(self, measure: Measure) -> Self:
+    def with_measured_operators(self, measure: Measure) -> Self:
         """A copy with `measure(A, weights)` for each operator A that gives `curvature` as AᵀWA.
 
         The weights are the diagonal of W up to a factor, or None if it is even. Default: no change.
@@ -196,8 +196,8 @@ class Sum(Likelihood):
     def in_basis(self, basis: Basis) -> Self:
         return self._mapped(lambda part: part.in_basis(basis))
 
-    def measured(self, measure: Measure) -> Self:
-        return self._mapped(lambda part: part.measured(measure))
+    def with_measured_operators(self, measure: Measure) -> Self:
+        return self._mapped(lambda part: part.with_measured_operators(measure))
 
 
 class _Transformed(Likelihood):

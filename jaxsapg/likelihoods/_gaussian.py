@@ -67,7 +67,7 @@ class Gaussian(Observation):
     def in_basis(self, basis: Basis) -> Self:
         y, operator = self.y, self.operator.in_basis(basis)
         if self.observed is None and self.sigma.ndim == 0:
-            y, operator = operator.reduced(y)  # transform the data once, not x at every step
+            y, operator = operator.reduced_data(y)  # transform the data once, not x at every step
         return replace(self, y=y, operator=operator)
 
     def with_starts(self) -> Self:

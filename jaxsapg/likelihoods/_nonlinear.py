@@ -84,7 +84,8 @@ class Nonlinear(Likelihood):
     not convex, results lie near that start.
 
     Args:
-        likelihood: An `Observation` whose signal is the output of `forward`.
+        likelihood: An `Observation` whose signal is the output of `forward`. If its loss is not
+            smooth, as Poisson's, MAP estimates too use the smoothed one.
         forward: To give it `Unknown`s, make it a `jax.tree_util.Partial` or an Equinox module.
         position: A first x, real or complex.
         margin: How many times more curved f may become than it is there. Raise it if a run
@@ -133,7 +134,6 @@ class Nonlinear(Likelihood):
         return self.forward.takes_complex
 
     def energy(self, x: Array) -> Scalar:
-        # Solvers have only the gradient, so a loss with corners keeps them rounded.
         return self.likelihood.smoothed_energy(self.forward(x))
 
     def curvature(self) -> Gram:
@@ -152,7 +152,7 @@ class Nonlinear(Likelihood):
     def with_starts(self) -> Self:
         return replace(self, likelihood=self.likelihood.with_starts())
 
-    def measured(self, measure: Measure) -> Self:
+    def with_measured_operators(self, measure: Measure) -> Self:
         if find_unknowns((self.forward, self.likelihood.operator)):
             return self
-        return replace(self, _tangent=self._linearised().measured(measure).operator)
+        return replace(self, _tangent=self._linearised().with_measured_operators(measure).operator)

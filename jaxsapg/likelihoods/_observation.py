@@ -130,7 +130,7 @@ class Observation(Likelihood):
     def in_basis(self, basis: Basis) -> Self:
         return replace(self, operator=self.operator.in_basis(basis))
 
-    def measured(self, measure: Measure) -> Self:
+    def with_measured_operators(self, measure: Measure) -> Self:
         bound = at_starts(self.with_starts()).loss_curvature()
         is_uneven = not bound.is_scalar and bound.is_diagonal_in(Basis())
         weights = self.masked(bound.values / bound.largest if is_uneven else jnp.ones(()))

@@ -14,7 +14,7 @@ from jaxsapg._core.eigenvalues import slowest_rate
 from jaxsapg._core.modules import Wrapped
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.likelihoods import Likelihood, Observation
-from jaxsapg.operators import Basis, Diagonal, Gram, Operator, Probed, Tabulated
+from jaxsapg.operators import Basis, Composition, Diagonal, Gram, Operator, Probed, Tabulated
 from jaxsapg.priors import Prior
 
 Purpose = Literal["sampling", "solving", "tiny"]
@@ -29,34 +29,38 @@ _GRADIENTS = {"sampling": 700, "solving": 7}
 
 
 class Survey(NamedTuple):
-    """Whether any operator has only a bound for its `gram`, and any has no basis for it."""
+    """Whether any operator has only a bound for `gram`, or no basis; and if all were measured."""
 
     is_loose: bool
     is_blank: bool
+    is_measured: bool
 
 
 @eqx.filter_jit
 def survey(likelihood: Likelihood) -> Survey:
-    grams = []
+    grams, innermost = [], []
 
     def note(operator: Operator, weights: Array | None) -> Operator:
         grams.append(_loose_gram(operator, weights))
+        innermost.append(Composition(operator).factors[-1])
         return operator
 
-    likelihood.measured(note)
+    likelihood.with_measured_operators(note)
     loose = [gram for gram in grams if gram is not None]
-    return Survey(bool(loose), any(gram.is_diagonal_in(Basis()) for gram in loose))
+    is_blank = any(gram.is_diagonal_in(Basis()) for gram in loose)
+    return Survey(bool(loose), is_blank, all(isinstance(a, Probed | Tabulated) for a in innermost))
 
 
 def conditioned(
     likelihood: Likelihood, prior: Prior, x: Array | None, purpose: Purpose
 ) -> Likelihood:
     """For a loose likelihood, and a prior that has no unknowns. x is the start, if one is given."""
-    is_sampled = purpose != "solving"
-    if is_sampled and _fits(likelihood, _TINY, _MOST_IN_TINY_MATRIX):
-        return _tabulated(likelihood)
-    if purpose == "tiny":
+    found, is_sampled = survey(likelihood), purpose == "sampling"
+    is_tiny = _fits(likelihood, _TINY, _MOST_IN_TINY_MATRIX)
+    if found.is_measured or (purpose == "tiny" and not is_tiny):
         return likelihood
+    if is_tiny and purpose != "solving":
+        return _tabulated(likelihood, is_weighted=is_sampled)
     fitted = _probed(likelihood, held(prior), jnp.asarray(is_sampled))
     if not _fits(likelihood, _LARGEST, _MOST_IN_MATRIX):
         return fitted
@@ -64,7 +68,7 @@ def conditioned(
     if find_unknowns(fitted) or any(
         concrete(a) is None for a in jax.tree.leaves((fitted, prior, x))
     ):
-        most = _MODEST if survey(likelihood).is_blank else _SMALL
+        most = _MODEST if found.is_blank else _SMALL
         is_slow = is_sampled and _fits(likelihood, most, _MOST_IN_MATRIX)
     else:
         break_even = (
@@ -124,8 +128,15 @@ def _prior_bound(prior: Prior, shape: Shape) -> Gram:
 
 
 @eqx.filter_jit
-def _tabulated(likelihood: Likelihood) -> Likelihood:
-    return likelihood.measured(lambda operator, weights: _rebuilt(Tabulated, operator, weights))
+def _tabulated(likelihood: Any, *, is_weighted: bool = True) -> Likelihood:
+    def measure(operator: Operator, weights: Array | None) -> Operator:
+        if not is_weighted:
+            weights = jax.tree.map(lambda mask: mask.astype(float), likelihood.observed)
+        if _loose_gram(operator, weights) is None:
+            return operator
+        return _rebuilt(Tabulated, operator, weights)
+
+    return likelihood.with_measured_operators(measure)
 
 
 @eqx.filter_jit
@@ -143,7 +154,7 @@ def _probed(likelihood: Likelihood, prior: Prior, is_weighted: Array) -> Likelih
             return _rebuilt(lambda whole: Probed(whole, basis), operator, weights)
         return operator if _loose_gram(operator, None) is None else Probed(operator, basis)
 
-    return likelihood.measured(measure)
+    return likelihood.with_measured_operators(measure)
 
 
 @eqx.filter_jit

@@ -35,7 +35,7 @@ from jaxsapg.operators._gram import Basis, FramedGram, Gram, is_pixels
 _POWER_ITERATIONS = 50
 # Power iteration approaches the largest eigenvalue from below, and step sizes need a bound.
 _POWER_MARGIN = 1.05
-Eigenvalues = tuple[Array, Basis]
+DiagonalForm = tuple[Array, Basis]
 
 
 class Operator(eqx.Module):
@@ -129,7 +129,7 @@ class Operator(eqx.Module):
     def __neg__(self) -> "Operator":
         return self * -1
 
-    def eigenvalues(self) -> Eigenvalues | None:
+    def diagonal_form(self) -> DiagonalForm | None:
         """If A is diagonal in a basis, its entries there and that basis. Sums of such keep it."""
         return None
 
@@ -168,7 +168,7 @@ class Operator(eqx.Module):
         real = self.as_real()
         return real if is_pixels(basis) else compose(real, Synthesis(basis, real.shape))
 
-    def reduced(self, y: Array) -> tuple[Array, "Operator"]:
+    def reduced_data(self, y: Array) -> tuple[Array, "Operator"]:
         """A cheaper z and B for which ‖z − Bx‖ = ‖y − Ax‖ at every x. Default: y and A."""
         if not self.is_orthogonal:
             return y, self
@@ -250,7 +250,7 @@ class Identity(Isometry):
     def pull_back(self, outer: Gram) -> Gram:
         return outer
 
-    def eigenvalues(self) -> Eigenvalues:
+    def diagonal_form(self) -> DiagonalForm:
         return jnp.ones(()), Basis()
 
 
@@ -405,13 +405,13 @@ class Composition(Operator):
     def in_basis(self, basis: Basis) -> Operator:
         return compose(*self.factors[:-1], self.factors[-1].in_basis(basis))
 
-    def reduced(self, y: Array) -> tuple[Array, Operator]:
-        (y, first), rest = self.factors[0].reduced(y), self.factors[1:]
+    def reduced_data(self, y: Array) -> tuple[Array, Operator]:
+        (y, first), rest = self.factors[0].reduced_data(y), self.factors[1:]
         if rest and isinstance(first, Identity):
-            return compose(*rest).reduced(y)
+            return compose(*rest).reduced_data(y)
         return y, compose(first, *rest)
 
-    def eigenvalues(self) -> Eigenvalues | None:
+    def diagonal_form(self) -> DiagonalForm | None:
         return _combined(self.factors, jnp.multiply)
 
     def split_mask(self) -> tuple[Bool[Array, "..."] | None, Operator]:
@@ -428,10 +428,10 @@ def compose(*operators: Operator) -> Operator:
     return product if len(product.factors) > 1 else product.factors[0]
 
 
-def _combined(operators: Iterable[Operator], combine: Any) -> Eigenvalues | None:
+def _combined(operators: Iterable[Operator], combine: Any) -> DiagonalForm | None:
     """Their eigenvalues, added or multiplied, if they share a basis."""
     values, basis = None, Basis()
-    for found in (each.eigenvalues() for each in operators):
+    for found in (each.diagonal_form() for each in operators):
         if found is None:
             return None
         if values is None:
@@ -494,8 +494,8 @@ class _Multiple(Wrapper):
     def pull_back(self, outer: Gram) -> Gram:
         return self.operator.pull_back(outer).scaled(self.factor**2)
 
-    def eigenvalues(self) -> Eigenvalues | None:
-        found = self.operator.eigenvalues()
+    def diagonal_form(self) -> DiagonalForm | None:
+        found = self.operator.diagonal_form()
         return found and (self.factor * found[0], found[1])
 
     def matrix_rank(self) -> Real:
@@ -528,11 +528,11 @@ class _Sum(Wrapper):
     def adjoint(self, y: PyTree[Array]) -> Array:
         return total(term.adjoint(own_part(term, y)) for term in self.terms)
 
-    def eigenvalues(self) -> Eigenvalues | None:
+    def diagonal_form(self) -> DiagonalForm | None:
         return _combined(self.terms, jnp.add)
 
     def gram(self) -> Gram:
-        if (found := self.eigenvalues()) is not None:
+        if (found := self.diagonal_form()) is not None:
             return Gram(abs2(found[0]), found[1])
         # By Cauchy and Schwarz, with each term weighted by its norm.
         grams = [term.gram() for term in self.terms]

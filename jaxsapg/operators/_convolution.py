@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxsapg._core.arrays import Shape, abs2, as_axes, as_shape
 from jaxsapg._core.checks import check_finite
 from jaxsapg._core.unknown import Parameter, Unknown, array_parameter, start_of
-from jaxsapg.operators._base import Eigenvalues, Operator, Synthesis, compose
+from jaxsapg.operators._base import DiagonalForm, Operator, Synthesis, compose
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Basis, Gram
 from jaxsapg.psf import Parametric
@@ -67,7 +67,7 @@ class Convolution(Operator):
     def gram(self) -> Gram:
         return Gram(abs2(self._transfer()), self._basis)
 
-    def eigenvalues(self) -> Eigenvalues:
+    def diagonal_form(self) -> DiagonalForm:
         return self._transfer(), self._basis
 
     @property

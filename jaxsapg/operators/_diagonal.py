@@ -18,7 +18,7 @@ from jaxsapg._core.arrays import (
 )
 from jaxsapg._core.checks import check_broadcasts, check_finite
 from jaxsapg._core.unknown import Parameter, Unknown, array_parameter, start_of
-from jaxsapg.operators._base import Eigenvalues, Operator
+from jaxsapg.operators._base import DiagonalForm, Operator
 from jaxsapg.operators._gram import Basis, Gram
 
 # A start leaves alone the entries whose weight is below this share of the largest.
@@ -76,7 +76,7 @@ class Diagonal(Operator):
             return self.gram().scaled(outer.values, exact=outer.exact)
         return super().pull_back(outer)
 
-    def eigenvalues(self) -> Eigenvalues | None:
+    def diagonal_form(self) -> DiagonalForm | None:
         return None if self.is_complex or jnp.iscomplexobj(self.weights) else (self._each, Basis())
 
     def rough_inverse(self, y: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxsapg._core.arrays import Shape, along, total
-from jaxsapg.operators._base import Eigenvalues, Identity, Operator
+from jaxsapg.operators._base import DiagonalForm, Identity, Operator
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Basis, Gram
 
@@ -34,7 +34,7 @@ class Mask(Operator):
     def gram(self) -> Gram:
         return Gram(self.observed)
 
-    def eigenvalues(self) -> Eigenvalues:
+    def diagonal_form(self) -> DiagonalForm:
         return self.observed.astype(float), Basis()
 
     def matrix_rank(self) -> Array:

@@ -58,7 +58,7 @@ class _Factored(Operator):
     def adjoint(self, y: PyTree[Array]) -> Array:
         return self.whole.adjoint(y)
 
-    def reduced(self, y: Array) -> tuple[Array, Operator]:
+    def reduced_data(self, y: Array) -> tuple[Array, Operator]:
         if jnp.iscomplexobj(y) != has_complex(output_of(self.whole)):
             return y, self
         data = real_vector(y)

@@ -203,7 +203,7 @@ class Chain(eqx.Module):
         self, key: PRNGKeyArray, before: State, state: State
     ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
         """A draw of the signal, the fields whose moments are kept, and the values to trace."""
-        if jax.tree.leaves(state.basis):
+        if self.sampler.is_preconditioned and jax.tree.leaves(state.basis):
             # The model's own copy, which all chains share and in which its operator is cheap.
             state = replace(state, basis=self.sampler.init(self.model).basis)
         likelihood, jump = self.model.likelihood, state.coordinates - before.coordinates

@@ -112,7 +112,7 @@ def sample(
     kernel, chained = sampler, model
     if condition and not began_unconditioned(checkpoint):
         first = start if start is None or start.shape == model.shape else start[0]
-        kernel, chained = sampler.prepared(model, first)
+        kernel, chained = sampler.prepared_for(model, first)
     chain = Chain(
         chained, kernel, fields, _functions(traces), steps // thin, math.ceil(burn_in / thin), thin,
         intervals, keep_samples,

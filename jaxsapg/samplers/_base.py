@@ -95,7 +95,7 @@ class Sampler(eqx.Module):
         """Whether it uses the whole curvature bound, and so gains from an operator's structure."""
         return False
 
-    def prepared(self, model: Model, position: Array | None = None) -> tuple["Sampler", Model]:
+    def prepared_for(self, model: Model, position: Array | None = None) -> tuple["Sampler", Model]:
         """The kernel and the model to run, which `estimate` and `sample` ask for once.
 
         Default: this one, and `model.conditioned()` if it `is_preconditioned`.

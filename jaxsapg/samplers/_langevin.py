@@ -88,8 +88,8 @@ class Langevin(Sampler):
     def is_preconditioned(self) -> bool:
         return self.preconditioned
 
-    def prepared(self, model: Model, position: Array | None = None) -> tuple[Sampler, Model]:
-        _, fitted = super().prepared(model, position)
+    def prepared_for(self, model: Model, position: Array | None = None) -> tuple[Sampler, Model]:
+        _, fitted = super().prepared_for(model, position)
         if model.has_structure or not isinstance(self.integrator, LeimkuhlerMatthews):
             return self, fitted
         return _with_momentum(self, fitted, position), fitted

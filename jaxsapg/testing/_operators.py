@@ -24,7 +24,8 @@ def check_operator(operator: Operator) -> None:
     """Check that A is linear, and its adjoint and all that it claims of its structure.
 
     That is `gram` with its basis, `pull_back`, `in_basis`, `split_mask`, `is_orthogonal`,
-    `output_shape`, `eigenvalues`, `reduced` and `matrix_rank`. A complex x is checked `as_real`.
+    `output_shape`, `diagonal_form`, `reduced_data` and `matrix_rank`. A complex x is checked
+    `as_real`.
     """
     operator = operator.as_real()
     check_size(operator.shape)
@@ -44,8 +45,8 @@ def check_operator(operator: Operator) -> None:
     assert_bounds(found["pull_back"], matrix.T * found["weights"][None] @ matrix, "pull_back")
     assert_close(found["in_basis"], direct, "in_basis gives another map")
     assert_close(found["split_mask"], direct, "the parts from split_mask give another map")
-    assert_close(found["eigenvalues"], direct, "eigenvalues give another map")
-    assert_close(*found["reduced"], "reduced gives another misfit")
+    assert_close(found["eigenvalues"], direct, "diagonal_form gives another map")
+    assert_close(*found["reduced"], "reduced_data gives another misfit")
     require(np.shape(found["start"]) == operator.shape, "rough_inverse must have the shape of x")
     if operator.is_orthogonal:
         for product in (matrix.T @ matrix, matrix @ matrix.T):
@@ -65,8 +66,8 @@ def _derived(operator: Operator, x: jax.Array, y: Any) -> dict[str, Any]:
     coordinates = gram.basis.analyse(x)
     weights = 1 + jnp.abs(y) if eqx.is_array(y) else jnp.asarray(2.0)
     pulled = operator.pull_back(Gram(weights))
-    in_basis, eigenvalues = operator.in_basis(gram.basis), operator.eigenvalues()
-    data, cheaper = in_basis.reduced(y) if eqx.is_array(y) else (y, in_basis)
+    in_basis, eigenvalues = operator.in_basis(gram.basis), operator.diagonal_form()
+    data, cheaper = in_basis.reduced_data(y) if eqx.is_array(y) else (y, in_basis)
     return {
         "eigenvalues": flat(operator(x) if eigenvalues is None else _diagonally(*eigenvalues, x)),
         "reduced": [

@@ -31,6 +31,14 @@ def test_probes_find_the_basis_in_which_an_operator_is_diagonal(kind, rng):
     np.testing.assert_allclose(1.05 * jax.jit(restored)(x), x, atol=0.01)
 
 
+def test_a_conditioned_model_is_not_measured_again(rng):
+    data = Gaussian(rng.normal(size=8), op.Function(jnp.cumsum, 8), rng.uniform(1, 9, 8))
+    model, x = js.Model(data, TotalVariation(1.0)), rng.normal(size=8)
+    kept = model.conditioned()
+    assert not model.has_structure and kept.conditioned().likelihood is kept.likelihood
+    assert kept.energy(x) == pytest.approx(model.energy(x), rel=1e-5)
+
+
 @slow
 def test_sparse_view_tomography_at_60_db_is_tabulated(key, rng):
     matrix, sigma = dense(op.Radon((24, 24), np.arange(8) * 22.5), (24, 24)), 0.003
