@@ -28,6 +28,8 @@ from jaxsapg.operators import Composition, Gram, Operator
 
 # The first step aims to remove this share of the energy.
 _DESCENTS, _FIRST_SHARE = 40, 0.1
+# At a rough sample, this share of the curvature may reach directions that the start hides.
+_LEAKED = 0.05
 
 
 class _Forward(eqx.Module):
@@ -137,7 +139,8 @@ class Nonlinear(Likelihood):
         return self.likelihood.smoothed_energy(self.forward(x))
 
     def curvature(self) -> Gram:
-        return self._linearised().curvature().scaled(self.margin, exact=False)
+        bound = self._linearised().curvature()
+        return (bound + Gram(_LEAKED * bound.largest)).scaled(self.margin, exact=False)
 
     def _linearised(self) -> Observation:
         tangent = Composition(self.likelihood.operator, _Tangent(self.forward, self.position))
