@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import skimage
@@ -136,7 +137,11 @@ def _solvers(settings: Settings, kind: str) -> dict[str, Any]:
     data, _ = scanners.SCANS[kind](picture, 40, rng)
     model = js.Model(data, js.priors.TotalVariation())
     fit = js.estimate(jax.random.key(settings.seed), model, stop=js.estimation.Settled(0.01))
-    theta, energy, start = float(fit.params["theta"]), jax.jit(fit.model.energy), model.start()
+    theta, energy, start = (
+        float(fit.params["theta"]),
+        eqx.filter_jit(fit.model.energy),
+        model.start(),
+    )
     solution, ours = [timed(lambda: js.solve_map(fit.model)) for _ in range(2)][-1]
     target, tried = float(energy(solution.value)), []
     for cg_steps, penalty in itertools.product(settings.cg_steps, settings.penalties):

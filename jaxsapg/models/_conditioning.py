@@ -75,7 +75,7 @@ def conditioned(
             _GRADIENTS[purpose] * _operations(likelihood) / math.prod(likelihood.shape) ** 3
         )
         limit = min(max(_SLOW[purpose], break_even**2), 0.25)
-        is_slow = _rate(fitted, prior, x, jnp.asarray(4 / math.sqrt(limit))) < limit
+        is_slow = float(_rate(fitted, prior, x, jnp.asarray(4 / math.sqrt(limit)))) < limit
     return _tabulated(likelihood) if is_slow else fitted
 
 

@@ -66,8 +66,8 @@ class _Either(Gram):
     def __init__(self, first: Gram, second: Gram):
         self.first, self.second = first, second
         # For scales that are taken from a curvature: the inverse of a typical variance.
-        variances = [jnp.mean(reciprocal(gram.values)) for gram in (first, second)]
-        super().__init__(reciprocal(jnp.where(self._is_first, *variances)), exact=False)
+        one, other = (jnp.mean(reciprocal(gram.values)) for gram in (first, second))
+        super().__init__(reciprocal(jnp.where(self._is_first, one, other)), exact=False)
 
     @property
     def _is_first(self) -> Bool[Array, ""]:

@@ -60,8 +60,10 @@ class Radon(Projection):
         steep = np.abs(cos) >= np.abs(sin)
         groups = (False, steep, cos, sin, rows, columns), (True, ~steep, -sin, -cos, columns, rows)
         return [
-            _Shear.of(flip, np.flatnonzero(own), across[own], down[own], *size, self._offsets)
-            for flip, own, across, down, *size in groups
+            _Shear.of(
+                flip, np.flatnonzero(own), across[own], down[own], lines, width, self._offsets
+            )
+            for flip, own, across, down, lines, width in groups
             if own.any()
         ]
 

@@ -74,10 +74,9 @@ class _OnParts(OnParts):
     prior: Homogeneous
 
     def log_normaliser(self, shape: Shape) -> Scalar | None:
-        real, imaginary = self.prior.log_normaliser, Homogeneous.log_normaliser
-        if (value := real(shape[1:])) is None:
-            return None
-        return value + imaginary(self.prior, shape[1:])
+        real = self.prior.log_normaliser(shape[1:])
+        imaginary = Homogeneous.log_normaliser(self.prior, shape[1:])
+        return None if real is None or imaginary is None else real + imaginary
 
     def has_normaliser(self, shape: Shape) -> bool:
         return self.prior.has_normaliser(shape[1:])

@@ -46,7 +46,7 @@ def check_operator(operator: Operator) -> None:
     assert_close(found["in_basis"], direct, "in_basis gives another map")
     assert_close(found["split_mask"], direct, "the parts from split_mask give another map")
     assert_close(found["eigenvalues"], direct, "diagonal_form gives another map")
-    assert_close(*found["reduced"], "reduced_data gives another misfit")
+    assert_close(found["reduced"][0], found["reduced"][1], "reduced_data gives another misfit")
     require(np.shape(found["start"]) == operator.shape, "rough_inverse must have the shape of x")
     if operator.is_orthogonal:
         for product in (matrix.T @ matrix, matrix @ matrix.T):

@@ -69,6 +69,14 @@ def test_every_verb_matches_a_complex_gaussian_model(key, rng):
     assert len(posterior.plot().axes) >= 3
 
 
+@pytest.mark.slow
+def test_sure_counts_both_parts(key, rng):
+    y = 2 * circular(rng, 50)
+    model = js.Model(Gaussian(y, op.Complex(op.Identity(50)), 1.0), priors.Quadratic())
+    chosen = js.selection.select(key, model, js.selection.sure())
+    assert chosen.params["theta"] == pytest.approx(1 / (np.mean(abs(y) ** 2) / 2 - 1), rel=0.03)
+
+
 def test_a_bound_on_a_complex_signal_is_refused(rng):
     likelihood = Gaussian(circular(rng, 4), op.Complex(op.Identity(4)), 1.0)
     with pytest.raises(ValueError, match="for real signals"):
