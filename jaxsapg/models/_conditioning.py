@@ -64,19 +64,24 @@ def conditioned(
     fitted = _probed(likelihood, held(prior), jnp.asarray(is_sampled))
     if not _fits(likelihood, _LARGEST, _MOST_IN_MATRIX):
         return fitted
-    # The start of an unknown noise level can be far too high to tell anything by.
-    if find_unknowns(fitted) or any(
-        concrete(a) is None for a in jax.tree.leaves((fitted, prior, x))
-    ):
+    is_slow = _is_seen_to_be_slow(fitted, prior, x, purpose)
+    if is_slow is None:
         most = _MODEST if found.is_blank else _SMALL
         is_slow = is_sampled and _fits(likelihood, most, _MOST_IN_MATRIX)
-    else:
-        break_even = (
-            _GRADIENTS[purpose] * _operations(likelihood) / math.prod(likelihood.shape) ** 3
-        )
-        limit = min(max(_SLOW[purpose], break_even**2), 0.25)
-        is_slow = float(_rate(fitted, prior, x, jnp.asarray(4 / math.sqrt(limit)))) < limit
     return _tabulated(likelihood) if is_slow else fitted
+
+
+def _is_seen_to_be_slow(
+    fitted: Any, prior: Prior, x: Array | None, purpose: Purpose
+) -> bool | None:
+    """None under a transformation, and for an unknown noise level, whose start may be far off."""
+    arrays = jax.tree.leaves((fitted, prior, x))
+    if find_unknowns(fitted) or any(concrete(array) is None for array in arrays):
+        return None
+    break_even = _GRADIENTS[purpose] * _operations(fitted.operator) / math.prod(fitted.shape) ** 3
+    limit = min(max(_SLOW[purpose], break_even**2), 0.25)
+    rate = concrete(_rate(fitted, prior, x, jnp.asarray(4 / math.sqrt(limit))))
+    return None if rate is None else bool(rate < limit)
 
 
 def _fits(likelihood: Likelihood, entries: int, in_matrix: int) -> bool:
@@ -85,9 +90,9 @@ def _fits(likelihood: Likelihood, entries: int, in_matrix: int) -> bool:
     return is_small and size <= entries
 
 
-def _operations(likelihood: Any) -> float:
+def _operations(operator: Operator) -> float:
     """In one product with AᵀA, by XLA's count, which takes the body of a loop once."""
-    lowered = _normal_product.lower(Wrapped(likelihood.operator), jnp.zeros(likelihood.shape))
+    lowered = _normal_product.lower(Wrapped(operator), jnp.zeros(operator.shape))
     return (lowered.cost_analysis() or {}).get("flops", 0.0)
 
 

@@ -40,8 +40,8 @@ def raised_to_bound(guess: Gram, operator: Operator) -> Gram:
 def _fitted_bound(operator: Operator, basis: Basis) -> Gram:
     """From the lengths of the rows of AᵀA in the basis, seen through coordinates of size 1.
 
-    That is free of noise where AᵀA is diagonal. Elsewhere it lies above the diagonal, and gave
-    chains that mix faster than the diagonal does.
+    That is free of noise where AᵀA is diagonal. Elsewhere it lies above the diagonal, as a
+    bound must.
     """
 
     def probe(key: Array) -> Array:

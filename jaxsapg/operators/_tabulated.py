@@ -64,9 +64,8 @@ class _Factored(Operator):
         data = real_vector(y)
         inside = jnp.matmul(data, self.left, precision="highest")
         outside = data - jnp.matmul(self.left, inside, precision="highest")
-        return jnp.append(inside, root(squared_norm(outside))), _Stretched(
-            self.singular, self.shape
-        )
+        rotated = jnp.append(inside, root(squared_norm(outside)))
+        return rotated, _Stretched(self.singular, self.shape)
 
 
 class _Stretched(Operator):

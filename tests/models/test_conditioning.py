@@ -36,7 +36,7 @@ def test_a_conditioned_model_is_not_measured_again(rng):
     model, x = js.Model(data, TotalVariation(1.0)), rng.normal(size=8)
     kept = model.conditioned()
     assert not model.has_structure and kept.conditioned().likelihood is kept.likelihood
-    assert kept.energy(x) == pytest.approx(model.energy(x), rel=1e-5)
+    assert kept.energy(x) == pytest.approx(float(model.energy(x)), rel=1e-5)
 
 
 @slow
