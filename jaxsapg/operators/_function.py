@@ -32,7 +32,8 @@ class Function(Operator):
         function: Takes an array of `shape`. To pass it arrays that change without compiling
             again, or `Unknown`s, make it a `jax.tree_util.Partial` or an Equinox module.
         shape: The shape of x.
-        norm: An upper bound on ‖A‖₂. Default: found by power iteration.
+        norm: An upper bound on ‖A‖₂, for runs that measure no preconditioner. Default: found
+            by power iteration.
         rank: The rank of A, on which log Z depends if A is in a prior. Default: measured.
         dtype: `complex` for a complex x.
     """

@@ -164,9 +164,8 @@ def test_the_status_tells_how_it_ended(key):
         js.estimate(key, tv_model(), optimizer=crawl, max_steps=300).status == js.Status.max_steps
     )
     wrong_norm = operators.Function(lambda x: 30 * x, 600, norm=1.0)
-    fit = js.estimate(
-        key, js.Model(likelihoods.Gaussian(np.arange(600.0), wrong_norm, 0.1), priors.Quadratic())
-    )
+    model = js.Model(likelihoods.Gaussian(np.arange(600.0), wrong_norm, 0.1), priors.Quadratic())
+    fit = js.estimate(key, model, condition=False)
     assert fit.status == js.Status.diverged
     assert np.isfinite(fit.params["theta"])
 

@@ -75,6 +75,13 @@ def test_coils_are_numpys_transforms(rng):
     np.testing.assert_allclose(applied(op.MultiCoil(coils, lines), x), expected, atol=1e-5)
 
 
+def test_a_complex_signal_is_weighted_and_blurred_as_by_scipy(rng):
+    (x, weights), kernel = rng.normal(size=(2, 7)) + 1j * rng.normal(size=(2, 7)), [1.0, 3.0, -2.0]
+    operator = op.Complex(op.Convolution(kernel, 7)) @ op.Diagonal(weights, dtype=complex)
+    expected = ndimage.convolve(weights * x, kernel, mode="wrap")
+    np.testing.assert_allclose(applied(operator, x), expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("shape", [(7,), (5, 6), (3, 4, 5)])
 def test_non_uniform_samples_are_the_direct_sum(shape, rng):
     x, frequencies = rng.normal(size=shape), rng.uniform(-0.5, 0.5, (2, 9, len(shape)))

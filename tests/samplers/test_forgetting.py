@@ -39,11 +39,8 @@ def test_a_frozen_chain_warns_however_many_draws_it_has(options, key):
 def test_a_minority_of_frozen_pixels_is_found_and_tabulating_frees_them(key):
     seen = np.arange(400) % 4 > 0
     operator = operators.Function(lambda x: x * seen, 400)
-
-    def model(operator):
-        return js.Model(likelihoods.Gaussian(Y * seen, operator, 1e-3), priors.Quadratic(1.0))
-
+    model = js.Model(likelihoods.Gaussian(Y * seen, operator, 1e-3), priors.Quadratic(1.0))
     with pytest.warns(js.SamplingWarning, match="not forgotten"):
-        js.sample(key, model(operator))
-    posterior = js.sample(key, model(operators.Tabulated(operator)))
+        js.sample(key, model, condition=False)
+    posterior = js.sample(key, model)
     assert np.mean(posterior.std[~seen]) == pytest.approx(1, abs=0.01)
