@@ -24,15 +24,19 @@ PAGES = [
     *sorted((ROOT / "docs").rglob("*.md")),
     *sorted((ROOT / "docs").rglob("*.ipynb")),
 ]
-MOSTLY_RUNNING = ("filters", "replicates", "own-model", "samplers")
+MARKS = dict.fromkeys(("filters", "replicates", "own-model", "samplers"), pytest.mark.heavy)
+# The small form samples for only a few steps.
+SMALL_FORMS = {"gallery": {"= 256, 1500": "= 72, 8", "Settled(0.02)": "Settled(0.2)"}}
+MARKS["gallery"] = pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
 INTERFACES = [page for page in PAGES if page.parent.name == "extending"]
 
 
 def run(page):
     names = {}
     for example in examples(page):
-        small = example.replace("size, steps = 256, 1500", "size, steps = 16, 600")
-        exec(compile(small, page.name, "exec"), names)
+        for full, small in SMALL_FORMS.get(page.stem, {}).items():
+            example = example.replace(full, small)
+        exec(compile(example, page.name, "exec"), names)
     return names
 
 
@@ -40,7 +44,7 @@ def run(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.heavy] * (page.stem in MOSTLY_RUNNING))
+        pytest.param(page, marks=MARKS.get(page.stem, ()))
         for page in PAGES
         if examples(page) and page not in INTERFACES
     ],

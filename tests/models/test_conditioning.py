@@ -88,10 +88,9 @@ def test_momentum_mixes_an_operator_that_is_too_large_to_tabulate(key, rng):
 
 @slow
 def test_a_solver_reaches_the_same_minimum_in_far_fewer_steps(rng):
-    sums, x = op.Function(jnp.cumsum, 200), np.repeat(rng.random(10), 20)
-    model = js.Model(
-        Gaussian(np.cumsum(x) + rng.normal(0, 1, 200), sums, 1.0), TotalVariation(10.0)
-    )
+    blur, x = op.Convolution(np.ones(9) / 9, 200), np.repeat(rng.random(10), 20)
+    y = blur(jnp.asarray(x)) + rng.normal(0, 1e-3, 200)
+    model = js.Model(Gaussian(y, hidden(blur), 1e-3), TotalVariation(10.0))
     fast, plain = (js.solve_map(model, condition=flag) for flag in (True, False))
     assert fast.converged and plain.converged and 2 * fast.steps < plain.steps
     assert model.energy(fast.value) == pytest.approx(model.energy(plain.value), abs=0.5)
