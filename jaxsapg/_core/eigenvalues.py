@@ -44,14 +44,14 @@ def slowest_rate(grad: Linear, x: Array, precondition: Linear, most_steps: Array
     size = squared_norm(start)
 
     def is_left(now: tuple[Array, Array, Scalar]) -> Bool[Array, ""]:
-        share = squared_norm(now[0]) / size
-        # A vector that grows shows a negative curvature, which momentum would not mend.
-        return (share > _IGNORED_SHARE) & (share < 4) & (now[2] < most_steps)
+        return (squared_norm(now[0]) > _IGNORED_SHARE * size) & (now[2] < most_steps)
 
     def advance(now: tuple[Array, Array, Scalar]) -> tuple[Array, Array, Scalar]:
         vector, before, done = now
         ahead = vector + done / (done + 3) * (vector - before)
-        return ahead - precondition(hessian_times(ahead)), vector, done + 1
+        force = hessian_times(ahead)
+        # A negative curvature, which momentum would not mend, ends the trial.
+        return (ahead - precondition(force)) * (inner(ahead, force) >= 0), vector, done + 1
 
     _, _, steps = jax.lax.while_loop(is_left, advance, (start, start, jnp.zeros(())))
     return slowest_measurable(steps)

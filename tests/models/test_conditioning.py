@@ -31,6 +31,12 @@ def test_probes_find_the_basis_in_which_an_operator_is_diagonal(kind, rng):
     np.testing.assert_allclose(1.05 * jax.jit(restored)(x), x, atol=0.01)
 
 
+def test_a_slow_problem_is_seen_although_the_trial_vector_grows_at_first(rng):
+    blur = op.Downsample(600, 2) @ op.Convolution([0.25, 0.5, 0.25], 600)
+    model = js.Model(Gaussian(rng.normal(size=300), blur, 1e-4), Quadratic(1.0))
+    assert isinstance(model.conditioned().likelihood.operator, op.Tabulated)
+
+
 def test_a_conditioned_model_is_not_measured_again(rng):
     data = Gaussian(rng.normal(size=8), op.Function(jnp.cumsum, 8), rng.uniform(1, 9, 8))
     model, x = js.Model(data, TotalVariation(1.0)), rng.normal(size=8)
