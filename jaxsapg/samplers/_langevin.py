@@ -19,8 +19,8 @@ from jaxsapg.samplers._integrators import EulerMaruyama, Integrator, LeimkuhlerM
 from jaxsapg.samplers._smoothing import Huber, MoreauYosida, Smoothing
 from jaxsapg.samplers._target import Target
 
-# To measure the slowest rate, and that under the data alone.
-_TRIAL_STEPS = (1000, 30)
+# To measure the slowest rate, and that under a prior with this faint a share of the curvature.
+_TRIAL_STEPS, _FAINT_SHARE = (1000, 30), 1e-6
 # With little friction, long steps resonate with forces that are not linear. They are shortened up
 # to this many times: for rounded differences, and for walls and corners in x or in the loss.
 _CAUTION, _CORNER_CAUTION = 2.0, 4.0
@@ -121,7 +121,7 @@ class Kinetic(Langevin):
     # The slowest rate of the preconditioned Hessian, and the prior's share when it was measured.
     rate: Scalar
     share: Scalar
-    # What the data alone would give.
+    # What a faint prior would leave of it: all, if the bound is tight.
     least_rate: Scalar
     caution: float = eqx.field(static=True)
 
@@ -172,7 +172,8 @@ def _with_momentum(sampler: Langevin, model: Model, position: Array | None) -> K
 
     # The second matters only if the prior's share can change.
     steps = jnp.array(_TRIAL_STEPS) * jnp.array([1, bool(model.unknowns)])
-    rate, alone = jax.lax.map(measured, (jnp.array([1.0, 0.0]), steps))
+    faint = jnp.minimum(_FAINT_SHARE * reciprocal(_prior_share(target)), 1)
+    rate, alone = jax.lax.map(measured, (jnp.array([1.0, faint]), steps))
     least = jnp.where(alone > slowest_measurable(steps[1]), jnp.minimum(alone, rate), 0)
     has_corners = any(not t.is_smooth and t.operator.is_orthogonal for t in known.terms())
     caution = _CORNER_CAUTION if has_corners or not known.likelihood.is_smooth else _CAUTION
