@@ -1,6 +1,7 @@
 """The linear operator interface, and the operators made from other operators."""
 
 import abc
+import functools
 import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -428,20 +429,14 @@ def compose(*operators: Operator) -> Operator:
     return product if len(product.factors) > 1 else product.factors[0]
 
 
-def _combined(operators: Iterable[Operator], combine: Any) -> DiagonalForm | None:
+def _combined(operators: tuple[Operator, ...], combine: Any) -> DiagonalForm | None:
     """Their eigenvalues, added or multiplied, if they share a basis."""
-    values, basis = None, Basis()
-    for found in (each.diagonal_form() for each in operators):
-        if found is None:
-            return None
-        if values is None:
-            values, basis = found
-            continue
-        if values.ndim and found[0].ndim and not basis.same_as(found[1]):
-            return None
-        basis, ndim = basis if values.ndim else found[1], max(values.ndim, found[0].ndim)
-        values = combine(lifted(values, ndim), lifted(found[0], ndim))
-    return None if values is None else (values, basis)
+    forms = [form for each in operators if (form := each.diagonal_form()) is not None]
+    bases = [basis for values, basis in forms if values.ndim] or [Basis()]  # a scalar suits any
+    if len(forms) < len(operators) or not all(bases[0].same_as(basis) for basis in bases):
+        return None
+    ndim = max(values.ndim for values, _ in forms)
+    return functools.reduce(combine, (lifted(values, ndim) for values, _ in forms)), bases[0]
 
 
 class Wrapper(Operator):

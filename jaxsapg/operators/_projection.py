@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsapg._core.arrays import Shape, as_shape, concrete, inner, reciprocal, squared_norm
+from jaxsapg._core.arrays import Shape, along, as_shape, concrete, inner, reciprocal, squared_norm
 from jaxsapg._core.checks import check_count, check_finite, check_positive
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._fourier_basis import Fourier
@@ -79,7 +79,7 @@ class Projection(Operator):
         taps = np.where(lags == 0, 0.25, -(lags % 2) / (np.pi * np.maximum(np.abs(lags), 1)) ** 2)
         ramp = np.fft.rfft(taps).real * np.cos(np.pi * np.fft.rfftfreq(length)) ** 2
         spectra = jnp.fft.rfft(y, length, -2)
-        spectra *= jnp.asarray(ramp, float).reshape((1,) * (y.ndim - 2) + (-1, 1))
+        spectra *= along(y.ndim - 2, y.ndim, jnp.asarray(ramp, float))
         x = self.adjoint(
             jax.lax.slice_in_dim(jnp.fft.irfft(spectra, length, -2), 0, length // 2, axis=-2)
         )

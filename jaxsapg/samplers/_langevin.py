@@ -1,5 +1,6 @@
 """Unadjusted Langevin samplers: an integrator, a smoothing and a rule for the step."""
 
+import functools
 from typing import Self
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from jaxsapg.operators import Gram
 from jaxsapg.samplers._base import Sampler, State
 from jaxsapg.samplers._integrators import EulerMaruyama, Integrator, LeimkuhlerMatthews
 from jaxsapg.samplers._smoothing import Huber, MoreauYosida, Smoothing
-from jaxsapg.samplers._target import Target
+from jaxsapg.samplers._target import Target, root_step
 
 # To measure the slowest rate, and that under a prior with this faint a share of the curvature.
 _TRIAL_STEPS, _FAINT_SHARE = (1000, 30), 1e-6
@@ -43,9 +44,7 @@ class Langevin(Sampler):
         def drift(x: Array) -> Array:
             return inverse_step.apply(lambda values: -reciprocal(values), target.grad(x))
 
-        def diffuse(noise: Array) -> Array:
-            return inverse_step.apply(lambda values: jnp.sqrt(2 * reciprocal(values)), noise)
-
+        diffuse = functools.partial(root_step, inverse_step)
         noise = state.basis.white_noise(key, model.shape)
         x, memory = self.integrator.step(state.coordinates, state.memory, noise, drift, diffuse)
         if self.reflect:
@@ -128,22 +127,16 @@ class Kinetic(Langevin):
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
         target = self._target(model)
         # Where the data say nothing, the rate follows the prior as its weight moves.
-        rate = self.rate * jnp.where(
-            self.share > 0, _prior_share(target) * reciprocal(self.share), 1
-        )
-        damping = 2 * jnp.sqrt(
-            2 * self.factor * jnp.maximum(rate, self.least_rate)
-        )  # critical for the slowest directions
+        change = jnp.where(self.share > 0, _prior_share(target) * reciprocal(self.share), 1)
+        rate = jnp.maximum(self.rate * change, self.least_rate)
+        damping = 2 * jnp.sqrt(2 * self.factor * rate)  # critical for the slowest directions
         shortening = 1 + (self.caution - 1) * jnp.exp(-damping)
         kept = jnp.exp(-damping * jax.lax.rsqrt(shortening))
         inverse_step = self._inverse_step(target).scaled(shortening)
-
-        def root_step(vector: Array) -> Array:
-            return inverse_step.apply(lambda values: jnp.sqrt(2 * reciprocal(values)), vector)
-
-        pushed = state.memory - root_step(target.grad(state.coordinates))
+        pushed = state.memory - root_step(inverse_step, target.grad(state.coordinates))
         velocity = kept * pushed + jnp.sqrt(1 - kept**2) * state.basis.white_noise(key, model.shape)
-        return State(state.coordinates + root_step(pushed + velocity) / 2, state.basis, velocity)
+        move = root_step(inverse_step, pushed + velocity) / 2
+        return State(state.coordinates + move, state.basis, velocity)
 
     def for_prior(self) -> Langevin:
         return recast(self, Langevin).for_prior()

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import as_float, reciprocal, squared_norm
+from jaxsapg._core.arrays import as_float, squared_norm
 from jaxsapg._core.checks import check_probability
 from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.samplers._base import State
 from jaxsapg.samplers._smoothing import Huber, Smoothing
-from jaxsapg.samplers._target import Target
+from jaxsapg.samplers._target import Target, root_step
 from jaxsapg.samplers._tuning import Tuned, Tuning, acceptance_probability
 
 
@@ -38,15 +38,14 @@ class Metropolis(Tuned):
         bound = target.curvature if self.preconditioned else Gram(target.curvature.largest)
         inverse_step = bound.scaled(jnp.exp(-state.memory.log_scale))
 
-        def root_step(vector: Array) -> Array:
-            return inverse_step.apply(lambda values: jnp.sqrt(2 * reciprocal(values)), vector)
-
         def half_slope(x: Array) -> Array:
-            return root_step(target.grad(x)) / 2 if self.follows_gradient else jnp.zeros_like(x)
+            if not self.follows_gradient:
+                return jnp.zeros_like(x)
+            return root_step(inverse_step, target.grad(x)) / 2
 
         x, noise = state.coordinates, state.basis.white_noise(noise_key, model.shape)
         slope = half_slope(x)
-        proposal = x + root_step(noise - slope)
+        proposal = x + root_step(inverse_step, noise - slope)
         way_back = noise - slope - half_slope(proposal)
         gain = target.exact_energy(x) - target.exact_energy(proposal)
         chance = acceptance_probability(gain + (squared_norm(noise) - squared_norm(way_back)) / 2)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._core.arrays import total
+from jaxsapg._core.arrays import reciprocal, total
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
 from jaxsapg.operators import Basis, Gram
@@ -90,3 +90,8 @@ class Target(eqx.Module):
             if term.penalty.is_constraint:
                 x = term.prox(2 * term.prox(x, jnp.ones(())) - x, jnp.ones(()))
         return x
+
+
+def root_step(inverse_step: Gram, coordinates: Array) -> Array:
+    """√(2h) times a vector, for the step h."""
+    return inverse_step.apply(lambda values: jnp.sqrt(2 * reciprocal(values)), coordinates)

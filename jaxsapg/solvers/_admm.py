@@ -115,10 +115,8 @@ class _Problem(eqx.Module):
 
         The penalty holds x back by that bound, also along the directions that K does not see.
         """
-        travels, x = (
-            list(map(squared_norm, self.images(metric, shift))),
-            metric.basis.synthesise(shift),
-        )
+        x = metric.basis.synthesise(shift)
+        travels = [squared_norm(image) for image in self.images(metric, shift)]
         for index, part in enumerate(self.split_data):
             if not (bound := part.operator.gram()).exact:
                 travels[index] = inner(x, bound.times(x))
