@@ -46,7 +46,8 @@ def _override(text: str) -> tuple[str, Any]:
 def load(path: Path, *, quick: bool, overrides: Iterable[str]) -> tuple[ModuleType, Schema]:
     """A config's study, and its settings: the file, then its [quick] table, then the overrides."""
     try:
-        values = tomllib.loads(js.io.read_text(path))
+        # Text copied from a web page has no-break spaces.
+        values = tomllib.loads(js.io.read_text(path).replace("\xa0", " "))
     except ValueError as error:
         hint = (
             "write decimals with a point, separate items by commas and put text in straight quotes"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 def split_name(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
     """The file, and the name after a colon of one array in it."""
-    stem, colon, name = os.fspath(path).rpartition(":")
-    if colon and not Path(path).exists() and Path(stem).is_file():
+    stem, _, name = os.fspath(path).rpartition(":")
+    if stem and not Path(path).exists() and Path(stem).exists():
         return Path(stem), name
     return Path(path), None

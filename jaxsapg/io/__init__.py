@@ -1,7 +1,18 @@
-"""Reading images, and saving and loading results."""
+"""Reading and writing images, and saving and loading results."""
 
-from jaxsapg.io._images import Image, read_image
+from jaxsapg.io._files import ReadWarning, read_image, write_image
+from jaxsapg.io._image import Image, Scale
 from jaxsapg.io._store import Stored, load, save
 from jaxsapg.io._text import read_text
 
-__all__ = ["Image", "Stored", "load", "read_image", "read_text", "save"]
+__all__ = [
+    "Image",
+    "ReadWarning",
+    "Scale",
+    "Stored",
+    "load",
+    "read_image",
+    "read_text",
+    "save",
+    "write_image",
+]

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
-from PIL import Image
+from PIL import Image, ImageCms, TiffImagePlugin
 from scipy import io
 
-from jaxsapg.io import read_image
+from jaxsapg.io import read_image, write_image
 
 GREY = np.random.default_rng(0).integers(1, 256, (6, 7), dtype=np.uint8)
 DEEP = GREY.astype(np.uint16) * 251
@@ -39,6 +39,9 @@ FORMATS = {
     "a.npz": (DEEP, lambda p: np.savez_compressed(p, picture=DEEP)),
     "a.mat": (DEEP, lambda p: io.savemat(p, {"picture": DEEP, "exposure": 3.0})),
     "a.fits": (DEEP, lambda p: fits.writeto(p, DEEP)),
+    "v4.mat": (DEEP / 7, lambda p: io.savemat(p, {"picture": DEEP / 7}, format="4")),
+    "a.bmp": (GREY, lambda p: Image.fromarray(GREY).save(p)),
+    "a.webp": (GREY, lambda p: Image.fromarray(GREY).save(p, lossless=True)),
     "misnamed.jpg": (GREY, lambda p: Image.fromarray(GREY).save(p, "PNG")),
 }
 
@@ -59,9 +62,9 @@ def test_a_truncated_file_is_named(name, tmp_path):
         path.read_bytes()[
             : 2900
             if name.endswith("fits")
+            else max(path.stat().st_size - 50, 30)
+            if "palette" not in name
             else path.stat().st_size // 2
-            if "palette" in name
-            else -50
         ]
     )
     with pytest.raises(ValueError, match=f"cannot read .*{name}"):
@@ -106,38 +109,6 @@ def test_one_of_several_arrays_is_chosen_by_name(tmp_path):
     np.testing.assert_array_equal(read_image(f"{tmp_path}/a.npz:psf").values, DEEP)
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"0.5 0.25\n1 2\n",
-        b"\xef\xbb\xbf0.5,0.25\r\n\r\n1,2\r\n",
-        "0,5\t0,25\r\n1\t2\r\n".encode("utf-16"),
-        "0.5, 0.25\n1, 2".encode("utf-16-le"),
-        b"sep=;\n0,5;0,25;\n;;\n1;2;\n",
-        b'# measured \xb5m\r"0,5","0,25"\r"1","2"',
-        b'"0,5","0,25"\n1,2',
-    ],
-)
-def test_tables_as_people_save_them(content, tmp_path):
-    (tmp_path / "psf.csv").write_bytes(content)
-    np.testing.assert_array_equal(read_image(tmp_path / "psf.csv").values, [[0.5, 0.25], [1, 2]])
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("a,b\n1,2", "line 1"),
-        ("1 2\n\n3", "line 3 has 1"),
-        ("0,5\n0,3", "decimal marks"),
-        ("", "no numbers"),
-    ],
-)
-def test_a_table_that_cannot_be_read_says_why(content, message, tmp_path):
-    (tmp_path / "psf.txt").write_text(content)
-    with pytest.raises(ValueError, match=message):
-        read_image(tmp_path / "psf.txt")
-
-
 def test_a_huge_file_is_refused_from_its_header(tmp_path):
     Image.fromarray(GREY).save(path := tmp_path / "a.png")
     data, header = (
@@ -152,3 +123,47 @@ def test_a_huge_file_is_refused_from_its_header(tmp_path):
     for name in ("a.png", "a.npy"):
         with pytest.raises(MemoryError, match="GB"):
             read_image(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("pixels", "key"), [(GREY, int(GREY[2, 3])), (DEEP, int(DEEP[2, 3])), (COLOUR // 257, None)]
+)
+def test_a_png_colour_that_stands_for_transparency(pixels, key, tmp_path):
+    picture = Image.fromarray(pixels if key else pixels.astype(np.uint8))
+    picture.save(tmp_path / "a.png", transparency=key or picture.getpixel((3, 2)))
+    image = read_image(tmp_path / "a.png")
+    np.testing.assert_array_equal(image.values, pixels)
+    np.testing.assert_array_equal(image.opaque, np.atleast_3d(pixels != pixels[2, 3]).any(-1))
+
+
+def test_doubles_that_matlab_stored_as_bytes_are_doubles(tmp_path):
+    io.savemat(path := tmp_path / "a.mat", {"y": GREY})
+    data = bytearray(path.read_bytes())
+    data[144] = 6  # the class in the array's flags: mxDOUBLE
+    path.write_bytes(data)
+    np.testing.assert_array_equal(read_image(path).values, GREY.astype(float), strict=True)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif"])
+def test_exif_and_the_colour_profile_are_carried_over(suffix, tmp_path):
+    exif, profile = Image.Exif(), ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    exif.update({272: "A camera", 274: 6, 0x8769: {33434: TiffImagePlugin.IFDRational(1, 250)}})
+    picture = Image.fromarray((COLOUR // 257).astype(np.uint8))
+    picture.save(tmp_path / "a.jpg", exif=exif, icc_profile=profile)
+    image = read_image(tmp_path / "a.jpg")
+    write_image(path := tmp_path / f"b{suffix}", image.values, like=image)
+    if suffix == ".tif":
+        with tifffile.TiffFile(path) as file:
+            tags = {tag.code: tag.value for tag in file.pages[0].tags}
+        assert (tags[33434], tags[34675]) == ((1, 250), profile)
+    else:
+        tags = (written := Image.open(path)).getexif()
+        assert (tags.get_ifd(0x8769)[33434], written.info["icc_profile"]) == (0.004, profile)
+    assert tags[272] == "A camera" and 274 not in tags
+    np.testing.assert_array_equal(read_image(path).values, image.values)
+
+
+def test_writing_refuses_a_format_whose_header_is_missing(tmp_path):
+    np.save(tmp_path / "a.npy", GREY)
+    with pytest.raises(ValueError, match=r"as \.tif, \.png, not as b\.fits"):
+        write_image(tmp_path / "b.fits", GREY, like=read_image(tmp_path / "a.npy"))

@@ -1,0 +1,88 @@
+"""Images from files and to files, in their own units and depth."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxsapg._storage.atomic import write_atomically
+from jaxsapg._storage.paths import split_name
+from jaxsapg.io._formats import format_of, writer_for
+from jaxsapg.io._formats.common import ReadWarning
+from jaxsapg.io._image import Image
+
+__all__ = ["ReadWarning", "read_image", "write_image"]
+
+
+def read_image(path: str | os.PathLike[str]) -> Image:
+    """Read a picture, stack or signal, in any of the formats that the manual lists.
+
+    A palette is looked up, a picture is turned upright, CMYK and Lab become RGB, and a colour image
+    whose channels are all equal becomes grey. In a file with several arrays, series or extensions,
+    name one after a colon: `data.npz:blurred`, `frame.fits:SCI,2`.
+
+    Raises:
+        ValueError: If the file is damaged or of another kind, or needs an extra.
+        MemoryError: If its header states a size that `restore` could not handle.
+
+    Warns:
+        ReadWarning: If a part of the file was left out.
+    """
+    file, name = split_name(path)
+    try:
+        kind = format_of(file)
+        image = kind.read(file, name)
+    except MemoryError as error:
+        raise MemoryError(f"{file} is too large: {error}") from error
+    except (FileNotFoundError, PermissionError, IsADirectoryError, ReadWarning):
+        raise
+    except Exception as error:  # each decoding library has exceptions of its own for damaged input
+        reason = str(error) or "it is damaged or cut short"
+        raise ValueError(f"cannot read {file}: {reason}") from error
+    if image.values.dtype.kind not in "biuf":
+        raise ValueError(f"{file} holds {image.values.dtype}, not real numbers")
+    return _tidied(dataclasses.replace(image, format=image.format or kind.name))
+
+
+def write_image(path: str | os.PathLike[str], values: ArrayLike, *, like: Image) -> None:
+    """Write an array with the shape of `like.values`, and with what places that image in the world.
+
+    The suffix chooses the format. `.tif` takes any image, and `.png` one plane of 8 or 16 bits.
+    `.fits`, `.nii`, `.mrc` and `.csv` take one that was read from that format, and keep its header.
+    All but PNG hold floats. The file appears only once it is complete.
+    """
+    array, file = np.asarray(values), Path(path)
+    if array.shape != like.values.shape:
+        raise ValueError(f"the values have shape {array.shape}, and `like` has {like.values.shape}")
+    write = writer_for(file, like)
+    write_atomically({file: lambda stream: write(stream, dataclasses.replace(like, values=array))})
+
+
+def _tidied(image: Image) -> Image:
+    values, axes, opaque, is_colour = image.values, image.axes, image.opaque, image.is_colour
+    values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    if image.no_data is not None:
+        filled = np.isnan(values) if np.isnan(image.no_data) else values == image.no_data
+        opaque = ~filled if opaque is None else ~filled & opaque
+    if is_colour:
+        planes = np.moveaxis(values, axis := axes.index("C"), 0)
+        if (planes == planes[:1]).all():
+            if opaque is not None and opaque.ndim == values.ndim:
+                opaque = opaque.all(axis)
+            values, axes, is_colour = planes[0], axes.replace("C", ""), False
+    scales = {letter: scale for letter, scale in image.scales.items() if letter in axes}
+    space, spacing = [letter for letter in axes if letter in "ZYX"], None
+    if space and scales.keys() >= set(space):
+        steps = [scales[letter].to(scales[space[-1]].unit) for letter in space]
+        spacing = None if None in steps else tuple(filter(None, steps))
+    return dataclasses.replace(
+        image,
+        values=values,
+        axes=axes,
+        spacing=spacing,
+        opaque=None if opaque is None or opaque.all() else opaque,
+        scales=scales,
+        is_colour=is_colour,
+    )

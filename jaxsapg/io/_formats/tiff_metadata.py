@@ -1,0 +1,187 @@
+"""What a TIFF file says beside its pixels, in the words of ImageJ, OME, GeoTIFF and EXIF."""
+
+import dataclasses
+import re
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from jaxsapg.io._formats import pictures
+from jaxsapg.io._formats.common import stated_optics
+from jaxsapg.io._image import Image, Scale, stated_scales
+
+_GEOTIFF_TAGS, _NO_DATA = (33550, 33922, 34264, 34735, 34736, 34737, 42113), 42113
+# Make, model, time, artist and copyright; and the exposure, aperture, speed, time and focal length.
+_CREDITS, _EXPOSURE = (271, 272, 306, 315, 33432), (33434, 33437, 34855, 36867, 37386)
+_EXIF, _PROFILE = 34665, 34675
+_MICROMETRES = {2: 25_400.0, 3: 10_000.0}
+# Coarser resolutions, such as 72 to the inch, describe a print and not the scene.
+_COARSEST_MICROMETRES = 10.0
+_INDICES = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Air": 1.0}
+
+
+def described(image: Image, tiff: Any, series: Any) -> Image:
+    page = series.keyframe
+    tags = [page.tags[code] for code in (*_GEOTIFF_TAGS, *_CREDITS) if code in page.tags]
+    header = {
+        "tags": [(tag.code, tag.dtype, tag.count, tag.value) for tag in tags],
+        "icc": page.tags.valueof(_PROFILE),
+        "exif": _exif(tiff) if _EXIF in page.tags else None,
+        "is_imagej": tiff.is_imagej,
+    }
+    scales, inch = {}, _MICROMETRES.get(page.resolutionunit, 0) / _MICROMETRES[2]
+    if inch and min(page.resolution) > 1:
+        header["dpi"] = tuple(count / inch for count in page.resolution)
+        if (pixel := _MICROMETRES[2] / np.array(header["dpi"])).max() <= _COARSEST_MICROMETRES:
+            scales = stated_scales(X=(pixel[0], "µm"), Y=(pixel[1], "µm"))
+    if tiff.is_shaped:
+        scales |= stated_scales(**tiff.shaped_metadata[0].get("scales", {}))
+    no_data = float(page.tags[_NO_DATA].value.replace(",", ".")) if _NO_DATA in page.tags else None
+    image = dataclasses.replace(image, scales=scales, no_data=no_data, header=header)
+    if tiff.is_ome and series.kind == "ome":
+        image = _with_ome(image, tiff.ome_metadata, tiff.series.index(series))
+    elif tiff.is_imagej:
+        image = _with_imagej(image, tiff.imagej_metadata, page.resolution)
+    if page.tags.valueof(pictures.ORIENTATION, 1) > 4:
+        turned = {{"X": "Y", "Y": "X"}.get(a, a): scale for a, scale in image.scales.items()}
+        image = dataclasses.replace(image, scales=turned)
+    return image
+
+
+def _exif(tiff: Any) -> bytes:
+    from PIL import Image as Picture
+
+    stored, kept = Picture.Exif(), Picture.Exif()
+    with tiff.filehandle.lock, open(tiff.filehandle.path, "rb") as file:  # noqa: PTH123
+        stored.load_from_fp(file, tiff.pages.first.offset)
+        kept.update({code: stored[code] for code in _CREDITS if code in stored})
+        kept[_EXIF] = stored.get_ifd(_EXIF)
+    return kept.tobytes()
+
+
+def _with_imagej(image: Image, stated: dict[str, Any], resolution: tuple[float, float]) -> Image:
+    unit = str(stated.get("unit", "")).replace("pixel", "").removeprefix("s")
+    scales = stated_scales(T=(stated.get("finterval"), stated.get("tunit", "s")))
+    if "spacing" in stated or (unit and unit != "inch"):
+        scales |= stated_scales(
+            X=(1 / resolution[0], unit),
+            Y=(1 / resolution[1], stated.get("yunit", unit)),
+            Z=(stated.get("spacing"), stated.get("zunit", unit)),
+        )
+    values, channels = image.values, ()
+    # A straight calibration, which is also how ImageJ stores signed 16 bits.
+    if stated.get("cf") == 0:
+        line = float(stated.get("c0", 0)), float(stated.get("c1", 1))
+        values = (line[0] + line[1] * values).astype("i2" if line == (-32768, 1) else "f4")
+    if "C" in image.axes and not image.is_colour:
+        count, labels = values.shape[image.axes.index("C")], list(stated.get("Labels", ()))
+        if labels and labels == labels[:count] * (len(labels) // count):
+            channels = tuple(labels[:count])  # type: ignore[assignment]
+    return dataclasses.replace(image, values=values, scales=scales, channels=channels)
+
+
+def _with_ome(image: Image, xml: str, number: int) -> Image:
+    root = ElementTree.fromstring(xml)
+    element = root.findall("{*}Image")[number]
+    pixels, channels = element.findall("{*}Pixels")[0], element.findall("{*}Pixels/{*}Channel")
+
+    def scale(holder: Any, key: str, unit: str) -> tuple[Any, str]:
+        return holder.get(key), holder.get(f"{key}Unit", unit)
+
+    def nanometres(channel: Any, key: str) -> float | None:
+        return stated_scales(X=scale(channel, key, "nm")).get("X", Scale(0)).to("nm")
+
+    used = next((each.attrib for each in element.findall("{*}ObjectiveSettings")), {})
+    lenses = [each.attrib for each in root.findall("{*}Instrument/{*}Objective")]
+    lenses = [lens for lens in lenses if lens.get("ID") == used.get("ID", lens.get("ID"))]
+    lens = lenses[0] if len(lenses) == 1 else {}
+    optics = tuple(
+        stated_optics(
+            aperture=lens.get("LensNA"),
+            index=used.get("RefractiveIndex") or _INDICES.get(lens.get("Immersion", "")),
+            wavelength=nanometres(channel, "EmissionWavelength"),
+            excitation=nanometres(channel, "ExcitationWavelength"),
+        )
+        for channel in channels
+    )
+    lengths = {letter: scale(pixels, f"PhysicalSize{letter}", "µm") for letter in "ZYX"}
+    names = tuple(channel.get("Name", "") for channel in channels)
+    return dataclasses.replace(
+        image,
+        scales=stated_scales(**lengths, T=scale(pixels, "TimeIncrement", "s")),
+        channels=names if any(names) and not image.is_colour else (),
+        optics=optics if any(optics) else (),
+    )
+
+
+def options(image: Image) -> dict[str, Any]:
+    """For `tifffile.imwrite`: ImageJ's dialect for its own files, and else OME's if it fits."""
+    is_rgb = image.is_colour and image.axes.endswith("YXC")
+    axes = (image.axes[:-1] + "S" if is_rgb else image.axes).replace("?", "Q").replace("P", "R")
+    plain: dict[str, Any] = {"photometric": "rgb" if is_rgb else "minisblack", "extratags": []}
+    plain["extratags"] = list({tag[0]: (*tag, True) for tag in _carried_tags(image)}.values())
+    if profile := pictures.colour_profile(image):
+        plain["iccprofile"] = profile
+    if dpi := image.header.get("dpi"):
+        plain |= {"resolution": tuple(map(float, dpi)), "resolutionunit": "inch"}
+    if len(axes) > 2 and axes.endswith("YXC"):
+        plain["planarconfig"] = "contig"
+    lengths = {a: s.to("µm") if s.unit else s.step for a, s in image.scales.items() if a != "T"}
+    if image.header.get("is_imagej") and re.fullmatch("T?Z?C?YX", axes):
+        return plain | _imagej_options(image, axes)
+    is_placed = all(s.to("µm") for a, s in image.scales.items() if a != "T")
+    if (lengths or image.channels) and is_placed and re.fullmatch("[TZC]*YXS?", axes):
+        return plain | {"ome": True, "metadata": _ome_metadata(image, axes)}
+    stated = {"scales": image.scales, "channels": image.channels}
+    return plain | {"metadata": {"axes": axes} | {k: v for k, v in stated.items() if v}}
+
+
+def _carried_tags(image: Image) -> list[tuple[int, Any, Any, Any]]:
+    tags = list(image.header.get("tags", ()))
+    if exif := image.header.get("exif"):
+        from PIL import Image as Picture
+
+        (stored := Picture.Exif()).load(exif)
+        found = dict(stored) | stored.get_ifd(_EXIF)
+        # tifffile writes no EXIF directory, and TIFF/EP allows these tags in the first.
+        for code in found.keys() & {*_CREDITS, *_EXPOSURE}:
+            if isinstance(value := found[code], str):
+                tags.append((code, "s", 0, value))
+            elif isinstance(value, int):
+                tags.append((code, "I", 1, value))
+            elif hasattr(value, "denominator"):
+                tags.append((code, "2I", 1, (abs(value.numerator), abs(value.denominator))))
+    return [(c, kind, n, v.encode() if isinstance(v, str) else v) for c, kind, n, v in tags]
+
+
+def _imagej_options(image: Image, axes: str) -> dict[str, Any]:
+    scales, stated = image.scales, dict[str, Any](axes=axes)
+    for letter, key in (("X", "unit"), ("Y", "yunit"), ("Z", "zunit"), ("T", "tunit")):
+        if letter in scales and scales[letter].unit:
+            unit = scales[letter].unit.replace("µm", "um").replace("Å", "angstrom")
+            stated[key] = unit.encode("ascii", "replace").decode()
+    stated |= {
+        key: scales[a].step for a, key in (("Z", "spacing"), ("T", "finterval")) if a in scales
+    }
+    if image.channels:
+        planes = int(np.prod(image.values.shape[:-2]))
+        stated["Labels"] = list(image.channels) * (planes // len(image.channels))
+    found: dict[str, Any] = {"imagej": True, "metadata": stated}
+    if {"X", "Y"} <= scales.keys():
+        found |= {
+            "resolution": (1 / scales["X"].step, 1 / scales["Y"].step),
+            "resolutionunit": None,
+        }
+    return found
+
+
+def _ome_metadata(image: Image, axes: str) -> dict[str, Any]:
+    stated: dict[str, Any] = {"axes": axes}
+    for letter, scale in image.scales.items():
+        key, unit = ("TimeIncrement", "s") if letter == "T" else (f"PhysicalSize{letter}", "µm")
+        if step := scale.to(unit):
+            stated |= {key: step, f"{key}Unit": unit}
+    if image.channels and not image.is_colour:
+        stated["Channel"] = {"Name": list(image.channels)}
+    return stated

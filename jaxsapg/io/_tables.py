@@ -1,0 +1,246 @@
+"""Tables of numbers in text, as people and spreadsheets spell them."""
+
+import csv
+import math
+import re
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+_MISSING = re.compile(r"|-+|\?|#?n/?a|[-+]?nan|null|none|#[a-z/0]+[!?]", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?((\d+([.,]\d+)*[.,]?|[.,]\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+# A spreadsheet's errors begin with the sign that starts a comment.
+_COMMENT = re.compile(r'"[^"]*"|(#(?!N/A|[A-Z/0]+[!?]).*|^\s*%.*)')
+_BLANK_IN_NUMBER = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+_INDEX_NAMES = ("", "unnamed: 0")
+
+
+class Table(NamedTuple):
+    """Its columns of numbers, with NaN where a cell has none, and its columns of text."""
+
+    values: Float[np.ndarray, "rows columns"]
+    # Empty if there is no header.
+    names: list[str]
+    texts: list[tuple[str, list[str]]]
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def parse_table(text: str) -> Table:
+    """Skips titles, comments, empty rows and columns, and an index. Refuses what is ambiguous."""
+    lines, comments = _lines(text)
+    if not any(re.search(r"\d", line) for line in lines.values()):
+        raise ValueError("it has no numbers in it")
+    separator = _separator(list(lines.values()))
+    rows = [_Row(number, _cells(line, separator)) for number, line in lines.items()]
+    above, body, columns = _body([row for row in rows if any(row.cells)])
+    if not above and (before := [n for n in comments if n < body[0].line]):
+        # NumPy writes its header as a comment.
+        named = _Row(before[-1], _cells(comments[before[-1]], separator))
+        above = [named] if separator and len(named.cells) == len(body[0].cells) else []
+    names = _names(above, body, columns)
+    values = _numbers(body, columns, separator)
+    worded = [c for c in range(len(names)) if c not in columns and all(r.cells[c] for r in body)]
+    texts = [(names[c], [row.cells[c] for row in body]) for c in worded]
+    kept = [names[c] for c in columns] if names else []
+    if _has_index(values, kept):
+        values, kept = values[:, 1:], kept[1:]
+    return Table(values, [] if _counts_up(kept) else kept, texts)
+
+
+def _lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
+    """By their numbers, the lines without their comments, and those that are only a comment."""
+    lines, comments = {}, {}
+    for number, whole in enumerate(text.split("\n"), 1):
+        line = _COMMENT.sub(lambda found: "" if found[1] else found[0], whole)
+        if not line.strip():
+            comments |= {number: whole.strip()[1:]} if whole.strip() else {}
+        elif not line.lstrip('"').startswith("sep="):
+            lines[number] = line
+    return lines, comments
+
+
+def _separator(lines: list[str]) -> str | None:
+    """None for blanks. The later lines decide, since titles come first."""
+    numeric = [line for line in lines if re.search(r"\d", line)]
+    bare = [re.sub(r'"[^"]*"', "0.0", line).strip(" ") for line in numeric[len(numeric) // 2 :]]
+    for mark in ";\t|":
+        if sum(mark in line for line in bare) > len(bare) / 2:
+            # Tabs that align columns, or stand beside blanks, are blanks themselves.
+            is_blank = mark == "\t" and len({line.count(mark) for line in bare}) > 1
+            return None if is_blank else mark
+    if sum("," in line for line in bare) <= len(bare) / 2:
+        return None
+    body = "\n".join(numeric)
+    if re.search(r"\d +[-+\d]", "\n".join(bare)) and all(", " not in line for line in bare):
+        return "," if re.search("[A-DF-Za-df-z:]", "".join(bare)) else None
+    if "." in "".join(bare) or any(line.count(",") > 1 for line in bare):
+        return ","
+    # One column such as 0,25, or two of whole numbers. Nobody writes a whole number as 05.
+    if re.search(r"(?m)^-?0,\d\d\d|,0\d", body):
+        return None
+    if all(re.match(r"-?0,\d", line) for line in bare):
+        if re.search(r",\d\d", body):
+            return None
+        raise ValueError(
+            "its commas could be decimal marks or separators; write decimals with a point"
+        )
+    return ","
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|[^ \t]+', line)]
+    else:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _plain(cell: str) -> str:
+    """In ASCII digits and signs, with no blanks between thousands."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    return _BLANK_IN_NUMBER.sub("", cell)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(_plain(cell)))
+
+
+def _body(rows: list[_Row]) -> tuple[list[_Row], list[_Row], list[int]]:
+    """The rows above the data, those of the data at one width, and the columns with numbers."""
+    numeric = [row for row in rows if any(map(_is_number, row.cells))]
+    if not numeric:
+        raise ValueError(f"it has no rows of numbers; line {rows[-1].line} is not one")
+    later = numeric[len(numeric) // 2 :][-100:]
+    width = max(len(row.cells) for row in later)
+
+    def padded(row: _Row) -> list[str]:
+        return row.cells + [""] * (width - len(row.cells))
+
+    def holds_numbers(cells: tuple[str, ...]) -> bool:
+        return any(map(_is_number, cells)) and sum(map(_is_value, cells)) >= len(cells) / 2
+
+    sampled = zip(*map(padded, later), strict=True)
+    columns = [c for c, cells in enumerate(sampled) if holds_numbers(cells)]
+
+    def is_data(row: _Row) -> bool:
+        cells = [padded(row)[c] for c in columns]
+        words = [cell for cell in cells if not _is_value(cell)]
+        # A header has no numbers, and an export's details one beside a word. Others are slips.
+        least = 1 if not words or any(re.search(r"\d", word) for word in words) else 2
+        return sum(map(_is_number, cells)) >= least
+
+    data = [index for index, row in enumerate(rows) if is_data(row)]
+    if not data:
+        raise ValueError(f"it has no rows of numbers; line {later[-1].line} is not one")
+    # Details such as "exposure,0.5" may stand anywhere above a header.
+    headers = [i for i in range(data[-1] // 2 + 1) if _is_header(padded(rows[i]), columns)]
+    first = next(index for index in data if index > min(headers[:1], default=-1))
+    if len(data) > 2 and _is_numbered_header(rows[first], rows[first + 1 :]):
+        first += 1
+    body = rows[first : data[-1] + 1]
+    for row in body:
+        if len(row.cells) <= columns[-1] or any(row.cells[width:]):
+            odd, usual = (body[-1], body[0]) if len(body) == 2 else (row, later[-1])
+            raise ValueError(
+                f"line {odd.line} has {len(odd.cells)} cells, but line {usual.line} has "
+                f"{len(usual.cells)}; make all rows equally long"
+            )
+    return rows[:first], [_Row(row.line, padded(row)[:width]) for row in body], columns
+
+
+def _is_value(cell: str) -> bool:
+    return _is_number(cell) or bool(_MISSING.fullmatch(cell))
+
+
+def _is_header(cells: list[str], columns: list[int]) -> bool:
+    return len(columns) > 1 and not any(_is_value(cells[c]) for c in columns)
+
+
+def _counts_up(cells: list[str]) -> bool:
+    return cells == [str(number) for number in range(len(cells))]
+
+
+def _is_numbered_header(row: _Row, below: list[_Row]) -> bool:
+    """pandas names unnamed columns 0, 1, 2, …, and leaves the cell above its index empty."""
+    if row.cells[0] == "":
+        return _counts_up(row.cells[1:])
+    has_fractions = any(re.search("[.,]", cell) for each in below for cell in each.cells)
+    return _counts_up(row.cells) and len(row.cells) > (1 if has_fractions else 3)
+
+
+def _names(above: list[_Row], body: list[_Row], columns: list[int]) -> list[str]:
+    """From the row just above the data; or from two, if the second holds units."""
+    width = len(body[0].cells)
+    header = [row.cells + [""] * width for row in above[-2:] if len(row.cells) > columns[-1]]
+    if not header or len(above[-1].cells) <= columns[-1]:
+        return []
+    if len(header) == 2 and _is_header(header[0], columns) and _are_units(header[1]):
+        units = (unit.strip("()[]") for unit in header[1])
+        pairs = zip(header[0][:width], units, strict=False)
+        return [f"{name} ({unit})" if unit else name for name, unit in pairs]
+    # A title fills one cell, and the cell above an index is empty.
+    return header[-1][:width] if all(header[-1][c] for c in columns[len(columns) > 1 :]) else []
+
+
+def _are_units(cells: list[str]) -> bool:
+    return all(len(cell) <= 8 for cell in cells) and not all(len(c) > 3 for c in cells if c)
+
+
+def _numbers(body: list[_Row], columns: list[int], separator: str | None) -> np.ndarray:
+    cells = [[_plain(row.cells[c]) for row in body] for c in columns]
+    decimal = _decimal_mark(cells, body, separator)
+    thousands = "," if decimal == "." else "."
+
+    def number(cell: str, row: _Row) -> float:
+        if _MISSING.fullmatch(cell):
+            return math.nan
+        whole = cell.partition(decimal)[0]
+        is_grouped = thousands not in cell or _GROUPED[thousands].fullmatch(whole)
+        if not _NUMBER.fullmatch(cell) or not is_grouped or cell.count(decimal) > 1:
+            raise ValueError(
+                f"line {row.line} has {cell[:30]!r}, which is not a number like the others; "
+                "correct it, or start the line with #"
+            )
+        return float(cell.replace(thousands, "").replace(decimal, "."))
+
+    return np.array([list(map(number, column, body)) for column in cells]).T
+
+
+def _decimal_mark(cells: list[list[str]], body: list[_Row], separator: str | None) -> str:
+    """The point or the comma, from the first number that can be read in only one way."""
+    marked = [cell for column in cells for cell in column if re.search("[.,]", cell)]
+    for cell in filter(_is_number, marked):
+        last = re.findall("[.,]", cell)[-1]
+        if not _GROUPED[last].fullmatch(cell):
+            return last
+        if cell.count(last) > 1:
+            return "," if last == "." else "."
+    mark = "," if any("," in cell for cell in marked) else "."
+    for column in cells:
+        # Three decimals would be written in every cell, and no separator is needed below 1,000.
+        is_mixed = any(re.fullmatch(r"-?\d{2,3}", cell) for cell in column)
+        is_doubtful = is_mixed and (mark, separator) != (".", ",")
+        for cell, row in zip(column, body, strict=True):
+            if mark in cell and (is_doubtful or mark == separator):
+                raise ValueError(
+                    f"in {cell!r} on line {row.line}, the {mark!r} could mark decimals or separate "
+                    "thousands; save the table with no thousands separator and decimal points"
+                )
+    return mark
+
+
+def _has_index(values: np.ndarray, names: list[str]) -> bool:
+    first, rest = values[:, 0], values[:, 1:]
+    if names:
+        is_rising = np.all(np.diff(first) > 0) and np.all(first % 1 == 0)
+        return bool(rest.size and is_rising and names[0].lower() in _INDEX_NAMES)
+    counts = first[0] in (0, 1) and np.all(np.diff(first) == 1)
+    return bool(counts and len(first) > 3 and rest.shape[1] > 1 and np.any(rest % 1 > 0))
