@@ -75,6 +75,17 @@ class Observed:
     def start(self) -> Float[np.ndarray, "..."]:
         return self.y if self.guess is None else self.guess
 
+    def filled(self, field: np.ndarray) -> np.ndarray:
+        """With the nearest observed value at each unobserved pixel."""
+        if self.mask is None:
+            return field
+        from scipy import ndimage
+
+        nearest = ndimage.distance_transform_edt(
+            ~self.mask, return_distances=False, return_indices=True
+        )
+        return field[tuple(nearest)]
+
 
 def real_array(name: str, value: Any) -> np.ndarray:
     try:

@@ -1,5 +1,6 @@
 """Turning arrays of any shape and units into pictures, for reports and plots."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,12 @@ class Panel(NamedTuple):
     high: float
 
 
+def upright(field: np.ndarray, axes: str) -> tuple[np.ndarray, int | None]:
+    """With its axes in the order Z, Y, X, C; and the axis of its channels, if it has one."""
+    order = sorted(range(len(axes)), key=lambda axis: "ZYXC".index(axes[axis]))
+    return field.transpose(order), -1 if "C" in axes else None
+
+
 def plane(field: np.ndarray, channel_axis: int | None) -> np.ndarray:
     """What to show: a volume's middle slice; three channels as colour, others as their mean."""
     values = field[..., None] if channel_axis is None else np.moveaxis(field, channel_axis, -1)
@@ -42,26 +49,28 @@ def png(pixels: np.ndarray) -> bytes:
     return bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels), level=1))
 
 
-def panels(result: Any) -> list[Panel]:
-    """A `Restoration`'s data, its image, the residual and any further maps, each with its range."""
-
-    def panel(title: str, field: np.ndarray, low: float, high: float) -> Panel:
-        return Panel(title, plane(field, result.settings["channel_axis"]), float(low), float(high))
+def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:
+    """What is cut from a `Restoration`'s data, image, residual and further maps, with its range."""
 
     def percentiles(field: np.ndarray) -> np.ndarray:
-        return np.percentile(field.ravel()[:: field.size // 100_003 + 1], [0.1, 99.9])
+        values = field[np.isfinite(field)]
+        return np.percentile(values[:: values.size // 100_003 + 1], [0.1, 99.9])
 
-    limits = percentiles(result.image)
+    limits = percentiles(np.where(np.isfinite(result.data), result.image, np.nan))
     shown = [
-        panel("Data", result.data, *limits),
-        panel("Restored", result.image, *limits),
-        panel("Residual", result.residual, -3 * result.sigma, 3 * result.sigma),
+        ("Data", result.data, *limits),
+        ("Restored", result.image, *limits),
+        ("Residual", result.residual, -3 * result.sigma, 3 * result.sigma),
     ]
     if result.std is not None:
-        shown.append(panel("Standard deviation", result.std, *percentiles(result.std)))
+        shown.append(("Standard deviation", result.std, *percentiles(result.std)))
     if result.outliers is not None:
-        shown.append(panel("Outlier probability", result.outliers, 0, 1))
-    return shown
+        shown.append(("Outlier probability", result.outliers, 0, 1))
+    return [Panel(title, cut(field), float(low), float(high)) for title, field, low, high in shown]
+
+
+def panels(result: Any) -> list[Panel]:
+    return maps(result, lambda field: plane(field, result.settings["channel_axis"]))
 
 
 def noise_curves(detector: Any) -> list[tuple[str, str, list[Series]]]:

@@ -1,5 +1,7 @@
 """Frequencies, cosines and periodograms, for images whose borders do not wrap around."""
 
+import itertools
+
 import numpy as np
 from jaxtyping import Float
 
@@ -20,12 +22,16 @@ def radii(shape: Shape, *, half: bool = False) -> Float[np.ndarray, "..."]:
     return np.sqrt(total(along(axis, len(shape), f**2) for axis, f in enumerate(cycles)))
 
 
-def transfer_power(psf: np.ndarray, shape: Shape) -> Float[np.ndarray, "..."]:
-    """|Ĥ|² at the frequencies of `fftn`, for a kernel of any size."""
+def transfer(psf: np.ndarray, shape: Shape) -> np.ndarray:
+    """Ĥ at the frequencies of `fftn`, for a kernel of any size."""
     wrapped = np.zeros(shape)
-    places = (np.arange(width) % n for width, n in zip(psf.shape, shape, strict=True))
+    places = ((np.arange(m) - m // 2) % n for m, n in zip(psf.shape, shape, strict=True))
     np.add.at(wrapped, np.ix_(*places), psf)
-    return np.abs(np.fft.fftn(wrapped)) ** 2
+    return np.fft.fftn(wrapped)
+
+
+def transfer_power(psf: np.ndarray, shape: Shape) -> Float[np.ndarray, "..."]:
+    return np.abs(transfer(psf, shape)) ** 2
 
 
 def patch_blur(psf: np.ndarray | None, ndim: int) -> Float[np.ndarray, "..."]:
@@ -47,6 +53,36 @@ def periodogram(field: np.ndarray, space: Shape) -> np.ndarray:
         taper = np.hanning(field.shape[axis] + 2)[1:-1]
         field = field * along(axis, field.ndim, taper / np.sqrt(np.mean(taper**2)))
     return np.abs(np.fft.fftn(field, axes=space, norm="ortho")) ** 2
+
+
+def windowed_gain(psf: np.ndarray, shape: Shape) -> np.ndarray:
+    """|Ĥ|², spread over neighbouring modes as the periodogram's window spreads the scene."""
+    gain = transfer_power(psf, shape)
+    for axis in range(gain.ndim):
+        gain = (4 * gain + np.roll(gain, 1, axis) + np.roll(gain, -1, axis)) / 6
+    return gain + 1e-30
+
+
+def is_compact(psf: np.ndarray, shape: Shape) -> bool:
+    """Whether the blur is narrow enough, beside the window, for `windowed_gain` to hold."""
+    light, places = np.abs(psf) / np.abs(psf).sum(), np.indices(psf.shape, sparse=True)
+    spreads = (np.sqrt(np.sum(light * (i - np.sum(light * i)) ** 2)) for i in places)
+    return all(spread <= n / 8 for spread, n in zip(spreads, shape, strict=True))
+
+
+def frequencies(modes: np.ndarray, shape: Shape) -> Float[np.ndarray, "axes modes"]:
+    """In cycles per pixel, of these flat indices into `fftn`."""
+    index = np.unravel_index(modes, shape)
+    return np.stack([np.fft.fftfreq(n)[i] for n, i in zip(shape, index, strict=True)])
+
+
+def direction_basis(modes: np.ndarray, shape: Shape) -> Float[np.ndarray, "modes terms"]:
+    """An orthonormal basis of functions that vary slowly with the direction of a frequency."""
+    cycles = frequencies(modes, shape)
+    unit = cycles / np.linalg.norm(cycles, axis=0)
+    terms = [np.prod(part, 0) for part in itertools.combinations_with_replacement(unit, 4)]
+    basis, sizes, _ = np.linalg.svd(np.transpose(terms), full_matrices=False)
+    return basis[:, sizes > 1e-6 * sizes[0]]
 
 
 def matrix_function(matrices: np.ndarray, power: float, least: float = 0.0) -> np.ndarray:

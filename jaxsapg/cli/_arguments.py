@@ -1,10 +1,12 @@
 """The command's arguments and help."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxsapg._version import __version__
+from jaxsapg.io import Scale
 
 _EXAMPLES = """\
 examples:
@@ -12,6 +14,9 @@ examples:
   jaxsapg restore photo.png --psf gaussian --out restored        (estimates the width)
   jaxsapg restore noisy.tif --uncertainty --out restored         (no PSF: denoising)
   jaxsapg restore cells.tif --psf beads.tif --noise poisson --channel-axis none --out restored
+  jaxsapg restore cells.czi --psf confocal --out restored        (optics from the file)
+  jaxsapg restore dapi.tif --psf widefield:aperture=1.4,index=1.515,wavelength=461 \\
+      --spacing 0.3,0.1,0.1 --out restored
   jaxsapg restore frames/*.png --psf kernel.csv --mask good.png --out restored
 
 exit status: 0 on success, also with warnings; 2 for a mistake in the input.
@@ -30,24 +35,45 @@ def _axis(text: str) -> int | str:
         raise argparse.ArgumentTypeError(f"give a whole number or 'none', not {text!r}") from None
 
 
-def _lengths(text: str) -> tuple[float, ...]:
+def _lengths(text: str) -> tuple[Scale, ...]:
+    numbers, unit = re.split(r"\s*(?=[^\d\s.]*$)", text.strip(), maxsplit=1)
     try:
-        return tuple(float(length) for length in text.split(","))
+        lengths = tuple(Scale(float(length), unit) for length in numbers.split(","))
     except ValueError:
-        raise argparse.ArgumentTypeError(f"give numbers like 3,1,1, not {text!r}") from None
+        lengths = ()
+    if not lengths or min(lengths).step <= 0 or not Scale(1, unit or "um").is_known:
+        raise argparse.ArgumentTypeError(f"give lengths like 3,1,1 or 300,65,65nm, not {text!r}")
+    return lengths
 
 
 def _add_restore(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("images", nargs="+", metavar="IMAGE", help="PNG, JPEG, TIFF, NPY, NPZ, MAT, FITS or CSV")
+    add(
+        "images",
+        nargs="+",
+        metavar="IMAGE",
+        help="a picture, stack or signal; FILE:NAME picks one of several in a file",
+    )
     add(
         "--out", type=Path, required=True, metavar="DIR", help="several images get a subfolder each"
     )
     add(
         "--psf",
-        help="a file; gaussian:WIDTH, box:SIZE, disk:RADIUS or motion:LENGTH,DEGREES, in pixels; "
-        "or gaussian, anisotropic, moffat or disk alone, to estimate its size (default: no blur)",
+        action="append",
+        default=[],
+        help="a file; gaussian:WIDTH, box:SIZE, disk:RADIUS, airy:RADIUS or motion:LENGTH,DEGREES, "
+        "in pixels; gaussian, anisotropic, moffat or disk alone, to estimate its size; or "
+        "widefield or confocal, followed by what the file does not state of "
+        ":aperture=A,index=N,wavelength=NM,excitation=NM,pinhole=AIRY. Give it once, or once for "
+        "each channel (default: no blur)",
     )
+    add(
+        "--psf-spacing",
+        type=_lengths,
+        metavar="Z,Y,X",
+        help="voxel size of a PSF file, which is resampled to the image's (default: from the file)",
+    )
+    add("--trust-psf", action="store_true", help="neither clean the PSF nor try its variants")
     add(
         "--sigma",
         metavar="S",
@@ -60,7 +86,7 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
         "--prior",
         choices=("auto", "tv", "learned", "smooth", "points", "wavelet", "tgv"),
         help="auto restores best; learned suits photographs, smooth cells, and points stars and "
-        "spectra (default: tv, the fastest)",
+        "spectra (default: tv, the fastest; smooth with widefield or confocal)",
     )
     add(
         "--noise",
@@ -83,7 +109,20 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
     )
     add("--boundary", choices=("unknown", "periodic"), default="unknown", help="default: unknown")
     add("--channel-axis", type=_axis, metavar="N", help="the axis of colours; 'none' for a volume")
-    add("--spacing", type=_lengths, metavar="Z,Y,X", help="voxel size (default: from the file)")
+    add(
+        "--axes", type=str.upper, metavar="TCZYX", help="what each axis is (default: from the file)"
+    )
+    add(
+        "--channels",
+        choices=("together", "separate"),
+        help="default: together for colours and --channel-axis, unless their noise differs widely",
+    )
+    add(
+        "--spacing",
+        type=_lengths,
+        metavar="Z,Y,X",
+        help="voxel size, in um unless a unit such as nm follows (default: from the file)",
+    )
 
 
 def parser() -> argparse.ArgumentParser:

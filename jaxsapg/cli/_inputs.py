@@ -2,67 +2,94 @@
 
 import argparse
 import dataclasses
+import warnings
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsapg import psf
 from jaxsapg._storage.paths import split_name
-from jaxsapg.io import Image, read_image
+from jaxsapg.cli import _psfs
+from jaxsapg.cli._layout import Index, Layout, lay_out
+from jaxsapg.io import Image, ReadWarning, read_image
 
 _DEMO_PSF, _DEMO_SIGMA = "motion:13,30", 1.5
-_MOST_SIGNAL_CHANNELS = 16
+_COPIED = (
+    *("theta", "noise", "gain", "offset", "background", "nonnegative", "boundary", "refine"),
+    *("nan_is_missing", "trust_psf"),
+)
+
+
+class Part(NamedTuple):
+    """What one call of `restore` works on, and its keyword arguments."""
+
+    label: str
+    index: Index
+    arguments: dict[str, Any]
+    psf_description: str = ""
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """One image, and the keyword arguments with which `restore` is to be called on it."""
+    """One file. `notes` say what was done to it, and `warnings` what needs attention."""
 
     name: str
-    values: np.ndarray
-    arguments: dict[str, Any]
+    layout: Layout
+    parts: list[Part]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
-def _channel_axis(image: Image, flag: int | str | None) -> int | None:
-    if isinstance(flag, str):
-        return None
-    if flag is not None:
-        # A grey picture among colour ones, or one with three equal channels, has no such axis.
-        is_grey = image.axes == "YX" and min(image.values.shape) > _MOST_SIGNAL_CHANNELS
-        return None if is_grey else flag
-    others = [axis for axis, letter in enumerate(image.axes) if letter not in "XYZ"]
-    long = [axis for axis in others if image.values.shape[axis] > 1]
-    if len(long) > 1 or (long and image.axes[long[0]] != "C"):
-        if sum(n > 1 for n in image.values.shape) > 2:
-            raise ValueError(
-                f"shape {image.values.shape} could be a volume or have channels, and the file "
-                "does not say; pass --channel-axis N (such as 0 or -1), or --channel-axis none"
-            )
-        return None
-    return long[0] if long else None
+def file_job(path: str, options: argparse.Namespace) -> Job:
+    with warnings.catch_warnings(record=True, action="always", category=ReadWarning) as caught:
+        image, given = read_image(path), _psfs.read_psfs(options.psf)
+        mask = None if options.mask is None else _grey(options.mask)
+        sigma = _sigma(options.sigma)
+    layout = lay_out(
+        image,
+        options,
+        is_volume=len(options.spacing or ()) == 3 or _psfs.implies_depth(given),
+        psfs=_psfs.count_of(given, image, options.channel_axis),
+    )
+    blurs = _psfs.blurs(given, layout, options)
+    notes = list(dict.fromkeys(note for blur in blurs for note in blur.notes))
+
+    if mask is not None:
+        mask = layout.spread(mask, "the mask")
+    if image.opaque is not None:
+        opaque = layout.spread(image.opaque, "the opacity")
+        mask = opaque if mask is None else np.where(opaque, mask, 0)
+        notes.append(
+            f"The file marks {np.count_nonzero(~image.opaque):,} pixel(s) as holding no data."
+        )
+    if sigma is None and image.sigma is not None and options.noise in ("auto", "gaussian"):
+        sigma = image.sigma
+        notes.append("The file's error extension was used as the noise level of each pixel.")
+    if isinstance(sigma, np.ndarray):
+        sigma = layout.spread(sigma, "sigma")
+
+    shared = {name: getattr(options, name) for name in _COPIED} | {
+        "prior": options.prior or ("smooth" if any(b.is_optical for b in blurs) else "tv"),
+        "channel_axis": layout.axes.index("C") if "C" in layout.axes else None,
+        "spacing": layout.spacing,
+    }
+
+    def part(label: str, index: Index, channel: int) -> Part:
+        fields = {"mask": mask, "sigma": sigma}
+        own = {name: v[index] if isinstance(v, np.ndarray) else v for name, v in fields.items()}
+        blur = blurs[channel]
+        return Part(label, index, shared | own | {"psf": blur.psf}, blur.description)
+
+    said = tuple(str(each.message) for each in caught or () if each.category is ReadWarning)
+    return Job(path, layout, [part(*each) for each in layout.parts()], tuple(notes), said)
 
 
-def _fitted(array: np.ndarray, ndim: int) -> np.ndarray:
-    """Files add axes of length 1 freely: MATLAB and text have no vectors."""
-    return array.squeeze() if array.ndim > ndim else array
-
-
-def _grey(path: str, role: str) -> np.ndarray:
+def _grey(path: str) -> np.ndarray:
     image = read_image(path)
-    if "C" in image.axes:
-        raise ValueError(f"the {role} {path} is in colour; save it as a grey image")
+    if image.is_colour:
+        raise ValueError(f"the mask {path} is in colour; save it as a grey image")
     return image.values
-
-
-def _psf(text: str | None, ndim: int) -> np.ndarray | str | None:
-    if text is None:
-        return None
-    named = text.partition(":")[0].lower() in psf.NAMES
-    if named and not split_name(text)[0].is_file():
-        return text
-    kernel = _fitted(_grey(text, "PSF"), ndim)
-    return kernel[None] if (kernel.ndim, ndim) == (2, 3) else kernel
 
 
 def _sigma(text: str | None) -> np.ndarray | float | None:
@@ -71,43 +98,12 @@ def _sigma(text: str | None) -> np.ndarray | float | None:
     try:
         return float(text)
     except ValueError:
-        if not split_name(text)[0].is_file():
+        if not split_name(text)[0].exists():
             raise ValueError(
                 f"--sigma takes a number such as 2.5 or a file, not {text!r}"
             ) from None
-        return read_image(text).values
-
-
-def file_job(path: str, options: argparse.Namespace) -> Job:
-    image = read_image(path)
-    values, channel_axis = image.values, _channel_axis(image, options.channel_axis)
-    if channel_axis is None and values.squeeze().ndim in (1, 2) and options.channel_axis is None:
-        values = values.squeeze()
-    ndim = values.ndim - (channel_axis is not None)
-    mask = None if options.mask is None else _fitted(_grey(options.mask, "mask"), ndim)
-    if image.opaque is not None and (mask is None or mask.shape == image.opaque.shape):
-        mask = image.opaque if mask is None else image.opaque & (mask != 0)
-    stated = image.spacing if image.spacing and len(image.spacing) == ndim else None
-    copied = (
-        "theta",
-        "noise",
-        "gain",
-        "offset",
-        "background",
-        "nonnegative",
-        "boundary",
-        "refine",
-        "nan_is_missing",
-    )
-    arguments = {name: getattr(options, name) for name in copied} | {
-        "prior": options.prior or "tv",
-        "psf": _psf(options.psf, ndim),
-        "mask": mask,
-        "sigma": _sigma(options.sigma),
-        "channel_axis": channel_axis,
-        "spacing": options.spacing or stated,
-    }
-    return Job(path, values, arguments)
+        values = read_image(text).values
+        return values.item() if values.size == 1 else values
 
 
 def demo_job() -> Job:
@@ -118,6 +114,5 @@ def demo_job() -> Job:
     windows = np.lib.stride_tricks.sliding_window_view(scene, kernel.shape)
     blurred = np.einsum("ijkl,kl->ij", windows, kernel[::-1, ::-1])
     noisy = blurred + _DEMO_SIGMA * np.random.default_rng(0).standard_normal(blurred.shape)
-    return Job(
-        "demo", np.clip(noisy.round(), 0, 255).astype(np.uint8), {"psf": _DEMO_PSF, "prior": "auto"}
-    )
+    image = Image(np.clip(noisy.round(), 0, 255).astype(np.uint8), "YX")
+    return Job("demo", Layout(image, ()), [Part("", (), {"psf": _DEMO_PSF, "prior": "auto"})])

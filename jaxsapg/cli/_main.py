@@ -4,20 +4,19 @@ import argparse
 import functools
 import itertools
 import logging
-import os
 import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
-import jax
-
+from jaxsapg._core.progress import progress_bar
 from jaxsapg._storage.paths import split_name
 from jaxsapg.cli._arguments import parser
-from jaxsapg.cli._inputs import Job, demo_job, file_job
-from jaxsapg.cli._outputs import check_folder, write_results
-from jaxsapg.restoration import RestorationWarning, restore
+from jaxsapg.cli._cache import compile_cache
+from jaxsapg.cli._inputs import Job, Part, demo_job, file_job
+from jaxsapg.cli._outputs import all_warnings, check_folder, write_results
+from jaxsapg.restoration import Restoration, RestorationWarning, restore
 
 _MISTAKES = (ValueError, TypeError, OSError, MemoryError, FloatingPointError)
 
@@ -26,8 +25,11 @@ def main(arguments: list[str] | None = None) -> int:
     """Run the command with these arguments (default: the shell's) and return its exit status."""
     options = parser().parse_args(arguments)
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # it logs what it then raises
-    if not options.no_cache:
-        _keep_compiled_code()
+    with compile_cache(is_wanted=not options.no_cache):
+        return _carry_out(options)
+
+
+def _carry_out(options: argparse.Namespace) -> int:
     try:
         plan = _plan(options)
     except _MISTAKES as error:
@@ -46,18 +48,6 @@ def main(arguments: list[str] | None = None) -> int:
     return status
 
 
-def _keep_compiled_code() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsapg"
-            cache.mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return  # the cache only saves time
-        if os.access(cache, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def _plan(options: argparse.Namespace) -> list[tuple[str, Path, Callable[[], Job]]]:
     """Each input's name, its folder for results, and how to read it."""
     if options.command == "demo":
@@ -66,7 +56,7 @@ def _plan(options: argparse.Namespace) -> list[tuple[str, Path, Callable[[], Job
         check_folder(folder, [], force=options.force)
         return [("demo", folder, demo_job)]
     files = [split_name(name)[0] for name in options.images]
-    extras = [split_name(name)[0] for name in (options.psf, options.mask, options.sigma) if name]
+    extras = [split_name(name)[0] for name in (*options.psf, options.mask, options.sigma) if name]
     folders = [options.out] if len(files) == 1 else [options.out / n for n in _distinct(files)]
     for folder in folders:
         check_folder(folder, files + extras, force=options.force)
@@ -78,33 +68,52 @@ def _plan(options: argparse.Namespace) -> list[tuple[str, Path, Callable[[], Job
 
 def _distinct(files: list[Path]) -> list[str]:
     """A subfolder for each file: its stem, or if stems repeat, numbered in the order given."""
-    stems = [file.stem.lstrip(".") or "image" for file in files]
+    stems = [Path(file.name.removesuffix(".gz")).stem.lstrip(".") or "image" for file in files]
     if max(Counter(stem.casefold() for stem in stems).values()) == 1:
         return stems
     return [f"{number}-{stem}" for number, stem in enumerate(stems, 1)]
 
 
 def _run(job: Job, folder: Path, options: argparse.Namespace) -> None:
-    with warnings.catch_warnings(action="ignore", category=RestorationWarning):
-        result = restore(
-            job.values,
-            uncertainty=options.uncertainty,
-            uncertainty_steps=options.uncertainty_steps,
-            seed=options.seed,
-            progress=sys.stderr.isatty(),
-            **job.arguments,
-        )
-    write_results(folder, job, result)
-    for note in result.warnings:
-        _say(f"warning: {job.name}: {note}")
-    found = {"theta": result.theta, "sigma": result.sigma, **result.parameters}
-    values = " ".join(f"{name}={value:.4g}" for name, value in found.items())
-    parts = [values, str(result.noise), result.blend, f"see {folder / 'report.html'}"]
-    if options.command == "restore" and options.prior is None:
-        parts.insert(-1, "--prior auto is slower and usually better")
-    line = f"{job.name}: {'; '.join(filter(None, parts))}"
-    encoding = sys.stdout.encoding or "utf-8"
-    print(line.encode(encoding, "replace").decode(encoding))
+    results, is_single = [], len(job.parts) == 1
+    with progress_bar(sys.stderr.isatty() and not is_single, "restoring", len(job.parts)) as bar:
+        for part in job.parts:
+            results.append(_restored(job, part, options, sys.stderr.isatty() and is_single))
+            bar.update()
+    write_results(folder, job, results)
+    for kind, texts in (("note", job.notes), ("warning", all_warnings(job, results))):
+        for text in texts:
+            _say(f"{kind}: {job.name}: {text}")
+    endings = [f"see {folder / 'report.html'}"]
+    if options.command == "restore" and options.prior is None and len(job.layout.space) < 3:
+        endings.insert(0, "--prior auto is slower and usually better")
+    for part, result in zip(job.parts, results, strict=True):
+        found = {"theta": result.theta, "sigma": result.sigma, **result.parameters}
+        values = " ".join(f"{name}={value:.4g}" for name, value in found.items())
+        facts = [values, str(result.noise), result.blend, *endings * (part is job.parts[-1])]
+        line = f"{job.name}{part.label and ', '}{part.label}: {'; '.join(filter(None, facts))}"
+        encoding = sys.stdout.encoding or "utf-8"
+        print(_printable(line).encode(encoding, "replace").decode(encoding))
+
+
+def _restored(job: Job, part: Part, options: argparse.Namespace, progress: bool) -> Restoration:
+    try:
+        with warnings.catch_warnings(action="ignore", category=RestorationWarning):
+            return restore(
+                job.layout.image.values[part.index],
+                uncertainty=options.uncertainty,
+                uncertainty_steps=options.uncertainty_steps,
+                seed=options.seed,
+                progress=progress,
+                **part.arguments,
+            )
+    except ValueError as error:
+        raise ValueError(f"{part.label}{part.label and ': '}{error}") from error
+
+
+def _printable(text: str) -> str:
+    """Names from a file must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _describe(error: BaseException) -> str:
@@ -114,4 +123,4 @@ def _describe(error: BaseException) -> str:
 
 
 def _say(message: str) -> None:
-    print("jaxsapg:", *message.split(), file=sys.stderr)
+    print("jaxsapg:", *_printable(message).split(), file=sys.stderr)

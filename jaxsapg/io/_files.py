@@ -73,15 +73,11 @@ def _tidied(image: Image) -> Image:
                 opaque = opaque.all(axis)
             values, axes, is_colour = planes[0], axes.replace("C", ""), False
     scales = {letter: scale for letter, scale in image.scales.items() if letter in axes}
-    space, spacing = [letter for letter in axes if letter in "ZYX"], None
-    if space and scales.keys() >= set(space):
-        steps = [scales[letter].to(scales[space[-1]].unit) for letter in space]
-        spacing = None if None in steps else tuple(filter(None, steps))
     return dataclasses.replace(
         image,
         values=values,
         axes=axes,
-        spacing=spacing,
+        spacing=image.spacing_along("".join(letter for letter in axes if letter in "ZYX")),
         opaque=None if opaque is None or opaque.all() else opaque,
         scales=scales,
         is_colour=is_colour,

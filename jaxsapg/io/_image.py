@@ -38,6 +38,11 @@ class Scale(NamedTuple):
     step: float
     unit: str = ""
 
+    @property
+    def is_known(self) -> bool:
+        """Whether the unit is one that `to` can convert."""
+        return _spelled(self.unit) in _UNITS
+
     def to(self, unit: str) -> float | None:
         """The step in another unit; None if the two are not both lengths, angles or times."""
         own, other = _spelled(self.unit), _spelled(unit)
@@ -77,6 +82,7 @@ class Image:
         opaque: False at pixels that hold no data, because they are fully transparent, have the
             file's no-data value or are flagged as bad; None if there are none.
         scales: By the letter of an axis, the `Scale` that the file states for it.
+        positions: Of a signal's samples, from the column that is its axis.
         sigma: The standard deviation of each pixel's noise, if the file holds it.
         channels: The name of each channel, if the file names them.
         is_colour: Whether the channels are red, green and blue.
@@ -93,6 +99,7 @@ class Image:
     opaque: Bool[np.ndarray, "..."] | None = None
     _: dataclasses.KW_ONLY
     scales: dict[str, Scale] = dataclasses.field(default_factory=dict)
+    positions: Float[np.ndarray, " samples"] | None = None
     sigma: Float[np.ndarray, "..."] | None = None
     channels: tuple[str, ...] = ()
     is_colour: bool = False
@@ -100,3 +107,10 @@ class Image:
     no_data: float | None = None
     format: str = ""
     header: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def spacing_along(self, letters: str) -> tuple[float, ...] | None:
+        """The steps of these axes in the unit of the last; None unless all are known."""
+        if not letters or not self.scales.keys() >= set(letters):
+            return None
+        steps = [self.scales[letter].to(self.scales[letters[-1]].unit) for letter in letters]
+        return None if None in steps else tuple(filter(None, steps))

@@ -4,13 +4,18 @@ Within each band the image's power is scene·|Ĥ|² + noise, and |Ĥ|² varies, 
 the two apart. The noise so found includes the error of the PSF, which harms a restoration alike.
 """
 
-import itertools
-
 import numpy as np
 from jaxtyping import Float
 
-from jaxsapg._core.arrays import Shape
-from jaxsapg._core.spectra import centre, cosine_basis, periodogram, radii, transfer_power
+from jaxsapg._core.spectra import (
+    centre,
+    cosine_basis,
+    direction_basis,
+    is_compact,
+    periodogram,
+    radii,
+    windowed_gain,
+)
 from jaxsapg.noise._bands import band_frequencies, band_of
 
 _MOST_PIXELS = 2**16
@@ -35,8 +40,9 @@ def blurred_spectrum(
     power = periodogram(centre(image, space, _MOST_PIXELS * channels) @ mixes, space)
     # A lone object in the middle counts for more under the window than it does in the image.
     power *= min(image.var(space).mean() / (power.mean() + 1e-30), 1)
-    shape = power.shape[:-1]
-    gain, bands = _gain(psf, shape).ravel(), band_of(radii(shape)).ravel()
+    if not is_compact(psf, shape := power.shape[:-1]):
+        return None
+    gain, bands = windowed_gain(psf, shape).ravel(), band_of(radii(shape)).ravel()
     log_power = np.log(power.reshape(-1, channels) + 1e-30) + np.euler_gamma
 
     likely, certain = np.zeros((2, len(band_frequencies(len(shape))), channels))
@@ -44,7 +50,7 @@ def blurred_spectrum(
         modes = np.flatnonzero(bands[: len(bands) // 2] == band)  # the other half mirrors these
         if len(modes) >= _FEWEST_MODES:
             modes = modes[:: len(modes) // _MOST_MODES + 1]
-            directions = _directions(modes, shape)
+            directions = direction_basis(modes, shape)
             for channel in range(channels):
                 bounds = _least_noise(log_power[modes, channel], gain[modes], directions)
                 likely[band, channel], certain[band, channel] = bounds
@@ -58,24 +64,6 @@ def blurred_spectrum(
     last = np.flatnonzero(likely[:, 0])[-1]
     levels[last:] = levels[last]
     return np.einsum("ik,bk,jk->bij", mixes, levels, mixes)
-
-
-def _gain(psf: np.ndarray, shape: Shape) -> np.ndarray:
-    """|Ĥ|², spread over neighbouring modes as the periodogram's window spreads the scene."""
-    gain = transfer_power(psf, shape)
-    for axis in range(gain.ndim):
-        gain = (4 * gain + np.roll(gain, 1, axis) + np.roll(gain, -1, axis)) / 6
-    return gain + 1e-30
-
-
-def _directions(modes: np.ndarray, shape: Shape) -> Float[np.ndarray, "modes terms"]:
-    """An orthonormal basis of functions that vary slowly with the direction of a frequency."""
-    index = np.unravel_index(modes, shape)
-    cycles = np.stack([np.fft.fftfreq(n)[i] for n, i in zip(shape, index, strict=True)])
-    unit = cycles / np.linalg.norm(cycles, axis=0)
-    terms = [np.prod(part, 0) for part in itertools.combinations_with_replacement(unit, 4)]
-    basis, sizes, _ = np.linalg.svd(np.transpose(terms), full_matrices=False)
-    return basis[:, sizes > 1e-6 * sizes[0]]
 
 
 def _least_noise(

@@ -93,7 +93,12 @@ def measure(
     if form == "auto" and kernel is None:
         texture = float(np.mean([channel.texture for channel in channels]))
         spectrum, share, seen_correlation = _sharp_spectrum(frame, laws, texture)
-    elif form == "auto" and isinstance(psf, np.ndarray) and frame.seen is None:
+    elif (
+        form == "auto"
+        and isinstance(psf, np.ndarray)
+        and frame.seen is None
+        and math.isinf(frame.upper)
+    ):
         spectrum = blurred_spectrum(frame.values / np.sqrt(means, dtype=np.float32), psf)
     factors = np.maximum(share, least / np.array(means))
     if spectrum is not None:

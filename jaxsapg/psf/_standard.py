@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsapg._core.checks import check_count, check_finite, check_positive
+from jaxsapg.psf._optics import airy
 
-SIZED = ("gaussian", "box", "disk", "motion")
+SIZED = ("gaussian", "box", "disk", "motion", "airy")
 _SUBPIXELS = 8
 _LARGEST_SIZE = 400
 
@@ -54,7 +55,7 @@ def motion(length: float, angle: float = 0.0) -> Float[np.ndarray, "rows columns
 
 
 def parse(text: str, ndim: int = 2) -> Float[np.ndarray, "..."]:
-    """The PSF that a text names: `gaussian:1.5`, `box:9`, `disk:3` or `motion:9,30`."""
+    """The PSF of a text: `gaussian:1.5`, `box:9`, `disk:3`, `motion:9,30` or `airy:2`."""
     kind, _, arguments = text.partition(":")
     try:
         numbers = [float(number) for number in arguments.split(",")]
@@ -71,7 +72,9 @@ def parse(text: str, ndim: int = 2) -> Float[np.ndarray, "..."]:
             return disk(radius, ndim)
         case "motion", [_] | [_, _] if ndim == 2:
             return motion(*numbers)
+        case "airy", [radius] if ndim == 2 and radius <= _LARGEST_SIZE / 4:
+            return airy(radius)
     raise ValueError(
         f"{text!r} names no PSF with {ndim} axes; write gaussian:WIDTH, box:SIZE, disk:RADIUS or, "
-        "for 2 axes, motion:LENGTH,DEGREES, with lengths in pixels and a point for decimals"
+        "for 2 axes, motion:LENGTH,DEGREES or airy:RADIUS, in pixels and with decimal points"
     )

@@ -1,18 +1,23 @@
-"""The pictures and charts of the page. Its words are in the template."""
+"""Putting the page together. Its words are in the templates."""
 
 import base64
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jinja2
 import numpy as np
 
 from jaxsapg._core.pictures import Panel, Series, noise_curves, panels, png, shades
+from jaxsapg._version import __version__
 from jaxsapg.report._charts import Chart, chart
+from jaxsapg.report._source import Source
+from jaxsapg.report._views import views
 from jaxsapg.restoration import Restoration
 
-_LARGEST_SIDE = 1024
-_MOST_POINTS = 4000
+# Of the still pictures, for readers that run no script.
+_LARGEST_SIDE, _MOST_POINTS = 512, 2000
+_MOST_CHARTED = 8
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("jaxsapg.report", "."),
     autoescape=True,
@@ -22,33 +27,46 @@ _TEMPLATES = jinja2.Environment(
 )
 
 
-def render(result: Restoration, name: str) -> str:
-    """The HTML page that the command writes, headed by `name`. It loads nothing from elsewhere."""
-    curves = noise_curves(result.noise) if result.noise else []
+def render(
+    result: Restoration | Mapping[str, Restoration], name: str, *, source: Source | None = None
+) -> str:
+    """The HTML page that the command writes. It loads nothing from elsewhere.
+
+    Args:
+        result: One restoration; or by their labels, those of a file's channels and time points.
+        name: Heads the page.
+        source: What is known of the file, such as its scale.
+    """
+    results = {"": result} if isinstance(result, Restoration) else dict(result)
+    if not results:
+        raise ValueError("there is no result to report")
+    first, source = next(iter(results.values())), source or Source()
     return _TEMPLATES.get_template("page.html.jinja").render(
-        result=result,
         name=name,
-        pictures=[(panel, _picture(panel)) for panel in panels(result)],
-        noise_charts=[(title, across, chart(series)) for title, across, series in curves],
-        traces=_traces(result),
+        results=results,
+        first=first,
+        source=source,
+        version=__version__,
+        views=views(results, source),
+        stills=[(panel, _still(panel)) for panel in panels(first)[:3]],
+        charts={label: _charts(each) for label, each in list(results.items())[:_MOST_CHARTED]},
     )
 
 
-def _picture(panel: Panel) -> dict[str, Any]:
+def _still(panel: Panel) -> dict[str, Any]:
     _, values, low, high = panel
     if values.ndim == 1:
         index = np.arange(0, len(values), math.ceil(len(values) / _MOST_POINTS))
         return {"chart": chart([Series(index, values[index])], low, high)}
     stride = math.ceil(max(values.shape) / _LARGEST_SIDE)
-    pixels = shades(values[::stride, ::stride], low, high)
-    return {"png": base64.b64encode(png(pixels)).decode(), "stride": stride}
+    return {"png": base64.b64encode(png(shades(values[::stride, ::stride], low, high))).decode()}
 
 
-def _traces(result: Restoration) -> dict[str, Chart]:
-    steps = result.trace.get("step", np.array([0, 1]))
-    held = {name: np.full(len(steps), getattr(result, name)) for name in ("theta", "sigma")}
-    return {
-        name: chart([Series(steps, values)], values.min(), values.max())
-        for name, values in (held | result.trace).items()
+def _charts(result: Restoration) -> tuple[list[tuple[str, str, Chart]], dict[str, Chart]]:
+    """Of the noise, and of each parameter that was estimated by iteration."""
+    curves = noise_curves(result.noise) if result.noise else []
+    return [(title, across, chart(series)) for title, across, series in curves], {
+        name: chart([Series(result.trace["step"], values)], values.min(), values.max())
+        for name, values in result.trace.items()
         if name != "step"
     }

@@ -15,6 +15,7 @@ from jaxsapg.noise import Detector
 from jaxsapg.operators import Convolution
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration import _concerns
+from jaxsapg.restoration._blur_check import corrected_widths
 from jaxsapg.restoration._detectors import white
 from jaxsapg.restoration._misfit import Misfit, misfit, ringing
 from jaxsapg.restoration._problem import Problem, predicted
@@ -62,7 +63,8 @@ def make_attempt(key: PRNGKeyArray, problem: Problem) -> Attempt:
         fit, estimated, failures = None, {}, []
         if problem.unknowns:
             fit = jax.device_get(problem.estimate(key))
-            estimated, failures = fit.params, _concerns.about_fit(fit)
+            estimated = fit.params | corrected_widths(problem.observed, fit.params)
+            failures = _concerns.about_fit(fit)
         params: dict[str, Any] = dict(estimated)
         detector = problem.noise.detector
         if detector is None:

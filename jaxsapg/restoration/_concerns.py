@@ -6,9 +6,11 @@ from jaxsapg._core.observed import Observed
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg.estimation import Fit
 from jaxsapg.noise import Detector
+from jaxsapg.psf import Cleaned
+from jaxsapg.restoration._not_data import looks_like_mosaic
 
 _OFF_CENTRE_PIXELS = 1.5
-_SATURATED_SHARE = 0.02
+_SATURATED_SHARE, _OVERSHOOT = 0.02, 1.0
 _OVERFLOW = "the computation overflowed; check that sigma and theta are in the units of the image"
 
 
@@ -19,6 +21,11 @@ def about_input(observed: Observed) -> list[str]:
             f"The image, of shape {observed.y.shape}, was treated as a volume. If its last axis "
             "holds colours, pass channel_axis=-1."
         )
+    if looks_like_mosaic(observed):
+        notes.append(
+            "The image looks like a raw Bayer mosaic: the pixels of each 2×2 cell keep different "
+            "levels, which no blur explains. Demosaic it, or give the camera's raw file."
+        )
     if isinstance(psf := observed.psf, np.ndarray):
         centre = tuple(n // 2 for n in psf.shape)
         shift = np.tensordot(np.indices(psf.shape), psf, psf.ndim) - centre
@@ -28,15 +35,42 @@ def about_input(observed: Observed) -> list[str]:
                 "shifts the result the other way. If that is not intended, crop or roll it so that "
                 "its centre is at index n // 2."
             )
-    values = observed.seen(observed.start)  # without any outliers
-    if psf is not None and (share := np.mean(values == values.max())) > max(
-        _SATURATED_SHARE, 4 / values.size
-    ):
-        notes.append(
-            f"{share:.0%} of the pixels have the greatest value, {values.max():g}. If they are "
-            "saturated, the result may ring around them; masking them reduces that."
-        )
     return notes
+
+
+def about_saturation(scene: np.ndarray, observed: Observed, detector: Detector) -> list[str]:
+    """Where much is saturated, or where the light must have been far beyond the limit."""
+    values = observed.seen(observed.start)  # without any outliers
+    top, count = values.max(), np.count_nonzero(values == values.max())
+    is_wide = count > max(_SATURATED_SHARE * values.size, 4)
+    is_bright = detector.upper is not None and scene.max() > top + _OVERSHOOT * np.ptp(values)
+    if observed.psf is None or not (is_wide or is_bright):
+        return []
+    return [
+        f"{count:,} pixel(s) have the greatest value, {top:g}. If they are saturated, the result "
+        "is only a guess there, and may ring around them; masking them can reduce that."
+    ]
+
+
+def about_bead(bead: Cleaned) -> str:
+    return (
+        f"The PSF looks measured, so it was cleaned: {bead}. To use it as it is, pass "
+        "trust_psf=True (--trust-psf)."
+    )
+
+
+def about_filler(values: np.ndarray) -> str:
+    return (
+        f"{len(values):,} pixels hold {values[0]:g}, which looks like a filled border or a no-data "
+        "value, so they were not used and were left as they are. To have them filled in, mask them."
+    )
+
+
+def about_inverted_mask(share: float) -> str:
+    return (
+        f"The mask keeps only {share:.1%} of the pixels, and the others look like the picture, so "
+        "it may be inverted. It must be non-zero at the good pixels."
+    )
 
 
 def _check_finite(outcome: Outcome) -> None:

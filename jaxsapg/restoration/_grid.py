@@ -7,7 +7,12 @@ from jaxtyping import Array, Float
 
 from jaxsapg._core.arrays import Shape
 from jaxsapg._core.observed import Observed
+from jaxsapg._core.spectra import is_compact
 from jaxsapg.operators import Convolution, Identity, Mask, Operator
+
+# The core of a PSF holds all values above this share of its peak, and so many pixels more.
+_FAINT, _SKIRT = 0.01, 2
+_SMALL = 1000
 
 
 def fast_size(least: int) -> int:
@@ -21,6 +26,26 @@ def fast_size(least: int) -> int:
         if rest == 1:
             return size
         size += 2
+
+
+def core_of(observed: Observed) -> np.ndarray | None:
+    """The middle of a PSF that is wide beside the image but has only faint haze beyond that."""
+    psf, shape = observed.psf, tuple(observed.y.shape[axis] for axis in observed.space)
+    if not isinstance(psf, np.ndarray) or psf.size < _SMALL or is_compact(psf, shape):
+        return None
+    places = zip(np.nonzero(np.abs(psf) > _FAINT * psf.max()), psf.shape, strict=True)
+    cuts = [max(min(place.min(), n - 1 - place.max()) - _SKIRT, 0) for place, n in places]
+    core = psf[tuple(slice(cut, n - cut) for cut, n in zip(cuts, psf.shape, strict=True))]
+    return core if core.size < psf.size / 4 else None
+
+
+def _frame_widths(observed: Observed) -> list[int]:
+    """Each border needs its own frame as far as the core reaches. For haze they can share one."""
+    if observed.psf is None:
+        return [0] * len(observed.space)
+    core = core_of(observed)
+    sharp = observed.psf.shape if core is None else core.shape
+    return [max(n - 1, whole // 2) for n, whole in zip(sharp, observed.psf.shape, strict=True)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,9 +79,8 @@ class Grid:
     def around(observed: Observed, units: Units, *, periodic: bool, margin: int = 0) -> "Grid":
         """`margin` is the least width of the frame, for a prior that wraps around."""
         padding = [(0, 0)] * observed.y.ndim
-        widths = (1,) * len(observed.space) if observed.psf is None else observed.psf.shape
-        for axis, width in zip(observed.space, widths, strict=True):
-            if not periodic and (reach := max(width - 1, margin)):
+        for axis, width in zip(observed.space, _frame_widths(observed), strict=True):
+            if not periodic and (reach := max(width, margin)):
                 frame = fast_size(observed.y.shape[axis] + reach) - observed.y.shape[axis]
                 padding[axis] = (frame // 2, frame - frame // 2)
         return Grid(observed, units, tuple(padding))

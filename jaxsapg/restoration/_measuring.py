@@ -9,6 +9,7 @@ from jaxsapg._core.observed import Observed
 from jaxsapg.noise import Detector
 from jaxsapg.restoration._detectors import measured, photon_counter, white
 from jaxsapg.restoration._noise_models import GaussianNoise, ImpulsiveNoise, NoiseModel
+from jaxsapg.restoration._not_data import ceiling
 from jaxsapg.restoration._settings import Settings
 
 _SUSPECT_SIGMAS = 4.0
@@ -28,6 +29,9 @@ def measure_noise(observed: Observed, settings: Settings) -> tuple[Observed, Noi
         detector = measured(
             observed, "auto" if settings.noise == "auto" else "white", settings.offset
         )
+    if detector is not None and detector.upper is None and observed.psf is not None:
+        # Under a blur even one saturated pixel contradicts its neighbours.
+        detector = dataclasses.replace(detector, upper=ceiling(observed))
     return observed, GaussianNoise(detector)
 
 
@@ -43,12 +47,7 @@ def _impulsive(observed: Observed, sigma: float | None) -> tuple[Observed, Impul
     """Pixels far from their neighbours' median are set aside, for σ and for the start."""
     from scipy import ndimage
 
-    filled = observed.y
-    if observed.mask is not None:
-        nearest = ndimage.distance_transform_edt(
-            ~observed.mask, return_distances=False, return_indices=True
-        )
-        filled = filled[tuple(nearest)]
+    filled = observed.filled(observed.y)
     median = ndimage.median_filter(
         filled, 7 if len(observed.space) == 1 else 3, axes=observed.space
     )

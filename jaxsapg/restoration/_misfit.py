@@ -43,7 +43,15 @@ def misfit(
     if np.count_nonzero(seen) < _VALUES_PER_GROUP:
         return Misfit()
 
-    excess = _worst_band(residual, observed, detector) / float(seen.mean())
+    power, is_lowest = _worst_band(residual, observed, detector)
+    excess = power / float(seen.mean())
+    # Deblurring does not amplify the lowest frequencies, so they are no reason to raise σ.
+    if excess > _EXCESS_POWER and is_lowest:
+        return Misfit(
+            f"Broad shading is left unexplained: there the residual is {math.sqrt(excess):.1f} "
+            "times as large as the noise should be. The background is probably too high, or the "
+            "PSF wrong in its wings, as when an objective passes less than its nominal aperture."
+        )
     if excess > _EXCESS_POWER:
         causes = "The PSF is probably wrong, or the" if observed.psf is not None else "The"
         return Misfit(
@@ -93,8 +101,8 @@ def _worst_brightness(residual: np.ndarray, brightness: np.ndarray) -> tuple[flo
     return math.sqrt(powers.max()), float(brightness[bins == powers.argmax()].mean())
 
 
-def _worst_band(residual: np.ndarray, observed: Observed, detector: Detector) -> float:
-    """The largest ratio of the residual's power to the noise's."""
+def _worst_band(residual: np.ndarray, observed: Observed, detector: Detector) -> tuple[float, bool]:
+    """The largest ratio of the residual's power to the noise's, and whether it adjoins 0."""
     space = observed.space
     power = np.abs(np.fft.fftn(residual, axes=space, norm="ortho")) ** 2
     if observed.channel_axis is not None:
@@ -104,10 +112,12 @@ def _worst_band(residual: np.ndarray, observed: Observed, detector: Detector) ->
     power = power / np.maximum(detector.power(radius), 1)
     groups = power.size * (residual.size // power.size) // _VALUES_PER_GROUP
     if observed.psf is not None:
-        return float(_block_means(power, max(int(groups ** (1 / len(space))), 1)).max())
+        blocks = _block_means(power, max(int(groups ** (1 / len(space))), 1))
+        worst = zip(np.unravel_index(blocks.argmax(), blocks.shape), blocks.shape, strict=True)
+        return float(blocks.max()), max(blocks.shape) > 4 and all(i in (0, n - 1) for i, n in worst)
     # With no blur to be wrong about, a peak is a pattern that the prior has dimmed, and no misfit.
     rings = np.array_split(power.ravel()[np.argsort(radius.ravel())], min(max(groups // 2, 1), 12))
-    return max(float(np.median(ring)) for ring in rings)
+    return max(float(np.median(ring)) for ring in rings), False
 
 
 def _block_means(power: np.ndarray, count: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsapg._core.observed import Observed
+from jaxsapg.restoration._grid import core_of
 
 _PATCHES = 8
 _MOST_CANDIDATES = 512
@@ -21,7 +22,11 @@ def representative(observed: Observed, most_values: int) -> Observed:
     shape = observed.y.shape
     if observed.y.size <= most_values:
         return observed
-    sides = _sides(observed, most_values // (2 * _PATCHES))
+    # Haze is smooth, so in a patch it can pass for the scene with little change to θ.
+    psf = observed.psf if (core := core_of(observed)) is None else core
+    widths = (1,) * len(observed.space) if psf is None else psf.shape
+    least = [(4 if core is None else 2) * width for width in widths]
+    sides = _sides(observed, most_values // (2 * _PATCHES), least)
     counts = [n // side for n, side in zip(shape, sides, strict=True)]
     if math.prod(counts) < 1.5 * _PATCHES:
         return observed
@@ -47,20 +52,20 @@ def representative(observed: Observed, most_values: int) -> Observed:
     return dataclasses.replace(
         observed,
         **{name: stacked(getattr(observed, name)) for name in ("y", "mask", "noise_map", "guess")},
+        psf=psf,
         space=tuple(axis + 1 for axis in observed.space),
         channel_axis=None if observed.channel_axis is None else observed.channel_axis + 1,
     )
 
 
-def _sides(observed: Observed, values: int) -> list[int]:
-    """As near a cube as the image allows, with all channels, and several times the PSF's width."""
+def _sides(observed: Observed, values: int, least: list[int]) -> list[int]:
+    """As near a cube as the image allows, with all channels, and at least so long."""
     sides = list(observed.y.shape)
-    widths = (1,) * len(observed.space) if observed.psf is None else observed.psf.shape
     room = values / math.prod(n for axis, n in enumerate(sides) if axis not in observed.space)
-    axes = sorted(zip(observed.space, widths, strict=True), key=lambda pair: sides[pair[0]])
-    for done, (axis, width) in enumerate(axes):
+    axes = sorted(zip(observed.space, least, strict=True), key=lambda pair: sides[pair[0]])
+    for done, (axis, shortest) in enumerate(axes):
         ideal = int(max(room, 1) ** (1 / (len(axes) - done)) + 1e-6)
-        sides[axis] = min(max(ideal, 4 * width, 8), sides[axis])
+        sides[axis] = min(max(ideal, shortest, 8), sides[axis])
         room /= sides[axis]
     return sides
 

@@ -84,8 +84,7 @@ class Problem:
         if self.refines and detector is not None:
             is_easy = detector.kind == "white" and self.observed.psf is None
             most = min(most, _REFINED_PATCHES_ABOVE // (1 + is_easy))
-        patches = representative(self.observed, most)
-        if patches is self.observed:
+        if (patches := representative(self.observed, most)) is self.observed:
             return self.grid
         return Grid.around(patches, self.units, periodic=False, margin=self.prior.margin)
 
@@ -176,7 +175,10 @@ class Problem:
     def _model(self, grid: Grid) -> Model:
         prior = self.prior.build(grid, self._weight(grid))
         if self.floor is not None:
-            prior += Box(grid.units.to_model(self.floor))
+            # The core of a PSF passes only a share of the light, and so of the floor's.
+            psf = grid.observed.psf
+            share = float(psf.sum()) if isinstance(psf, np.ndarray) else 1.0
+            prior += Box(grid.units.to_model(self.floor) / share)
         return Model(self.noise.likelihood(grid), prior)
 
 

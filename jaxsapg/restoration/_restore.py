@@ -8,10 +8,11 @@ from typing import Literal
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxsapg._core.observed import observe
+from jaxsapg._core.observed import Observed, observe, real_array
 from jaxsapg._storage.limits import check_size
 from jaxsapg.priors import PatchMixture
-from jaxsapg.psf import Parametric, prepare
+from jaxsapg.psf import Parametric, clean, prepare
+from jaxsapg.restoration import _concerns, _not_data
 from jaxsapg.restoration._result import Restoration, RestorationWarning
 from jaxsapg.restoration._run import restored, unchanged
 from jaxsapg.restoration._settings import Settings, optional_number, optional_scale
@@ -41,13 +42,15 @@ def restore(
     uncertainty_steps: int | None = None,
     patches_above: int = 2**19,
     progress: bool = False,
+    trust_psf: bool = False,
 ) -> Restoration:
     """Deblur, denoise or inpaint an image, with the regularisation chosen from the image itself.
 
     The noise is measured in the image, by `noise.measure`. By default the result minimises
     ‖y − Ax‖²/2σ² + θ·g(x), with g total variation; where the noise level σᵢ varies, each σ² becomes
     σσᵢ. θ starts from the maximum of the marginal likelihood p(y | θ), and moves on to the least
-    estimated error. Nothing depends on the scale of y.
+    estimated error. Nothing depends on the scale of y. A filled border or a no-data value is left
+    as it is, with a warning.
 
     Args:
         y: A signal, image or stack of any real type.
@@ -91,6 +94,8 @@ def restore(
         patches_above: With more values than this, the parameters are estimated on representative
             patches that hold about half as many. When θ is refined, at most 2¹⁷ counts here.
         progress: Whether to show a progress bar.
+        trust_psf: Whether to use a kernel as it is. By default one with a background or noise goes
+            through `psf.clean`, and each is compared with its narrower and its mirrored variants.
 
     Returns:
         A `Restoration`.
@@ -122,16 +127,36 @@ def restore(
         patches_above=patches_above,
         seed=seed,
         progress=progress,
+        trust_psf=trust_psf,
     )
     check_size(getattr(y, "shape", ()), settings.memory_cost)
     observed = observe(y, mask, noise_map, channel_axis, spacing, nan_is_missing)
+    notes = []
+    if mask is not None and _not_data.looks_inverted(real_array("the image", y), observed):
+        notes.append(_concerns.about_inverted_mask(observed.values.size / observed.y.size))
     if psf is not None:
+        if not (trust_psf or isinstance(psf, str | Parametric)) and (bead := clean(psf)):
+            psf = bead.kernel
+            notes.append(_concerns.about_bead(bead))
         observed = dataclasses.replace(observed, psf=prepare(psf, len(observed.space)))
-    return _announced((unchanged if observed.is_constant else restored)(observed, settings))
-
-
-def _announced(result: Restoration) -> Restoration:
-    notes = result.warnings if result.misfit is None else (result.misfit, *result.warnings)
+    result = _around_filler(observed, settings)
+    notes = [*filter(None, [result.misfit]), *notes, *result.warnings]
     for note in notes:
-        warnings.warn(note, RestorationWarning, stacklevel=3)
-    return dataclasses.replace(result, warnings=notes)
+        warnings.warn(note, RestorationWarning, stacklevel=2)
+    return dataclasses.replace(result, warnings=tuple(notes))
+
+
+def _around_filler(observed: Observed, settings: Settings) -> Restoration:
+    if observed.is_constant:
+        return unchanged(observed, settings)
+    filler = _not_data.filler(observed, expects_outliers=settings.noise == "impulsive")
+    if filler is None:
+        return restored(observed, settings)
+    mask = ~filler if observed.mask is None else ~filler & observed.mask
+    rest = dataclasses.replace(observed, y=np.where(mask, observed.y, 0), mask=mask)
+    result = _around_filler(rest, settings)
+    return dataclasses.replace(
+        result,
+        image=np.where(filler, observed.y, result.image),
+        warnings=(_concerns.about_filler(observed.y[filler]), *result.warnings),
+    )

@@ -11,6 +11,7 @@ from jaxsapg._core.observed import Observed
 from jaxsapg._storage.limits import check_size
 from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._attempt import Attempt, found_kernel, make_attempt
+from jaxsapg.restoration._blur_check import about_psf
 from jaxsapg.restoration._choice import Choice, bears_on_noise, chosen, needs_attempt
 from jaxsapg.restoration._detectors import white
 from jaxsapg.restoration._measuring import measure_noise, second_opinion
@@ -38,12 +39,15 @@ def restored(observed: Observed, settings: Settings) -> Restoration:
             misfit = first.misfit.text
     choice = chosen(key, problem, attempt, settings)
     notes += choice.attempt.failures
+    notes += _concerns.about_saturation(choice.attempt.scene, observed, choice.attempt.detector)
 
     std = None
     if settings.uncertainty:
         std, concerns = choice.error_bars()
         notes += concerns
     misfit = misfit or choice.attempt.misfit.text
+    if not settings.trust_psf and (variant := about_psf(problem.observed, choice.attempt.detector)):
+        misfit = f"{variant} {misfit or ''}".strip()
     if misfit is None and not settings.has_sigma:
         misfit = _concerns.about_white_noise(found)
     return _result(choice, settings, std, misfit, notes)

@@ -38,6 +38,7 @@ class Settings:
     patches_above: int
     seed: int
     progress: bool
+    trust_psf: bool
 
     def __post_init__(self) -> None:
         check_choice("prior", self.prior, (*PRIORS, *ADAPTIVE))

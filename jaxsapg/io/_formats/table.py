@@ -42,8 +42,9 @@ def read(path: Path, _: str | None) -> Image:
         "XC"[: values.ndim],
         opaque=~np.isnan(values),
         scales=scales,
+        positions=None if axis is None else table.values[:, axis],
         channels=tuple(table.names[column] for column in signals) if table.names else (),
-        header=header | {"signals": signals, "axis": axis},
+        header=header | {"signals": signals},
     )
 
 

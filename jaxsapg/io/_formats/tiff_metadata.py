@@ -119,7 +119,9 @@ def options(image: Image) -> dict[str, Any]:
     """For `tifffile.imwrite`: ImageJ's dialect for its own files, and else OME's if it fits."""
     is_rgb = image.is_colour and image.axes.endswith("YXC")
     axes = (image.axes[:-1] + "S" if is_rgb else image.axes).replace("?", "Q").replace("P", "R")
-    plain: dict[str, Any] = {"photometric": "rgb" if is_rgb else "minisblack", "extratags": []}
+    plain: dict[str, Any] = {}
+    if len(axes) > 1:  # tifffile takes a signal only with no such statement
+        plain["photometric"] = "rgb" if is_rgb else "minisblack"
     plain["extratags"] = list({tag[0]: (*tag, True) for tag in _carried_tags(image)}.values())
     if profile := pictures.colour_profile(image):
         plain["iccprofile"] = profile

@@ -1,0 +1,150 @@
+"""What each axis of a file is, and so which parts of it are restored one by one."""
+
+import argparse
+import dataclasses
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsapg.io import Image, Scale
+
+_MOST_SIGNAL_CHANNELS = 16
+# Channels whose fine detail differs by more than this factor cannot share a weight.
+_UNLIKE = 4.0
+_WORDS = {"T": "time", "C": "channel", "P": "position"}
+
+Index = tuple[int | slice, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """`image` has the axes and scales that the flags gave it. `looped` axes are taken apart."""
+
+    image: Image
+    looped: tuple[int, ...]
+
+    @property
+    def axes(self) -> str:
+        """Of each part."""
+        return "".join(a for axis, a in enumerate(self.image.axes) if axis not in self.looped)
+
+    @property
+    def space(self) -> str:
+        return self.axes.replace("C", "")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Along the spatial axes."""
+        return tuple(self.image.values.shape[self.image.axes.index(a)] for a in self.space)
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        return self.image.spacing_along(self.space)
+
+    @property
+    def channel_count(self) -> int:
+        return dict(zip(self.image.axes, self.image.values.shape, strict=True)).get("C", 1)
+
+    def parts(self) -> Iterator[tuple[str, Index, int]]:
+        """Each one's label, its place in the image, and the number of its channel."""
+        shape, axes, names = self.image.values.shape, self.image.axes, self.image.channels
+        for place in np.ndindex(*(shape[axis] for axis in self.looped)):
+            at = dict(zip(self.looped, place, strict=True))
+            words = {a: f"{_WORDS[axes[a]]} {n}" for a, n in at.items() if shape[a] > 1}
+            channel = at.get(axis := axes.find("C"), 0)
+            if axis in words and len(names) == shape[axis] and names[channel]:
+                words[axis] += f" ({names[channel]})"
+            index = tuple(at.get(axis, slice(None)) for axis in range(len(shape)))
+            yield ", ".join(words.values()), index, channel
+
+    def spread(self, field: np.ndarray, name: str) -> np.ndarray:
+        """Over the whole image, from an array that may lack the axes that are not spatial."""
+        whole, axes = self.image.values.shape, self.image.axes
+        for kept in (axes, self.space, self.space + "C", self.space + "TP", "YX"):
+            shape = [n if a in kept else 1 for a, n in zip(axes, whole, strict=True)]
+            # Files add axes of length 1 freely: MATLAB and text have no vectors.
+            if [n for n in shape if n > 1] == [n for n in field.shape if n > 1]:
+                return np.broadcast_to(field.reshape(shape), whole)
+        raise ValueError(f"{name} has shape {field.shape} but the image has {whole}")
+
+
+def lay_out(image: Image, options: argparse.Namespace, *, is_volume: bool, psfs: int) -> Layout:
+    """`is_volume` if other input implies depth; `psfs` is how many different ones there are."""
+    axes = _named_axes(image, options, is_volume)
+    sizes = dict(zip(axes, image.values.shape, strict=True))
+    has_colours = image.is_colour and axes.find("C") == image.axes.find("C")
+    image = dataclasses.replace(image, axes=axes, is_colour=has_colours)
+    is_together = options.channels == "together"
+    if is_together and psfs > 1:
+        raise ValueError("channels that are restored together share one PSF; give only one")
+    if options.channels is None and psfs <= 1 and sizes.get("C", 1) > 1:
+        is_together = (has_colours or options.channel_axis is not None) and _are_alike(image)
+    is_kept = {a: sizes[a] > 1 and (a in "ZYX" or (a == "C" and is_together)) for a in axes}
+    if not any(is_kept[a] for a in axes if a in "ZYX"):
+        raise ValueError(f"the image has shape {image.values.shape}: too few pixels to restore")
+    layout = Layout(image, tuple(axis for axis, a in enumerate(axes) if not is_kept[a]))
+    if options.spacing:
+        own = next((image.scales[a].unit for a in layout.space if a in image.scales), "")
+        scales = image.scales | by_letter(options.spacing, layout.space, own, "--spacing")
+        layout = dataclasses.replace(layout, image=dataclasses.replace(image, scales=scales))
+    return layout
+
+
+def by_letter(lengths: tuple[Scale, ...], space: str, unit: str, flag: str) -> dict[str, Scale]:
+    """From a flag's lengths in the order Z, Y, X, or from one for all, with a default unit."""
+    letters = sorted(space, reverse=True)
+    if len(lengths) not in (1, len(letters)):
+        raise ValueError(f"{flag} needs one length for each of {', '.join(letters)}")
+    each = lengths * (len(letters) // len(lengths))
+    return {a: Scale(s.step, s.unit or unit) for a, s in zip(letters, each, strict=True)}
+
+
+def _named_axes(image: Image, options: argparse.Namespace, is_volume: bool) -> str:
+    shape, axes, flag = image.values.shape, image.axes, options.channel_axis
+    if options.axes:
+        is_valid = re.fullmatch("[TPCZYX]*", options.axes) and len(options.axes) == len(shape)
+        if not is_valid or len(set(options.axes)) < len(shape):
+            raise ValueError(f"--axes needs a different letter of TPCZYX for each axis of {shape}")
+        return options.axes
+    # A grey picture among colour ones, or one with three equal channels, has no such axis.
+    if flag == "none" or (axes == "YX" and min(shape) > _MOST_SIGNAL_CHANNELS):
+        axes, channel = axes.replace("C", "?"), None
+        is_volume = True
+    elif flag is not None:
+        if not -len(shape) <= flag < len(shape):
+            raise ValueError(f"--channel-axis {flag} is no axis of the image, of shape {shape}")
+        channel = flag % len(shape)
+        axes = (
+            axes if axes[channel] == "C" else "?" * channel + "C" + "?" * (len(shape) - channel - 1)
+        )
+        is_volume = True
+    if flag == "none" and len(shape) <= 3 and not set(axes) <= set("ZYX"):
+        axes = "?" * len(shape)
+    if "?" not in axes:
+        return axes
+    free = [axis for axis, a in enumerate(axes) if a in "?ZYX" and (a != "?" or shape[axis] > 1)]
+    if len(free) > 3 or (len(free) == 3 and not is_volume and min(shape[a] for a in free) > 1):
+        raise ValueError(
+            f"shape {shape} could be a volume or have channels, and the file does not say; pass "
+            "--channel-axis N (such as 0 or -1), --channel-axis none, or --axes such as TYX"
+        )
+    letters = dict(zip(reversed(free), "XYZ", strict=False))
+    return "".join(letters.get(axis, a.replace("?", "P")) for axis, a in enumerate(axes))
+
+
+def _are_alike(image: Image) -> bool:
+    across = max(
+        (axis for axis, a in enumerate(image.axes) if a in "ZYX"),
+        key=image.values.shape.__getitem__,
+    )
+    seen = (
+        image.values
+        if image.opaque is None
+        else np.where(Layout(image, ()).spread(image.opaque, "opacity"), image.values, np.nan)
+    )
+    steps = np.moveaxis(
+        np.abs(np.diff(seen.astype(np.float32), 2, across)), image.axes.index("C"), 0
+    )
+    levels = [np.mean(each, where=np.isfinite(each)) for each in steps if np.any(each > 0)]
+    return not levels or max(levels) <= _UNLIKE * min(levels)

@@ -1,0 +1,211 @@
+"""From the flag --psf to a kernel for each channel, on the image's pixels."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxsapg import psf
+from jaxsapg._storage.paths import split_name
+from jaxsapg.cli._layout import Layout, by_letter
+from jaxsapg.io import Image, Scale, read_image
+
+_MICROSCOPES = {
+    "widefield": (psf.widefield, ("aperture", "index", "wavelength")),
+    "confocal": (psf.confocal, ("aperture", "index", "wavelength", "excitation", "pinhole")),
+}
+_NEEDED = {"aperture": "1.4", "index": "1.515", "wavelength": "520"}
+_SAME_SIZE, _LARGEST_RATIO = 0.02, 30.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Blur:
+    """The argument of `restore`, how the report names it, and what was done to get it."""
+
+    psf: np.ndarray | str | None = None
+    description: str = ""
+    notes: tuple[str, ...] = ()
+    is_optical: bool = False
+
+
+def read_psfs(texts: list[str]) -> list[str | Image]:
+    """The texts that name no file, as they are."""
+
+    def is_named(text: str) -> bool:
+        is_known = text.partition(":")[0].strip().lower() in (*psf.NAMES, *_MICROSCOPES)
+        return is_known and not split_name(text)[0].is_file()
+
+    found: list[str | Image] = [text if is_named(text) else read_image(text) for text in texts]
+    for text, each in zip(texts, found, strict=True):
+        if isinstance(each, Image) and (gaps := np.argwhere(~np.isfinite(each.values))).size:
+            raise ValueError(
+                f"the PSF {text} has no finite number at index {tuple(gaps[0].tolist())}; fill it "
+                "in, for instance with 0"
+            )
+    return found
+
+
+def implies_depth(given: list[str | Image]) -> bool:
+    return any(isinstance(each, Image) and "Z" in each.axes for each in given)
+
+
+def count_of(given: list[str | Image], image: Image, channel_axis: Any) -> int:
+    """How many PSFs these stand for, where one file or one microscope may have several."""
+    if len(given) == 1 and isinstance(each := given[0], Image):
+        is_banded = isinstance(channel_axis, int) and each.values.ndim == image.values.ndim > 2
+        return (
+            2
+            if "C" in each.axes or (is_banded and image.axes != "YX" and min(each.values.shape) > 1)
+            else 1
+        )
+    return 2 if given and _microscope(given[0]) and len(image.optics) > 1 else len(given)
+
+
+def blurs(given: list[str | Image], layout: Layout, options: argparse.Namespace) -> list[Blur]:
+    """One for each channel."""
+    count = layout.channel_count
+    if len(given) == 1 and isinstance(given[0], Image):
+        given = list(_by_channel(given[0], layout))
+    if len(given) not in (0, 1, count):
+        raise ValueError(
+            f"there are {len(given)} PSFs for {count} channel(s); give one, or one for each"
+        )
+    if options.psf_spacing and not any(isinstance(each, Image) for each in given):
+        raise ValueError("--psf-spacing is the pixel size of a PSF file; leave it out")
+
+    def blur(channel: int) -> Blur:
+        each = given[channel % len(given)]
+        if isinstance(each, Image):
+            return _measured(each, layout, options)
+        return _optical(each, layout, channel) if _microscope(each) else Blur(each)
+
+    return [blur(channel) for channel in range(count)] if given else [Blur()] * count
+
+
+def _microscope(given: str | Image) -> str | None:
+    kind = given.partition(":")[0].strip().lower() if isinstance(given, str) else None
+    return kind if kind in _MICROSCOPES else None
+
+
+def _by_channel(file: Image, layout: Layout) -> list[Image]:
+    axis, shape = file.axes.find("C"), file.values.shape
+    if axis < 0 and "?" in file.axes and file.values.squeeze().ndim == len(layout.space) + 1:
+        own = layout.image.axes.find("C") if len(shape) == len(layout.image.axes) else 0
+        axis = own if shape[own] == layout.channel_count else -1
+    if axis < 0:
+        return [file]
+    if file.is_colour and layout.channel_count != 3:
+        raise ValueError("the PSF is in colour but the image is not; save it as a grey image")
+    axes = file.axes[:axis] + file.axes[axis + 1 :]
+    planes = np.moveaxis(file.values, axis, 0)
+    return [dataclasses.replace(file, values=plane, axes=axes) for plane in planes]
+
+
+def _arranged(kernel: np.ndarray, axes: str, space: str) -> np.ndarray:
+    """In the image's order: through the centre along axes that it lacks, and thin along others."""
+    kernel = kernel[
+        tuple(
+            slice(None) if a in space else n // 2 for a, n in zip(axes, kernel.shape, strict=True)
+        )
+    ]
+    axes = "".join(a for a in axes if a in space)
+    missing = "".join(a for a in space if a not in axes)
+    kernel = kernel.reshape((1,) * len(missing) + kernel.shape)
+    return kernel.transpose([(missing + axes).index(a) for a in space])
+
+
+def _measured(file: Image, layout: Layout, options: argparse.Namespace) -> Blur:
+    kernel, space, notes = file.values.astype(float), layout.space, []
+    long = "".join(a for a, n in zip(file.axes, kernel.shape, strict=True) if n > 1)
+    # Only a file with a scale is sure to mean its letters. Others follow the image's order.
+    if file.scales and set(long) <= set(space):
+        kernel = _arranged(kernel.squeeze(), long, space)
+    elif kernel.ndim > len(space) and len(long) <= len(space):
+        kernel, long = kernel.squeeze(), space[len(space) - len(long) :]
+        kernel = _arranged(kernel, long, space)
+    elif (kernel.ndim, len(space)) == (2, 3):
+        kernel = _arranged(kernel, space.replace("Z", ""), space)
+    if kernel.ndim != len(space):
+        return Blur(kernel)  # `restore` says what is wrong
+
+    own, scales = layout.image.scales, file.scales
+    if options.psf_spacing:
+        if not own.keys() >= set(space):
+            raise ValueError("--psf-spacing needs the image's pixel size too; pass --spacing")
+        letters = "".join(a for a, n in zip(space, kernel.shape, strict=True) if n > 1)
+        is_full = len(options.psf_spacing) == len(space)
+        unit = own[space[-1]].unit
+        scales = by_letter(
+            options.psf_spacing, space if is_full else letters, unit, "--psf-spacing"
+        )
+    ratios = np.array([_ratio(scales.get(a), own.get(a), bool(options.psf_spacing)) for a in space])
+    ratios[(np.abs(ratios - 1) < _SAME_SIZE) | (np.array(kernel.shape) == 1)] = 1
+    if np.any(ratios != 1):
+        sizes = ", ".join(f"{ratio:.3g}" for ratio in ratios)
+        if max(ratios.max(), 1 / ratios.min()) > _LARGEST_RATIO:
+            raise ValueError(
+                f"the PSF's pixels are stated to be ({sizes}) times the size of the image's, which "
+                "is not credible; state the right sizes with --psf-spacing and --spacing"
+            )
+        # On the original pixels the noise is still independent.
+        if not options.trust_psf and (bead := psf.clean(kernel)):
+            kernel = bead.kernel
+            notes.append(f"The PSF was cleaned: {bead}.")
+        kernel = psf.resample(kernel, ratios)
+        notes.append(f"The PSF was resampled, since its pixels are ({sizes}) times the image's.")
+    return Blur(kernel, notes=tuple(notes))
+
+
+def _ratio(theirs: Scale | None, ours: Scale | None, is_stated: bool) -> float:
+    if theirs is None or ours is None or not (is_stated or (theirs.unit and ours.unit)):
+        return 1.0
+    step = _in_microns(theirs).to(_in_microns(ours).unit)
+    if step is None and is_stated:
+        raise ValueError(f"--psf-spacing is in {theirs.unit}, and the image's in {ours.unit}")
+    return 1.0 if step is None else step / ours.step
+
+
+def _in_microns(scale: Scale) -> Scale:
+    """Unless it has a unit."""
+    return Scale(scale.step, scale.unit or "µm")
+
+
+def _optical(text: str, layout: Layout, channel: int) -> Blur:
+    kind, image, space = _microscope(text) or "", layout.image, layout.space
+    model, names = _MICROSCOPES[kind]
+    stated = image.optics[channel % len(image.optics)] if image.optics else {}
+    figures = {name: stated[name] for name in names if name in stated}
+    for pair in filter(str.strip, text.partition(":")[2].split(",")):
+        name, _, number = (word.strip().lower() for word in pair.partition("="))
+        try:
+            figures[names[names.index(name)]] = float(number.removesuffix("nm"))
+        except ValueError:
+            raise ValueError(
+                f"{pair!r} in --psf is not NAME=NUMBER; {kind} takes {', '.join(names)}"
+            ) from None
+    if missing := [f"{name}={like}" for name, like in _NEEDED.items() if name not in figures]:
+        raise ValueError(
+            f"the file does not state all of its optics; add them, as in --psf {kind}:"
+            f"{','.join(missing)}, with wavelengths in nm"
+        )
+    axes = "ZYX" if "Z" in space else "YX"
+    steps = {a: _in_microns(image.scales[a]).to("nm") for a in space if a in image.scales}
+    if len(space) < 2 or len(steps) < len(space) or None in steps.values():
+        raise ValueError(
+            f"a {kind} PSF needs a picture or stack, and the size of its pixels; pass --spacing "
+            "Z,Y,X in µm"
+        )
+    across = steps.get("X") or steps["Y"]
+    sides = dict(zip(space, layout.shape, strict=True))
+    kernel = model(  # type: ignore[operator]
+        [steps.get(a, across) for a in axes],
+        shape=[2 * sides.get(a, 1) - 1 for a in axes],
+        **figures,
+    )
+    units = {"wavelength": " nm", "excitation": " nm", "pinhole": " Airy units"}
+    listed = ", ".join(
+        f"{name} {figures[name]:.4g}{units.get(name, '')}" for name in names if name in figures
+    )
+    description = f"computed for a {kind} microscope ({listed})"
+    return Blur(_arranged(kernel, axes, space), description, (f"The PSF was {description}.",), True)

@@ -1,0 +1,30 @@
+"""What a page says beyond the results themselves."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Source:
+    """What is known of the file that was restored.
+
+    Attributes:
+        axes: A letter of `ZYXC` for each axis of a result. Default: space in that order.
+        spacing: The size of a pixel along each spatial axis, for scale bars. Default: in pixels.
+        unit: Of `spacing` and `positions`.
+        positions: Of the samples of a signal.
+        psfs: By the label of a result, words for its PSF that can follow "a PSF".
+        notes: What was done to the input.
+        warnings: About the input.
+    """
+
+    axes: str | None = None
+    spacing: tuple[float, ...] | None = None
+    unit: str = ""
+    positions: Float[np.ndarray, " samples"] | None = None
+    psfs: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
