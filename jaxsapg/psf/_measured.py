@@ -58,7 +58,10 @@ def clean(picture: ArrayLike) -> Cleaned | None:
     background, noise, flat = found
     light = values - background
     harm = abs(background) * values.size + noise * math.sqrt(values.size)
-    if harm < _HARMLESS * light[~flat].sum():
+    offset = np.unravel_index(light.argmax(), light.shape) - np.array(light.shape) // 2
+    # A picture whose background was subtracted already has negative noise, and may be off centre.
+    is_astray = np.mean(values[flat] < 0) > 0.25 and np.abs(offset).max() > 1
+    if harm < _HARMLESS * light[~flat].sum() and not is_astray:
         return None
 
     light = _denoised(light, noise)

@@ -90,11 +90,12 @@ def confocal(
     check_positive("the pinhole", pinhole)
     lens = _Lens(aperture, index, wavelength)
     laser = _Lens(aperture, index, wavelength if excitation is None else excitation)
-    opening = pinhole * lens.radius
+    opening = max(pinhole, 0.02) * lens.radius  # a smaller one changes nothing
 
     def intensity(depths: np.ndarray, radii: np.ndarray) -> np.ndarray:
         # Each ring of the emitted light passes by the share of it that lies within the pinhole.
-        count = math.ceil(24 * (radii[-1] + opening) / lens.radius)
+        width = lens.radius * np.clip(pinhole, 0.02, 1) / 24
+        count = math.ceil((radii[-1] + opening) / width)
         rings = (np.arange(count)[:, None] + 0.5) * (radii[-1] + opening) / count
         cosine = (rings**2 + radii**2 - opening**2) / (2 * rings * radii + 1e-30)
         passed = lens.intensity(depths, rings[:, 0]) @ (rings * np.arccos(cosine.clip(-1, 1)))

@@ -24,7 +24,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def restore(*arguments, out="out"):
-    return main(["restore", *arguments, "--out", out, "--no-cache"])
+    return main(["restore", *arguments, "--out", out])
 
 
 def test_the_command_writes_what_the_function_returns(folder, capsys):
@@ -153,7 +153,7 @@ def test_a_files_name_stays_text_in_a_self_contained_report(folder):
 @pytest.mark.heavy
 def test_the_demo_leaves_earlier_results_alone(folder, capsys):
     (folder / "jaxsapg-demo").mkdir()
-    assert main(["demo", "--no-cache"]) == 0
+    assert main(["demo"]) == 0
     assert "% learned" in capsys.readouterr().out and not list(folder.glob("jaxsapg-demo/*"))
     summary = json.loads((folder / "jaxsapg-demo-2/result.json").read_text())
     assert summary["converged"] and summary["misfit"] is None
