@@ -57,7 +57,7 @@ def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:
         return np.percentile(values[:: values.size // 100_003 + 1], [0.1, 99.9])
 
     limits = percentiles(np.where(np.isfinite(result.data), result.image, np.nan))
-    shown = [
+    shown: list[tuple] = [
         ("Data", result.data, *limits),
         ("Restored", result.image, *limits),
         ("Residual", result.residual, -3 * result.sigma, 3 * result.sigma),

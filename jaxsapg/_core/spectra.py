@@ -65,7 +65,7 @@ def windowed_gain(psf: np.ndarray, shape: Shape) -> np.ndarray:
 
 def is_compact(psf: np.ndarray, shape: Shape) -> bool:
     """Whether the blur is narrow enough, beside the window, for `windowed_gain` to hold."""
-    light, places = np.abs(psf) / np.abs(psf).sum(), np.indices(psf.shape, sparse=True)
+    light, places = np.abs(psf) / np.abs(psf).sum(), np.ix_(*map(range, psf.shape))
     spreads = (np.sqrt(np.sum(light * (i - np.sum(light * i)) ** 2)) for i in places)
     return all(spread <= n / 8 for spread, n in zip(spreads, shape, strict=True))
 

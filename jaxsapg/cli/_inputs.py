@@ -25,7 +25,7 @@ class Part(NamedTuple):
     """What one call of `restore` works on, and its keyword arguments."""
 
     label: str
-    index: Index
+    place: Index
     arguments: dict[str, Any]
     psf_description: str = ""
 

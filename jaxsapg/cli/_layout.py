@@ -80,7 +80,9 @@ def lay_out(image: Image, options: argparse.Namespace, *, is_volume: bool, psfs:
         raise ValueError("channels that are restored together share one PSF; give only one")
     if options.channels is None and psfs <= 1 and sizes.get("C", 1) > 1:
         is_together = (has_colours or options.channel_axis is not None) and _are_alike(image)
-    is_kept = {a: sizes[a] > 1 and (a in "ZYX" or (a == "C" and is_together)) for a in axes}
+    # Whoever names the axis of channels has said that all others are space, however thin.
+    shortest = 2 if options.channel_axis is None else 1
+    is_kept = {a: sizes[a] >= shortest if a in "ZYX" else a == "C" and is_together for a in axes}
     if not any(is_kept[a] for a in axes if a in "ZYX"):
         raise ValueError(f"the image has shape {image.values.shape}: too few pixels to restore")
     layout = Layout(image, tuple(axis for axis, a in enumerate(axes) if not is_kept[a]))
@@ -120,7 +122,7 @@ def _named_axes(image: Image, options: argparse.Namespace, is_volume: bool) -> s
         )
         is_volume = True
     if flag == "none" and len(shape) <= 3 and not set(axes) <= set("ZYX"):
-        axes = "?" * len(shape)
+        return "ZYX"[-len(shape) :]
     if "?" not in axes:
         return axes
     free = [axis for axis, a in enumerate(axes) if a in "?ZYX" and (a != "?" or shape[axis] > 1)]

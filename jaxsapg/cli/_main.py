@@ -100,7 +100,7 @@ def _restored(job: Job, part: Part, options: argparse.Namespace, progress: bool)
     try:
         with warnings.catch_warnings(action="ignore", category=RestorationWarning):
             return restore(
-                job.layout.image.values[part.index],
+                job.layout.image.values[part.place],
                 uncertainty=options.uncertainty,
                 uncertainty_steps=options.uncertainty_steps,
                 seed=options.seed,

@@ -68,15 +68,21 @@ def write_results(folder: Path, job: Job, results: list[Restoration]) -> None:
 
 def _write(folder: Path, job: Job, results: list[Restoration]) -> None:
     image = job.layout.image
+    thin = tuple(axis for axis in job.layout.looped if image.values.shape[axis] == 1)
+    axes = "".join(letter for axis, letter in enumerate(image.axes) if axis not in thin)
+    scales = {letter: scale for letter, scale in image.scales.items() if letter in axes}
+    squeezed = dataclasses.replace(
+        image, values=image.values.squeeze(thin), axes=axes, scales=scales
+    )
     for name, field in (("restored", "image"), ("std", "std"), ("outliers", "outliers")):
         if getattr(results[0], field) is None:
             continue
-        whole = np.empty(image.values.shape, np.float32)
+        whole = np.empty(image.values.shape)
         for part, result in zip(job.parts, results, strict=True):
-            whole[part.index] = getattr(result, field)
+            whole[part.place] = getattr(result, field)
         if image.no_data is not None and image.opaque is not None:
             whole[~job.layout.spread(image.opaque, "the opacity")] = image.no_data
-        write_image(folder / f"{name}.tif", whole, like=image)
+        write_image(folder / f"{name}.tif", whole.squeeze(thin), like=squeezed)
         if name == "restored" and image.format in _OWN_SUFFIXES:
             write_image(folder / f"{name}{_OWN_SUFFIXES[image.format]}", whole, like=image)
     summary = _summary(job, results) | {
@@ -101,7 +107,7 @@ def _write_png(path: Path, job: Job, results: list[Restoration]) -> tuple[float,
             next(
                 r
                 for p, r in zip(job.parts, results, strict=True)
-                if p.index[image.axes.index("C")] == c
+                if p.place[image.axes.index("C")] == c
             )
             for c in range(3)
         ]

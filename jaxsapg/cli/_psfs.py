@@ -190,15 +190,15 @@ def _optical(text: str, layout: Layout, channel: int) -> Blur:
             f"{','.join(missing)}, with wavelengths in nm"
         )
     axes = "ZYX" if "Z" in space else "YX"
-    steps = {a: _in_microns(image.scales[a]).to("nm") for a in space if a in image.scales}
-    if len(space) < 2 or len(steps) < len(space) or None in steps.values():
+    steps = {a: _in_microns(image.scales[a]).to("nm") or 0 for a in space if a in image.scales}
+    if len(space) < 2 or len(steps) < len(space) or 0 in steps.values():
         raise ValueError(
             f"a {kind} PSF needs a picture or stack, and the size of its pixels; pass --spacing "
             "Z,Y,X in µm"
         )
     across = steps.get("X") or steps["Y"]
     sides = dict(zip(space, layout.shape, strict=True))
-    kernel = model(  # type: ignore[operator]
+    kernel = model(
         [steps.get(a, across) for a in axes],
         shape=[2 * sides.get(a, 1) - 1 for a in axes],
         **figures,

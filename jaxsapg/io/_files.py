@@ -70,7 +70,7 @@ def _tidied(image: Image) -> Image:
         planes = np.moveaxis(values, axis := axes.index("C"), 0)
         if (planes == planes[:1]).all():
             if opaque is not None and opaque.ndim == values.ndim:
-                opaque = opaque.all(axis)
+                opaque = np.asarray(opaque.all(axis))
             values, axes, is_colour = planes[0], axes.replace("C", ""), False
     scales = {letter: scale for letter, scale in image.scales.items() if letter in axes}
     return dataclasses.replace(

@@ -1,5 +1,6 @@
 """Tables of numbers in text, as people and spreadsheets spell them."""
 
+import contextlib
 import csv
 import math
 import re
@@ -13,8 +14,10 @@ _MISSING = re.compile(r"|-+|\?|#?n/?a|[-+]?nan|null|none|#[a-z/0]+[!?]", re.IGNO
 _NUMBER = re.compile(r"[-+]?((\d+([.,]\d+)*[.,]?|[.,]\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 # A spreadsheet's errors begin with the sign that starts a comment.
 _COMMENT = re.compile(r'"[^"]*"|(#(?!N/A|[A-Z/0]+[!?]).*|^\s*%.*)')
-_BLANK_IN_NUMBER = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
+_BLANK_IN_NUMBER = re.compile(r"(?<=\d)[ '](?=\d{3}(?!\d))")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+# So many of the last rows show how the table is laid out.
+_SAMPLED = 100
 _INDEX_NAMES = ("", "unnamed: 0")
 
 
@@ -56,9 +59,11 @@ def parse_table(text: str) -> Table:
 
 def _lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
     """By their numbers, the lines without their comments, and those that are only a comment."""
-    lines, comments = {}, {}
+    lines, comments = {}, dict[int, str]()
     for number, whole in enumerate(text.split("\n"), 1):
-        line = _COMMENT.sub(lambda found: "" if found[1] else found[0], whole)
+        line = whole
+        if "#" in whole or "%" in whole:
+            line = _COMMENT.sub(lambda found: "" if found[1] else found[0], whole)
         if not line.strip():
             comments |= {number: whole.strip()[1:]} if whole.strip() else {}
         elif not line.lstrip('"').startswith("sep="):
@@ -69,7 +74,10 @@ def _lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
 def _separator(lines: list[str]) -> str | None:
     """None for blanks. The later lines decide, since titles come first."""
     numeric = [line for line in lines if re.search(r"\d", line)]
-    bare = [re.sub(r'"[^"]*"', "0.0", line).strip(" ") for line in numeric[len(numeric) // 2 :]]
+    bare = [
+        re.sub(r'"[^"]*"', "0.0", line).strip(" ")
+        for line in numeric[len(numeric) // 2 :][-_SAMPLED:]
+    ]
     for mark in ";\t|":
         if sum(mark in line for line in bare) > len(bare) / 2:
             # Tabs that align columns, or stand beside blanks, are blanks themselves.
@@ -105,8 +113,8 @@ def _cells(line: str, separator: str | None) -> list[str]:
 def _plain(cell: str) -> str:
     """In ASCII digits and signs, with no blanks between thousands."""
     if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
-    return _BLANK_IN_NUMBER.sub("", cell)
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'")
+    return _BLANK_IN_NUMBER.sub("", cell) if " " in cell or "'" in cell else cell
 
 
 def _is_number(cell: str) -> bool:
@@ -118,7 +126,7 @@ def _body(rows: list[_Row]) -> tuple[list[_Row], list[_Row], list[int]]:
     numeric = [row for row in rows if any(map(_is_number, row.cells))]
     if not numeric:
         raise ValueError(f"it has no rows of numbers; line {rows[-1].line} is not one")
-    later = numeric[len(numeric) // 2 :][-100:]
+    later = numeric[len(numeric) // 2 :][-_SAMPLED:]
     width = max(len(row.cells) for row in later)
 
     def padded(row: _Row) -> list[str]:
@@ -137,15 +145,15 @@ def _body(rows: list[_Row]) -> tuple[list[_Row], list[_Row], list[int]]:
         least = 1 if not words or any(re.search(r"\d", word) for word in words) else 2
         return sum(map(_is_number, cells)) >= least
 
-    data = [index for index, row in enumerate(rows) if is_data(row)]
-    if not data:
+    last = next((index for index in reversed(range(len(rows))) if is_data(rows[index])), None)
+    if last is None:
         raise ValueError(f"it has no rows of numbers; line {later[-1].line} is not one")
     # Details such as "exposure,0.5" may stand anywhere above a header.
-    headers = [i for i in range(data[-1] // 2 + 1) if _is_header(padded(rows[i]), columns)]
-    first = next(index for index in data if index > min(headers[:1], default=-1))
-    if len(data) > 2 and _is_numbered_header(rows[first], rows[first + 1 :]):
+    header = next((i for i in range(last // 2 + 1) if _is_header(padded(rows[i]), columns)), -1)
+    first = next(index for index in range(header + 1, last + 1) if is_data(rows[index]))
+    if last > first + 1 and _is_numbered_header(rows[first], rows[first + 1 :]):
         first += 1
-    body = rows[first : data[-1] + 1]
+    body = rows[first : last + 1]
     for row in body:
         if len(row.cells) <= columns[-1] or any(row.cells[width:]):
             odd, usual = (body[-1], body[0]) if len(body) == 2 else (row, later[-1])
@@ -211,12 +219,15 @@ def _numbers(body: list[_Row], columns: list[int], separator: str | None) -> np.
             )
         return float(cell.replace(thousands, "").replace(decimal, "."))
 
+    with contextlib.suppress(ValueError):  # most tables are plain, and this is many times faster
+        if decimal == "." and not any("_" in "".join(column) for column in cells):
+            return np.array(cells, float).T
     return np.array([list(map(number, column, body)) for column in cells]).T
 
 
 def _decimal_mark(cells: list[list[str]], body: list[_Row], separator: str | None) -> str:
     """The point or the comma, from the first number that can be read in only one way."""
-    marked = [cell for column in cells for cell in column if re.search("[.,]", cell)]
+    marked = [cell for column in cells for cell in column if "." in cell or "," in cell]
     for cell in filter(_is_number, marked):
         last = re.findall("[.,]", cell)[-1]
         if not _GROUPED[last].fullmatch(cell):

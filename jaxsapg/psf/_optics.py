@@ -1,12 +1,14 @@
 """Point spread functions of lenses with no aberration, from the theory of diffraction."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsapg._core.arrays import Shape, as_shape
+from jaxsapg._core.arrays import Shape, as_shape, total
 from jaxsapg._core.checks import check_positive
 
 # The first zero of 2·J₁(v)/v.
@@ -128,7 +130,7 @@ class _Lens:
         cos, sin = np.cos(angles), np.sin(angles)
         phases = np.exp(1j * self.wavenumber * np.outer(depths, cos)) * weights * np.sqrt(cos) * sin
         across = self.wavenumber * np.outer(sin, radii)
-        return sum(
+        return total(
             np.abs((phases * factor) @ special.jv(order, across)) ** 2
             for order, factor in enumerate((1 + cos, math.sqrt(2) * sin, 1 - cos))
         )
@@ -165,14 +167,14 @@ def _kernel(
     farthest = math.hypot(sides[-2] * steps[-2], sides[-1] * steps[-1]) / 2
     radii = np.linspace(0, farthest, math.ceil(40 * farthest / lens.radius) + 1)
     planes = [
-        _pixels(lambda r, row=row: np.interp(r, radii, row), sides[-2:], steps[-2:], lens.radius)
+        _pixels(functools.partial(np.interp, xp=radii, fp=row), sides[-2:], steps[-2:], lens.radius)
         for row in intensity(depths, radii)
     ]
     return np.reshape(planes, sides) / np.sum(planes)
 
 
 def _pixels(
-    profile: Callable[..., np.ndarray], shape: Shape | list[int], steps: tuple, radius: float
+    profile: Callable[..., Any], shape: Shape | list[int], steps: tuple, radius: float
 ) -> np.ndarray:
     """The mean of a radial profile over each pixel of a plane."""
     parts = min(math.ceil(max(steps) / (_FINEST_DETAIL * radius)) | 1, _MOST_PARTS)

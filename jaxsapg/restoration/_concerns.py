@@ -10,7 +10,7 @@ from jaxsapg.psf import Cleaned
 from jaxsapg.restoration._not_data import looks_like_mosaic
 
 _OFF_CENTRE_PIXELS = 1.5
-_SATURATED_SHARE, _OVERSHOOT = 0.02, 1.0
+_SATURATED_SHARE, _OVERSHOOT = 0.02, 0.25
 _OVERFLOW = "the computation overflowed; check that sigma and theta are in the units of the image"
 
 

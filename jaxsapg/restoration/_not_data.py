@@ -4,15 +4,18 @@ import math
 
 import numpy as np
 
+from jaxsapg._core.arrays import along
 from jaxsapg._core.observed import Observed
+from jaxsapg._core.patches import channels_back, channels_last
 from jaxsapg._core.spectra import centre
 
 _SENTINELS = (-32768, -32767, -9999, -999, -99, 9999, 99999, 65535)
 _FULL_SCALES = tuple(2**bits - 1 for bits in (8, 10, 12, 14, 15, 16))
 # In units of the typical difference between neighbours.
 _LEAST_STEP = 3.0
+_SMALLEST_BORDER = 8
 _FEWEST_KEPT = 0.08
-_MOSAIC_BLOCK = 8
+_MOSAIC_BLOCK = 16
 
 
 def filler(observed: Observed, *, expects_outliers: bool) -> np.ndarray | None:
@@ -41,44 +44,30 @@ def filler(observed: Observed, *, expects_outliers: bool) -> np.ndarray | None:
 
 def _border(observed: Observed, where: np.ndarray) -> np.ndarray | None:
     """The solid part that touches the edge, if the picture breaks off there and does not fade."""
-    axis, ndim = observed.channel_axis, len(observed.space)
-    flat = where if axis is None else where.all(axis)
+    axis = observed.channel_axis
+    flat = channels_last(where, axis).all(-1)
     edge = np.ones(flat.shape, bool)
     edge[tuple(slice(1, -1) if n > 2 else slice(None) for n in flat.shape)] = False
-    if np.count_nonzero(flat & edge) < min(max(flat.shape) // 4, 16 ** (ndim - 1)):
+    if np.count_nonzero(flat & edge) < min(max(flat.shape) // 4, 16 ** (flat.ndim - 1)):
         return None
     from scipy import ndimage
 
-    parts, count = ndimage.label(flat)
-    is_solid = np.bincount(parts.ravel(), minlength=count + 1) >= 8
-    border = flat & np.isin(
-        parts, np.flatnonzero(is_solid & (np.bincount(parts[edge], minlength=count + 1) > 0))
-    )
-    seen = (
-        True
-        if observed.mask is None
-        else observed.mask
-        if axis is None
-        else observed.mask.all(axis)
-    )
-    inside, field = ~border & seen, observed.y if axis is None else observed.y.mean(axis)
-    first = ndimage.binary_dilation(border) & inside
-    third = (
-        ndimage.binary_dilation(border, iterations=3)
-        & ~ndimage.binary_dilation(border, iterations=2)
-        & inside
-    )
-    pairs = inside[..., 1:] & inside[..., :-1]
-    if not (first.any() and third.any() and pairs.any()):
+    parts = ndimage.label(flat)[0]
+    solid = np.flatnonzero(np.bincount(parts[flat]) >= _SMALLEST_BORDER)
+    border = np.isin(parts, np.intersect1d(solid, parts[edge]))
+    inside, field = ~border, channels_last(observed.y, axis).mean(-1)
+    if observed.mask is not None:
+        inside &= channels_last(observed.mask, axis).all(-1)
+    distance = ndimage.distance_transform_cdt(~border, "taxicab")
+    rings, pairs = [inside & (distance == n) for n in (1, 3)], inside[..., 1:] & inside[..., :-1]
+    if not all(part.any() for part in (*rings, pairs)):
         return None
     value, typical = field[border][0], np.median(np.abs(np.diff(field))[pairs])
-    near, far = (np.median(np.abs(field[ring] - value)) for ring in (first, third))
+    near, far = (np.median(np.abs(field[ring] - value)) for ring in rings)
     # Zero amid data of both signs makes no step, but clipping cannot explain it either.
-    is_amid = observed.values.min() < value < observed.values.max() and np.mean(flat[inside]) < 1e-3
+    is_amid = observed.values.min() < value < observed.values.max() and flat[inside].mean() < 1e-3
     if typical > 0 and near > 0.6 * far and (is_amid or near > _LEAST_STEP * typical):
-        return (
-            border if axis is None else np.broadcast_to(np.expand_dims(border, axis), where.shape)
-        )
+        return where & channels_back(border[..., None], axis)
     return None
 
 
@@ -111,21 +100,23 @@ def looks_inverted(data: np.ndarray, observed: Observed) -> bool:
 
 def looks_like_mosaic(observed: Observed) -> bool:
     """Whether the pixels of each 2×2 cell keep different levels, as under colour filters."""
-    if (
-        observed.y.ndim != 2
-        or len(observed.space) != 2
-        or min(observed.y.shape) < 4 * _MOSAIC_BLOCK
-    ):
+    is_picture = observed.y.ndim == len(observed.space) == 2
+    is_whole = observed.values.size >= 0.9 * observed.y.size
+    if not (is_picture and is_whole and min(observed.y.shape) >= 2 * _MOSAIC_BLOCK):
         return False
-    field = centre(observed.y, observed.space, 2**18)
-    mask = None if observed.mask is None else centre(observed.mask, observed.space, 2**18)
-    if mask is not None and mask.mean() < 0.9:
-        return False
-    rows, columns = (n // (2 * _MOSAIC_BLOCK) for n in field.shape)
-    blocks = field[: 2 * _MOSAIC_BLOCK * rows, : 2 * _MOSAIC_BLOCK * columns]
-    cells = blocks.reshape(rows, _MOSAIC_BLOCK, 2, columns, _MOSAIC_BLOCK, 2)
-    # Green lies on one diagonal. Neither a slope nor a stripe tells the two diagonals apart.
-    contrast = cells[:, :, 0, :, :, 0] + cells[:, :, 1, :, :, 1]
-    contrast = contrast - cells[:, :, 0, :, :, 1] - cells[:, :, 1, :, :, 0]
-    steady = np.mean(contrast.mean((1, 3)) ** 2)
-    return bool(steady > 0.15 * np.mean(contrast**2) and steady > (0.05 * field.std()) ** 2)
+    field = centre(observed.y, observed.space, 2**16)
+
+    def alternates(*axes: int) -> bool:
+        contrast = field
+        for axis in axes:
+            signs = (-1) ** np.arange(field.shape[axis] - 2)
+            contrast = np.diff(contrast, 2, axis) * along(axis, 2, signs) / 4
+        rows, columns = (max(n // _MOSAIC_BLOCK, 1) for n in contrast.shape)
+        blocks = contrast[: rows * _MOSAIC_BLOCK, : columns * _MOSAIC_BLOCK]
+        steady = np.mean(
+            blocks.reshape(rows, -1, columns, blocks.shape[1] // columns).mean((1, 3)) ** 2
+        )
+        return bool(steady > max(0.15 * np.mean(blocks**2), (0.02 * field.std()) ** 2))
+
+    # Green lies on one diagonal, and red and blue differ along both axes. Stripes have only one.
+    return alternates(0, 1) or (alternates(0) and alternates(1))

@@ -144,13 +144,14 @@ def test_doubles_that_matlab_stored_as_bytes_are_doubles(tmp_path):
     np.testing.assert_array_equal(read_image(path).values, GREY.astype(float), strict=True)
 
 
+@pytest.mark.parametrize("source", ["a.jpg", "a.tif"])
 @pytest.mark.parametrize("suffix", [".png", ".tif"])
-def test_exif_and_the_colour_profile_are_carried_over(suffix, tmp_path):
+def test_exif_and_the_colour_profile_are_carried_over(source, suffix, tmp_path):
     exif, profile = Image.Exif(), ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     exif.update({272: "A camera", 274: 6, 0x8769: {33434: TiffImagePlugin.IFDRational(1, 250)}})
     picture = Image.fromarray((COLOUR // 257).astype(np.uint8))
-    picture.save(tmp_path / "a.jpg", exif=exif, icc_profile=profile)
-    image = read_image(tmp_path / "a.jpg")
+    picture.save(tmp_path / source, exif=exif.tobytes(), icc_profile=profile)
+    image = read_image(tmp_path / source)
     write_image(path := tmp_path / f"b{suffix}", image.values, like=image)
     if suffix == ".tif":
         with tifffile.TiffFile(path) as file:

@@ -82,6 +82,10 @@ def test_a_cell_with_no_number_is_missing(mark, read):
     np.testing.assert_array_equal(image.opaque, np.arange(8) != 2)
 
 
+def test_a_signal_may_lie_in_a_row_below_its_axis(read):
+    assert read("1,2,3,4,5,6,7,8,9,10\n3,1,4,1,5,9,2,6,5,3").values.shape == (10,)
+
+
 def test_a_gap_in_the_axis_is_reported(read):
     with pytest.warns(ReadWarning, match="vary from 1 to 4"):
         read("".join(f"{t},{t % 3}.5\n" for t in (0, 1, 2, 6, 7, 8)))

@@ -35,6 +35,12 @@ def test_colour_is_shown_as_pillow_shows_it(mode, path):
     np.testing.assert_array_equal(read_image(path).values, expected)
 
 
+def test_each_page_has_its_own_palette(path):
+    pages = [Image.fromarray(colours).quantize() for colours in (RGB, 255 - RGB)]
+    pages[0].save(path, save_all=True, append_images=pages[1:])
+    np.testing.assert_array_equal(read_image(path).values, [p.convert("RGB") for p in pages])
+
+
 @pytest.mark.parametrize("planar", [False, True])
 def test_premultiplied_opacity_is_divided_out(planar, path):
     alpha = np.where(GREY > 200, 0, 65535 // 3).astype(np.uint16)
@@ -96,10 +102,17 @@ def test_geotiff_tags_and_no_data_survive(path):
         (34735, "H", 8, (1, 1, 0, 1, 3072, 0, 1, 32633)),
         (42113, "s", 0, "-9999"),
     ]
-    tifffile.imwrite(path, np.where(GREY > 200, -9999, GREY.astype("i2")), extratags=tags)
-    np.testing.assert_array_equal(read_image(path).opaque, GREY <= 200)
+    bands, layout = (
+        np.moveaxis(RGB, -1, 0),
+        {"photometric": "minisblack", "planarconfig": "separate"},
+    )
+    tifffile.imwrite(
+        path, np.where(bands > 200, -9999, bands.astype("i2")), extratags=tags, **layout
+    )
+    np.testing.assert_array_equal(read_image(path).opaque, bands <= 200)
     with tifffile.TiffFile(path) as old, tifffile.TiffFile(rewritten(path)) as new:
         assert new.geotiff_metadata == old.geotiff_metadata and new.pages[0].nodata == -9999
+        assert new.pages[0].shape == bands.shape
 
 
 def test_a_printer_s_resolution_is_kept_but_is_no_scale(path):

@@ -117,5 +117,11 @@ def test_a_bayer_mosaic_is_told_from_a_picture(rng):
     filters = np.tile([[0, 1], [1, 2]], (64, 64))[..., None]
     mosaic = np.take_along_axis(colours * [0.55, 1, 0.7], filters, -1)[..., 0]
     assert _not_data.looks_like_mosaic(observed(mosaic))
-    for y in (colours[..., 0], np.kron(Y, np.ones((2, 2))), rng.standard_normal((32, 32))):
+    assert _not_data.looks_like_mosaic(observed(Y * np.tile([[0.8, 1], [1, 1.2]], (32, 36))))
+    for y in (
+        colours[..., 0],
+        Y * np.tile([[0.8], [1]], (32, 1)),
+        np.kron(Y, np.ones((2, 2))),
+        rng.standard_normal((32, 32)),
+    ):
         assert not _not_data.looks_like_mosaic(observed(y))

@@ -69,7 +69,7 @@ def choose_series(names: list[str], wanted: str | None) -> int:
 def lettered(names: Iterable[str], unnamed: str = "") -> str:
     """Our letters for a library's, in which S is the samples of a colour."""
     names = list(names)
-    channel = next((name for name in ("S", "C", "λ", "Λ", "E") if name in names), None)
+    channel = next((name for name in ("S", "C", "λ", "Λ", "E") if name in names), "C")
     own = {channel: "C", **{name: name for name in "XYZT"}, **dict.fromkeys(unnamed, "?")}
     return "".join(own.get(name, "P") for name in names)
 

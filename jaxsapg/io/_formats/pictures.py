@@ -74,7 +74,7 @@ def upright(values: np.ndarray, orientation: int, down: int, across: int) -> np.
     if orientation in (5, 6, 7, 8):
         values = values.swapaxes(down, across)
     flips = {down: orientation in (3, 4, 7, 8), across: orientation in (2, 3, 6, 7)}
-    return np.flip(values, [axis for axis, is_flipped in flips.items() if is_flipped])
+    return np.flip(values, tuple(axis for axis, is_flipped in flips.items() if is_flipped))
 
 
 def colour_profile(image: Image) -> bytes | None:

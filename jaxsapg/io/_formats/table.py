@@ -21,8 +21,13 @@ _UNEVEN = 1.5
 def read(path: Path, _: str | None) -> Image:
     check_size((path.stat().st_size // 16,))
     table = parse_table(read_text(path))
+    if len(table.values) == 2 and table.values.shape[1] >= 2 * _SHORTEST_SIGNAL:
+        on_end = Table(table.values.T, [], [])
+        table = table if _axis(on_end) is None else on_end
     values, (rows, columns) = table.values, table.values.shape
     axis, header = _axis(table), {"table": table}
+    if columns == 1 and rows >= _SHORTEST_SIGNAL and _is_even(_steps(values[:, 0])):
+        warn("The only column rises evenly, as an axis does. The values may be missing.")
     is_tall = bool(table.names) and columns <= min(_MOST_SIGNALS, rows / 4)
     if axis is None and not is_tall:
         return Image(values, "YX", None, ~np.isnan(values), header=header)
@@ -53,6 +58,10 @@ def _steps(positions: np.ndarray) -> np.ndarray:
     return np.diff(positions[rows]) / np.diff(rows)
 
 
+def _is_even(steps: np.ndarray) -> bool:
+    return bool(steps.size and steps.min() > 0.99 * steps.max() > 0)
+
+
 def _axis(table: Table) -> int | None:
     """The column that only rises or only falls, and most evenly, in a table that is no matrix."""
     rows, columns = table.values.shape
@@ -75,7 +84,7 @@ def write(file: BinaryIO, image: Image) -> None:
     if table.names:
         writer.writerow(map(_inert, [*table.names, *(name for name, _ in table.texts)]))
     for index, row in enumerate(values):
-        numbers = ("" if np.isnan(value) else f"{value:.15g}" for value in row)
+        numbers = ("" if np.isnan(value) else f"{value:.12g}" for value in row)
         writer.writerow([*numbers, *(_inert(cells[index]) for _, cells in table.texts)])
     file.write(text.getvalue().encode("utf-8", "replace"))
 

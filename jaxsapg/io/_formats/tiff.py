@@ -33,7 +33,7 @@ def read(path: Path, name: str | None) -> Image:
             if {"Y", "X"} <= set(named):
                 orientation = page.tags.valueof(pictures.ORIENTATION, 1)
                 values = pictures.upright(values, orientation, named.index("Y"), named.index("X"))
-        return tiff_metadata.described(_shown(values, named, tiff, page), tiff, series)
+        return tiff_metadata.described(_shown(values, named, tiff, group), tiff, series)
 
 
 def _groups(tiff: Any) -> list[list[Any]]:
@@ -70,8 +70,9 @@ def _converted(path: Path, group: list[Any]) -> tuple[np.ndarray, str]:
     return (np.stack(planes), "IYXS") if planes[1:] else (planes[0], "YXS")
 
 
-def _shown(values: np.ndarray, named: str, tiff: Any, page: Any) -> Image:
+def _shown(values: np.ndarray, named: str, tiff: Any, group: list[Any]) -> Image:
     """From stored samples to brightness or colour, and opacity."""
+    page = group[0].keyframe
     is_colour, opaque = _RGB <= page.photometric <= _LAB, None
     # tifffile stores an array of four planes as colours and opacity unless it is told otherwise.
     if any(page.extrasamples) and "S" in named and not (tiff.is_shaped and named[-1] != "S"):
@@ -82,9 +83,10 @@ def _shown(values: np.ndarray, named: str, tiff: Any, page: Any) -> Image:
     if tiff.is_imagej:
         is_colour = is_colour and "S" in named
     elif page.photometric == _PALETTE:
-        colours = np.asarray(page.colormap)
-        colours = colours if colours.max() < 256 else colours >> 8
-        values, named = colours.T.astype(np.uint8)[values.astype(np.uint16)], named + "S"
+        pages = [each.aspage() for series in group for each in series.pages]
+        planes = zip(pages, values.reshape(len(pages), -1), strict=True)
+        coloured = [_palette(each)[plane.astype(np.uint16)] for each, plane in planes]
+        values, named = np.reshape(coloured, (*values.shape, 3)), named + "S"
     elif page.photometric < _RGB and values.dtype.kind in "bu":
         top = values.dtype.type(2**page.bitspersample - 1)
         values = values ^ top if page.photometric == _WHITE_IS_ZERO else values
@@ -93,6 +95,11 @@ def _shown(values: np.ndarray, named: str, tiff: Any, page: Any) -> Image:
     axes = lettered(named, unnamed="QI" if has_bands else "QIS")
     is_colour = is_colour and "S" in named and values.shape[named.index("S")] == 3
     return Image(values, axes, opaque=opaque, is_colour=is_colour)
+
+
+def _palette(page: Any) -> np.ndarray:
+    colours = np.asarray(page.colormap).T
+    return (colours if colours.max() < 256 else colours >> 8).astype(np.uint8)
 
 
 def _without_opacity(values: np.ndarray, axis: int, page: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -35,10 +36,17 @@ def described(image: Image, tiff: Any, series: Any) -> Image:
         header["dpi"] = tuple(count / inch for count in page.resolution)
         if (pixel := _MICROMETRES[2] / np.array(header["dpi"])).max() <= _COARSEST_MICROMETRES:
             scales = stated_scales(X=(pixel[0], "µm"), Y=(pixel[1], "µm"))
-    if tiff.is_shaped:
-        scales |= stated_scales(**tiff.shaped_metadata[0].get("scales", {}))
+    own = tiff.shaped_metadata[0] if tiff.is_shaped else {}
+    own = own.get("jaxsapg", {})
+    scales |= stated_scales(**own.get("scales", {}))
     no_data = float(page.tags[_NO_DATA].value.replace(",", ".")) if _NO_DATA in page.tags else None
-    image = dataclasses.replace(image, scales=scales, no_data=no_data, header=header)
+    image = dataclasses.replace(
+        image,
+        scales=scales,
+        channels=tuple(own.get("channels", ())),
+        no_data=no_data,
+        header=header,
+    )
     if tiff.is_ome and series.kind == "ome":
         image = _with_ome(image, tiff.ome_metadata, tiff.series.index(series))
     elif tiff.is_imagej:
@@ -53,8 +61,8 @@ def _exif(tiff: Any) -> bytes:
     from PIL import Image as Picture
 
     stored, kept = Picture.Exif(), Picture.Exif()
-    with tiff.filehandle.lock, open(tiff.filehandle.path, "rb") as file:  # noqa: PTH123
-        stored.load_from_fp(file, tiff.pages.first.offset)
+    with Path(tiff.filehandle.path).open("rb") as file:
+        stored.load_from_fp(file)
         kept.update({code: stored[code] for code in _CREDITS if code in stored})
         kept[_EXIF] = stored.get_ifd(_EXIF)
     return kept.tobytes()
@@ -77,7 +85,7 @@ def _with_imagej(image: Image, stated: dict[str, Any], resolution: tuple[float, 
     if "C" in image.axes and not image.is_colour:
         count, labels = values.shape[image.axes.index("C")], list(stated.get("Labels", ()))
         if labels and labels == labels[:count] * (len(labels) // count):
-            channels = tuple(labels[:count])  # type: ignore[assignment]
+            channels = tuple(labels[:count])
     return dataclasses.replace(image, values=values, scales=scales, channels=channels)
 
 
@@ -127,8 +135,11 @@ def options(image: Image) -> dict[str, Any]:
         plain["iccprofile"] = profile
     if dpi := image.header.get("dpi"):
         plain |= {"resolution": tuple(map(float, dpi)), "resolutionunit": "inch"}
-    if len(axes) > 2 and axes.endswith("YXC"):
+    # Bands of a map are samples of one page, and not pages.
+    if axes.endswith("YXC"):
         plain["planarconfig"] = "contig"
+    elif axes == "CYX" and any(tag[0] in _GEOTIFF_TAGS for tag in plain["extratags"]):
+        return plain | {"planarconfig": "separate", "metadata": {"axes": axes}}
     lengths = {a: s.to("µm") if s.unit else s.step for a, s in image.scales.items() if a != "T"}
     if image.header.get("is_imagej") and re.fullmatch("T?Z?C?YX", axes):
         return plain | _imagej_options(image, axes)
@@ -136,7 +147,9 @@ def options(image: Image) -> dict[str, Any]:
     if (lengths or image.channels) and is_placed and re.fullmatch("[TZC]*YXS?", axes):
         return plain | {"ome": True, "metadata": _ome_metadata(image, axes)}
     stated = {"scales": image.scales, "channels": image.channels}
-    return plain | {"metadata": {"axes": axes} | {k: v for k, v in stated.items() if v}}
+    return plain | {
+        "metadata": {"axes": axes} | ({"jaxsapg": stated} if any(stated.values()) else {})
+    }
 
 
 def _carried_tags(image: Image) -> list[tuple[int, Any, Any, Any]]:
