@@ -34,7 +34,9 @@ nav:
       - A sampler: extending/sampler.md
       - A solver: extending/solver.md
       - A stopping rule: extending/stopping.md
-  - The command and its files: command.md
+  - The command: command.md
+  - Files: files.md
+  - PSFs: psfs.md
   - Long runs and many devices: long-runs.md
   - Troubleshooting: troubleshooting.md
   - Results: results.md

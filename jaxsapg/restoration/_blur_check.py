@@ -16,6 +16,7 @@ from jaxsapg.restoration._blur_evidence import Evidence
 # law of the scene is itself only roughly right.
 _LEAST_GAIN, _LEAST_GAIN_PER_MODE = 10.0, 0.07
 _SHARES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2)
+_WIDEST_NAMED = 0.8
 # Of `Evidence.lean`.
 _LEAST_LEAN, _LEAST_STANDARD_ERRORS = 0.02, 2.5
 # Kernels that differ in less than this share of their light are not told apart.
@@ -38,11 +39,11 @@ def about_psf(observed: Observed, detector: Detector) -> str | None:
     def least_gain(informative: float) -> float:
         return max(_LEAST_GAIN, _LEAST_GAIN_PER_MODE * informative)
 
-    cure, kernel, best = None, psf, own
+    cure, best = None, own
     for name, variant, reverse in _mirrored(psf):
         found = evidence.explain(variant)
         if found.loss < min(best.loss, own.loss - least_gain(found.informative)):
-            kernel, best = variant, found
+            best = found
             cure = reverse if evidence.lean(variant, found)[0] < 0 else name
     if cure is None and _differs(psf, np.flip(psf)):
         lean, standard_errors = evidence.lean(psf, own)
@@ -56,23 +57,21 @@ def about_psf(observed: Observed, detector: Detector) -> str | None:
 
     if detector.upper is not None:  # saturation makes edges that no blur allows
         return None
-    fits = [best]
+    size, best = 1.0, own
     for share in _SHARES:
-        fits.append(evidence.explain(resample(kernel, share)))
-        if fits[-1].loss > fits[-2].loss:
+        if (found := evidence.explain(resample(psf, share))).loss > best.loss:
             break
-    # If the loss falls until there is no blur at all, it is the scene that breaks the law.
-    has_minimum = fits[-1].loss > fits[-2].loss
-    if (
-        len(fits) > 3
-        and has_minimum
-        and own.loss - fits[-2].loss > least_gain(fits[-2].informative)
-    ):
-        return (
-            f"The PSF is too wide: one of {_SHARES[len(fits) - 3]:g} times its size explains the "
-            "image better. Check its size and that of its pixels, or have a width estimated."
-        )
-    return None
+        size, best = share, found
+    needed = least_gain(best.informative)
+    if size > _WIDEST_NAMED or own.loss - best.loss < needed:
+        return None
+    # If next to no blur does about as well, it is the scene that breaks the law.
+    if evidence.explain(resample(psf, _SHARES[-1] / 2)).loss - best.loss < needed / 2:
+        return None
+    return (
+        f"The PSF is too wide: one of {size:g} times its size explains the image better. Check its "
+        "size and that of its pixels, or have a width estimated."
+    )
 
 
 def _differs(a: np.ndarray, b: np.ndarray) -> bool:

@@ -106,17 +106,21 @@ def looks_like_mosaic(observed: Observed) -> bool:
         return False
     field = centre(observed.y, observed.space, 2**16)
 
+    rows, columns = ((n - 2) // _MOSAIC_BLOCK for n in field.shape)
+
+    def steady(values: np.ndarray) -> float:
+        """The power of their means over blocks."""
+        blocks = values[: rows * _MOSAIC_BLOCK, : columns * _MOSAIC_BLOCK]
+        return np.mean(blocks.reshape(rows, _MOSAIC_BLOCK, columns, -1).mean((1, 3)) ** 2)
+
     def alternates(*axes: int) -> bool:
         contrast = field
         for axis in axes:
             signs = (-1) ** np.arange(field.shape[axis] - 2)
             contrast = np.diff(contrast, 2, axis) * along(axis, 2, signs) / 4
-        rows, columns = (max(n // _MOSAIC_BLOCK, 1) for n in contrast.shape)
-        blocks = contrast[: rows * _MOSAIC_BLOCK, : columns * _MOSAIC_BLOCK]
-        steady = np.mean(
-            blocks.reshape(rows, -1, columns, blocks.shape[1] // columns).mean((1, 3)) ** 2
-        )
-        return bool(steady > max(0.15 * np.mean(blocks**2), (0.02 * field.std()) ** 2))
+        # In a picture that was enlarged by repeating pixels, a slope alternates too.
+        slope = steady(np.diff(field, axis=axes[0]))
+        return steady(contrast) > max(0.15 * np.mean(contrast**2), slope, (0.02 * field.std()) ** 2)
 
     # Green lies on one diagonal, and red and blue differ along both axes. Stripes have only one.
     return alternates(0, 1) or (alternates(0) and alternates(1))
