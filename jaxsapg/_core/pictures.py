@@ -57,8 +57,10 @@ def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:
         return np.percentile(values[:: values.size // 100_003 + 1], [0.1, 99.9])
 
     limits = percentiles(np.where(np.isfinite(result.data), result.image, np.nan))
+    # Deblurring can gather so much light that the data would look black on the result's scale.
+    own = percentiles(result.data)
     shown: list[tuple] = [
-        ("Data", result.data, *limits),
+        ("Data", result.data, *(own if np.ptp(own) < 0.4 * np.ptp(limits) else limits)),
         ("Restored", result.image, *limits),
         ("Residual", result.residual, -3 * result.sigma, 3 * result.sigma),
     ]

@@ -38,7 +38,9 @@ def _axis(text: str) -> int | str:
 def _lengths(text: str) -> tuple[Scale, ...]:
     numbers, unit = re.split(r"\s*(?=[^\d\s.]*$)", text.strip(), maxsplit=1)
     try:
-        lengths = tuple(Scale(float(length), unit) for length in numbers.split(","))
+        lengths = tuple(
+            Scale(float(length), unit.replace("um", "µm")) for length in numbers.split(",")
+        )
     except ValueError:
         lengths = ()
     if not lengths or min(lengths).step <= 0 or not Scale(1, unit or "um").is_known:
@@ -121,7 +123,8 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
         "--spacing",
         type=_lengths,
         metavar="Z,Y,X",
-        help="voxel size, in um unless a unit such as nm follows (default: from the file)",
+        help="voxel size, as in 300,65,65nm. Bare numbers are ratios, or with widefield and "
+        "confocal micrometres (default: from the file)",
     )
 
 

@@ -46,12 +46,8 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
         image, given = read_image(path), _psfs.read_psfs(options.psf)
         mask = None if options.mask is None else _grey(options.mask)
         sigma = _sigma(options.sigma)
-    layout = lay_out(
-        image,
-        options,
-        is_volume=len(options.spacing or ()) == 3 or _psfs.implies_depth(given),
-        psfs=_psfs.count_of(given, image, options.channel_axis),
-    )
+    hints = _psfs.hints(given, image, options.channel_axis)
+    layout = lay_out(image, options, hints)
     blurs = _psfs.blurs(given, layout, options)
     notes = list(dict.fromkeys(note for blur in blurs for note in blur.notes))
 
@@ -70,7 +66,7 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
         sigma = layout.spread(sigma, "sigma")
 
     shared = {name: getattr(options, name) for name in _COPIED} | {
-        "prior": options.prior or ("smooth" if any(b.is_optical for b in blurs) else "tv"),
+        "prior": options.prior or ("smooth" if hints.are_optical else "tv"),
         "channel_axis": layout.axes.index("C") if "C" in layout.axes else None,
         "spacing": layout.spacing,
     }

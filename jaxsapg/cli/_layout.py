@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,15 @@ _UNLIKE = 4.0
 _WORDS = {"T": "time", "C": "channel", "P": "position"}
 
 Index = tuple[int | slice, ...]
+
+
+class Hints(NamedTuple):
+    """What the PSFs tell about the image."""
+
+    have_depth: bool
+    # From channel to channel.
+    differ: bool
+    are_optical: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,16 +79,15 @@ class Layout:
         raise ValueError(f"{name} has shape {field.shape} but the image has {whole}")
 
 
-def lay_out(image: Image, options: argparse.Namespace, *, is_volume: bool, psfs: int) -> Layout:
-    """`is_volume` if other input implies depth; `psfs` is how many different ones there are."""
-    axes = _named_axes(image, options, is_volume)
+def lay_out(image: Image, options: argparse.Namespace, psfs: Hints) -> Layout:
+    axes = _named_axes(image, options, psfs.have_depth or len(options.spacing or ()) == 3)
     sizes = dict(zip(axes, image.values.shape, strict=True))
     has_colours = image.is_colour and axes.find("C") == image.axes.find("C")
     image = dataclasses.replace(image, axes=axes, is_colour=has_colours)
     is_together = options.channels == "together"
-    if is_together and psfs > 1:
+    if is_together and psfs.differ:
         raise ValueError("channels that are restored together share one PSF; give only one")
-    if options.channels is None and psfs <= 1 and sizes.get("C", 1) > 1:
+    if options.channels is None and not psfs.differ and sizes.get("C", 1) > 1:
         is_together = (has_colours or options.channel_axis is not None) and _are_alike(image)
     # Whoever names the axis of channels has said that all others are space, however thin.
     shortest = 2 if options.channel_axis is None else 1
@@ -86,11 +95,14 @@ def lay_out(image: Image, options: argparse.Namespace, *, is_volume: bool, psfs:
     if not any(is_kept[a] for a in axes if a in "ZYX"):
         raise ValueError(f"the image has shape {image.values.shape}: too few pixels to restore")
     layout = Layout(image, tuple(axis for axis, a in enumerate(axes) if not is_kept[a]))
-    if options.spacing:
-        own = next((image.scales[a].unit for a in layout.space if a in image.scales), "")
-        scales = image.scales | by_letter(options.spacing, layout.space, own, "--spacing")
-        layout = dataclasses.replace(layout, image=dataclasses.replace(image, scales=scales))
-    return layout
+    if not options.spacing:
+        return layout
+    stated = by_letter(options.spacing, layout.space, "µm" * psfs.are_optical, "--spacing")
+    own, last = image.scales.get(layout.space[-1]), stated[layout.space[-1]]
+    if own and not last.unit and not options.psf_spacing:
+        # Bare numbers are only ratios, so the file still says how large a pixel is.
+        stated = {a: Scale(own.step * s.step / last.step, own.unit) for a, s in stated.items()}
+    return Layout(dataclasses.replace(image, scales=image.scales | stated), layout.looped)
 
 
 def by_letter(lengths: tuple[Scale, ...], space: str, unit: str, flag: str) -> dict[str, Scale]:

@@ -133,7 +133,7 @@ def _source(job: Job) -> Source:
     return Source(
         axes=layout.axes,
         spacing=layout.spacing if has_unit else None,
-        unit=across.unit.replace("um", "µm") if across and has_unit else "",
+        unit=across.unit if across and has_unit else "",
         positions=image.positions,
         psfs={part.label: part.psf_description for part in job.parts if part.psf_description},
         notes=job.notes,

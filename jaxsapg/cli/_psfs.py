@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsapg import psf
 from jaxsapg._storage.paths import split_name
-from jaxsapg.cli._layout import Layout, by_letter
+from jaxsapg.cli._layout import Hints, Layout, by_letter
 from jaxsapg.io import Image, Scale, read_image
 
 _MICROSCOPES = {
@@ -17,6 +17,10 @@ _MICROSCOPES = {
 }
 _NEEDED = {"aperture": "1.4", "index": "1.515", "wavelength": "520"}
 _SAME_SIZE, _LARGEST_RATIO = 0.02, 30.0
+_UNKNOWN_PIXELS = (
+    "The PSF states the size of its pixels and the image does not, so they were taken to be equal. "
+    "If they are not, pass --spacing with a unit, as in 0.1um."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +30,6 @@ class Blur:
     psf: np.ndarray | str | None = None
     description: str = ""
     notes: tuple[str, ...] = ()
-    is_optical: bool = False
 
 
 def read_psfs(texts: list[str]) -> list[str | Image]:
@@ -46,20 +49,16 @@ def read_psfs(texts: list[str]) -> list[str | Image]:
     return found
 
 
-def implies_depth(given: list[str | Image]) -> bool:
-    return any(isinstance(each, Image) and "Z" in each.axes for each in given)
+def hints(given: list[str | Image], image: Image, channel_axis: Any) -> Hints:
+    files, are_optical = [g for g in given if isinstance(g, Image)], any(map(_microscope, given))
 
+    def has_channels(file: Image) -> bool:
+        is_like_image = file.values.squeeze().ndim == image.values.ndim > 2
+        return "C" in file.axes or (is_like_image and isinstance(channel_axis, int))
 
-def count_of(given: list[str | Image], image: Image, channel_axis: Any) -> int:
-    """How many PSFs these stand for, where one file or one microscope may have several."""
-    if len(given) == 1 and isinstance(each := given[0], Image):
-        is_banded = isinstance(channel_axis, int) and each.values.ndim == image.values.ndim > 2
-        return (
-            2
-            if "C" in each.axes or (is_banded and image.axes != "YX" and min(each.values.shape) > 1)
-            else 1
-        )
-    return 2 if given and _microscope(given[0]) and len(image.optics) > 1 else len(given)
+    differ = len(given) > 1 or any(map(has_channels, files))
+    differ |= are_optical and any(each != image.optics[0] for each in image.optics)
+    return Hints(any("Z" in file.axes for file in files), differ, are_optical)
 
 
 def blurs(given: list[str | Image], layout: Layout, options: argparse.Namespace) -> list[Blur]:
@@ -141,6 +140,8 @@ def _measured(file: Image, layout: Layout, options: argparse.Namespace) -> Blur:
         )
     ratios = np.array([_ratio(scales.get(a), own.get(a), bool(options.psf_spacing)) for a in space])
     ratios[(np.abs(ratios - 1) < _SAME_SIZE) | (np.array(kernel.shape) == 1)] = 1
+    if any(s.unit for s in scales.values()) and not any(s.unit for s in own.values()):
+        notes += [_UNKNOWN_PIXELS] * (not options.psf_spacing)
     if np.any(ratios != 1):
         sizes = ", ".join(f"{ratio:.3g}" for ratio in ratios)
         if max(ratios.max(), 1 / ratios.min()) > _LARGEST_RATIO:
@@ -208,4 +209,4 @@ def _optical(text: str, layout: Layout, channel: int) -> Blur:
         f"{name} {figures[name]:.4g}{units.get(name, '')}" for name in names if name in figures
     )
     description = f"computed for a {kind} microscope ({listed})"
-    return Blur(_arranged(kernel, axes, space), description, (f"The PSF was {description}.",), True)
+    return Blur(_arranged(kernel, axes, space), description, (f"The PSF was {description}.",))

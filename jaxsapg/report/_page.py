@@ -64,7 +64,9 @@ def _still(panel: Panel) -> dict[str, Any]:
 
 def _charts(result: Restoration) -> tuple[list[tuple[str, str, Chart]], dict[str, Chart]]:
     """Of the noise, and of each parameter that was estimated by iteration."""
-    curves = noise_curves(result.noise) if result.noise else []
+    curves = noise_curves(noise) if (noise := result.noise) else []
+    if noise and noise.readings and noise.spectrum is None and not len(noise.readings.correlation):
+        curves = curves[:1]  # no correlation was measured or found
     return [(title, across, chart(series)) for title, across, series in curves], {
         name: chart([Series(result.trace["step"], values)], values.min(), values.max())
         for name, values in result.trace.items()

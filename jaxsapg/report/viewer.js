@@ -188,8 +188,10 @@ function reshade() {
   const { shape, slices, steps, unit } = state.view;
   const [slice, map] = [slices[byId("slice").value], Number(byId("map").value)];
   byId("depth").value = slice + (unit === "pixels" ? "" : `, at ${brief(slice * steps[0])} ${unit}`);
-  byId("range").textContent = limits(DATA).map(brief).join(" to ");
-  byId("map-range").textContent = limits(map).map(brief).join(" to ");
+  const ranges = { "data-range": DATA, "restored-range": RESTORED, "map-range": map };
+  for (const [id, index] of Object.entries(ranges)) {
+    byId(id).textContent = limits(index).map(brief).join(" to ");
+  }
   state.shaded = shape[1] > 1 ? [DATA, RESTORED, map].map(shaded) : [];
   draw();
 }

@@ -1,5 +1,6 @@
 """Holding a blur against its near variants."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,18 +11,25 @@ from jaxsapg._core.observed import Observed
 from jaxsapg._core.unknown import fill, find_unknowns, limits_of
 from jaxsapg.noise import Detector
 from jaxsapg.psf import Parametric, resample
-from jaxsapg.restoration._blur_evidence import Evidence
+from jaxsapg.restoration._blur_evidence import Evidence, Explanation
 
 # A variant must lower the loss by this much, and by this much for each informative mode, since the
 # law of the scene is itself only roughly right.
-_LEAST_GAIN, _LEAST_GAIN_PER_MODE = 10.0, 0.07
+_LEAST_GAIN, _LEAST_GAIN_PER_MODE, _LEAST_RISE_PER_MODE = 10.0, 0.07, 0.02
 _SHARES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2)
-_WIDEST_NAMED = 0.8
 # Of `Evidence.lean`.
 _LEAST_LEAN, _LEAST_STANDARD_ERRORS = 0.02, 2.5
 # Kernels that differ in less than this share of their light are not told apart.
 _ALIKE = 0.2
 _WIDTH_FACTORS = (0.75, 1.05)
+_MISTURNED = (
+    "The image is explained better by the PSF {}. Programs differ in how they store a kernel; give "
+    "that variant."
+)
+_TOO_WIDE = (
+    "The PSF is too wide: one of {:g} times its size explains the image better. Check its size and "
+    "that of its pixels, or have a width estimated."
+)
 
 
 def about_psf(observed: Observed, detector: Detector) -> str | None:
@@ -35,43 +43,45 @@ def about_psf(observed: Observed, detector: Detector) -> str | None:
     if not evidence.can_judge(psf):
         return None
     own = evidence.explain(psf)
-
-    def least_gain(informative: float) -> float:
-        return max(_LEAST_GAIN, _LEAST_GAIN_PER_MODE * informative)
-
-    cure, best = None, own
-    for name, variant, reverse in _mirrored(psf):
-        found = evidence.explain(variant)
-        if found.loss < min(best.loss, own.loss - least_gain(found.informative)):
-            best = found
-            cure = reverse if evidence.lean(variant, found)[0] < 0 else name
-    if cure is None and _differs(psf, np.flip(psf)):
+    rivals = list(_better_mirrored(evidence, psf, own))
+    if detector.upper is None:  # saturation makes edges that no blur allows
+        rivals += _better_narrowed(evidence, psf, own)
+    if rivals:
+        return min(rivals)[1]
+    if _differs(psf, np.flip(psf)):
         lean, standard_errors = evidence.lean(psf, own)
         if lean < -_LEAST_LEAN and standard_errors < -_LEAST_STANDARD_ERRORS:
-            cure = "reversed" if psf.ndim == 1 else "turned by 180°"
-    if cure:
-        return (
-            f"The image is explained better by the PSF {cure}. Programs differ in how they store "
-            "a kernel; give that variant."
-        )
+            return _MISTURNED.format("reversed" if psf.ndim == 1 else "turned by 180°")
+    return None
 
-    if detector.upper is not None:  # saturation makes edges that no blur allows
-        return None
-    size, best = 1.0, own
-    for share in _SHARES:
-        if (found := evidence.explain(resample(psf, share))).loss > best.loss:
-            break
-        size, best = share, found
-    needed = least_gain(best.informative)
-    if size > _WIDEST_NAMED or own.loss - best.loss < needed:
-        return None
-    # If next to no blur does about as well, it is the scene that breaks the law.
-    if evidence.explain(resample(psf, _SHARES[-1] / 2)).loss - best.loss < needed / 2:
-        return None
-    return (
-        f"The PSF is too wide: one of {size:g} times its size explains the image better. Check its "
-        "size and that of its pixels, or have a width estimated."
-    )
+
+def _beats(rival: Explanation, own: Explanation) -> bool:
+    return own.loss - rival.loss > max(_LEAST_GAIN, _LEAST_GAIN_PER_MODE * rival.informative)
+
+
+def _better_mirrored(
+    evidence: Evidence, psf: np.ndarray, own: Explanation
+) -> Iterator[tuple[float, str]]:
+    for name, variant, reverse in _mirrored(psf):
+        if _beats(found := evidence.explain(variant), own):
+            is_reverse = evidence.lean(variant, found)[0] < 0
+            yield found.loss, _MISTURNED.format(reverse if is_reverse else name)
+
+
+def _better_narrowed(
+    evidence: Evidence, psf: np.ndarray, own: Explanation
+) -> Iterator[tuple[float, str]]:
+    @functools.cache
+    def narrowed(share: float) -> Explanation:
+        return evidence.explain(resample(psf, share))
+
+    # A kernel with zeros in its spectrum has local minima, so the search starts at two sizes.
+    if min(narrowed(0.8).loss, narrowed(0.6).loss) < own.loss:
+        best = narrowed(size := min(_SHARES, key=lambda share: narrowed(share).loss))
+        # If next to no blur does as well, it is the scene that breaks the law.
+        is_minimum = narrowed(0.1).loss - best.loss > _LEAST_RISE_PER_MODE * best.informative
+        if size in _SHARES[1:-1] and is_minimum and _beats(best, own):
+            yield best.loss, _TOO_WIDE.format(size)
 
 
 def _differs(a: np.ndarray, b: np.ndarray) -> bool:

@@ -143,6 +143,14 @@ def test_a_psf_on_finer_pixels_is_resampled(flags, calls):
     np.testing.assert_allclose(calls[0]["psf"], js.psf.gaussian(2), atol=1e-3)
 
 
+@pytest.mark.parametrize(("flag", "microns"), [("3,1,1", 0.1), ("600,200,200nm", 0.2)])
+def test_a_spacing_with_no_unit_gives_only_proportions(flag, microns, calls):
+    save_imagej("y.tif", STACK, "ZYX")
+    restore(f"y.tif --spacing {flag}")
+    scales = js.io.read_image("out/restored.tif").scales
+    assert [scales[a].to("µm") for a in "ZYX"] == pytest.approx([3 * microns, microns, microns])
+
+
 def test_the_optics_come_from_the_file_and_the_flag(calls):
     stated = {"axes": "CZYX", "PhysicalSizeZ": 0.3, "PhysicalSizeY": 0.1, "PhysicalSizeX": 0.1}
     stated["Channel"] = {"EmissionWavelength": [450, 650]}
