@@ -56,12 +56,14 @@ def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:
         values = field[np.isfinite(field)]
         return np.percentile(values[:: values.size // 100_003 + 1], [0.1, 99.9])
 
-    limits = percentiles(np.where(np.isfinite(result.data), result.image, np.nan))
+    # Where there are no data, the image may hold a no-data value of any size.
+    seen = result.image[np.isfinite(result.data)]
+    limits = percentiles(seen)
     # Deblurring can gather so much light that the data would look black on the result's scale.
     own = percentiles(result.data)
     shown: list[tuple] = [
         ("Data", result.data, *(own if np.ptp(own) < 0.4 * np.ptp(limits) else limits)),
-        ("Restored", result.image, *limits),
+        ("Restored", result.image.clip(seen.min(), seen.max()), *limits),
         ("Residual", result.residual, -3 * result.sigma, 3 * result.sigma),
     ]
     if result.std is not None:

@@ -115,9 +115,9 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
         "--axes", type=str.upper, metavar="TCZYX", help="what each axis is (default: from the file)"
     )
     add(
-        "--channels",
-        choices=("together", "separate"),
-        help="default: together for colours and --channel-axis, unless their noise differs widely",
+        "--jointly",
+        action=argparse.BooleanOptionalAction,
+        help="restore the channels together (default: colours and --channel-axis, if alike)",
     )
     add(
         "--spacing",

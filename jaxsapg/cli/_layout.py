@@ -84,10 +84,10 @@ def lay_out(image: Image, options: argparse.Namespace, psfs: Hints) -> Layout:
     sizes = dict(zip(axes, image.values.shape, strict=True))
     has_colours = image.is_colour and axes.find("C") == image.axes.find("C")
     image = dataclasses.replace(image, axes=axes, is_colour=has_colours)
-    is_together = options.channels == "together"
+    is_together = bool(options.jointly)
     if is_together and psfs.differ:
-        raise ValueError("channels that are restored together share one PSF; give only one")
-    if options.channels is None and not psfs.differ and sizes.get("C", 1) > 1:
+        raise ValueError("channels that are restored jointly share one PSF; give only one")
+    if options.jointly is None and not psfs.differ and sizes.get("C", 1) > 1:
         is_together = (has_colours or options.channel_axis is not None) and _are_alike(image)
     # Whoever names the axis of channels has said that all others are space, however thin.
     shortest = 2 if options.channel_axis is None else 1
@@ -121,20 +121,17 @@ def _named_axes(image: Image, options: argparse.Namespace, is_volume: bool) -> s
         if not is_valid or len(set(options.axes)) < len(shape):
             raise ValueError(f"--axes needs a different letter of TPCZYX for each axis of {shape}")
         return options.axes
+    if flag == "none":
+        if len(shape) <= 3 and not set(axes) <= set("ZYX"):
+            return "ZYX"[-len(shape) :]
+        axes = axes.replace("C", "?")
     # A grey picture among colour ones, or one with three equal channels, has no such axis.
-    if flag == "none" or (axes == "YX" and min(shape) > _MOST_SIGNAL_CHANNELS):
-        axes, channel = axes.replace("C", "?"), None
-        is_volume = True
-    elif flag is not None:
+    elif flag is not None and not (axes == "YX" and min(shape) > _MOST_SIGNAL_CHANNELS):
         if not -len(shape) <= flag < len(shape):
             raise ValueError(f"--channel-axis {flag} is no axis of the image, of shape {shape}")
-        channel = flag % len(shape)
-        axes = (
-            axes if axes[channel] == "C" else "?" * channel + "C" + "?" * (len(shape) - channel - 1)
-        )
-        is_volume = True
-    if flag == "none" and len(shape) <= 3 and not set(axes) <= set("ZYX"):
-        return "ZYX"[-len(shape) :]
+        if axes[flag] != "C":
+            axes = "".join("C" if a == flag % len(shape) else "?" for a in range(len(shape)))
+    is_volume |= flag is not None
     if "?" not in axes:
         return axes
     free = [axis for axis, a in enumerate(axes) if a in "?ZYX" and (a != "?" or shape[axis] > 1)]
@@ -148,17 +145,10 @@ def _named_axes(image: Image, options: argparse.Namespace, is_volume: bool) -> s
 
 
 def _are_alike(image: Image) -> bool:
-    across = max(
-        (axis for axis, a in enumerate(image.axes) if a in "ZYX"),
-        key=image.values.shape.__getitem__,
-    )
-    seen = (
-        image.values
-        if image.opaque is None
-        else np.where(Layout(image, ()).spread(image.opaque, "opacity"), image.values, np.nan)
-    )
-    steps = np.moveaxis(
-        np.abs(np.diff(seen.astype(np.float32), 2, across)), image.axes.index("C"), 0
-    )
-    levels = [np.mean(each, where=np.isfinite(each)) for each in steps if np.any(each > 0)]
+    values, axes = image.values.astype(np.float32), image.axes
+    if image.opaque is not None:
+        values[~Layout(image, ()).spread(image.opaque, "the opacity")] = np.nan
+    longest = np.argmax([n * (a in "ZYX") for a, n in zip(axes, values.shape, strict=True)])
+    details = np.moveaxis(np.abs(np.diff(values, 2, longest)), axes.index("C"), 0)
+    levels = [np.mean(each, where=np.isfinite(each)) for each in details if np.any(each > 0)]
     return not levels or max(levels) <= _UNLIKE * min(levels)

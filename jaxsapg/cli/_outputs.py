@@ -14,7 +14,7 @@ from jaxsapg._core.pictures import plane, shades, upright
 from jaxsapg._storage.atomic import Writer, write_atomically
 from jaxsapg._version import __version__
 from jaxsapg.cli._inputs import Job
-from jaxsapg.io import write_image
+from jaxsapg.io import Image, write_image
 from jaxsapg.report import Source, render
 from jaxsapg.restoration import Restoration
 
@@ -55,74 +55,78 @@ def all_warnings(job: Job, results: list[Restoration]) -> list[str]:
 
 
 def write_results(folder: Path, job: Job, results: list[Restoration]) -> None:
-    """The files appear together, once all are complete."""
+    """The files appear together, once all are complete. Those of an earlier run go."""
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".", suffix=".part", dir=folder) as hidden:
         _write(drafts := Path(hidden), job, results)
+        earlier = _earlier_names(folder)
         for name in _NAMES:
             if (drafts / name).exists():
                 (drafts / name).replace(folder / name)
-            else:
+            elif name in earlier:
                 (folder / name).unlink(missing_ok=True)
 
 
+def _earlier_names(folder: Path) -> list[str]:
+    """A `restored.fits` or the like may be the user's own, unless the summary lists it."""
+    try:
+        return list(json.loads((folder / "result.json").read_bytes())["files"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return ["std.tif", "outliers.tif"]
+
+
 def _write(folder: Path, job: Job, results: list[Restoration]) -> None:
-    image = job.layout.image
-    thin = tuple(axis for axis in job.layout.looped if image.values.shape[axis] == 1)
-    axes = "".join(letter for axis, letter in enumerate(image.axes) if axis not in thin)
-    scales = {letter: scale for letter, scale in image.scales.items() if letter in axes}
-    squeezed = dataclasses.replace(
-        image, values=image.values.squeeze(thin), axes=axes, scales=scales
-    )
-    for name, field in (("restored", "image"), ("std", "std"), ("outliers", "outliers")):
-        if getattr(results[0], field) is None:
-            continue
+    layout, image = job.layout, job.layout.image
+
+    def assembled(field: str) -> Image:
         whole = np.empty(image.values.shape)
         for part, result in zip(job.parts, results, strict=True):
             whole[part.place] = getattr(result, field)
-        if image.no_data is not None and image.opaque is not None:
-            whole[~job.layout.spread(image.opaque, "the opacity")] = image.no_data
-        write_image(folder / f"{name}.tif", whole.squeeze(thin), like=squeezed)
-        if name == "restored" and image.format in _OWN_SUFFIXES:
-            write_image(folder / f"{name}{_OWN_SUFFIXES[image.format]}", whole, like=image)
-    summary = _summary(job, results) | {
-        "png_range": _write_png(folder / "restored.png", job, results)
-    }
+        if image.no_data is not None and image.opaque is not None and field != "data":
+            whole[~layout.spread(image.opaque, "the opacity")] = image.no_data
+        return dataclasses.replace(image, values=whole)
+
+    restored = assembled("image")
+    further = [name for name in ("std", "outliers") if getattr(results[0], name) is not None]
+    thin = [axis for axis in layout.looped if image.values.shape[axis] == 1]
+    for name, whole in {"restored": restored, **{n: assembled(n) for n in further}}.items():
+        squeezed = _first_along(thin, whole)
+        write_image(folder / f"{name}.tif", squeezed.values, like=squeezed)
+    if image.format in _OWN_SUFFIXES:
+        write_image(folder / f"restored{_OWN_SUFFIXES[image.format]}", restored.values, like=image)
+    unshown = [axis for axis in layout.looped if not (image.is_colour and image.axes[axis] == "C")]
+    shown = (_first_along(unshown, whole) for whole in (restored, assembled("data")))
+    png_range = _write_png(folder / "restored.png", image.values.dtype.type, *shown)
+
     labelled = {part.label: result for part, result in zip(job.parts, results, strict=True)}
+    files = [*sorted(path.name for path in folder.iterdir()), "report.html"]
+    summary = _summary(job, results) | {"png_range": png_range, "files": files}
     page = render(labelled, job.name, source=_source(job))
     contents = {"report.html": page, "result.json": json.dumps(summary, indent=2)}
     write_atomically({folder / name: _text(text) for name, text in contents.items()})
+
+
+def _first_along(dropped: list[int], image: Image) -> Image:
+    place = tuple(0 if axis in dropped else slice(None) for axis in range(len(image.axes)))
+    axes = "".join(letter for axis, letter in enumerate(image.axes) if axis not in dropped)
+    scales = {letter: scale for letter, scale in image.scales.items() if letter in axes}
+    return dataclasses.replace(image, values=image.values[place], axes=axes, scales=scales)
 
 
 def _text(text: str) -> Writer:
     return lambda file: file.write(text.encode("utf-8", "replace"))
 
 
-def _write_png(path: Path, job: Job, results: list[Restoration]) -> tuple[float, float]:
+def _write_png(path: Path, depth: type, restored: Image, data: Image) -> tuple[float, float]:
     """Returns the values shown as black and white: those of the input's type where PNG has it."""
-    layout, image = job.layout, job.layout.image
-    shown, axes = [results[0].image, results[0].data], layout.axes
-    if image.is_colour and "C" not in axes:
-        first = [
-            next(
-                r
-                for p, r in zip(job.parts, results, strict=True)
-                if p.place[image.axes.index("C")] == c
-            )
-            for c in range(3)
-        ]
-        shown, axes = (
-            [np.stack([getattr(r, f) for r in first], -1) for f in ("image", "data")],
-            axes + "C",
-        )
-    picture, data = (np.atleast_2d(plane(*upright(field, axes))) for field in shown)
-    if (depth := image.values.dtype.type) in (np.uint8, np.uint16):
+    picture, seen = (np.atleast_2d(plane(*upright(i.values, i.axes))) for i in (restored, data))
+    if depth in (np.uint8, np.uint16):
         black, white = 0.0, float(np.iinfo(depth).max)
     else:
-        seen = picture[np.isfinite(data)] if np.isfinite(data).any() else picture
-        black, white, depth = float(seen.min()), float(seen.max()), np.uint16
+        values = picture[np.isfinite(seen)] if np.isfinite(seen).any() else np.zeros(1)
+        black, white, depth = float(values.min()), float(values.max()), np.uint16
     pixels = shades(picture, black, white, depth)
-    write_image(path, pixels, like=dataclasses.replace(image, values=pixels))
+    write_image(path, pixels, like=dataclasses.replace(restored, values=pixels))
     return black, white
 
 

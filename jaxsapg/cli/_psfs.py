@@ -103,28 +103,30 @@ def _by_channel(file: Image, layout: Layout) -> list[Image]:
 
 def _arranged(kernel: np.ndarray, axes: str, space: str) -> np.ndarray:
     """In the image's order: through the centre along axes that it lacks, and thin along others."""
-    kernel = kernel[
-        tuple(
-            slice(None) if a in space else n // 2 for a, n in zip(axes, kernel.shape, strict=True)
-        )
-    ]
+    sides = zip(axes, kernel.shape, strict=True)
+    kernel = kernel[tuple(slice(None) if a in space else n // 2 for a, n in sides)]
     axes = "".join(a for a in axes if a in space)
     missing = "".join(a for a in space if a not in axes)
     kernel = kernel.reshape((1,) * len(missing) + kernel.shape)
     return kernel.transpose([(missing + axes).index(a) for a in space])
 
 
-def _measured(file: Image, layout: Layout, options: argparse.Namespace) -> Blur:
-    kernel, space, notes = file.values.astype(float), layout.space, []
+def _in_order_of(space: str, file: Image) -> np.ndarray:
+    kernel = file.values.astype(float)
     long = "".join(a for a, n in zip(file.axes, kernel.shape, strict=True) if n > 1)
     # Only a file with a scale is sure to mean its letters. Others follow the image's order.
     if file.scales and set(long) <= set(space):
-        kernel = _arranged(kernel.squeeze(), long, space)
-    elif kernel.ndim > len(space) and len(long) <= len(space):
-        kernel, long = kernel.squeeze(), space[len(space) - len(long) :]
-        kernel = _arranged(kernel, long, space)
-    elif (kernel.ndim, len(space)) == (2, 3):
-        kernel = _arranged(kernel, space.replace("Z", ""), space)
+        return _arranged(kernel.squeeze(), long, space)
+    if kernel.ndim > len(space) >= len(long):
+        return _arranged(kernel.squeeze(), space[len(space) - len(long) :], space)
+    if (kernel.ndim, len(space)) == (2, 3):
+        return _arranged(kernel, space.replace("Z", ""), space)
+    return kernel
+
+
+def _measured(file: Image, layout: Layout, options: argparse.Namespace) -> Blur:
+    space, notes = layout.space, []
+    kernel = _in_order_of(space, file)
     if kernel.ndim != len(space):
         return Blur(kernel)  # `restore` says what is wrong
 

@@ -76,5 +76,5 @@ def parse(text: str, ndim: int = 2) -> Float[np.ndarray, "..."]:
             return airy(radius)
     raise ValueError(
         f"{text!r} names no PSF with {ndim} axes; write gaussian:WIDTH, box:SIZE, disk:RADIUS or, "
-        "for 2 axes, motion:LENGTH,DEGREES or airy:RADIUS, in pixels and with decimal points"
+        "for 2 axes, motion:LENGTH,DEGREES or airy:RADIUS, in pixels, with a point for decimals"
     )

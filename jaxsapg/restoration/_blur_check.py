@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsapg._core.observed import Observed
+from jaxsapg._core.spectra import transfer
 from jaxsapg._core.unknown import fill, find_unknowns, limits_of
 from jaxsapg.noise import Detector
 from jaxsapg.psf import Parametric, resample
@@ -86,9 +87,8 @@ def _better_narrowed(
 
 def _differs(a: np.ndarray, b: np.ndarray) -> bool:
     """Apart from a shift of whole pixels, which even sizes and transposing bring."""
-    from scipy import signal
-
-    overlap = signal.fftconvolve(a, np.flip(b)).max()
+    shape = tuple(np.add(a.shape, b.shape))
+    overlap = np.fft.ifftn(transfer(a, shape) * transfer(b, shape).conj()).real.max()
     return bool(2 * (1 - overlap / np.sum(a**2)) > _ALIKE**2)
 
 

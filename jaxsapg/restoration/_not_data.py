@@ -37,7 +37,10 @@ def filler(observed: Observed, *, expects_outliers: bool) -> np.ndarray | None:
             # Photon counts repeat their greatest value by chance.
             if gap > 3 * np.ptp(rest) and (is_known or value < 0 or count > 4):
                 return where
-            if (value == 0 or is_known) and (border := _border(observed, where)) is not None:
+            # A flat border at the top of the range is more likely saturated.
+            if (value < most or value == 0 or is_known) and (
+                border := _border(observed, where)
+            ) is not None:
                 return border
     return None
 
@@ -95,7 +98,7 @@ def looks_inverted(data: np.ndarray, observed: Observed) -> bool:
         return False
     across = (mask[..., 1:] & dropped[..., :-1]) | (dropped[..., 1:] & mask[..., :-1])
     stands_out = across.any() and np.median(steps[across]) > _LEAST_STEP * steps[pairs].mean()
-    return bool(mask.mean() < _FEWEST_KEPT or stands_out or observed.is_constant)
+    return bool(mask.mean() < _FEWEST_KEPT or stands_out)
 
 
 def looks_like_mosaic(observed: Observed) -> bool:

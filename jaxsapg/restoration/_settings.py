@@ -99,6 +99,7 @@ class Settings:
             "uncertainty": bool(self.uncertainty),
             "uncertainty_steps": self.uncertainty_steps and int(self.uncertainty_steps),
             "patches_above": int(self.patches_above),
+            "trust_psf": bool(self.trust_psf),
             "seed": int(self.seed),
         }
 

@@ -78,7 +78,7 @@ def test_a_hyperstack_is_restored_by_time_and_channel(axes, calls):
     [
         ("--channel-axis 0", 1, [(3, 20, 24)]),
         ("--channel-axis 0", 50, [(20, 24)] * 3),
-        ("--channel-axis 0 --channels together", 50, [(3, 20, 24)]),
+        ("--channel-axis 0 --jointly", 50, [(3, 20, 24)]),
         ("--channel-axis 0 --psf bands.npy", 1, [(20, 24)] * 3),
         ("--axes tyx", 1, [(20, 24)] * 3),
         ("--spacing 3,1,1", 1, [(3, 20, 24)]),
@@ -111,7 +111,9 @@ def test_each_format_comes_back_in_its_own(calls):
     assert not Path("out/restored.fits").exists()
 
     mrcfile.write("y.mrc", STACK)
+    Path("out/restored.fits").write_text("not ours")
     restore("y.mrc")
+    assert Path("out/restored.fits").exists()
     np.testing.assert_array_equal(mrcfile.read("out/restored.mrc"), 2 * STACK)
 
     table = np.c_[400 + np.arange(24), PLANE[0]]

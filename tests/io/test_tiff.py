@@ -28,7 +28,7 @@ def test_grey_is_shown_as_pillow_shows_it(orientation, photometric, path):
     np.testing.assert_array_equal(read_image(path).values, Image.open(path))
 
 
-@pytest.mark.parametrize("mode", ["1", "P", "CMYK", "YCbCr", "LAB", "RGBA", "LA"])
+@pytest.mark.parametrize("mode", ["1", "P", "CMYK", "YCbCr", "LAB", "RGBA", "RGBX", "LA", "PA"])
 def test_colour_is_shown_as_pillow_shows_it(mode, path):
     Image.fromarray(RGB).convert(mode).save(path)
     expected = Image.open(path).convert({"1": "1", "LA": "L"}.get(mode, "RGB"))

@@ -72,7 +72,10 @@ def _axis(table: Table) -> int | None:
         steps = _steps(table.values[:, column])
         if len(steps) >= rows / 2 and (np.all(steps > 0) or np.all(steps < 0)):
             unevenness[column] = round(steps.std() / abs(steps.mean()), 3)
-    return min(unevenness, key=unevenness.__getitem__, default=None)
+    best = min(unevenness, key=unevenness.__getitem__, default=None)
+    # In a matrix with named columns, one may rise by chance.
+    is_chance = best is not None and columns > max(2, rows / 4) and unevenness[best] > 0.01
+    return None if is_chance else best
 
 
 def write(file: BinaryIO, image: Image) -> None:

@@ -79,6 +79,9 @@ def _shown(values: np.ndarray, named: str, tiff: Any, group: list[Any]) -> Image
         values, opaque = _without_opacity(values, named.index("S"), page)
         if values.shape[named.index("S")] == 1:
             values, named = values.squeeze(named.index("S")), named.replace("S", "")
+    if is_colour and "S" in named and values.shape[axis := named.index("S")] > 3:
+        colours, rest = np.split(values, [3], axis)
+        values = colours if rest.min() == rest.max() else values  # padding, and not further bands
     # In ImageJ a palette or an inversion is only a way of showing measurements.
     if tiff.is_imagej:
         is_colour = is_colour and "S" in named
