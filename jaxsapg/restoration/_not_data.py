@@ -91,6 +91,7 @@ def looks_inverted(data: np.ndarray, observed: Observed) -> bool:
     """Whether the mask drops what looks like a picture, and keeps little, or only what does not."""
     if (mask := observed.mask) is None or mask.mean() >= 0.5:
         return False
+    data, mask = (np.moveaxis(each, observed.space[-1], -1) for each in (data, mask))
     dropped = ~mask & np.isfinite(data)
     pairs = dropped[..., 1:] & dropped[..., :-1]
     steps = np.abs(np.diff(np.where(np.isfinite(data), data, 0)))

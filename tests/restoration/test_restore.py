@@ -179,7 +179,9 @@ def test_measured_psfs(plain, rng):
         mse_db(js.restore(Y, psf=np.pad(noisy, 60)).image, TRUTH) < mse_db(plain.image, TRUTH) + 0.5
     )
     with pytest.warns(js.RestorationWarning, match=r"off centre by \(0.0, 1.9\)"):
-        js.restore(Y, psf=np.outer([1, 2, 3, 2, 1], [0.01, 0, 0, 0, 0.5]), theta=0.1)
+        js.restore(
+            Y, psf=np.outer([1, 2, 3, 2, 1], [0.01, 0, 0, 0, 0.5]), theta=0.1, trust_psf=True
+        )
     strip = js.restore(Y[:3], psf=PSF, sigma=SIGMA, theta=0.03)
     assert mse_db(strip.image, TRUTH[:3]) < mse_db(Y[:3], TRUTH[:3]) + 1
 
