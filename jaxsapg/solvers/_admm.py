@@ -22,9 +22,13 @@ Field = Any
 _RELAXATION = 1.8
 # The penalties adapt for this many steps. Convergence is guaranteed once they stay put.
 _ADAPTATION_STEPS = 300
+# The travels answer to a penalty with a lag, which can make it swing. So its pace halves by then.
+_PACE_STEPS = 50
 # A small penalty lengthens the moves of x, which asks for a smaller one still. This ends that.
 _LEAST_SHARE = 0.01
 _MOST_SHARE = 10.0
+# Under a gross misfit a run would otherwise end while x is still on its way.
+_MOST_LOOSENING = 10.0
 
 
 class _DataPenalty(Penalty):
@@ -122,6 +126,13 @@ class _Problem(eqx.Module):
                 travels[index] = inner(x, bound.times(x))
         return travels
 
+    def misfit(self, metric: Gram, coordinates: Array) -> Scalar:
+        """Before x is held to its bounds, so that it starts small and cannot end a run early."""
+        pairs = list(zip(self.split_data, self.images(metric, coordinates), strict=False))
+        energy = total(_DataPenalty(part).value(image) for part, image in pairs)
+        count = total(jnp.sum(part.masked(jnp.ones(image.shape))) for part, image in pairs)
+        return jnp.sqrt(2 * jnp.maximum(energy, 0) / count)
+
     def multipliers(self, state: _State) -> list[Field]:
         return [t.penalty.multiplier(d) for t, d in zip(self.all_split, state.duals, strict=True)]
 
@@ -150,12 +161,17 @@ class ADMM(Solver):
 
     Args:
         penalty: A fixed ρ for the prior's terms, in 1 / (units of Kx)². Default: each adapts.
+        within_misfit: Whether to divide the residual by the root mean square misfit of data that
+            are split off, in units of their noise, between 1 and 10. Where the model cannot fit
+            the data, this stops at a precision that means something.
     """
 
     penalty: Scalar | None
+    within_misfit: bool = eqx.field(static=True)
     iterations_per_step: ClassVar[int] = STEPS_PER_CHECK
 
-    def __init__(self, penalty: ArrayLike | None = None):
+    def __init__(self, penalty: ArrayLike | None = None, *, within_misfit: bool = False):
+        self.within_misfit = within_misfit
         self.penalty = None if penalty is None else as_float(penalty)
         check_positive("penalty", 1 if penalty is None else self.penalty)
 
@@ -196,8 +212,9 @@ class ADMM(Solver):
         ]
         dual_part = sum(t / rho for t, rho in zip(dual_travel, state.penalties, strict=True))
         adapting = (done < _ADAPTATION_STEPS) & (self.penalty is None)
+        pace = 0.5 / (1 + (done / _PACE_STEPS) ** 2)
         penalties = [
-            jnp.where(adapting, _balanced(rho, dual, primal), rho)
+            jnp.where(adapting, _balanced(rho, dual, primal, pace), rho)
             for rho, dual, primal in zip(
                 state.penalties, dual_travel, problem.travels(metric, shift), strict=True
             )
@@ -206,6 +223,8 @@ class ADMM(Solver):
             limits = zip(penalties, problem.first_penalties(), strict=True)
             penalties = [jnp.clip(rho, first * _LEAST_SHARE, None) for rho, first in limits]
         size = residual(model, metric, after.coordinates, shift, dual_part)
+        if self.within_misfit and problem.split_data:
+            size /= jnp.clip(problem.misfit(metric, after.coordinates), 1, _MOST_LOOSENING)
         return after._replace(penalties=jax.lax.stop_gradient(penalties)), size
 
     def subgradient(self, model: Model, state: _State) -> Array | None:
@@ -235,7 +254,7 @@ class ADMM(Solver):
         return x
 
 
-def _balanced(penalty: Scalar, dual_travel: Scalar, primal_travel: Scalar) -> Scalar:
-    """Halfway, in logarithms, to the penalty at which p and Kx have travelled equally far."""
+def _balanced(penalty: Scalar, dual_travel: Scalar, primal_travel: Scalar, pace: Scalar) -> Scalar:
+    """Part of the way, in logarithms, to the penalty at which p and Kx travel equally far."""
     ratio = jnp.sqrt(dual_travel / primal_travel) / penalty
-    return penalty * jnp.where(ratio > 0, jnp.sqrt(jnp.clip(ratio, 0.1, 10)), 1)
+    return penalty * jnp.where(ratio > 0, jnp.clip(ratio, 0.1, 10) ** pace, 1)

@@ -147,3 +147,27 @@ def test_short_steps_pass_only_at_the_minimiser(solver, rng):
     assert solution.status == js.Status.max_steps and np.abs(solution.value - sparse).max() > 0.1
     solution = solved(tall, sparse)
     assert solution.converged and np.abs(solution.value - sparse).max() < 1e-4
+
+
+def test_a_misfit_loosens_the_tolerance_by_its_size_and_a_good_fit_does_not(rng):
+    seen = rng.random((24, 24)) < 0.8
+    blur = js.operators.Mask(seen) @ js.operators.Convolution(js.psf.box(3), seen.shape)
+    prior = js.priors.TotalVariation(1.0) + js.priors.Box(0.0)
+    residuals = {}
+    for level in (5.0, -1.5):  # no scene above zero explains the second
+        data = js.likelihoods.Gaussian(level + 0.1 * rng.standard_normal(seen.shape), blur, 0.2)
+        plain, loose = (
+            js.solve_map(
+                js.Model(data, prior),
+                js.solvers.ADMM(within_misfit=is_loose),
+                tolerance=1e-9,
+                max_steps=70,
+                confirm=False,
+                condition=False,
+            ).residual
+            for is_loose in (False, True)
+        )
+        residuals[level] = float(plain / loose)
+    assert residuals[5.0] == pytest.approx(1, abs=0.01)
+    # x nears its bound from below, so the misfit is still short of its last value.
+    assert 0.8 < residuals[-1.5] / (1.5 / 0.2) < 1
