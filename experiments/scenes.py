@@ -1,7 +1,7 @@
 """Simulated observations that several studies share."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import jaxsapg as js
 from experiments.bench import centre
@@ -28,3 +28,23 @@ def cropped_blur(
     return centre(scene if psf is None else ndimage.convolve(scene, psf), inside), centre(
         scene, inside
     )
+
+
+def widefield_stack(
+    shape: tuple[int, ...], photons: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Counts, a PSF as large as the stack, and the truth: solid and hollow cells, some outside.
+
+    The brightest voxel of the blurred stack expects this many photons.
+    """
+    psf = js.psf.widefield((200, 80, 80), aperture=1.3, wavelength=520, index=1.515, shape=shape)
+    scene = np.zeros([n + n // 2 for n in shape], np.float32)
+    for _ in range(max(scene.size // 12_000, 12)):
+        radii = rng.uniform(3, 9) * np.array([0.6, 1, 1]) * rng.uniform(0.8, 1.25, 3)
+        places = zip(np.ogrid[tuple(map(slice, scene.shape))], scene.shape, radii, strict=True)
+        squares = sum(((i - rng.uniform(0, n)) / radius) ** 2 for i, n, radius in places)
+        scene[(squares < 1) & (squares >= rng.choice([0, 0.45]))] = rng.uniform(0.3, 1)
+    inside = tuple(slice(n // 4, n // 4 + n) for n in shape)
+    blurred = signal.fftconvolve(scene, psf, "same")[inside].clip(0)
+    gain = photons / blurred.max()
+    return rng.poisson(gain * blurred).astype(float), psf, gain * scene[inside]

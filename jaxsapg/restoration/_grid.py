@@ -1,6 +1,7 @@
 """The grid and the units in which `restore` works."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,7 +13,10 @@ from jaxsapg.operators import Convolution, Identity, Mask, Operator
 
 # The core of a PSF holds all values above this share of its peak, and so many pixels more.
 _FAINT, _SKIRT = 0.01, 2
+# A cone of light fades slowly, and its first side lobe along the axis has 4.7 % of the peak.
+_FAINT_IN_VOLUMES = 0.05
 _SMALL = 1000
+_MOST_IN_CORE = 0.6
 
 
 def fast_size(least: int) -> int:
@@ -29,14 +33,33 @@ def fast_size(least: int) -> int:
 
 
 def core_of(observed: Observed) -> np.ndarray | None:
-    """The middle of a PSF that is wide beside the image but has only faint haze beyond that."""
+    """The middle of a PSF that is only faint beyond that, where leaving out the rest saves much."""
     psf, shape = observed.psf, tuple(observed.y.shape[axis] for axis in observed.space)
-    if not isinstance(psf, np.ndarray) or psf.size < _SMALL or is_compact(psf, shape):
+    if not isinstance(psf, np.ndarray) or psf.size < _SMALL:
         return None
-    places = zip(np.nonzero(np.abs(psf) > _FAINT * psf.max()), psf.shape, strict=True)
+    if psf.ndim < 3 and is_compact(psf, shape):
+        return None
+    faint = _FAINT_IN_VOLUMES if psf.ndim == 3 else _FAINT
+    places = zip(np.nonzero(np.abs(psf) > faint * psf.max()), psf.shape, strict=True)
     cuts = [max(min(place.min(), n - 1 - place.max()) - _SKIRT, 0) for place, n in places]
-    core = psf[tuple(slice(cut, n - cut) for cut, n in zip(cuts, psf.shape, strict=True))]
+    core = middle(psf, np.subtract(psf.shape, np.multiply(2, cuts)).tolist())
     return core if core.size < psf.size / 4 else None
+
+
+def middle(psf: np.ndarray, sides: Sequence[int]) -> np.ndarray:
+    """At most this much of it, around the same centre."""
+    cuts = [max(-((side - n) // 2), 0) for n, side in zip(psf.shape, sides, strict=True)]
+    return psf[tuple(slice(cut, n - cut) for cut, n in zip(cuts, psf.shape, strict=True))]
+
+
+def is_hazy(observed: Observed) -> bool:
+    """Whether most of a volume's light is far out of focus, as in a widefield microscope.
+
+    Light from beyond the stack and beyond the kernel then reaches every voxel. So no place is dark,
+    and no model fits bright data down to their noise.
+    """
+    core = core_of(observed) if len(observed.space) == 3 else None
+    return core is not None and core.sum() < _MOST_IN_CORE
 
 
 def _frame_widths(observed: Observed) -> list[int]:

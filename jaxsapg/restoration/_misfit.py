@@ -13,12 +13,15 @@ from jaxtyping import Float
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.spectra import centre, radii
 from jaxsapg.noise import Detector
+from jaxsapg.restoration._grid import is_hazy
 
 _MOST_VALUES = 2**17
 _VALUES_PER_GROUP = 400
 _MOST_BRIGHTNESS_BINS = 8
 _EXCESS_POWER, _EXCESS_LEVEL = 2.0, 1.5
 _SWING, _SWINGING_SHARE = 0.15, 3e-3
+# Under haze the shared frame and the kernel's wings may be wrong by this share of the signal.
+_HAZE_ERROR = 0.05
 _OUTLIER_SIGMAS, _OUTLIER_SHARE = 5.0, 2e-3
 
 
@@ -43,7 +46,9 @@ def misfit(
     if np.count_nonzero(seen) < _VALUES_PER_GROUP:
         return Misfit()
 
-    power, is_lowest = _worst_band(residual, observed, detector)
+    signal = centre(prediction, space, _MOST_VALUES)
+    allowed = _HAZE_ERROR * signal / detector.sigma if is_hazy(observed) else None
+    power, is_lowest = _worst_band(residual, allowed, observed, detector)
     excess = power / float(seen.mean())
     # Deblurring does not amplify the lowest frequencies, so they are no reason to raise σ.
     if excess > _EXCESS_POWER and is_lowest:
@@ -60,7 +65,7 @@ def misfit(
             "compression or resampling), or sigma is too small.",
             math.sqrt(excess),
         )
-    values, signal = residual[seen], centre(prediction, space, _MOST_VALUES)
+    values = residual[seen] / math.sqrt(1 if allowed is None else 1 + np.mean(allowed**2))
     level, where = _worst_brightness(values, signal[seen])
     if level > _EXCESS_LEVEL:
         return Misfit(
@@ -101,20 +106,32 @@ def _worst_brightness(residual: np.ndarray, brightness: np.ndarray) -> tuple[flo
     return math.sqrt(powers.max()), float(brightness[bins == powers.argmax()].mean())
 
 
-def _worst_band(residual: np.ndarray, observed: Observed, detector: Detector) -> tuple[float, bool]:
-    """The largest ratio of the residual's power to the noise's, and whether it adjoins 0."""
+def _worst_band(
+    residual: np.ndarray, allowed: np.ndarray | None, observed: Observed, detector: Detector
+) -> tuple[float, bool]:
+    """The largest ratio of the residual's power to the noise's, and whether it adjoins 0.
+
+    The power of the field `allowed` counts as noise too.
+    """
     space = observed.space
-    power = np.abs(np.fft.fftn(residual, axes=space, norm="ortho")) ** 2
-    if observed.channel_axis is not None:
-        power = power.mean(observed.channel_axis)
+
+    def power_of(field: np.ndarray) -> np.ndarray:
+        power = np.abs(np.fft.fftn(field, axes=space, norm="ortho")) ** 2
+        return power if observed.channel_axis is None else power.mean(observed.channel_axis)
+
+    power = power_of(residual)
     radius = radii(power.shape)
     # The data term treats the noise as white, so it leaves that much at any frequency.
     power = power / np.maximum(detector.power(radius), 1)
     groups = power.size * (residual.size // power.size) // _VALUES_PER_GROUP
     if observed.psf is not None:
-        blocks = _block_means(power, max(int(groups ** (1 / len(space))), 1))
+        count = max(int(groups ** (1 / len(space))), 1)
+        blocks = _block_means(power, count)
         worst = zip(np.unravel_index(blocks.argmax(), blocks.shape), blocks.shape, strict=True)
-        return float(blocks.max()), max(blocks.shape) > 4 and all(i in (0, n - 1) for i, n in worst)
+        is_lowest = all(i in (0, n - 1) for i, n in worst)
+        if allowed is None:
+            return float(blocks.max()), is_lowest and max(blocks.shape) > 4
+        return float(np.max(blocks / (1 + _block_means(power_of(allowed), count)))), is_lowest
     # With no blur to be wrong about, a peak is a pattern that the prior has dimmed, and no misfit.
     rings = np.array_split(power.ravel()[np.argsort(radius.ravel())], min(max(groups // 2, 1), 12))
     return max(float(np.median(ring)) for ring in rings), False

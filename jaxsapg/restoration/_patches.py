@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxsapg._core.observed import Observed
-from jaxsapg.restoration._grid import core_of
+from jaxsapg.restoration._grid import core_of, is_hazy, middle
 
 _PATCHES = 8
 _MOST_CANDIDATES = 512
+# A blur makes a volume's patches large. With their frames they may hold this share of it.
+_VOLUME_SHARE, _FRAMED = 1 / 8, 1.5**3
+_HAZY_SIDE = 32
 
 
 def representative(observed: Observed, most_values: int) -> Observed:
@@ -22,13 +25,9 @@ def representative(observed: Observed, most_values: int) -> Observed:
     shape = observed.y.shape
     if observed.y.size <= most_values:
         return observed
-    # Haze is smooth, so in a patch it can pass for the scene with little change to θ.
-    psf = observed.psf if (core := core_of(observed)) is None else core
-    widths = (1,) * len(observed.space) if psf is None else psf.shape
-    least = [(4 if core is None else 2) * width for width in widths]
-    sides = _sides(observed, most_values // (2 * _PATCHES), least)
+    sides, psf, wanted = _layout(observed, most_values)
     counts = [n // side for n, side in zip(shape, sides, strict=True)]
-    if math.prod(counts) < 1.5 * _PATCHES:
+    if math.prod(counts) < 1.5 * wanted:
         return observed
     chosen = np.random.default_rng(0).permutation(math.prod(counts))[:_MOST_CANDIDATES]
     tiles = [
@@ -40,7 +39,7 @@ def representative(observed: Observed, most_values: int) -> Observed:
             tile for tile in tiles if mask[tile].mean() >= mask[tiles[0]].size ** -0.5
         ] or tiles
     roughness = np.array([_roughness(observed, tile) for tile in tiles])
-    groups = np.array_split(np.argsort(roughness), min(_PATCHES, len(tiles)))
+    groups = np.array_split(np.argsort(roughness), min(wanted, len(tiles)))
     picked = [
         tiles[group[np.argmin(np.abs(roughness[group] - roughness[group].mean()))]]
         for group in groups
@@ -56,6 +55,24 @@ def representative(observed: Observed, most_values: int) -> Observed:
         space=tuple(axis + 1 for axis in observed.space),
         channel_axis=None if observed.channel_axis is None else observed.channel_axis + 1,
     )
+
+
+def _layout(observed: Observed, most_values: int) -> tuple[list[int], np.ndarray | None, int]:
+    """The sides of a patch, its blur, and the number of patches."""
+    # Haze is smooth, so in a patch it can pass for the scene with little change to θ.
+    psf = observed.psf if (core := core_of(observed)) is None else core
+    widths = (1,) * len(observed.space) if psf is None else psf.shape
+    is_volume = len(widths) == 3 and psf is not None
+    least = [(2 if is_volume or core is not None else 4) * width for width in widths]
+    if is_hazy(observed):
+        least = [max(side, _HAZY_SIDE) for side in least]
+    sides = _sides(observed, most_values // (2 * _PATCHES), least)
+    if not is_volume:
+        return sides, psf, _PATCHES
+    if is_hazy(observed):
+        psf = middle(observed.psf, [sides[axis] for axis in observed.space])
+    room = max(most_values, observed.y.size * _VOLUME_SHARE)
+    return sides, psf, int(np.clip(room / (_FRAMED * math.prod(sides)), 1, _PATCHES))
 
 
 def _sides(observed: Observed, values: int, least: list[int]) -> list[int]:

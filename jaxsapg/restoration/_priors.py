@@ -28,6 +28,8 @@ class PriorChoice(NamedTuple):
     margin: int
     # Memory relative to total variation.
     cost: float
+    # Of the differences that it penalises, if they are of one order.
+    order: int | None = None
 
 
 def _variation(kind: type[TotalVariation]) -> Callable[[Grid, Parameter], Prior]:
@@ -50,10 +52,10 @@ def _wavelet(grid: Grid, theta: Parameter) -> Prior:
 
 
 PRIORS = {
-    "tv": PriorChoice(_variation(TotalVariation), 1.0, 0, 1.0),
+    "tv": PriorChoice(_variation(TotalVariation), 1.0, 0, 1.0, 1),
     "wavelet": PriorChoice(_wavelet, 0.3, 2**_LEVELS, 3.0),
     "tgv": PriorChoice(_variation(TotalGeneralisedVariation), 0.5, 0, 2.5),
-    "smooth": PriorChoice(_variation(HessianNorm), 1.0, 0, 1.5),
+    "smooth": PriorChoice(_variation(HessianNorm), 1.0, 0, 1.5, 2),
 }
 # The priors that are no weighted penalty, with their memory. They build on total variation.
 ADAPTIVE = {"learned": 2.0, "points": 4.0, "auto": 4.0}

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._core.observed import Observed
-from jaxsapg._core.unknown import Unknown, find_unknowns
+from jaxsapg._core.unknown import Unknown, fill, find_unknowns
 from jaxsapg.estimation import Fit, Settled, estimate
 from jaxsapg.likelihoods import Observation
 from jaxsapg.models import Model
@@ -19,14 +19,15 @@ from jaxsapg.priors import Box
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration._detectors import bears_out
 from jaxsapg.restoration._disk_start import with_disk_start
-from jaxsapg.restoration._grid import Grid, Units
-from jaxsapg.restoration._noise_models import NoiseModel
+from jaxsapg.restoration._first_theta import gaussian_theta
+from jaxsapg.restoration._grid import Grid, Units, is_hazy
+from jaxsapg.restoration._noise_models import GaussianNoise, NoiseModel
 from jaxsapg.restoration._patches import representative
 from jaxsapg.restoration._priors import PRIORS, PriorChoice
 from jaxsapg.restoration._refine import least_risk
 from jaxsapg.restoration._settings import Settings
 from jaxsapg.samplers import Huber, preconditioned
-from jaxsapg.solvers import Solution, solve_map
+from jaxsapg.solvers import ADMM, Solution, solve_map
 
 _MAP_TOLERANCE = 3e-3
 # The pixels of the frame converge last and dominate the residual, but they are cropped away.
@@ -42,6 +43,10 @@ _LARGEST_THETA_SIGMA = 100.0
 _LARGEST_START_SHARE = 0.03
 # In less noise than this share of the image's spread, θ hardly changes but the frame mixes slowly.
 _LEAST_SAMPLED_NOISE = 3e-3
+# Steps in which a chain forgets its start, which would otherwise drive θ away from a good one.
+_WARMUP = 8
+# Tolerances of a rough θ. In a blurred volume it creeps on long after the error has levelled off.
+_ROUGHNESS, _VOLUME_ROUGHNESS = 0.05, 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +69,9 @@ class Problem:
             observed = with_disk_start(observed, noise.sigma or observed.least_noise)
         # The error can be estimated only as well as the noise and the blur are known.
         is_known = not find_unknowns(observed.psf) and bears_out(found, noise.sigma, observed)
-        refines = settings.may_refine and (is_known or settings.refine is not None)
+        # Under haze its estimate sees too few modes to improve on SAPG, unless noise is correlated.
+        may_gain = not is_hazy(observed) or bool(noise.detector and noise.detector.correlation())
+        refines = settings.may_refine and (settings.refine is not None or (is_known and may_gain))
         floor = _floor(observed, noise.detector, settings)
         return Problem(observed, noise, settings, floor, refines, Units(*observed.moments))
 
@@ -81,7 +88,7 @@ class Problem:
     def sample(self) -> Grid:
         """What the parameters are estimated on: the image, or patches of it."""
         most, detector = self.settings.patches_above, self.noise.detector
-        if self.refines and detector is not None:
+        if self._needs_little and detector is not None:
             is_easy = detector.kind == "white" and self.observed.psf is None
             most = min(most, _REFINED_PATCHES_ABOVE // (1 + is_easy))
         if (patches := representative(self.observed, most)) is self.observed:
@@ -100,13 +107,18 @@ class Problem:
         # A small image pins θ down only loosely, and more precision than that is wasted.
         blind = isinstance(grid.observed.psf, Parametric)
         tolerance = max(0.015 if blind else 0.005, 1 / math.sqrt(grid.observed.values.size))
-        is_rough = self.refines and self.unknowns == ("theta",)
-        rough_stop = Settled(max(tolerance, 0.05), min_steps=20, confirm=False)
+        is_rough = self._needs_little and self.unknowns == ("theta",)
+        model, first = self._sampled_model(noise, grid), self._first_theta(noise)
+        rough = _VOLUME_ROUGHNESS if self._is_blurred_volume else _ROUGHNESS
+        rough_stop = Settled(max(tolerance, rough), min_steps=20, confirm=False)
+        if first is not None:
+            model = fill(model, {"theta": Unknown(first, upper=self._largest_theta)})
         return estimate(
             key,
-            self._sampled_model(noise, grid),
+            model,
             sampler=preconditioned(Huber(self.prior.knee), factor=1.0 if blind else 1.8),
             stop=rough_stop if is_rough else Settled(tolerance, min_steps=200 if blind else 30),
+            warmup=None if first is None else _WARMUP,
             max_steps=300 if is_rough else None,
             position=noise.start(grid),
             condition=False,
@@ -139,8 +151,10 @@ class Problem:
         start, tolerance = self.noise.start(self.grid), self._tolerance(self.grid)
         # The check takes a second to compile, and only in low noise can the steps be too short.
         confirm = self.noise.sigma is None or self.noise.sigma < self._low_noise
+        is_inexact = is_hazy(self.observed) and isinstance(self.noise, GaussianNoise)
+        solver = ADMM(within_misfit=True) if is_inexact else None
         return solve_map(
-            model, tolerance=tolerance, position=start, confirm=confirm, condition=False
+            model, solver, tolerance=tolerance, position=start, confirm=confirm, condition=False
         )
 
     def solve_roughly(self, model: Model) -> Array:
@@ -150,6 +164,21 @@ class Problem:
         return solve_map(
             model, tolerance=tolerance, position=start, confirm=False, condition=False
         ).value
+
+    @functools.cached_property
+    def _needs_little(self) -> bool:
+        """Whether a rough θ will do: it is refined, or under haze the error is flat around it."""
+        return self.refines or (is_hazy(self.observed) and self.settings.refine is None)
+
+    @property
+    def _is_blurred_volume(self) -> bool:
+        return len(self.observed.space) == 3 and isinstance(self.observed.psf, np.ndarray)
+
+    def _first_theta(self, noise: NoiseModel) -> float | None:
+        order = self.prior.order
+        if not (self._is_blurred_volume and order and noise.sigma and "theta" in self.unknowns):
+            return None
+        return min(gaussian_theta(self.sample, noise.sigma, order), self._largest_theta / 2)
 
     @property
     def _low_noise(self) -> float:
@@ -192,7 +221,9 @@ def _floor(
         return settings.background
     if detector is None or not has_photons:
         return offset
-    found = detector.per_channel(detector.background, observed.y.ndim)
+    # Haze leaves no place dark, so there the darkest level says nothing of the background.
+    level = np.minimum(detector.offset, detector.background) if is_hazy(observed) else None
+    found = detector.per_channel(detector.background if level is None else level, observed.y.ndim)
     # Whoever asks for it expects nothing below zero, even of data that dip there.
     return np.maximum(found, offset) if settings.nonnegative else found
 
