@@ -3,13 +3,31 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsapg._core.arrays import Shape, split_axes
 from jaxsapg._core.checks import check_positive
+
+Window = tuple[slice, ...]
+PIXEL_FIELDS = ("y", "mask", "noise_map", "guess")
+
+
+class Windowed(Protocol):
+    """An image of which parts can be read. `y` has at least a shape."""
+
+    @property
+    def y(self) -> Any: ...
+    @property
+    def psf(self) -> Any: ...
+    @property
+    def space(self) -> Shape: ...
+
+    def windows(self, places: Sequence[Window]) -> list["Observed"]:
+        """Those that hold no data may be left out."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +53,13 @@ class Observed:
     spacing: tuple[float, ...] | None = None
     noise_map: Float[np.ndarray, "..."] | None = None
     guess: Float[np.ndarray, "..."] | None = None
+
+    def windows(self, places: Sequence[Window]) -> list["Observed"]:
+        fields = {n: field for n in PIXEL_FIELDS if (field := getattr(self, n)) is not None}
+        return [
+            dataclasses.replace(self, **{name: field[place] for name, field in fields.items()})
+            for place in places
+        ]
 
     def seen(self, field: np.ndarray) -> Float[np.ndarray, " observed"]:
         return field.ravel() if self.mask is None else field[self.mask]
@@ -75,6 +100,11 @@ class Observed:
     def start(self) -> Float[np.ndarray, "..."]:
         return self.y if self.guess is None else self.guess
 
+    @property
+    def shown(self) -> Float[np.ndarray, "..."]:
+        """A copy of the data, with NaN at the unobserved pixels."""
+        return self.y.copy() if self.mask is None else np.where(self.mask, self.y, math.nan)
+
     def filled(self, field: np.ndarray) -> np.ndarray:
         """With the nearest observed value at each unobserved pixel."""
         if self.mask is None:
@@ -85,6 +115,23 @@ class Observed:
             ~self.mask, return_distances=False, return_indices=True
         )
         return field[tuple(nearest)]
+
+
+class NoDataError(ValueError):
+    """No pixel was observed."""
+
+
+def checked_axes(shape: Shape, channel_axis: int | None) -> tuple[Shape, Shape]:
+    """The axis of channels, if there is one, and the spatial axes."""
+    channels, space = split_axes(channel_axis, len(shape))
+    if not 1 <= len(space) <= 3:
+        raise ValueError(
+            f"the image has shape {shape}, but it must have 1 to 3 spatial axes; name an axis "
+            "of colours or channels with channel_axis (--channel-axis)"
+        )
+    if math.prod(shape[axis] for axis in space) < 4 or 0 in shape:
+        raise ValueError(f"the image has shape {shape}: too few pixels to restore")
+    return channels, space
 
 
 def real_array(name: str, value: Any) -> np.ndarray:
@@ -107,15 +154,7 @@ def observe(
 ) -> Observed:
     """With no blur as yet."""
     data = real_array("the image", y)
-    channels, space = split_axes(channel_axis, data.ndim)
-    if not 1 <= len(space) <= 3:
-        raise ValueError(
-            f"the image has shape {data.shape}, but it must have 1 to 3 spatial axes; name an axis "
-            "of colours or channels with channel_axis (--channel-axis)"
-        )
-    if np.prod([data.shape[axis] for axis in space]) < 4 or data.size == 0:
-        raise ValueError(f"the image has shape {data.shape}: too few pixels to restore")
-
+    channels, space = checked_axes(data.shape, channel_axis)
     seen = None if mask is None else _per_pixel("the mask", mask, data.shape, channels) != 0
     if np.ma.is_masked(y):
         seen = ~np.ma.getmaskarray(y) & (True if seen is None else seen)
@@ -123,7 +162,7 @@ def observe(
         seen = np.isfinite(data) & (True if seen is None else seen)
     if seen is not None:
         if not seen.any():
-            raise ValueError(
+            raise NoDataError(
                 "every pixel is masked or missing; a mask must be True (non-zero) where observed"
             )
         data = np.where(seen, data, 0)
@@ -153,13 +192,17 @@ def observe(
 
 
 def _per_pixel(name: str, given: Any, shape: Shape, channels: Shape) -> np.ndarray:
-    """An array with the image's shape, from one that may lack the channel axis."""
     values = real_array(name, given)
     if name == "the mask" and np.isnan(values).any():
         raise ValueError(
             "the mask has NaN in it; it must be True where observed and False elsewhere"
         )
-    if values.shape == tuple(n for axis, n in enumerate(shape) if axis not in channels):
+    return over_channels(name, values, shape, channels)
+
+
+def over_channels(name: str, values: Any, shape: Shape, channels: Shape) -> Any:
+    """An array with the image's shape, from one that may lack the channel axis."""
+    if channels and values.shape == tuple(n for a, n in enumerate(shape) if a not in channels):
         values = np.broadcast_to(np.expand_dims(values, channels), shape)
     if values.shape != shape:
         raise ValueError(f"{name} has shape {values.shape} but the image has {shape}")

@@ -1,9 +1,12 @@
 """Turning arrays of any shape and units into pictures, for reports and plots."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxsapg._core.lazy import loaded_centre
 
 LINE_COLOUR = "#1f5fa8"
 _CHANNEL_COLOURS = ("#c0392b", "#2b7a3d", "#1f5fa8", "#b5530a", "#7d3c98", "#555555")
@@ -49,6 +52,17 @@ def png(pixels: np.ndarray) -> bytes:
     return bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels), level=1))
 
 
+def excerpt(result: Any, most_values: int) -> Any:
+    """A `Restoration` whose arrays are in memory: itself, or else its middle."""
+    space = tuple(a for a in range(result.image.ndim) if a != result.settings["channel_axis"])
+    fields = {
+        name: getattr(result, name) for name in ("image", "data", "residual", "std", "outliers")
+    }
+    return dataclasses.replace(
+        result, **{name: loaded_centre(f, space, most_values) for name, f in fields.items()}
+    )
+
+
 def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:
     """What is cut from a `Restoration`'s data, image, residual and further maps, with its range."""
 
@@ -74,7 +88,7 @@ def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:
 
 
 def panels(result: Any) -> list[Panel]:
-    return maps(result, lambda field: plane(field, result.settings["channel_axis"]))
+    return maps(excerpt(result, 2**22), lambda f: plane(f, result.settings["channel_axis"]))
 
 
 def noise_curves(detector: Any) -> list[tuple[str, str, list[Series]]]:

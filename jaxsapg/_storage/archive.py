@@ -3,7 +3,7 @@
 import json
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -39,7 +39,10 @@ def write_archive(
     write_atomically({Path(path): write})
 
 
-def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(
+    path: str | os.PathLike[str], only: Collection[str] | None = None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header, and all arrays or `only` those with these names."""
     try:
         with zipfile.ZipFile(path) as archive:
             header = json.loads(archive.read(_HEADER))
@@ -51,7 +54,7 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str
             return header, {
                 name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
                 for name in archive.namelist()
-                if name != _HEADER
+                if name != _HEADER and (only is None or name.removesuffix(".npy") in only)
             }
     except (zipfile.BadZipFile, KeyError, EOFError) as error:
         raise ValueError(f"{path} is damaged, or was not saved by jaxsapg ({error})") from error

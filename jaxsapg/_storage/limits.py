@@ -11,7 +11,7 @@ MOST_VALUES = 2**27
 _BYTES_PER_VALUE = 150
 
 
-def _physical_memory() -> float:
+def physical_memory() -> float:
     """Bytes of memory that this machine or container has; infinite if it does not say."""
     limits = [math.inf]
     if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", {}):
@@ -24,7 +24,7 @@ def _physical_memory() -> float:
 
 def check_size(shape: Shape, cost: float = 1.0) -> None:
     """Raise MemoryError if a job on this grid, `cost` times the default's weight, is too large."""
-    values, memory = math.prod(shape), _physical_memory()
+    values, memory = math.prod(shape), physical_memory()
     needed = values * _BYTES_PER_VALUE * cost
     if values > MOST_VALUES or needed > memory:
         obstacle = (
@@ -34,5 +34,11 @@ def check_size(shape: Shape, cost: float = 1.0) -> None:
         )
         raise MemoryError(
             f"restoring {'×'.join(map(str, shape))} values would take about {needed / 1e9:,.1f} GB "
-            f"of memory, and {obstacle}. Crop the image or restore it in overlapping tiles"
+            f"of memory, and {obstacle}"
         )
+
+
+def how_many_fit(shape: Shape, cost: float) -> int:
+    """Of jobs on this grid, in half of the memory; at least 1."""
+    room = min(physical_memory(), 2**50) / 2
+    return max(int(room / (math.prod(shape) * _BYTES_PER_VALUE * cost)), 1)

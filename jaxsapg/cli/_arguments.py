@@ -48,6 +48,16 @@ def _lengths(text: str) -> tuple[Scale, ...]:
     return lengths
 
 
+def _tile(text: str) -> str | int | tuple[int, ...]:
+    if text.lower() == "auto":
+        return "auto"
+    try:
+        first, *others = map(int, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give auto, 256 or 64,256,256, not {text!r}") from None
+    return (first, *others) if others else first
+
+
 def _add_restore(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add(
@@ -126,6 +136,18 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
         help="voxel size, as in 300,65,65nm. Bare numbers are ratios, or with widefield and "
         "confocal micrometres (default: from the file)",
     )
+    add(
+        "--tile",
+        type=_tile,
+        metavar="Z,Y,X",
+        help="restore in tiles of at most this many pixels along each axis, or 'auto'. The same "
+        "command resumes a run that was stopped (default: tiles if the job does not fit in memory)",
+    )
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="run tiles on this dask.distributed cluster, whose workers must see the same files",
+    )
 
 
 def parser() -> argparse.ArgumentParser:
@@ -137,6 +159,7 @@ def parser() -> argparse.ArgumentParser:
     restore = commands.add_parser("restore", help="restore image files", description=about, **style)
     _add_restore(restore)
     demo = commands.add_parser("demo", help="blur a bundled photograph and restore it")
+    demo.set_defaults(scheduler=None)
     demo.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder jaxsapg-demo")
     for command in (restore, demo):
         add = command.add_argument

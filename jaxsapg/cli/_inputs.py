@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsapg import psf
+from jaxsapg._core.lazy import is_lazy
 from jaxsapg._storage.paths import split_name
 from jaxsapg.cli import _psfs
-from jaxsapg.cli._layout import Index, Layout, lay_out
-from jaxsapg.io import Image, ReadWarning, read_image
+from jaxsapg.cli._layout import Index, Layout, by_letter, lay_out
+from jaxsapg.io import Image, ReadWarning, Scale, read_image
 
 _DEMO_PSF, _DEMO_SIGMA = "motion:13,30", 1.5
 _COPIED = (
@@ -43,7 +44,7 @@ class Job:
 
 def file_job(path: str, options: argparse.Namespace) -> Job:
     with warnings.catch_warnings(record=True, action="always", category=ReadWarning) as caught:
-        image, given = read_image(path), _psfs.read_psfs(options.psf)
+        image, given = read_image(path, lazy=None), _psfs.read_psfs(options.psf)
         mask = None if options.mask is None else _grey(options.mask)
         sigma = _sigma(options.sigma)
     hints = _psfs.hints(given, image, options.channel_axis)
@@ -56,24 +57,23 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
     if image.opaque is not None:
         opaque = layout.spread(image.opaque, "the opacity")
         mask = opaque if mask is None else np.where(opaque, mask, 0)
-        notes.append(
-            f"The file marks {np.count_nonzero(~image.opaque):,} pixel(s) as holding no data."
-        )
+        notes.append(f"The file marks {int((~image.opaque).sum()):,} pixel(s) as holding no data.")
     if sigma is None and image.sigma is not None and options.noise in ("auto", "gaussian"):
         sigma = image.sigma
         notes.append("The file's error extension was used as the noise level of each pixel.")
-    if isinstance(sigma, np.ndarray):
+    if sigma is not None and not isinstance(sigma, float):
         sigma = layout.spread(sigma, "sigma")
 
     shared = {name: getattr(options, name) for name in _COPIED} | {
         "prior": options.prior or ("smooth" if hints.are_optical else "tv"),
         "channel_axis": layout.axes.index("C") if "C" in layout.axes else None,
         "spacing": layout.spacing,
+        "tile": _tile(options, layout),
     }
 
     def part(label: str, index: Index, channel: int) -> Part:
-        fields = {"mask": mask, "sigma": sigma}
-        own = {name: v[index] if isinstance(v, np.ndarray) else v for name, v in fields.items()}
+        fields: dict[str, Any] = {"mask": mask, "sigma": sigma}
+        own = {name: v[index] if getattr(v, "ndim", 0) else v for name, v in fields.items()}
         blur = blurs[channel]
         return Part(label, index, shared | own | {"psf": blur.psf}, blur.description)
 
@@ -81,8 +81,17 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
     return Job(path, layout, [part(*each) for each in layout.parts()], tuple(notes), said)
 
 
+def _tile(options: argparse.Namespace, layout: Layout) -> Any:
+    if isinstance(options.tile, tuple):
+        sides = by_letter(tuple(map(Scale, options.tile)), layout.space, "", "--tile")
+        return [int(sides[letter].step) for letter in layout.space]
+    # Even if each part of a large file fits, their results together would not.
+    is_large = options.scheduler or is_lazy(layout.image.values)
+    return options.tile or ("auto" if is_large else None)
+
+
 def _grey(path: str) -> np.ndarray:
-    image = read_image(path)
+    image = read_image(path, lazy=None)
     if image.is_colour:
         raise ValueError(f"the mask {path} is in colour; save it as a grey image")
     return image.values
@@ -98,8 +107,8 @@ def _sigma(text: str | None) -> np.ndarray | float | None:
             raise ValueError(
                 f"--sigma takes a number such as 2.5 or a file, not {text!r}"
             ) from None
-        values = read_image(text).values
-        return values.item() if values.size == 1 else values
+        values = read_image(text, lazy=None).values
+        return float(values.item()) if values.size == 1 else values
 
 
 def demo_job() -> Job:

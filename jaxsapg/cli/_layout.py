@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsapg._core.lazy import loaded_centre
 from jaxsapg.io import Image, Scale
 
 _MOST_SIGNAL_CHANNELS = 16
@@ -147,7 +148,8 @@ def _named_axes(image: Image, options: argparse.Namespace, is_volume: bool) -> s
 def _are_alike(image: Image) -> bool:
     values, axes = image.values.astype(np.float32), image.axes
     if image.opaque is not None:
-        values[~Layout(image, ()).spread(image.opaque, "the opacity")] = np.nan
+        values = np.where(Layout(image, ()).spread(image.opaque, "the opacity"), values, np.nan)
+    values = loaded_centre(values, tuple(i for i, a in enumerate(axes) if a != "C"), 2**22)
     longest = np.argmax([n * (a in "ZYX") for a, n in zip(axes, values.shape, strict=True)])
     details = np.moveaxis(np.abs(np.diff(values, 2, longest)), axes.index("C"), 0)
     levels = [np.mean(each, where=np.isfinite(each)) for each in details if np.any(each > 0)]

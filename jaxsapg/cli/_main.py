@@ -1,15 +1,18 @@
 """Running the command, and turning mistakes into one line each."""
 
 import argparse
+import contextlib
 import functools
 import itertools
 import logging
+import shutil
 import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
+from jaxsapg._core.lazy import dask_array
 from jaxsapg._core.progress import progress_bar
 from jaxsapg._storage.paths import split_name
 from jaxsapg.cli._arguments import parser
@@ -19,6 +22,10 @@ from jaxsapg.cli._outputs import all_warnings, check_folder, write_results
 from jaxsapg.restoration import Restoration, RestorationWarning, restore
 
 _MISTAKES = (ValueError, TypeError, OSError, MemoryError, FloatingPointError)
+# Each input's name, its folder for results, and how to read it.
+_Plan = list[tuple[str, Path, Callable[[], Job]]]
+# Within that folder, until the results are written.
+_TILES = ".jaxsapg-tiles"
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -32,9 +39,26 @@ def main(arguments: list[str] | None = None) -> int:
 def _carry_out(options: argparse.Namespace) -> int:
     try:
         plan = _plan(options)
+        with _cluster(options.scheduler):
+            return _run_all(plan, options)
     except _MISTAKES as error:
         _say(_describe(error))
         return 2
+
+
+def _cluster(address: str | None) -> contextlib.AbstractContextManager[object]:
+    if address is None:
+        return contextlib.nullcontext()
+    dask_array("--scheduler")
+    from dask.distributed import Client
+
+    try:
+        return Client(address)
+    except OSError:
+        raise ValueError(f"no Dask scheduler answers at {address}; check --scheduler") from None
+
+
+def _run_all(plan: _Plan, options: argparse.Namespace) -> int:
     status = 0
     for name, folder, make_job in plan:
         try:
@@ -48,8 +72,7 @@ def _carry_out(options: argparse.Namespace) -> int:
     return status
 
 
-def _plan(options: argparse.Namespace) -> list[tuple[str, Path, Callable[[], Job]]]:
-    """Each input's name, its folder for results, and how to read it."""
+def _plan(options: argparse.Namespace) -> _Plan:
     if options.command == "demo":
         names = (Path("jaxsapg-demo" + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
         folder = options.out or next(name for name in names if options.force or not name.exists())
@@ -77,15 +100,18 @@ def _distinct(files: list[Path]) -> list[str]:
 def _run(job: Job, folder: Path, options: argparse.Namespace) -> None:
     results, is_single = [], len(job.parts) == 1
     with progress_bar(sys.stderr.isatty() and not is_single, "restoring", len(job.parts)) as bar:
-        for part in job.parts:
-            results.append(_restored(job, part, options, sys.stderr.isatty() and is_single))
+        for number, part in enumerate(job.parts):
+            shown = sys.stderr.isatty() and (is_single or bool(part.arguments.get("tile")))
+            results.append(_restored(job, part, options, folder / _TILES / str(number), shown))
             bar.update()
     write_results(folder, job, results)
+    _discard_tiles(folder)
     for kind, texts in (("note", job.notes), ("warning", all_warnings(job, results))):
         for text in texts:
             _say(f"{kind}: {job.name}: {text}")
     endings = [f"see {folder / 'report.html'}"]
-    if options.command == "restore" and options.prior is None and len(job.layout.space) < 3:
+    is_small = len(job.layout.space) < 3 and "tiles" not in results[0].settings
+    if options.command == "restore" and options.prior is None and is_small:
         endings.insert(0, "--prior auto is slower and usually better")
     for part, result in zip(job.parts, results, strict=True):
         found = {"theta": result.theta, "sigma": result.sigma, **result.parameters}
@@ -96,7 +122,13 @@ def _run(job: Job, folder: Path, options: argparse.Namespace) -> None:
         print(_printable(line).encode(encoding, "replace").decode(encoding))
 
 
-def _restored(job: Job, part: Part, options: argparse.Namespace, progress: bool) -> Restoration:
+def _discard_tiles(folder: Path) -> None:
+    shutil.rmtree(folder / _TILES, ignore_errors=True)
+
+
+def _restored(
+    job: Job, part: Part, options: argparse.Namespace, tiles: Path, progress: bool
+) -> Restoration:
     try:
         with warnings.catch_warnings(action="ignore", category=RestorationWarning):
             return restore(
@@ -105,6 +137,7 @@ def _restored(job: Job, part: Part, options: argparse.Namespace, progress: bool)
                 uncertainty_steps=options.uncertainty_steps,
                 seed=options.seed,
                 progress=progress,
+                checkpoint=tiles,
                 **part.arguments,
             )
     except ValueError as error:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsapg._core.lazy import loaded_centre
 from jaxsapg._core.pictures import plane, shades, upright
 from jaxsapg._storage.atomic import Writer, write_atomically
 from jaxsapg._version import __version__
@@ -19,7 +20,9 @@ from jaxsapg.report import Source, render
 from jaxsapg.restoration import Restoration
 
 FORMAT_VERSION = 1
-_OWN_SUFFIXES = {"FITS": ".fits", "NIfTI": ".nii", "MRC": ".mrc", "CSV": ".csv"}
+_OWN_SUFFIXES = {"FITS": ".fits", "NIfTI": ".nii", "MRC": ".mrc", "CSV": ".csv", "Zarr": ".zarr"}
+# Of the picture of a result that is on disk.
+_MOST_PICTURED = 2**24
 _NAMES = (
     *("restored.tif", "restored.png", "std.tif", "outliers.tif"),
     *(f"restored{suffix}" for suffix in _OWN_SUFFIXES.values()),
@@ -30,7 +33,8 @@ _NAMES = (
 def check_folder(folder: Path, inputs: list[Path], *, force: bool) -> None:
     """Fail now, not after the work is done, if the results could not or should not be written."""
     earlier = [folder / name for name in _NAMES if os.path.lexists(folder / name)]
-    if clash := {path.resolve() for path in earlier} & {path.resolve() for path in inputs}:
+    replaced = {path.resolve() for path in earlier}
+    if clash := {p for p in map(Path.resolve, inputs) if replaced & {p, *p.parents}}:
         raise ValueError(f"the results would replace the input {clash.pop()}; choose another --out")
     if earlier and not force:
         raise ValueError(
@@ -61,10 +65,12 @@ def write_results(folder: Path, job: Job, results: list[Restoration]) -> None:
         _write(drafts := Path(hidden), job, results)
         earlier = _earlier_names(folder)
         for name in _NAMES:
-            if (drafts / name).exists():
+            is_new = (drafts / name).exists()
+            # A folder cannot be replaced in one step, so what was there leaves with the drafts.
+            if (is_new or name in earlier) and os.path.lexists(folder / name):
+                (folder / name).replace(drafts / f"earlier-{name}")
+            if is_new:
                 (drafts / name).replace(folder / name)
-            elif name in earlier:
-                (folder / name).unlink(missing_ok=True)
 
 
 def _earlier_names(folder: Path) -> list[str]:
@@ -79,11 +85,11 @@ def _write(folder: Path, job: Job, results: list[Restoration]) -> None:
     layout, image = job.layout, job.layout.image
 
     def assembled(field: str) -> Image:
-        whole = np.empty(image.values.shape)
-        for part, result in zip(job.parts, results, strict=True):
-            whole[part.place] = getattr(result, field)
+        parts = np.stack([getattr(result, field) for result in results])
+        whole = parts.reshape(*(image.values.shape[a] for a in layout.looped), *parts.shape[1:])
+        whole = np.moveaxis(whole, tuple(range(len(layout.looped))), layout.looped)
         if image.no_data is not None and image.opaque is not None and field != "data":
-            whole[~layout.spread(image.opaque, "the opacity")] = image.no_data
+            whole = np.where(layout.spread(image.opaque, "the opacity"), whole, image.no_data)
         return dataclasses.replace(image, values=whole)
 
     restored = assembled("image")
@@ -119,7 +125,8 @@ def _text(text: str) -> Writer:
 
 def _write_png(path: Path, depth: type, restored: Image, data: Image) -> tuple[float, float]:
     """Returns the values shown as black and white: those of the input's type where PNG has it."""
-    picture, seen = (np.atleast_2d(plane(*upright(i.values, i.axes))) for i in (restored, data))
+    planes = (np.atleast_2d(plane(*upright(i.values, i.axes))) for i in (restored, data))
+    picture, seen = (loaded_centre(each, (0, 1), _MOST_PICTURED) for each in planes)
     if depth in (np.uint8, np.uint16):
         black, white = 0.0, float(np.iinfo(depth).max)
     else:

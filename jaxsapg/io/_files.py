@@ -3,25 +3,30 @@
 import dataclasses
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxsapg._storage.atomic import write_atomically
+from jaxsapg._core.lazy import is_lazy
+from jaxsapg._storage.atomic import write_atomically, write_folder
 from jaxsapg._storage.paths import split_name
-from jaxsapg.io._formats import format_of, writer_for
+from jaxsapg.io._formats import LAZY_READERS, Format, format_of, writer_for, zarr
 from jaxsapg.io._formats.common import ReadWarning
 from jaxsapg.io._image import Image
 
 __all__ = ["ReadWarning", "read_image", "write_image"]
 
 
-def read_image(path: str | os.PathLike[str]) -> Image:
+def read_image(path: str | os.PathLike[str], *, lazy: bool | None = False) -> Image:
     """Read a picture, stack or signal, in any of the formats that the manual lists.
 
     A palette is looked up, a picture is turned upright, CMYK and Lab become RGB, and a colour image
     whose channels are all equal becomes grey. In a file with several arrays, series or extensions,
     name one after a colon: `data.npz:blurred`, `frame.fits:SCI,2`.
+
+    With `lazy`, the values of a TIFF or Zarr file are a Dask array, of any size, which reads only
+    the parts that are used. None does that only if the file is too large to be restored whole.
 
     Raises:
         ValueError: If the file is damaged or of another kind, or needs an extra.
@@ -33,7 +38,7 @@ def read_image(path: str | os.PathLike[str]) -> Image:
     file, name = split_name(path)
     try:
         kind = format_of(file)
-        image = kind.read(file, name)
+        image = _read(kind, file, name, lazy)
     except MemoryError as error:
         raise MemoryError(f"{file} is too large: {error}") from error
     except (FileNotFoundError, PermissionError, IsADirectoryError, ReadWarning):
@@ -46,18 +51,39 @@ def read_image(path: str | os.PathLike[str]) -> Image:
     return _tidied(dataclasses.replace(image, format=image.format or kind.name))
 
 
+def _read(kind: Format, file: Path, name: str | None, lazy: bool | None) -> Image:
+    in_parts, formats = LAZY_READERS.get(kind.name), " and ".join(LAZY_READERS)
+    if not lazy:
+        try:
+            return kind.read(file, name)
+        except MemoryError as error:
+            if lazy is not None or in_parts is None:
+                cure = "Pass lazy=True" if in_parts else f"Only {formats} can be read in parts"
+                raise MemoryError(f"{error}. {cure}") from None
+    if in_parts is None:
+        raise ValueError(f"only {formats} can be read in parts")
+    return in_parts(file, name)
+
+
 def write_image(path: str | os.PathLike[str], values: ArrayLike, *, like: Image) -> None:
     """Write an array with the shape of `like.values`, and with what places that image in the world.
 
     The suffix chooses the format. `.tif` takes any image, and `.png` one plane of 8 or 16 bits.
     `.fits`, `.nii`, `.mrc` and `.csv` take one that was read from that format, and keep its header.
-    All but PNG hold floats. The file appears only once it is complete.
+    `.zarr` takes any image, and makes a new folder. All but PNG hold floats. The file appears only
+    once it is complete. A Dask array goes to TIFF and Zarr a block at a time.
     """
-    array, file = np.asarray(values), Path(path)
+    file = Path(path)
+    in_blocks = is_lazy(values) and file.suffix.lower() in (".tif", ".tiff", ".zarr")
+    array: Any = values if in_blocks else np.asarray(values)
     if array.shape != like.values.shape:
         raise ValueError(f"the values have shape {array.shape}, and `like` has {like.values.shape}")
-    write = writer_for(file, like)
-    write_atomically({file: lambda stream: write(stream, dataclasses.replace(like, values=array))})
+    image = dataclasses.replace(like, values=array)
+    if file.suffix.lower() == ".zarr":
+        write_folder(file, lambda draft: zarr.write(draft, image))
+    else:
+        write = writer_for(file, like)
+        write_atomically({file: lambda stream: write(stream, image)})
 
 
 def _tidied(image: Image) -> Image:

@@ -74,7 +74,7 @@ class Image:
 
     Attributes:
         values: The pixels, with the file's own type and units, in the order in which the format's
-            own library gives them.
+            own library gives them. It is a Dask array if the file was read lazily.
         axes: A letter for each axis: `X`, `Y` and `Z` for space, `C` for colours or channels, `T`
             for time, `P` for other series of pictures, and `?` where the file does not say.
         spacing: The distance between pixels along each spatial axis, in the unit of the last, if

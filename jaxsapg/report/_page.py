@@ -1,6 +1,7 @@
 """Putting the page together. Its words are in the templates."""
 
 import base64
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from jaxsapg._core.pictures import Panel, Series, noise_curves, panels, png, shades
+from jaxsapg._core.pictures import Panel, Series, excerpt, noise_curves, panels, png, shades
 from jaxsapg._version import __version__
 from jaxsapg.report._charts import Chart, chart
 from jaxsapg.report._source import Source
@@ -18,6 +19,8 @@ from jaxsapg.restoration import Restoration
 # Of the still pictures, for readers that run no script.
 _LARGEST_SIDE, _MOST_POINTS = 512, 2000
 _MOST_CHARTED = 8
+# Of results that are on disk.
+_MOST_LOADED = 2**22
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("jaxsapg.report", "."),
     autoescape=True,
@@ -41,13 +44,17 @@ def render(
     if not results:
         raise ValueError("there is no result to report")
     first, source = next(iter(results.values())), source or Source()
+    shown = {label: excerpt(each, _MOST_LOADED // len(results)) for label, each in results.items()}
+    if (shape := next(iter(shown.values())).image.shape) != first.image.shape:
+        note = f"The pictures show only the middle {' × '.join(map(str, shape))} values."
+        source = dataclasses.replace(source, notes=(*source.notes, note), positions=None)
     return _TEMPLATES.get_template("page.html.jinja").render(
         name=name,
         results=results,
         first=first,
         source=source,
         version=__version__,
-        views=views(results, source),
+        views=views(shown, source),
         stills=[(panel, _still(panel)) for panel in panels(first)[:3]],
         charts={label: _charts(each) for label, each in list(results.items())[:_MOST_CHARTED]},
     )

@@ -56,6 +56,8 @@ class Attempt(NamedTuple):
     residual: np.ndarray
     outliers: np.ndarray | None
     misfit: Misfit
+    # The factor by which the light of each channel was raised, to add up to that of the data.
+    brightening: np.ndarray | float
 
 
 def make_attempt(key: PRNGKeyArray, problem: Problem) -> Attempt:
@@ -79,15 +81,23 @@ def make_attempt(key: PRNGKeyArray, problem: Problem) -> Attempt:
                 failures += _concerns.about_refinement()
         bar.set_description("solving")
         bar.update()
-        model = problem.model(params)
-        solution = problem.solve(model)
-        failures += _concerns.about_solution(solution)
-    x, likelihood = solution.value, model.likelihood
+        attempt = solved(problem, detector, estimated, params)
+    failures += attempt.failures
+    if fit is not None and attempt.scene.std(problem.observed.space).max() < _FLAT * detector.sigma:
+        failures = _concerns.about_flat_result()
+    return attempt._replace(fit=fit, failures=failures)
+
+
+def solved(
+    problem: Problem, detector: Detector, estimated: dict[str, Array], params: dict[str, Any]
+) -> Attempt:
+    """With parameters that have been found already."""
+    model = problem.model(params)
+    solution, likelihood = problem.solve(model), model.likelihood
+    x, failures = solution.value, _concerns.about_solution(solution)
     assert isinstance(likelihood, Observation)
     judged = _judged(problem, detector, likelihood, Scene.penalised(x))
-    if fit is not None and np.std(judged[0], problem.observed.space).max() < _FLAT * detector.sigma:
-        failures = _concerns.about_flat_result()
-    return Attempt(problem, detector, fit, estimated, params, likelihood, x, failures, *judged)
+    return Attempt(problem, detector, None, estimated, params, likelihood, x, failures, *judged)
 
 
 def with_scene(
@@ -113,8 +123,8 @@ def found_kernel(attempt: Attempt) -> np.ndarray | None:
 
 def _judged(
     problem: Problem, detector: Detector, likelihood: Observation, found: Scene
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, Misfit]:
-    """The scene, the residual, any outliers, and the verdict on the fit."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, Misfit, np.ndarray | float]:
+    """The last fields of an `Attempt`."""
     grid, observed, x = problem.grid, problem.observed, found.x
     scene, prediction = (
         grid.crop(f) * grid.units.scale + grid.units.offset
@@ -122,13 +132,12 @@ def _judged(
     )
     if problem.floor is not None:
         scene = np.maximum(scene, problem.floor)
+    factor: np.ndarray | float = 1.0
     if detector.counts_photons and found.dimmed:
-        dark = problem.floor
-        if dark is None:
-            dark = detector.per_channel(detector.background, scene.ndim)
+        dark = problem.dark(detector)
         lower = -np.inf if detector.lower is None else detector.lower
-        factor = _lost_flux(observed, prediction.clip(lower, detector.upper), dark)
-        factor **= found.dimmed
+        fields = observed.y, prediction.clip(lower, detector.upper)
+        factor = lost_flux(*(light(observed, field, dark) for field in fields)) ** found.dimmed
         scene, prediction = (dark + factor * (field - dark) for field in (scene, prediction))
 
     residual, outliers = observed.y - prediction, None
@@ -145,17 +154,18 @@ def _judged(
         outliers = grid.crop(likelihood.outlier_probability(x))
         usual *= outliers < 0.5
     verdict = misfit(usual, prediction, observed, detector)
-    return scene, residual, outliers, verdict if verdict.text else ringing(scene, observed)
+    return scene, residual, outliers, verdict if verdict.text else ringing(scene, observed), factor
 
 
-def _lost_flux(observed: Observed, prediction: np.ndarray, dark: np.ndarray | float) -> np.ndarray:
+def light(observed: Observed, field: np.ndarray, dark: np.ndarray | float) -> np.ndarray:
+    """Of each channel, summed over the observed pixels."""
+    seen = True if observed.mask is None else observed.mask
+    return np.sum(field - dark, observed.space, keepdims=True, where=seen)
+
+
+def lost_flux(recorded: np.ndarray, restored: np.ndarray) -> np.ndarray:
     """The factor on each channel's light that makes it add up to that of the data.
 
     The prior dims whatever is bright. Where the data there count for less, that light is lost.
     """
-    seen = True if observed.mask is None else observed.mask
-    recorded, restored = (
-        np.sum(field - dark, observed.space, keepdims=True, where=seen)
-        for field in (observed.y, prediction)
-    )
     return np.clip(recorded / np.where(restored > 0, restored, np.inf), 0.5, 2)

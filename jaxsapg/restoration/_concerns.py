@@ -66,6 +66,10 @@ def about_filler(values: np.ndarray) -> str:
     )
 
 
+def about_empty_tile(level: float) -> str:
+    return f"There was nothing to fill its gaps from, so they were set to {level:g}."
+
+
 def about_inverted_mask(share: float) -> str:
     return (
         f"The mask keeps only {share:.1%} of the pixels, and the others look like the picture, so "

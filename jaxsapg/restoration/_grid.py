@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsapg._core.arrays import Shape
-from jaxsapg._core.observed import Observed
+from jaxsapg._core.observed import Observed, Windowed
 from jaxsapg._core.spectra import is_compact
 from jaxsapg.operators import Convolution, Identity, Mask, Operator
 
@@ -17,6 +17,8 @@ _FAINT, _SKIRT = 0.01, 2
 _FAINT_IN_VOLUMES = 0.05
 _SMALL = 1000
 _MOST_IN_CORE = 0.6
+# Of the light, in the middle half of an axis.
+_LEAST_IN_MIDDLE = 2 / 3
 
 
 def fast_size(least: int) -> int:
@@ -32,7 +34,7 @@ def fast_size(least: int) -> int:
         size += 2
 
 
-def core_of(observed: Observed) -> np.ndarray | None:
+def core_of(observed: Windowed) -> np.ndarray | None:
     """The middle of a PSF that is only faint beyond that, where leaving out the rest saves much."""
     psf, shape = observed.psf, tuple(observed.y.shape[axis] for axis in observed.space)
     if not isinstance(psf, np.ndarray) or psf.size < _SMALL:
@@ -52,7 +54,7 @@ def middle(psf: np.ndarray, sides: Sequence[int]) -> np.ndarray:
     return psf[tuple(slice(cut, n - cut) for cut, n in zip(cuts, psf.shape, strict=True))]
 
 
-def is_hazy(observed: Observed) -> bool:
+def is_hazy(observed: Windowed) -> bool:
     """Whether most of a volume's light is far out of focus, as in a widefield microscope.
 
     Light from beyond the stack and beyond the kernel then reaches every voxel. So no place is dark,
@@ -62,13 +64,22 @@ def is_hazy(observed: Observed) -> bool:
     return core is not None and core.sum() < _MOST_IN_CORE
 
 
-def _frame_widths(observed: Observed) -> list[int]:
-    """Each border needs its own frame as far as the core reaches. For haze they can share one."""
-    if observed.psf is None:
+def frame_widths(observed: Windowed) -> list[int]:
+    """Each border needs its own frame as far as the core reaches.
+
+    For haze they can share one, unless it does not fade, as along the axis of a microscope.
+    """
+    if (psf := observed.psf) is None:
         return [0] * len(observed.space)
-    core = core_of(observed)
-    sharp = observed.psf.shape if core is None else core.shape
-    return [max(n - 1, whole // 2) for n, whole in zip(sharp, observed.psf.shape, strict=True)]
+    if (core := core_of(observed)) is None:
+        return [n - 1 for n in psf.shape]
+
+    def width(axis: int) -> int:
+        n, planes = psf.shape[axis], np.moveaxis(psf, axis, 0)
+        does_fade = planes[n // 4 : n - n // 4].sum() > _LEAST_IN_MIDDLE * psf.sum()
+        return max(core.shape[axis] - 1, n // 2) if does_fade else n - 1
+
+    return [width(axis) for axis in range(psf.ndim)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +113,7 @@ class Grid:
     def around(observed: Observed, units: Units, *, periodic: bool, margin: int = 0) -> "Grid":
         """`margin` is the least width of the frame, for a prior that wraps around."""
         padding = [(0, 0)] * observed.y.ndim
-        for axis, width in zip(observed.space, _frame_widths(observed), strict=True):
+        for axis, width in zip(observed.space, frame_widths(observed), strict=True):
             if not periodic and (reach := max(width, margin)):
                 frame = fast_size(observed.y.shape[axis] + reach) - observed.y.shape[axis]
                 padding[axis] = (frame // 2, frame - frame // 2)

@@ -43,8 +43,11 @@ def second_opinion(observed: Observed, settings: Settings) -> Detector | None:
     return measured(observed, "auto") if is_wanted else None
 
 
-def _impulsive(observed: Observed, sigma: float | None) -> tuple[Observed, ImpulsiveNoise]:
-    """Pixels far from their neighbours' median are set aside, for σ and for the start."""
+def without_impulses(observed: Observed) -> tuple[Observed, np.ndarray, float]:
+    """With a guess in which pixels far from their neighbours' median are replaced by it.
+
+    Also how far each of those was, with 0 for the others, and a rough noise level.
+    """
     from scipy import ndimage
 
     filled = observed.filled(observed.y)
@@ -54,10 +57,16 @@ def _impulsive(observed: Observed, sigma: float | None) -> tuple[Observed, Impul
     gaps = np.abs(filled - median)
     rough = max(np.median(observed.seen(gaps)) / 0.55, observed.least_noise)
     suspect = gaps > _SUSPECT_SIGMAS * rough
+    guessed = dataclasses.replace(observed, guess=np.where(suspect, median, filled))
+    return guessed, gaps * suspect, rough
+
+
+def _impulsive(observed: Observed, sigma: float | None) -> tuple[Observed, ImpulsiveNoise]:
+    guessed, gaps, rough = without_impulses(observed)
+    suspect = gaps > 0
     clean = ~suspect if observed.mask is None else ~suspect & observed.mask
     detector = None if sigma else measured(dataclasses.replace(observed, mask=clean), "white")
     detector = detector or white(observed, sigma or rough)
     size = math.sqrt(np.mean(gaps[suspect] ** 2)) if suspect.any() else 0
-    guessed = dataclasses.replace(observed, guess=np.where(suspect, median, filled))
     rate = max(suspect.mean(), 1e-3)
     return guessed, ImpulsiveNoise(detector, rate, max(size, 6 * detector.sigma))

@@ -1,5 +1,6 @@
 """Finding pixels that are no plain measurement of the scene."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -16,6 +17,20 @@ _LEAST_STEP = 3.0
 _SMALLEST_BORDER = 8
 _FEWEST_KEPT = 0.08
 _MOSAIC_BLOCK = 16
+
+
+def without_filler(
+    observed: Observed, *, expects_outliers: bool
+) -> tuple[Observed, list[np.ndarray]]:
+    """With each value that stands for "no data" masked, and where each of them is."""
+    places = []
+    while not observed.is_constant:
+        if (place := filler(observed, expects_outliers=expects_outliers)) is None:
+            break
+        mask = ~place if observed.mask is None else ~place & observed.mask
+        observed = dataclasses.replace(observed, y=np.where(mask, observed.y, 0), mask=mask)
+        places.append(place)
+    return observed, places
 
 
 def filler(observed: Observed, *, expects_outliers: bool) -> np.ndarray | None:

@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxsapg._core.observed import Observed
+from jaxsapg._core.arrays import Shape
+from jaxsapg._core.observed import PIXEL_FIELDS, Observed, Window, Windowed
 from jaxsapg.restoration._grid import core_of, is_hazy, middle
 
 _PATCHES = 8
@@ -16,48 +18,52 @@ _VOLUME_SHARE, _FRAMED = 1 / 8, 1.5**3
 _HAZY_SIDE = 32
 
 
-def representative(observed: Observed, most_values: int) -> Observed:
-    """The image itself, or patches along a new first axis that hold about half of `most_values`.
+def representative(whole: Windowed, most_values: int) -> Observed | None:
+    """Patches along a new first axis that hold about half of `most_values`, if that saves much.
 
-    θ follows the image's mean roughness. So the tiles are ranked by roughness and cut into equal
-    groups, and from each group comes the tile that is nearest to the group's mean.
+    θ follows the image's mean roughness. So the candidates are ranked by roughness and cut into
+    equal groups, and from each group comes the one that is nearest to the group's mean.
     """
-    shape = observed.y.shape
-    if observed.y.size <= most_values:
-        return observed
-    sides, psf, wanted = _layout(observed, most_values)
-    counts = [n // side for n, side in zip(shape, sides, strict=True)]
-    if math.prod(counts) < 1.5 * wanted:
-        return observed
-    chosen = np.random.default_rng(0).permutation(math.prod(counts))[:_MOST_CANDIDATES]
-    tiles = [
-        tuple(slice(i * side, (i + 1) * side) for i, side in zip(corner, sides, strict=True))
-        for corner in zip(*np.unravel_index(chosen, counts), strict=True)
-    ]
-    if (mask := observed.mask) is not None:
-        tiles = [
-            tile for tile in tiles if mask[tile].mean() >= mask[tiles[0]].size ** -0.5
-        ] or tiles
-    roughness = np.array([_roughness(observed, tile) for tile in tiles])
-    groups = np.array_split(np.argsort(roughness), min(wanted, len(tiles)))
-    picked = [
-        tiles[group[np.argmin(np.abs(roughness[group] - roughness[group].mean()))]]
-        for group in groups
-    ]
-
-    def stacked(field: np.ndarray | None) -> Any:
-        return None if field is None else np.stack([field[tile] for tile in picked])
-
+    if whole.y.size <= most_values:
+        return None
+    sides, psf, wanted = _layout(whole, most_values)
+    places = scattered(whole.y.shape, sides, _MOST_CANDIDATES)
+    if len(places) < 1.5 * wanted or not (found := whole.windows(places)):
+        return None
+    found = [each for each in found if each.values.size**2 >= each.y.size] or found
+    levels = np.array([roughness(each) for each in found])
+    groups = np.array_split(np.argsort(levels), min(wanted, len(found)))
+    picked = [found[g[np.argmin(np.abs(levels[g] - levels[g].mean()))]] for g in groups]
+    first = picked[0]
     return dataclasses.replace(
-        observed,
-        **{name: stacked(getattr(observed, name)) for name in ("y", "mask", "noise_map", "guess")},
+        joined(picked, np.stack),
         psf=psf,
-        space=tuple(axis + 1 for axis in observed.space),
-        channel_axis=None if observed.channel_axis is None else observed.channel_axis + 1,
+        space=tuple(axis + 1 for axis in first.space),
+        channel_axis=None if first.channel_axis is None else first.channel_axis + 1,
     )
 
 
-def _layout(observed: Observed, most_values: int) -> tuple[list[int], np.ndarray | None, int]:
+def scattered(shape: Shape, sides: list[int], most: int) -> list[Window]:
+    """Blocks that do not overlap, in a fixed random order."""
+    counts = [n // side for n, side in zip(shape, sides, strict=True)]
+    chosen = np.random.default_rng(0).permutation(math.prod(counts))[:most]
+    return [
+        tuple(slice(int(i) * n, int(i + 1) * n) for i, n in zip(corner, sides, strict=True))
+        for corner in zip(*np.unravel_index(chosen, counts), strict=True)
+    ]
+
+
+def joined(parts: list[Observed], join: Callable[[list[np.ndarray]], np.ndarray]) -> Observed:
+    """With each field over the pixels joined from those of the parts."""
+    if any(part.mask is not None for part in parts):
+        whole = np.ones(parts[0].y.shape, bool)
+        parts = [dataclasses.replace(p, mask=whole) if p.mask is None else p for p in parts]
+    names = [name for name in PIXEL_FIELDS if getattr(parts[0], name) is not None]
+    fields: Any = {name: join([getattr(part, name) for part in parts]) for name in names}
+    return dataclasses.replace(parts[0], **fields)
+
+
+def _layout(observed: Windowed, most_values: int) -> tuple[list[int], np.ndarray | None, int]:
     """The sides of a patch, its blur, and the number of patches."""
     # Haze is smooth, so in a patch it can pass for the scene with little change to θ.
     psf = observed.psf if (core := core_of(observed)) is None else core
@@ -66,7 +72,7 @@ def _layout(observed: Observed, most_values: int) -> tuple[list[int], np.ndarray
     least = [(2 if is_volume or core is not None else 4) * width for width in widths]
     if is_hazy(observed):
         least = [max(side, _HAZY_SIDE) for side in least]
-    sides = _sides(observed, most_values // (2 * _PATCHES), least)
+    sides = block_sides(observed, most_values // (2 * _PATCHES), least)
     if not is_volume:
         return sides, psf, _PATCHES
     if is_hazy(observed):
@@ -75,7 +81,7 @@ def _layout(observed: Observed, most_values: int) -> tuple[list[int], np.ndarray
     return sides, psf, int(np.clip(room / (_FRAMED * math.prod(sides)), 1, _PATCHES))
 
 
-def _sides(observed: Observed, values: int, least: list[int]) -> list[int]:
+def block_sides(observed: Windowed, values: int, least: list[int]) -> list[int]:
     """As near a cube as the image allows, with all channels, and at least so long."""
     sides = list(observed.y.shape)
     room = values / math.prod(n for axis, n in enumerate(sides) if axis not in observed.space)
@@ -87,11 +93,11 @@ def _sides(observed: Observed, values: int, least: list[int]) -> list[int]:
     return sides
 
 
-def _roughness(observed: Observed, tile: tuple[slice, ...]) -> float:
-    values = observed.start[tile]
-    seen = np.ones(values.shape, bool) if observed.mask is None else observed.mask[tile]
+def roughness(image: Observed) -> float:
+    """The mean size of the steps between observed neighbours, summed over the axes."""
+    seen = np.ones(image.y.shape, bool) if image.mask is None else image.mask
     total = 0.0
-    for axis in observed.space:
+    for axis in image.space:
         both = np.delete(seen, 0, axis) & np.delete(seen, -1, axis)
-        total += np.abs(np.diff(values, axis=axis))[both].sum() / max(both.sum(), 1)
+        total += np.abs(np.diff(image.start, axis=axis))[both].sum() / max(both.sum(), 1)
     return total

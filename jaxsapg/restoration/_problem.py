@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsapg._core.observed import Observed
+from jaxsapg._core.observed import Observed, Windowed
 from jaxsapg._core.unknown import Unknown, fill, find_unknowns
 from jaxsapg.estimation import Fit, Settled, estimate
 from jaxsapg.likelihoods import Observation
@@ -51,7 +51,10 @@ _ROUGHNESS, _VOLUME_ROUGHNESS = 0.05, 0.2
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`floor` is the least value of the scene, in the image's units, if it has one."""
+    """`floor` is the least value of the scene, in the image's units, if it has one.
+
+    Where the image is a part of a `whole`, the parameters are estimated on patches of that.
+    """
 
     observed: Observed
     noise: NoiseModel
@@ -59,6 +62,7 @@ class Problem:
     floor: np.ndarray | float | None
     refines: bool
     units: Units
+    whole: Windowed | None = None
 
     @staticmethod
     def posed(
@@ -79,6 +83,12 @@ class Problem:
     def prior(self) -> PriorChoice:
         return PRIORS[self.settings.prior]
 
+    def dark(self, detector: Detector) -> np.ndarray | float:
+        """The level from which light is counted."""
+        if self.floor is not None:
+            return self.floor
+        return detector.per_channel(detector.background, self.observed.y.ndim)
+
     @functools.cached_property
     def grid(self) -> Grid:
         periodic = self.settings.boundary == "periodic"
@@ -91,7 +101,7 @@ class Problem:
         if self._needs_little and detector is not None:
             is_easy = detector.kind == "white" and self.observed.psf is None
             most = min(most, _REFINED_PATCHES_ABOVE // (1 + is_easy))
-        if (patches := representative(self.observed, most)) is self.observed:
+        if (patches := representative(self.whole or self.observed, most)) is None:
             return self.grid
         return Grid.around(patches, self.units, periodic=False, margin=self.prior.margin)
 

@@ -1,14 +1,17 @@
 """The front door: arrays in, restored image out."""
 
 import dataclasses
+import math
+import os
 import warnings
 from collections.abc import Iterable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxsapg._core.observed import Observed, observe, real_array
+from jaxsapg._core.lazy import is_lazy
+from jaxsapg._core.observed import real_array
 from jaxsapg._storage.limits import check_size
 from jaxsapg.priors import PatchMixture
 from jaxsapg.psf import Parametric, clean, prepare
@@ -16,6 +19,8 @@ from jaxsapg.restoration import _concerns, _not_data
 from jaxsapg.restoration._result import Restoration, RestorationWarning
 from jaxsapg.restoration._run import restored, unchanged
 from jaxsapg.restoration._settings import Settings, optional_number, optional_scale
+from jaxsapg.restoration._source import Source
+from jaxsapg.restoration._tiles import obstacle_to_tiles, tiled
 
 
 def restore(
@@ -43,6 +48,8 @@ def restore(
     patches_above: int = 2**19,
     progress: bool = False,
     trust_psf: bool = False,
+    tile: int | Iterable[int] | Literal["auto"] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Restoration:
     """Deblur, denoise or inpaint an image, with the regularisation chosen from the image itself.
 
@@ -53,7 +60,7 @@ def restore(
     as it is, with a warning.
 
     Args:
-        y: A signal, image or stack of any real type.
+        y: A signal, image or stack of any real type; also as a Dask or Zarr array.
         psf: The blur: a kernel centred at index `n // 2`, as in `scipy.ndimage.convolve`. It is
             scaled to sum 1. A text such as `"gaussian:1.5"` goes to `psf.parse`. The name of a
             `psf.Parametric` family, such as `"gaussian"`, has its size estimated. Default: no blur.
@@ -96,18 +103,23 @@ def restore(
         progress: Whether to show a progress bar.
         trust_psf: Whether to use a kernel as it is. By default one with a background or noise goes
             through `psf.clean`, and each is compared with its narrower and its mirrored variants.
+        tile: Restore overlapping tiles on Dask, with one noise model and one θ. It is the longest
+            side that is kept of a tile, or one for each spatial axis; `"auto"` takes about 1 GB for
+            each. Default: `"auto"` if the job does not fit in memory, and otherwise no tiles.
+        checkpoint: A folder for the finished tiles, if there are any, from which a later call
+            resumes. The result's arrays are then Dask arrays that read from it.
 
     Returns:
         A `Restoration`.
 
     Raises:
-        MemoryError: At once, if the job cannot fit in memory.
+        MemoryError: At once, if the job fits in memory neither whole nor in tiles.
 
     Warns:
         RestorationWarning: If an iteration did not converge, the residual does not look like the
             noise, or the input looks wrong.
     """
-    noise_map = sigma if sigma is not None and np.size(sigma) > 1 else None
+    noise_map = sigma if sigma is not None and math.prod(np.shape(sigma)) > 1 else None
     settings = Settings(
         psf_name=psf if isinstance(psf, str) else None,
         prior="learned" if isinstance(prior, PatchMixture) else prior,
@@ -129,34 +141,45 @@ def restore(
         progress=progress,
         trust_psf=trust_psf,
     )
-    check_size(getattr(y, "shape", ()), settings.memory_cost)
-    observed = observe(y, mask, noise_map, channel_axis, spacing, nan_is_missing)
-    notes = []
-    if mask is not None and _not_data.looks_inverted(real_array("the image", y), observed):
-        notes.append(_concerns.about_inverted_mask(observed.values.size / observed.y.size))
-    if psf is not None:
-        if not (trust_psf or isinstance(psf, str | Parametric)) and (bead := clean(psf)):
-            psf = bead.kernel
-            notes.append(_concerns.about_bead(bead))
-        observed = dataclasses.replace(observed, psf=prepare(psf, len(observed.space)))
-    result = _around_filler(observed, settings)
-    notes = [*filter(None, [result.misfit]), *notes, *result.warnings]
+    lengths = None if spacing is None else tuple(spacing)
+    y = y if hasattr(y, "shape") else real_array("the image", y)
+    source = Source(y, mask, noise_map, channel_axis, lengths, nan_is_missing, settings)
+    try:
+        result = _whole(source, psf) if tile is None else None
+    except MemoryError as error:
+        if obstacle := obstacle_to_tiles(settings):
+            raise MemoryError(f"{error}. It could be restored in tiles, but {obstacle}") from None
+        result = None
+    if result is None:
+        kernel, notes = _prepared(psf, len(source.space), settings)
+        result = tiled(dataclasses.replace(source, psf=kernel), tile, checkpoint)
+        result = dataclasses.replace(result, warnings=(*notes, *result.warnings))
+    notes = [*filter(None, [result.misfit]), *result.warnings]
     for note in notes:
         warnings.warn(note, RestorationWarning, stacklevel=2)
     return dataclasses.replace(result, warnings=tuple(notes))
 
 
-def _around_filler(observed: Observed, settings: Settings) -> Restoration:
-    if observed.is_constant:
-        return unchanged(observed, settings)
-    filler = _not_data.filler(observed, expects_outliers=settings.noise == "impulsive")
-    if filler is None:
-        return restored(observed, settings)
-    mask = ~filler if observed.mask is None else ~filler & observed.mask
-    rest = dataclasses.replace(observed, y=np.where(mask, observed.y, 0), mask=mask)
-    result = _around_filler(rest, settings)
-    return dataclasses.replace(
-        result,
-        image=np.where(filler, observed.y, result.image),
-        warnings=(_concerns.about_filler(observed.y[filler]), *result.warnings),
-    )
+def _prepared(psf: Any, ndim: int, settings: Settings) -> tuple[Any, list[str]]:
+    """The PSF as a model takes it, and what was done to it."""
+    if psf is None:
+        return None, []
+    if not (settings.trust_psf or isinstance(psf, str | Parametric)) and (bead := clean(psf)):
+        return prepare(bead.kernel, ndim), [_concerns.about_bead(bead)]
+    return prepare(psf, ndim), []
+
+
+def _whole(source: Source, psf: Any) -> Restoration:
+    settings, y = source.settings, source.y
+    check_size(getattr(y, "shape", ()), settings.memory_cost)
+    y = np.asarray(y) if is_lazy(y) else y
+    observed, notes = source.observe(y, source.mask, source.noise_map), []
+    if source.mask is not None and _not_data.looks_inverted(real_array("the image", y), observed):
+        notes.append(_concerns.about_inverted_mask(observed.values.size / observed.y.size))
+    kernel, about_psf = _prepared(psf, len(observed.space), settings)
+    rest, places = source.without_filler(dataclasses.replace(observed, psf=kernel))
+    notes += about_psf + [_concerns.about_filler(observed.y[place]) for place in places]
+    result = (unchanged if rest.is_constant else restored)(rest, settings)
+    for place in places:
+        result.image[place] = observed.y[place]
+    return dataclasses.replace(result, warnings=(*notes, *result.warnings))

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsapg._core.observed import Observed
 from jaxsapg._storage.limits import check_size
+from jaxsapg.noise import Detector
 from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._attempt import Attempt, found_kernel, make_attempt
 from jaxsapg.restoration._blur_check import about_psf
@@ -27,8 +28,15 @@ def restored(observed: Observed, settings: Settings) -> Restoration:
     observed, noise = measure_noise(observed, settings)
     found = second_opinion(observed, settings)
     problem = Problem.posed(observed, noise, found, settings.groundwork)
-    check_size(problem.grid.shape, settings.memory_cost)
+    return concluded(problem, found, settings)[0]
 
+
+def concluded(
+    problem: Problem, found: Detector | None, settings: Settings
+) -> tuple[Restoration, Attempt]:
+    """The result, and the attempt behind it. `found` is any second opinion on the noise."""
+    check_size(problem.grid.shape, settings.memory_cost)
+    observed = problem.observed
     key, notes = jax.random.key(settings.seed), _concerns.about_input(problem.observed)
     attempt, misfit = None, None
     if needs_attempt(problem, settings):
@@ -50,7 +58,7 @@ def restored(observed: Observed, settings: Settings) -> Restoration:
         misfit = f"{variant} {misfit or ''}".strip()
     if misfit is None and not settings.has_sigma:
         misfit = _concerns.about_white_noise(found)
-    return _result(choice, settings, std, misfit, notes)
+    return _result(choice, settings, std, misfit, notes), choice.attempt
 
 
 def _with_raised_noise(key: PRNGKeyArray, attempt: Attempt) -> Attempt:
@@ -76,7 +84,7 @@ def _result(
 ) -> Restoration:
     attempt = choice.attempt
     problem, trace = attempt.problem, _trace(attempt)
-    observed, units, image = problem.observed, problem.units, attempt.scene
+    observed, units = problem.observed, problem.units
     found = {name: float(v) * units.of_parameter(name) for name, v in attempt.params.items()}
     found.pop("sigma", None)
     weight = found.pop("theta", math.nan)
@@ -84,12 +92,8 @@ def _result(
     is_traced = next(iter(choice.shares)) == problem.settings.prior and not settings.theta
     if not is_traced:
         trace.pop("theta", None)
-    if settings.noise == "poisson":
-        image = image - (
-            (settings.offset or 0) if settings.background is None else settings.background
-        )
     return Restoration(
-        image=image,
+        image=attempt.scene - settings.removed_level,
         theta=choice.theta or weight,
         sigma=attempt.detector.sigma,
         converged=not attempt.failures,
@@ -97,7 +101,7 @@ def _result(
         outliers=attempt.outliers,
         parameters=found,
         psf=found_kernel(attempt),
-        data=_shown_data(observed),
+        data=observed.shown,
         residual=attempt.residual,
         misfit=misfit,
         trace=trace if len(trace) > 1 else {},
@@ -113,7 +117,7 @@ def _result(
 
 def unchanged(observed: Observed, settings: Settings) -> Restoration:
     """The result for an image whose channels are all constant."""
-    data = _shown_data(observed)
+    data = observed.shown
     image = np.broadcast_to(np.nanmax(data, observed.space, keepdims=True), data.shape)
     zeros = np.zeros(data.shape)
     return Restoration(
@@ -135,14 +139,6 @@ def unchanged(observed: Observed, settings: Settings) -> Restoration:
             observed, refined=settings.may_refine, nonnegative=bool(settings.nonnegative)
         ),
         noise=white(observed, 0.0),
-    )
-
-
-def _shown_data(observed: Observed) -> np.ndarray:
-    return (
-        observed.y.copy()
-        if observed.mask is None
-        else np.where(observed.mask, observed.y, math.nan)
     )
 
 

@@ -63,6 +63,12 @@ class Settings:
         return self.sigma is not None or self.has_noise_map
 
     @property
+    def removed_level(self) -> float:
+        """What is taken off the scene before it is returned."""
+        level = (self.offset or 0.0) if self.background is None else self.background
+        return level if self.noise == "poisson" else 0.0
+
+    @property
     def may_refine(self) -> bool:
         is_wanted = self.refine is None or bool(self.refine)
         return self.theta is None and self.noise != "impulsive" and is_wanted

@@ -240,4 +240,4 @@ def test_bad_input_is_named(y, options, message):
 
 def test_a_job_too_large_is_refused_before_it_is_copied():
     with pytest.raises(MemoryError, match="GB"):
-        js.restore(np.broadcast_to(np.uint8(0), (10**5, 10**5)))
+        js.restore(np.broadcast_to(np.uint8(0), (10**6, 10**6)))

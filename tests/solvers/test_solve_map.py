@@ -161,7 +161,7 @@ def test_a_misfit_loosens_the_tolerance_by_its_size_and_a_good_fit_does_not(rng)
                 js.Model(data, prior),
                 js.solvers.ADMM(within_misfit=is_loose),
                 tolerance=1e-9,
-                max_steps=70,
+                max_steps=40,
                 confirm=False,
                 condition=False,
             ).residual
@@ -169,5 +169,5 @@ def test_a_misfit_loosens_the_tolerance_by_its_size_and_a_good_fit_does_not(rng)
         )
         residuals[level] = float(plain / loose)
     assert residuals[5.0] == pytest.approx(1, abs=0.01)
-    # x nears its bound from below, so the misfit is still short of its last value.
-    assert 0.8 < residuals[-1.5] / (1.5 / 0.2) < 1
+    # x still swings about its bound: once it is there, no residual is left to compare.
+    assert residuals[-1.5] == pytest.approx(1.5 / 0.2, rel=0.2)

@@ -56,6 +56,7 @@ _FORMATS = (
     Format("Zarr", zarr.read, {}),
     Format("RAW", raw.read, {}, raw.SUFFIXES),
 )
+LAZY_READERS = {"TIFF": tiff.read_lazily, "Zarr": zarr.read_lazily}
 _BY_NAME = {kind.name: kind for kind in _FORMATS}
 # With the format that an image must have come from, if its header is needed.
 _WRITERS: dict[str, tuple[Write, str | None]] = {
@@ -98,5 +99,7 @@ def writer_for(path: Path, image: Image) -> Write:
         s: write for s, (write, source) in _WRITERS.items() if source in (None, image.format)
     }
     if suffix not in fitting:
-        raise ValueError(f"this image can be written as {', '.join(fitting)}, not as {path.name}")
+        raise ValueError(
+            f"this image can be written as {', '.join(fitting)}, .zarr, not as {path.name}"
+        )
     return fitting[suffix]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsapg._core.lazy import is_lazy
 from jaxsapg.io._image import Image
 
 _MOST_LISTED = 12
@@ -76,7 +77,7 @@ def lettered(names: Iterable[str], unnamed: str = "") -> str:
 
 def bare(values: Any) -> Image:
     """An array whose file says nothing of its axes."""
-    array = np.asarray(values)
+    array = values if is_lazy(values) else np.asarray(values)
     return Image(array, "YX"[-array.ndim :] if 1 <= array.ndim <= 2 else "?" * array.ndim)
 
 

@@ -1,17 +1,20 @@
 """TIFF, through tifffile, and through Pillow for colour spaces other than RGB."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from jaxsapg._core.lazy import is_lazy
 from jaxsapg._storage.limits import check_size
 from jaxsapg.io._formats import pictures, raw, tiff_metadata
-from jaxsapg.io._formats.common import choose_series, lettered
+from jaxsapg.io._formats.blocks import Decoded, Mapped, on_demand, store
+from jaxsapg.io._formats.common import choose_series, lettered, library
 from jaxsapg.io._image import Image
 
-_WHITE_IS_ZERO, _RGB, _PALETTE, _MASK, _CMYK, _YCBCR, _LAB = 0, 2, 3, 4, 5, 6, 8
+_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _MASK, _CMYK, _YCBCR, _LAB = 0, 1, 2, 3, 4, 5, 6, 8
 _PREMULTIPLIED, _JPEG = 1, 7
 
 
@@ -34,6 +37,39 @@ def read(path: Path, name: str | None) -> Image:
                 orientation = page.tags.valueof(pictures.ORIENTATION, 1)
                 values = pictures.upright(values, orientation, named.index("Y"), named.index("X"))
         return tiff_metadata.described(_shown(values, named, tiff, group), tiff, series)
+
+
+def read_lazily(path: Path, name: str | None) -> Image:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        groups = _groups(tiff)
+        group = groups[choose_series([each[0].name or "" for each in groups], name)]
+        series, page = group[0], group[0].keyframe
+        is_upright = page.tags.valueof(pictures.ORIENTATION, 1) == 1
+        if page.photometric not in (_GREY, _RGB) or any(page.extrasamples) or not is_upright:
+            raise ValueError("only upright grey or RGB TIFF without opacity can be read in parts")
+        parts = [_on_demand(path.absolute(), tiff, each) for each in group]
+        values = np.stack(parts) if group[1:] else parts[0]
+        named = "I" * bool(group[1:]) + series.axes
+        return tiff_metadata.described(_shown(values, named, tiff, group), tiff, series)
+
+
+def _on_demand(path: Path, tiff: Any, series: Any) -> Any:
+    if series.dataoffset is not None:
+        stored = series.dtype.newbyteorder(tiff.byteorder)
+        return on_demand(Mapped(path, series.dataoffset, series.shape, stored))
+    read = functools.partial(_decoded, path, tiff.series.index(series))
+    chunks = series.keyframe.chunks
+    chunks = ((1,) * series.ndim + chunks)[-series.ndim :]
+    return on_demand(Decoded(read, series.shape, series.dtype), chunks)
+
+
+def _decoded(path: Path, number: int, index: Any) -> np.ndarray:
+    import tifffile
+
+    with tifffile.imread(path, series=number, level=0, aszarr=True) as chunks:
+        return library("zarr", "tiles").open(chunks, mode="r")[index]
 
 
 def _groups(tiff: Any) -> list[list[Any]]:
@@ -119,4 +155,11 @@ def _without_opacity(values: np.ndarray, axis: int, page: Any) -> tuple[np.ndarr
 def write(file: BinaryIO, image: Image) -> None:
     import tifffile
 
-    tifffile.imwrite(file, image.values.astype(np.float32), **tiff_metadata.options(image))
+    values, options, kind = image.values, tiff_metadata.options(image), np.dtype(np.float32)
+    if not is_lazy(values):
+        tifffile.imwrite(file, values.astype(kind), **options)
+        return
+    place = tifffile.imwrite(file, shape=values.shape, dtype=kind, returnoffset=True, **options)
+    assert place is not None
+    file.flush()
+    store(values, Mapped(Path(file.name), place[0], values.shape, kind), is_shared=False)

@@ -1,0 +1,26 @@
+"""Arrays that stay on disk until a part of them is needed."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+
+from jaxsapg._core.arrays import Shape
+from jaxsapg._core.spectra import centre
+
+
+def dask_array(purpose: str = "working in tiles") -> Any:
+    """The module, or an error that says how to get it."""
+    try:
+        return importlib.import_module("dask.array")
+    except ImportError:
+        raise ValueError(f"{purpose} needs Dask: pip install 'jaxsapg[tiles]'") from None
+
+
+def is_lazy(array: Any) -> bool:
+    return hasattr(array, "__dask_graph__")
+
+
+def loaded_centre(array: Any, space: Shape, most_values: int) -> np.ndarray:
+    """The array itself if it is in memory, and otherwise only its middle."""
+    return np.asarray(centre(array, space, most_values)) if is_lazy(array) else array

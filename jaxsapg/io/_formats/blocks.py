@@ -1,0 +1,64 @@
+"""Reading and writing arrays that do not fit in memory, a block at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsapg._core.arrays import Shape
+from jaxsapg._core.lazy import dask_array
+
+_CHUNK_BYTES = 2**24
+
+
+@dataclasses.dataclass(frozen=True)
+class Mapped:
+    """An array at an offset in a file. It is mapped anew for each block, so no pages stay held."""
+
+    path: Path
+    offset: int
+    shape: Shape
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape)[index])
+
+    def __setitem__(self, index: Any, values: np.ndarray) -> None:
+        np.memmap(self.path, self.dtype, "r+", self.offset, self.shape)[index] = values
+
+
+@dataclasses.dataclass(frozen=True)
+class Decoded:
+    """An array whose blocks come from a function, which can be sent to another process."""
+
+    read: Callable[[Any], np.ndarray]
+    shape: Shape
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.read(index)
+
+
+def on_demand(stored: Any, chunks: Shape | None = None) -> Any:
+    """A Dask array, in multiples of the chunks in which it is stored."""
+    da = dask_array("reading a file in parts")
+    sizes = da.core.normalize_chunks(
+        "auto", stored.shape, _CHUNK_BYTES, stored.dtype, previous_chunks=chunks
+    )
+    empty = np.empty((0,) * stored.ndim, stored.dtype)
+    return da.from_array(stored, sizes, name=False, meta=empty, inline_array=True)
+
+
+def store(values: Any, target: Any, *, is_shared: bool) -> None:
+    """From this process's threads. `is_shared` means that blocks share chunks of the target."""
+    dask_array().store(values.astype(target.dtype), target, lock=is_shared, scheduler="threads")
