@@ -1,27 +1,34 @@
 """Bayesian inverse problems in JAX that set their own parameters."""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from jaxsapg import (
-    diagnostics,
-    estimation,
-    likelihoods,
-    noise,
-    operators,
-    priors,
-    psf,
-    samplers,
-    solvers,
-)
-from jaxsapg._core.status import Status
-from jaxsapg._core.unknown import Unknown
 from jaxsapg._version import __version__
-from jaxsapg.estimation import estimate
-from jaxsapg.models import LatentModel, Model
-from jaxsapg.restoration import Restoration, RestorationWarning, restore
-from jaxsapg.runs import Posterior, SamplingWarning, replicate, sample
-from jaxsapg.solvers import solve_map
+
+if TYPE_CHECKING:
+    from jaxsapg import (
+        diagnostics,
+        estimation,
+        io,
+        likelihoods,
+        noise,
+        operators,
+        plots,
+        priors,
+        psf,
+        report,
+        samplers,
+        selection,
+        solvers,
+        testing,
+    )
+    from jaxsapg._core.status import Status
+    from jaxsapg._core.unknown import Unknown
+    from jaxsapg.estimation import estimate
+    from jaxsapg.models import LatentModel, Model
+    from jaxsapg.restoration import Restoration, RestorationWarning, restore
+    from jaxsapg.runs import Posterior, SamplingWarning, replicate, sample
+    from jaxsapg.solvers import solve_map
 
 __all__ = [
     "LatentModel",
@@ -53,10 +60,26 @@ __all__ = [
     "solvers",
     "testing",
 ]
+# Where each name that is no package lives. All are loaded on first use.
+_HOMES = {
+    "_core.status": ("Status",),
+    "_core.unknown": ("Unknown",),
+    "estimation": ("estimate",),
+    "models": ("LatentModel", "Model"),
+    "restoration": ("Restoration", "RestorationWarning", "restore"),
+    "runs": ("Posterior", "SamplingWarning", "replicate", "sample"),
+    "solvers": ("solve_map",),
+}
 
 
-def __getattr__(name: str) -> ModuleType:
-    # Loaded on first use, because they bring in Matplotlib, image readers and SciPy's optimisers.
-    if name in ("io", "plots", "report", "selection", "testing"):
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    if name in __all__ or name in _HOMES:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
@@ -46,6 +47,15 @@ class Status(eqx.Enumeration):
 
 
 NAMES = ("converged", "max_steps", "on_bound", "few_samples", "diverged", "unmixed", "biased")
+
+
+def code_of(status: Status) -> Any:
+    """The array of whole numbers within it. They may change from release to release."""
+    return jax.tree.leaves(status)[0]
+
+
+def status_of(code: Any) -> Status:
+    return jax.tree.unflatten(jax.tree.structure(Status.converged), [code])
 
 
 class Outcome(eqx.Module):

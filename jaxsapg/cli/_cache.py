@@ -12,12 +12,14 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxsapg._storage.programs import programs_in
+
 _FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
 
 @contextlib.contextmanager
 def compile_cache(*, is_wanted: bool) -> Iterator[None]:
-    """JAX's persistent cache, with its settings put back afterwards."""
+    """JAX's persistent cache and our traced programs, with the settings put back afterwards."""
     folder = (
         (jax.config.values["jax_compilation_cache_dir"] or _own_folder()) if is_wanted else None
     )
@@ -39,7 +41,8 @@ def compile_cache(*, is_wanted: bool) -> Iterator[None]:
         warnings.showwarning = mend
         _configure(wanted)
         try:
-            yield
+            with programs_in(Path(folder)) if folder else contextlib.nullcontext():
+                yield
         finally:
             _configure(before)
 

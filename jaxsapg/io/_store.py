@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsapg._core.modules import replace
-from jaxsapg._core.status import NAMES, Status
+from jaxsapg._core.status import NAMES, Status, code_of, status_of
 from jaxsapg._core.streaming import Histogram
 from jaxsapg._storage.archive import read_archive, write_archive
 from jaxsapg.estimation import Fit, Trace
@@ -121,11 +121,8 @@ def _decoded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         case {"array": name}:
             return arrays[name]
         case {"status": names}:
-            structure = jax.tree.structure(Status.converged)
-            code = np.vectorize(
-                lambda name: jax.tree.leaves(getattr(Status, name))[0], otypes=[np.int32]
-            )
-            return jax.tree.unflatten(structure, [code(names)])
+            code = np.vectorize(lambda name: code_of(getattr(Status, name)), otypes=[np.int32])
+            return status_of(code(names))
         case {"record": kind, "fields": fields}:
             stored = {_RENAMED_IN_FORMAT_3.get(key, key): item for key, item in fields.items()}
             record = _RECORDS[kind]

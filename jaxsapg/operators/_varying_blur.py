@@ -6,7 +6,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
-from scipy.fft import next_fast_len
 
 from jaxsapg._core.arrays import Shape, as_shape, reciprocal
 from jaxsapg._core.checks import check_finite
@@ -86,6 +85,8 @@ def _tents(
     nodes: tuple[float, ...], length: int, width: int
 ) -> tuple[Int[np.ndarray, "nodes tile"], Float[Array, "nodes tile"]]:
     """Along one axis, the pixels of each node's tile and their weights, with room for the blur."""
+    from scipy.fft import next_fast_len
+
     weights = np.stack([np.interp(np.arange(length), nodes, unit) for unit in np.eye(len(nodes))])
     size = next_fast_len(int(np.count_nonzero(weights, 1).max()) + width - 1, real=True)
     pixels = np.argmax(weights > 0, 1)[:, None] + np.arange(size)[None]

@@ -129,15 +129,29 @@ def resample(kernel: ArrayLike, ratio: ArrayLike) -> Float[np.ndarray, "..."]:
         ratio: The size of the kernel's pixels divided by that of the new ones; one number, or one
             for each axis.
     """
-    from scipy.interpolate import PchipInterpolator
-
     values = real_array("the PSF", kernel)
     check_positive("the ratio of the pixel sizes", ratio)
     for axis, factor in enumerate(np.broadcast_to(real_array("ratio", ratio), values.ndim)):
         if (count := values.shape[axis]) > 1 and factor != 1:
-            edges = factor * (np.arange(count + 1) - count // 2 - 0.5)
-            reach = math.ceil(-edges[0] - 0.5)
-            totals = PchipInterpolator(edges, np.insert(values.cumsum(axis), 0, 0, axis), axis)
-            new_edges = np.clip(np.arange(-reach, reach + 2) - 0.5, edges[0], edges[-1])
-            values = np.diff(totals(new_edges), axis=axis)
+            reach = math.ceil(factor * (count // 2 + 0.5) - 0.5)
+            edges = (np.arange(-reach, reach + 2) - 0.5) / factor + count // 2 + 0.5
+            totals = _light_up_to(np.moveaxis(values, axis, -1), np.clip(edges, 0, count))
+            values = np.moveaxis(np.diff(totals), -1, axis)
     return values
+
+
+def _light_up_to(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The monotone cubic through the running sum along the last axis, where pixel i spans [i, i+1].
+
+    It is SciPy's `PchipInterpolator`, which takes as long to import as a picture does to restore.
+    """
+    left, right = values[..., :-1], values[..., 1:]
+    is_monotone = left * right > 0
+    inner = 2 * left * right * is_monotone / np.where(is_monotone, left + right, 1)
+    own, beside = values[..., [0, -1]], values[..., [1, -2]]
+    ends = np.sign(own) * np.clip(np.sign(own) * (3 * own - beside) / 2, 0, 3 * np.abs(own))
+    slopes = np.concatenate([ends[..., :1], inner, ends[..., 1:]], -1)
+    index = np.minimum(places.astype(int), values.shape[-1] - 1)
+    t = np.reshape(places - index, (1,) * (values.ndim - 1) + (-1,))
+    bend = t * (1 - t) * ((1 - t) * slopes[..., index] - t * slopes[..., index + 1])
+    return values.cumsum(-1)[..., index] + (t**2 * (3 - 2 * t) - 1) * values[..., index] + bend

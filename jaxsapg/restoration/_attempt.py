@@ -3,13 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.progress import progress_bar
-from jaxsapg.estimation import Fit
 from jaxsapg.likelihoods import GaussianMixture, Observation
 from jaxsapg.noise import Detector
 from jaxsapg.operators import Convolution
@@ -19,6 +17,7 @@ from jaxsapg.restoration._blur_check import corrected_widths
 from jaxsapg.restoration._detectors import white
 from jaxsapg.restoration._misfit import Misfit, misfit, ringing
 from jaxsapg.restoration._problem import Problem, predicted
+from jaxsapg.restoration._programs import Estimated
 
 # A result whose spread is below this share of the noise's shows nothing.
 _FLAT = 0.05
@@ -44,7 +43,7 @@ class Scene(NamedTuple):
 class Attempt(NamedTuple):
     problem: Problem
     detector: Detector
-    fit: Fit | None
+    fit: Estimated | None
     # Both in the model's units: SAPG's parameters, and those behind x.
     estimated: dict[str, Array]
     params: dict[str, Any]
@@ -64,7 +63,7 @@ def make_attempt(key: PRNGKeyArray, problem: Problem) -> Attempt:
     with progress_bar(problem.settings.progress, "estimating", 2) as bar:
         fit, estimated, failures = None, {}, []
         if problem.unknowns:
-            fit = jax.device_get(problem.estimate(key))
+            fit = problem.estimate(key)
             estimated = fit.params | corrected_widths(problem.observed, fit.params)
             failures = _concerns.about_fit(fit)
         params: dict[str, Any] = dict(estimated)

@@ -116,10 +116,10 @@ def corrected_widths(observed: Observed, params: dict[str, Array]) -> dict[str, 
     Total variation expects a spectrum that falls more slowly than those of photographs do, so its
     marginal likelihood puts the difference down to the blur.
     """
-    from scipy import optimize
-
     if not isinstance(psf := observed.psf, Parametric):
         return {}
+    from scipy import optimize
+
     unknowns = find_unknowns(psf)
     limits = {n: limits_of(unknown) for n, unknown in unknowns.items() if n.startswith("width")}
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.status import Outcome, Status
-from jaxsapg.estimation import Fit
 from jaxsapg.noise import Detector
 from jaxsapg.psf import Cleaned
 from jaxsapg.restoration._not_data import looks_like_mosaic
+from jaxsapg.restoration._programs import Estimated
 
 _OFF_CENTRE_PIXELS = 1.5
 _SATURATED_SHARE, _OVERSHOOT = 0.02, 0.25
@@ -94,7 +94,7 @@ def about_flat_result() -> list[str]:
     ]
 
 
-def about_fit(fit: Fit) -> list[str]:
+def about_fit(fit: Estimated) -> list[str]:
     _check_finite(fit)
     if fit.status in (Status.max_steps, Status.unmixed):
         return [

@@ -16,6 +16,8 @@ _FAINT, _SKIRT = 0.01, 2
 # A cone of light fades slowly, and its first side lobe along the axis has 4.7 % of the peak.
 _FAINT_IN_VOLUMES = 0.05
 _SMALL = 1000
+# Times a power of two. The first suits the commonest sides, with a narrow frame.
+_SHARED_SIZES = (33, 36, 40, 44, 48, 54, 60, 64)
 _MOST_IN_CORE = 0.6
 # Of the light, in the middle half of an axis.
 _LEAST_IN_MIDDLE = 2 / 3
@@ -32,6 +34,14 @@ def fast_size(least: int) -> int:
         if rest == 1:
             return size
         size += 2
+
+
+def _grid_size(least: int, ndim: int) -> int:
+    """A picture compiles for longer than it runs, so those of nearly one size share a grid."""
+    if ndim > 2 or least <= 2 * _SHARED_SIZES[-1]:
+        return fast_size(least)
+    unit = 2 ** ((least - 1).bit_length() - 6)
+    return next(size * unit for size in _SHARED_SIZES if size * unit >= least)
 
 
 def core_of(observed: Windowed) -> np.ndarray | None:
@@ -115,7 +125,8 @@ class Grid:
         padding = [(0, 0)] * observed.y.ndim
         for axis, width in zip(observed.space, frame_widths(observed), strict=True):
             if not periodic and (reach := max(width, margin)):
-                frame = fast_size(observed.y.shape[axis] + reach) - observed.y.shape[axis]
+                length = observed.y.shape[axis]
+                frame = _grid_size(length + reach, len(observed.space)) - length
                 padding[axis] = (frame // 2, frame - frame // 2)
         return Grid(observed, units, tuple(padding))
 

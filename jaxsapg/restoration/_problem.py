@@ -5,13 +5,13 @@ import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._core.observed import Observed, Windowed
 from jaxsapg._core.unknown import Unknown, fill, find_unknowns
-from jaxsapg.estimation import Fit, Settled, estimate
+from jaxsapg._storage.programs import kept_jit
+from jaxsapg.estimation import Settled
 from jaxsapg.likelihoods import Observation
 from jaxsapg.models import Model
 from jaxsapg.noise import Detector
@@ -24,10 +24,11 @@ from jaxsapg.restoration._grid import Grid, Units, is_hazy
 from jaxsapg.restoration._noise_models import GaussianNoise, NoiseModel
 from jaxsapg.restoration._patches import representative
 from jaxsapg.restoration._priors import PRIORS, PriorChoice
+from jaxsapg.restoration._programs import Estimated, estimated, minimised
 from jaxsapg.restoration._refine import least_risk
 from jaxsapg.restoration._settings import Settings
 from jaxsapg.samplers import Huber, preconditioned
-from jaxsapg.solvers import ADMM, Solution, solve_map
+from jaxsapg.solvers import ADMM, Solution
 
 _MAP_TOLERANCE = 3e-3
 # The pixels of the frame converge last and dominate the residual, but they are cropped away.
@@ -109,7 +110,7 @@ class Problem:
     def unknowns(self) -> tuple[str, ...]:
         return self._sampled_model(self.noise, self.sample).unknowns
 
-    def estimate(self, key: PRNGKeyArray) -> Fit:
+    def estimate(self, key: PRNGKeyArray) -> Estimated:
         """By SAPG, and only roughly if θ is no more than the start of `refine`."""
         grid, noise, least = self.sample, self.noise, self._low_noise
         if noise.sigma is not None and noise.sigma < least:
@@ -123,15 +124,14 @@ class Problem:
         rough_stop = Settled(max(tolerance, rough), min_steps=20, confirm=False)
         if first is not None:
             model = fill(model, {"theta": Unknown(first, upper=self._largest_theta)})
-        return estimate(
+        return estimated(
             key,
             model,
+            noise.start(grid),
             sampler=preconditioned(Huber(self.prior.knee), factor=1.0 if blind else 1.8),
             stop=rough_stop if is_rough else Settled(tolerance, min_steps=200 if blind else 30),
             warmup=None if first is None else _WARMUP,
             max_steps=300 if is_rough else None,
-            position=noise.start(grid),
-            condition=False,
         )
 
     def refine(self, params: dict[str, Array]) -> float | None:
@@ -163,17 +163,13 @@ class Problem:
         confirm = self.noise.sigma is None or self.noise.sigma < self._low_noise
         is_inexact = is_hazy(self.observed) and isinstance(self.noise, GaussianNoise)
         solver = ADMM(within_misfit=True) if is_inexact else None
-        return solve_map(
-            model, solver, tolerance=tolerance, position=start, confirm=confirm, condition=False
-        )
+        return minimised(model, solver, start, tolerance, confirm=confirm)
 
     def solve_roughly(self, model: Model) -> Array:
         """On the sample, well enough to compare errors."""
         slack = _TRIAL_SLACK if self.floor is None else _UNEVEN_TRIAL_SLACK
         start, tolerance = self.noise.start(self.sample), self._tolerance(self.sample) * slack
-        return solve_map(
-            model, tolerance=tolerance, position=start, confirm=False, condition=False
-        ).value
+        return minimised(model, None, start, tolerance, confirm=False).value
 
     @functools.cached_property
     def _needs_little(self) -> bool:
@@ -238,6 +234,6 @@ def _floor(
     return np.maximum(found, offset) if settings.nonnegative else found
 
 
-@eqx.filter_jit
+@kept_jit
 def predicted(likelihood: Observation, x: Any) -> Array:
     return likelihood.operator(x)

@@ -9,13 +9,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsapg._core.arrays import inner
 from jaxsapg._core.modules import replace
+from jaxsapg._storage.programs import kept_jit
 from jaxsapg.likelihoods import Observation
 from jaxsapg.operators import Gram
 from jaxsapg.restoration._grid import Grid
@@ -53,7 +53,7 @@ def nudged(likelihood: Any, nudge: np.ndarray | None) -> Observation:
     return replace(likelihood, y=jnp.asarray(np.asarray(likelihood.y) + nudge))
 
 
-@eqx.filter_jit
+@kept_jit
 def risk_terms(
     likelihood: Observation, nudge: np.ndarray, scenes: Sequence[Any], nudged_scenes: Sequence[Any]
 ) -> tuple[Float[Array, "scenes scenes"], Float[Array, " scenes"]]:

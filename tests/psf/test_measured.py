@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import interpolate, stats
 
 from jaxsapg import psf
 
@@ -49,3 +49,14 @@ def test_resampling_gives_each_pixel_the_light_within_it(ratio):
     found = psf.resample(np.outer(pixels(3, 30), pixels(2, 17)), (ratio, 1))
     expected = np.outer(pixels(3 * ratio, len(found)), pixels(2, 17))
     np.testing.assert_allclose(found, expected, atol=0.01 * expected.max())
+
+
+@pytest.mark.parametrize("count", [2, 3, 8, 9])
+@pytest.mark.parametrize("ratio", [0.3, 0.8, 2.5])
+def test_resampling_follows_scipys_monotone_cubic(rng, count, ratio):
+    kernel = rng.normal(0.5, 1, (count, 40))
+    found = psf.resample(kernel, (ratio, 1))
+    edges = ratio * (np.arange(count + 1) - count // 2 - 0.5)
+    totals = interpolate.PchipInterpolator(edges, np.insert(kernel.cumsum(0), 0, 0, 0))
+    wanted = np.clip(np.arange(len(found) + 1) - len(found) // 2 - 0.5, edges[0], edges[-1])
+    np.testing.assert_allclose(found, np.diff(totals(wanted), axis=0), atol=1e-12)

@@ -1,0 +1,75 @@
+"""Keeping traced programs between runs. JAX's own cache saves only their compilation."""
+
+import contextlib
+import functools
+import hashlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import optax
+
+from jaxsapg._storage.atomic import write_atomically
+
+_folders: list[Path] = []
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+@contextlib.contextmanager
+def programs_in(folder: Path) -> Iterator[None]:
+    """Only for callers that run the library's code alone: no other is in a program's name."""
+    _folders.append(folder)
+    try:
+        yield
+    finally:
+        _folders.pop()
+
+
+def kept_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit`, for a function that returns arrays in plain tuples and dicts."""
+    jitted, loaded = eqx.filter_jit(function), dict[Path, Callable[..., Any]]()
+
+    def call(*arguments: Any) -> Any:
+        if not _folders:
+            return jitted(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        kinds = [jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
+        if " at 0x" in (text := repr((function.__name__, structure, kinds))):
+            return jitted(*arguments)  # an address would not name the same thing in another run
+
+        def flat(*given: Any) -> Any:
+            rest = iter(given)
+            filled = [next(rest) if eqx.is_array(leaf) else leaf for leaf in leaves]
+            return function(*jax.tree.unflatten(structure, filled))
+
+        name = hashlib.sha256(f"{text}{_code()}{jax.config.values}".encode()).hexdigest()
+        if (path := _folders[-1] / f"{name}.program") not in loaded:
+            loaded[path] = jax.jit(_program(path, flat, arrays).call)
+        return loaded[path](*arrays)
+
+    return call
+
+
+def _program(path: Path, flat: Callable[..., Any], arrays: list[Any]) -> jax.export.Exported:
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        stored = b""
+    checksum, body = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    if checksum != hashlib.sha256(body).digest():
+        body = bytes(jax.export.export(jax.jit(flat))(*arrays).serialize())
+        with contextlib.suppress(OSError):  # it only saves time
+            write_atomically({path: lambda file: file.write(hashlib.sha256(body).digest() + body)})
+    # Also the first time, so that JAX's cache sees the same program in every run.
+    return jax.export.deserialize(bytearray(body))
+
+
+@functools.cache
+def _code() -> str:
+    """Stands for all that a trace depends on, beside its arguments and JAX's settings."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return repr((source, [each.__version__ for each in (jax, eqx, optax)], jax.default_backend()))
