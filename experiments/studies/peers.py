@@ -1,4 +1,4 @@
-"""jaxsapg beside the peers that are installed, on TV deblurring, CT and MRI. Run it when idle."""
+"""jaxsapg beside the peers that are installed, on deblurring, stacks, CT and MRI. Run it idle."""
 
 import functools
 import importlib.util
@@ -12,11 +12,11 @@ import numpy as np
 import skimage
 
 import jaxsapg as js
-from experiments import peers, scanners
+from experiments import peers, scanners, stacks
 from experiments.bench import Bench
 from experiments.config import Schema
 from experiments.measures import add_noise, in_own_process, mse_db, peak_gigabytes, timed
-from experiments.mixing import SlowSubspace, advance
+from experiments.mixing import advance
 from experiments.scenes import periodic_blur
 
 S, _THETA, _STAGES = js.samplers, 0.03, 15
@@ -28,7 +28,7 @@ class Settings(Schema):
     seconds_per_timing: float = 2.0
     # The prox iterations of the paper, and the fewest that come near the accuracy of ours.
     prox_iterations: list[int]
-    # Mixing per step belongs to the algorithm, so it is measured once, with our kernels, on a crop.
+    # Accepted from older configs, and not used.
     mixing_size: int = 64
     mixing_gradients: int = 90_000
     libraries: list[str]
@@ -38,6 +38,9 @@ class Settings(Schema):
     # SCICO gets the best of these penalties, as multiples of θ², and of these inner iterations.
     penalties: list[float] = [0.7, 2.0, 6.0]  # noqa: RUF012
     cg_steps: list[int] = [3, 8]  # noqa: RUF012
+    # SIDE:PHOTONS for a simulated cube, or the stem of a stack among the data.
+    stacks: list[str] = []  # noqa: RUF012
+    stack_repeats: int = 3
 
 
 def _data(truth: np.ndarray) -> js.likelihoods.Gaussian:
@@ -65,30 +68,6 @@ def _time_steps(name: str, truth: np.ndarray, seconds: float) -> dict[str, float
     count = max(round(seconds / once / 3), 1)
     best = min(timed(lambda: steps(count))[1] for _ in range(3)) / count
     return {"ms": 1e3 * best, "setup_seconds": setup + first - once, "peak_gb": peak_gigabytes()}
-
-
-def _mixing(settings: Settings, bench: Bench) -> dict[str, float]:
-    """ESS per step along the slowest directions."""
-    model, key = (
-        js.Model(
-            _data(bench.image(settings.image, settings.mixing_size)),
-            js.priors.TotalVariation(_THETA),
-        ),
-        jax.random.key(settings.seed),
-    )
-    slow, total = (
-        SlowSubspace(key, model, settings.mixing_gradients // 90, 16),
-        settings.mixing_gradients,
-    )
-    runs = {
-        "preconditioned": (S.preconditioned(), total // 10, 1),
-        "myula": (S.myula(), total, 30),
-        "skrock": (S.skrock(), total // 30, 1),
-    }
-    return {
-        kind: slow.measure(jax.random.fold_in(key, 1), model, *run)[0]["ess_per_step"]
-        for kind, run in runs.items()
-    }
 
 
 def _settling(data: js.likelihoods.Gaussian, step_seconds: dict[str, float]) -> dict[str, float]:
@@ -164,14 +143,11 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         for count in settings.prox_iterations
     ]
     present = [library for library in settings.libraries if importlib.util.find_spec(library)]
-    mixing, steps = _mixing(settings, bench), {}
+    steps: dict[str, Any] = {}
     for name in (name for name in names if name.split()[0] in present):
         job = (name, truth, settings.seconds_per_timing)
         row = in_own_process(_time_steps, *job) if settings.isolated else _time_steps(*job)
-        row |= {
-            "ratio": row["ms"] / steps.get(names[0], row)["ms"],
-            "ess_per_second": 1e3 * mixing[name.split()[1]] / row["ms"],
-        }
+        row["ratio"] = row["ms"] / steps.get(names[0], row)["ms"]
         steps[name] = bench.log({"sampler": name} | row)
     with bench.figure("steps") as (ax,):
         ax.barh(list(steps), [row["ms"] for row in steps.values()], log=True)
@@ -185,6 +161,16 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             "restorers": _restorers(_data(truth), truth),
             "scans": [
                 bench.log(_solvers(settings, k)) for k in scanners.SCANS if "scico" in present
+            ],
+            "stacks": [
+                stacks.compare(
+                    name,
+                    bench,
+                    settings.seed,
+                    settings.stack_repeats,
+                    "RedLionfishDeconv" in present,
+                )
+                for name in settings.stacks
             ],
             "not_installed": absent,
         }

@@ -1,11 +1,12 @@
 """Our own speed and memory, beside an FFT pair and scikit-image. Run it on an idle machine."""
 
 import functools
+import json
 import os
 import subprocess
 import sys
 import tempfile
-import warnings
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -27,7 +28,7 @@ from experiments.measures import (
     timed,
 )
 from experiments.mixing import advance
-from experiments.scenes import cropped_blur, periodic_blur
+from experiments.scenes import cropped_blur, periodic_blur, widefield_stack
 from experiments.studies import mixed_noise
 
 S = js.samplers
@@ -41,6 +42,9 @@ class Settings(Schema):
     # Each is restored in a process of its own, to measure its peak memory.
     shapes: list[list[int]]
     command: bool = True
+    # Volumes to restore both whole and in tiles, and volumes to stream from disk.
+    tiled: list[list[int]] = []  # noqa: RUF012
+    streamed: list[list[int]] = []  # noqa: RUF012
 
 
 def _steps(settings: Settings, truth: np.ndarray) -> dict[str, Any]:
@@ -94,65 +98,142 @@ def _restorations(settings: Settings, truth: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _uncertainty(settings: Settings, truth: np.ndarray) -> float:
+def _uncertainty(settings: Settings, truth: np.ndarray) -> dict[str, Any]:
+    """Beside the chain of `sample` with 1,500 steps, all recorded. A longer one is the reference."""
     y, _ = add_noise(
         cropped_blur(truth, js.psf.box(5), (256, 256))[0], 40, np.random.default_rng(settings.seed)
     )
-    with warnings.catch_warnings(action="ignore", category=js.RestorationWarning):
-        return median_seconds({"": lambda: js.restore(y, psf="box:5", uncertainty=True).std}, 1)[""]
+    options: dict[str, Any] = {"psf": "box:5", "refine": False}
+    plain = js.restore(y, **options)
+    seen = np.pad(np.ones(y.shape, bool), 4)
+    blur = js.operators.Mask(seen) @ js.operators.Convolution(js.psf.box(5), seen.shape)
+    data = js.likelihoods.Gaussian(np.pad(y, 4, "edge"), blur, plain.sigma)
+    model, start = (
+        js.Model(data, js.priors.TotalVariation(plain.theta)),
+        np.pad(plain.image, 4, "edge"),
+    )
+
+    def chain(seed: int, **lengths: Any) -> np.ndarray:
+        key = jax.random.key(settings.seed + seed)
+        return js.sample(key, model, position=start, condition=False, **lengths).std[4:-4, 4:-4]
+
+    work = {
+        "restore": lambda: js.restore(y, uncertainty=True, **options).std,
+        "every step": lambda: chain(1, steps=1500),
+    }
+    seconds = median_seconds(work | {"none": lambda: js.restore(y, **options)}, settings.repeats)
+    seconds["restore"] -= seconds["none"]
+    exact = chain(2, steps=40_000, thin=5, burn_in=1000)
+    errors = {name: np.sqrt(np.mean(np.log(f() / exact) ** 2)) for name, f in work.items()}
+    return {name: {"seconds": seconds[name], "error": float(errors[name])} for name in work}
 
 
-def _command(truth: np.ndarray) -> dict[str, Any]:
-    """A child's peak memory starts from its parent's, so call this in a fresh process."""
-    with tempfile.TemporaryDirectory() as folder:
+def _run_python(folder: str, *arguments: str) -> dict[str, float]:
+    """With its caches in the folder. A child's peak memory starts from that of its parent."""
+    unwanted = ("CACHE", "BYTECODE")
+    environment = {n: v for n, v in os.environ.items() if not any(word in n for word in unwanted)}
+    child = functools.partial(
+        subprocess.Popen,
+        [sys.executable, *arguments],
+        env=environment | {"XDG_CACHE_HOME": folder},
+        stdout=subprocess.DEVNULL,
+    )
+    (_, status, usage), seconds = timed(lambda: os.wait4(child().pid, 0))
+    assert status == 0
+    return {"seconds": seconds, "peak_gb": usage.ru_maxrss / 1e6}
+
+
+def _run_command(folder: str, *arguments: str) -> dict[str, float]:
+    return _run_python(folder, "-m", "jaxsapg", *arguments, "--out", f"{folder}/out", "--force")
+
+
+def _pictures(folder: str, truth: np.ndarray, shapes: Any) -> list[str]:
+    rng, names = np.random.default_rng(0), [f"{folder}/{n}.png" for n in range(len(shapes))]
+    for name, shape in zip(names, shapes, strict=True):
         y, _ = add_noise(
-            cropped_blur(np.pad(truth, 16, "reflect"), js.psf.box(9), truth.shape)[0],
-            30,
-            np.random.default_rng(0),
+            cropped_blur(np.pad(truth, 32, "reflect"), js.psf.box(9), shape)[0], 30, rng
         )
-        Image.fromarray(y.round().clip(0, 255).astype(np.uint8)).save(f"{folder}/y.png")
-        environment = {name: value for name, value in os.environ.items() if "CACHE" not in name} | {
-            "XDG_CACHE_HOME": folder
-        }
+        Image.fromarray(y.round().clip(0, 255).astype(np.uint8)).save(name)
+    return ["restore", *names, "--psf", "box:9"]
 
-        def call(*arguments: str) -> dict[str, float]:
-            command = [
-                sys.executable,
-                "-m",
-                "jaxsapg",
-                *arguments,
-                "--out",
-                f"{folder}/out",
-                "--force",
-            ]
-            (_, status, usage), seconds = timed(
-                lambda: os.wait4(
-                    subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL).pid, 0
-                )
-            )
-            assert status == 0
-            return {"seconds": seconds, "peak_gb": usage.ru_maxrss / 1e6}
 
-        restore = ("restore", f"{folder}/y.png", "--psf", "box:9")
-        return {
-            "demo, nothing cached": call("demo"),
-            "first run": call(*restore),
-            "second run": call(*restore),
+def _command(truth: np.ndarray, repeats: int) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        restore = _pictures(folder, truth, [truth.shape])
+        rows = {"demo": _run_command(folder, "demo"), "first run": _run_command(folder, *restore)}
+        work = {
+            "import jax": lambda: _run_python(folder, "-c", "import jax"),
+            "second run": lambda: _run_command(folder, *restore),
         }
+        rows |= {name: {"seconds": t} for name, t in median_seconds(work, 3 * repeats).items()}
+    changes = np.random.default_rng(0).integers(-32, 33, (20, 2))
+    for name, shapes in {"20 of one size": 0 * changes, "20 sizes": changes}.items():
+        with tempfile.TemporaryDirectory() as folder:
+            restore = _pictures(folder, truth, shapes + truth.shape)
+            rows[name] = _run_command(folder, *restore)
+            rows[f"{name}, again"] = _run_command(folder, *restore)
+    return rows
+
+
+def _blurred(shape: list[int], planes: slice = slice(None)) -> np.ndarray:
+    """The cameraman, mirrored to fill the plane and shifted from slice to slice; or some slices."""
+    rows, columns = shape[-2:]
+    scene = np.pad(skimage.data.camera(), (0, max(rows, columns)), "symmetric")[:rows, :columns]
+    first, last, _ = planes.indices(shape[0])
+    if shape[2:]:
+        scene = np.stack([np.roll(scene, i, 1) for i in range(first - 6, last + 6)])
+    y = ndimage.gaussian_filter(scene.astype(np.float32), 1.5)[slice(6, -6) if shape[2:] else ...]
+    return y + 2 * np.random.default_rng(first).standard_normal(y.shape, np.float32)
 
 
 def _scaling(shape: list[int]) -> dict[str, Any]:
-    """On the cameraman, mirrored to fill the plane and shifted from slice to slice."""
-    rows, columns = shape[-2:]
-    scene = np.pad(skimage.data.camera(), (0, max(rows, columns)), "symmetric")[:rows, :columns]
-    scene = np.stack([np.roll(scene, i, 1) for i in range(shape[0])]) if shape[2:] else scene
-    y = ndimage.gaussian_filter(scene.astype(np.float32), 1.5)
-    y += 2 * np.random.default_rng(0).standard_normal(shape, np.float32)
-    repeats = 3 if y.size <= 2**20 else 2 if y.size <= 2**22 and y.ndim == 2 else 1
+    y = _blurred(shape)
+    repeats = 4 if y.size <= 2**22 else 2
     runs = [timed(lambda: js.restore(y, psf="gaussian:1.5").converged) for _ in range(repeats)]
-    seconds = min(time for _, time in runs)
+    seconds = float(np.median([time for _, time in runs[1:]]))
     row = {"shape": shape, "converged": runs[0][0], "first_seconds": runs[0][1], "seconds": seconds}
     return row | {"microseconds_per_pixel": 1e6 * seconds / y.size, "peak_gb": peak_gigabytes()}
+
+
+def _streamed(shape: list[int]) -> dict[str, Any]:
+    """The command on a Zarr volume of 16 bits."""
+    import zarr
+
+    with tempfile.TemporaryDirectory() as folder:
+        stored = zarr.create_array(
+            f"{folder}/y.zarr", shape=shape, chunks=(32, 128, 128), dtype="u2"
+        )
+        for first in range(0, shape[0], 32):
+            planes = slice(first, first + 32)
+            stored[planes] = np.rint(16 * _blurred(shape, planes) + 500)
+        flags = "--psf", "gaussian:1.5", "--axes", "ZYX"
+        row = _run_command(folder, "restore", f"{folder}/y.zarr", *flags)
+        summary = json.loads(Path(folder, "out", "result.json").read_text())
+    return row | {
+        "shape": shape,
+        "converged": summary["converged"],
+        "tiles": summary["settings"].get("tiles"),
+    }
+
+
+def _seams(settings: Settings, bench: Bench, shape: list[int]) -> list[dict[str, Any]]:
+    """Whole and in four tiles, under a Gaussian and a widefield blur."""
+    rng, rows = np.random.default_rng(settings.seed), []
+    volumes = {
+        "gaussian": (_blurred(shape), "gaussian:1.5"),
+        "widefield": widefield_stack((shape[0] // 2, *shape[1:]), 300, rng)[:2],
+    }
+    with bench.figure("seams", 2, 2) as axes:
+        for (name, (y, psf)), (left, right) in zip(
+            volumes.items(), axes.reshape(2, 2), strict=True
+        ):
+            whole = js.restore(y, psf=psf)
+            tiled = js.restore(y, psf=psf, tile=(shape[0], shape[1] // 2, shape[2] // 2)).image
+            gap = (tiled - whole.image) / whole.sigma
+            show(left, tiled[len(y) // 2], f"{name}, in tiles")
+            show(right, gap[len(y) // 2], "less the whole, over σ", bar=True)
+            rows.append(bench.log({"blur": name, "rms_in_sigmas": float(np.sqrt(np.mean(gap**2)))}))
+    return rows
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
@@ -164,10 +245,12 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     }
     if settings.command:
         summary |= {
-            "command": in_own_process(_command, first),
-            "uncertainty_256_seconds": _uncertainty(settings, first),
+            "command": in_own_process(_command, first, settings.repeats),
+            "uncertainty_256": _uncertainty(settings, first),
         }
     summary["scaling"] = [bench.log(in_own_process(_scaling, shape)) for shape in settings.shapes]
+    summary["seams"] = [_seams(settings, bench, shape) for shape in settings.tiled]
+    summary["streamed"] = [bench.log(in_own_process(_streamed, s)) for s in settings.streamed]
     with bench.figure("steps") as (ax,):
         ax.barh(list(summary["steps"]), [row["ms"] for row in summary["steps"].values()])
         ax.set(xlabel="ms per step")

@@ -12,7 +12,11 @@ from jaxsapg.restoration import _concerns
 from jaxsapg.restoration._attempt import Attempt
 from jaxsapg.runs import SamplingWarning, sample
 
-_CHAIN_LENGTHS = (1500, 7500)
+_CHAIN_LENGTHS = (1600, 7500)
+# Recording a draw costs more than a step does, and neighbouring draws tell much the same.
+_THIN, _LEAST_DRAWS = 3, 400
+# The chain starts at the mode, and one that is slow to leave it is found unmixed.
+_BURN_IN_SHARE = 1 / 16
 
 
 def error_bars(key: PRNGKeyArray, attempt: Attempt) -> tuple[np.ndarray, list[str]]:
@@ -31,6 +35,8 @@ def error_bars(key: PRNGKeyArray, attempt: Attempt) -> tuple[np.ndarray, list[st
                 jax.random.fold_in(key, 1),
                 model,
                 steps=length,
+                burn_in=max(int(length * _BURN_IN_SHARE), min(length // 5, 100)),
+                thin=min(max(length // _LEAST_DRAWS, 1), _THIN),
                 position=attempt.x,
                 progress=settings.progress,
                 condition=False,

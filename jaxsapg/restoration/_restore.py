@@ -97,7 +97,7 @@ def restore(
             yes, unless the PSF is estimated, the noise is impulsive, the image belies the noise
             that was stated, or most of a volume's light is out of focus.
         uncertainty_steps: The length of the chain behind `std`, which `"learned"` and `"points"`
-            do not use. Default: 1,500, and if that proves too short, 7,500.
+            do not use. Default: 1,600, and if that proves too short, 7,500.
         patches_above: With more values than this, the parameters are estimated on representative
             patches that hold about half as many. When θ is refined, at most 2¹⁷ counts here.
         progress: Whether to show a progress bar.

@@ -85,7 +85,7 @@ def test_the_noise_and_the_light_are_those_of_the_whole_image(rng, monkeypatch):
     monkeypatch.setattr(_survey, "_BLOCK_VALUES", 32**2)
     # Spots that the prior dims, on one side only, so that each tile loses its own share of light.
     truth = np.full((128, 192), 3.0)
-    truth[8::16, 8:96:16] = 900
+    truth[8::16, 8:96:16] = 300
     y = 4 * rng.poisson(ndimage.convolve(truth, PSF) + scene(truth.shape, rng))
     whole = js.restore(y, psf=PSF, noise="poisson", gain=4, offset=0, theta=0.012)
     tiled = js.restore(y, psf=PSF, noise="poisson", gain=4, offset=0, theta=0.012, tile=64)
