@@ -37,6 +37,7 @@ nav:
   - The command: command.md
   - Files: files.md
   - PSFs: psfs.md
+  - Data larger than memory: large-data.md
   - Long runs and many devices: long-runs.md
   - Troubleshooting: troubleshooting.md
   - Results: results.md

@@ -16,7 +16,7 @@ from PIL import Image
 from scipy import ndimage
 
 import jaxsapg as js
-from experiments.bench import Bench
+from experiments.bench import Bench, show
 from experiments.config import Schema
 from experiments.measures import (
     add_noise,
@@ -99,7 +99,7 @@ def _restorations(settings: Settings, truth: np.ndarray) -> dict[str, Any]:
 
 
 def _uncertainty(settings: Settings, truth: np.ndarray) -> dict[str, Any]:
-    """Beside the chain of `sample` with 1,500 steps, all recorded. A longer one is the reference."""
+    """Beside a chain of 1,500 steps that are all recorded. A far longer one is the reference."""
     y, _ = add_noise(
         cropped_blur(truth, js.psf.box(5), (256, 256))[0], 40, np.random.default_rng(settings.seed)
     )
@@ -248,6 +248,8 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             "command": in_own_process(_command, first, settings.repeats),
             "uncertainty_256": _uncertainty(settings, first),
         }
+        for name, row in (summary["command"] | summary["uncertainty_256"]).items():
+            bench.log({"timed": name} | row)
     summary["scaling"] = [bench.log(in_own_process(_scaling, shape)) for shape in settings.shapes]
     summary["seams"] = [_seams(settings, bench, shape) for shape in settings.tiled]
     summary["streamed"] = [bench.log(in_own_process(_streamed, s)) for s in settings.streamed]
