@@ -8,6 +8,7 @@ from jaxsapg.estimation._progress import Progress
 from jaxsapg.estimation._recipes import published, scale_free, semi_blind
 from jaxsapg.estimation._stopping import Never, RelativeChange, Settled, Stopping
 from jaxsapg.estimation._transforms import (
+    exact_maximisation,
     power_schedule,
     project,
     scale_by_information,
@@ -28,6 +29,7 @@ __all__ = [
     "ThreePhase",
     "Trace",
     "estimate",
+    "exact_maximisation",
     "power_schedule",
     "project",
     "published",

@@ -15,6 +15,9 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxsapg._core.arrays import lifted, reciprocal
 
+# A start with g(x) = 0 would send θ to infinity.
+_LEAST_RATIO = 1e-3
+
 
 def _stateless(function: Callable[..., PyTree]) -> optax.GradientTransformationExtraArgs:
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple:
@@ -40,6 +43,24 @@ def scale_by_information() -> optax.GradientTransformationExtraArgs:
         lambda updates, _, *, information, **__: jax.tree.map(
             lambda gradient, curvature: gradient * reciprocal(curvature), updates, information
         )
+    )
+
+
+def exact_maximisation() -> optax.GradientTransformationExtraArgs:
+    """A whole optimiser: move each weight to the maximiser of p(x | θ), which is θ = d / (α·g(x)).
+
+    g is homogeneous of degree α and has d degrees of freedom; each group of a prior has its own.
+    These are Algorithms 4 and 5 of the SAPG thesis, and need no step size. They are exact under
+    `MoreauYosida`. For `Huber` smoothing and for other unknowns the step is near Newton's.
+    """
+    return optax.chain(
+        scale_by_information(),
+        # In log θ the scaled gradient is θ·α·g(x)/d − 1.
+        _stateless(
+            lambda updates, _, **__: jax.tree.map(
+                lambda ratio: -jnp.log(jnp.maximum(1 + ratio, _LEAST_RATIO)), updates
+            )
+        ),
     )
 
 
