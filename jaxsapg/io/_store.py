@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsapg._core.lazy import is_lazy
 from jaxsapg._core.modules import replace
 from jaxsapg._core.status import NAMES, Status, code_of, status_of
 from jaxsapg._core.streaming import Histogram
@@ -90,7 +91,7 @@ def _encoded(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     """JSON in which each container says what it is, and each array where it is."""
     if value is None or type(value) in (bool, int, float, str):
         return value
-    if isinstance(value, jax.Array | np.ndarray | np.generic):
+    if isinstance(value, jax.Array | np.ndarray | np.generic) or is_lazy(value):
         arrays[f"{len(arrays)}-{name}"] = value
         return {"array": f"{len(arrays) - 1}-{name}"}
     if isinstance(value, Status):

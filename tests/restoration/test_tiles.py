@@ -1,4 +1,6 @@
 import importlib.util
+import shutil
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -105,6 +107,8 @@ def test_a_job_that_does_not_fit_is_tiled_and_one_that_fits_is_not(y, tmp_path, 
     assert isinstance(tiled.image, da.Array) and max(tiled.settings["tiles"]) > 1
     assert inner_distance(tiled.image, whole.image) < 0.1 * whole.sigma
     assert len(tiled.plot().axes) >= 3
+    js.io.save(tmp_path / "result.npz", tiled)
+    np.testing.assert_array_equal(js.io.load(tmp_path / "result.npz").result.image, tiled.image)
 
 
 def test_only_tiles_that_are_missing_or_whose_inputs_changed_are_solved(y, tmp_path, solves):
@@ -121,6 +125,20 @@ def test_only_tiles_that_are_missing_or_whose_inputs_changed_are_solved(y, tmp_p
     np.testing.assert_array_equal(again, first)
     assert restored(theta=0.4)[1] == 6
     assert restored(y[::-1])[1] == 6
+
+
+def stored_run(folder):
+    """On data that no release of NumPy will draw differently."""
+    index = np.arange(40 * 72).reshape(40, 72)
+    y = 50 * (index % 72 // 12 % 2) + (index**2 * 7919 % 1009) / 100
+    return y, js.restore(y, sigma=2.9, theta=0.5, tile=40, checkpoint=folder)
+
+
+def test_tiles_of_format_6_still_resume(tmp_path, solves):
+    shutil.copytree(Path(__file__).parents[1] / "stored/6/tiles", tmp_path / "tiles")
+    y, result = stored_run(tmp_path / "tiles")
+    assert not solves and result.converged
+    np.testing.assert_allclose(result.image + result.residual, y, atol=1e-4)
 
 
 @pytest.mark.slow
