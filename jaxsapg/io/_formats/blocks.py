@@ -14,17 +14,21 @@ _CHUNK_BYTES = 2**24
 
 
 @dataclasses.dataclass(frozen=True)
-class Mapped:
-    """An array at an offset in a file. It is mapped anew for each block, so no pages stay held."""
-
-    path: Path
-    offset: int
+class _Stored:
     shape: Shape
     dtype: np.dtype
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Mapped(_Stored):
+    """An array at an offset in a file. It is mapped anew for each block, so no pages stay held."""
+
+    path: Path
+    offset: int
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape)[index])
@@ -34,16 +38,10 @@ class Mapped:
 
 
 @dataclasses.dataclass(frozen=True)
-class Decoded:
+class Decoded(_Stored):
     """An array whose blocks come from a function, which can be sent to another process."""
 
     read: Callable[[Any], np.ndarray]
-    shape: Shape
-    dtype: np.dtype
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return self.read(index)

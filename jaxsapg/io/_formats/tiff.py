@@ -58,11 +58,11 @@ def read_lazily(path: Path, name: str | None) -> Image:
 def _on_demand(path: Path, tiff: Any, series: Any) -> Any:
     if series.dataoffset is not None:
         stored = series.dtype.newbyteorder(tiff.byteorder)
-        return on_demand(Mapped(path, series.dataoffset, series.shape, stored))
+        return on_demand(Mapped(series.shape, stored, path, series.dataoffset))
     read = functools.partial(_decoded, path, tiff.series.index(series))
     chunks = series.keyframe.chunks
     chunks = ((1,) * series.ndim + chunks)[-series.ndim :]
-    return on_demand(Decoded(read, series.shape, series.dtype), chunks)
+    return on_demand(Decoded(series.shape, series.dtype, read), chunks)
 
 
 def _decoded(path: Path, number: int, index: Any) -> np.ndarray:
@@ -162,4 +162,4 @@ def write(file: BinaryIO, image: Image) -> None:
     place = tifffile.imwrite(file, shape=values.shape, dtype=kind, returnoffset=True, **options)
     assert place is not None
     file.flush()
-    store(values, Mapped(Path(file.name), place[0], values.shape, kind), is_shared=False)
+    store(values, Mapped(values.shape, kind, Path(file.name), place[0]), is_shared=False)

@@ -47,7 +47,7 @@ def obstacle_to_tiles(settings: Settings) -> str | None:
 def tiled(source: Source, tile: Any, checkpoint: str | os.PathLike[str] | None) -> Restoration:
     settings = source.settings
     if obstacle := obstacle_to_tiles(settings):
-        raise ValueError(obstacle)
+        raise ValueError(f"this job is to be restored in tiles, but {obstacle}")
     if checkpoint is None and (needed := source.y.size * _BYTES_PER_VALUE) > physical_memory():
         raise MemoryError(
             f"even in tiles, the result would take about {needed / 1e9:,.1f} GB of memory; pass "
