@@ -166,5 +166,5 @@ def test_exif_and_the_colour_profile_are_carried_over(source, suffix, tmp_path):
 
 def test_writing_refuses_a_format_whose_header_is_missing(tmp_path):
     np.save(tmp_path / "a.npy", GREY)
-    with pytest.raises(ValueError, match=r"as \.tif, \.png, not as b\.fits"):
+    with pytest.raises(ValueError, match=r"as \.tif, \.png, \.zarr, not as b\.fits"):
         write_image(tmp_path / "b.fits", GREY, like=read_image(tmp_path / "a.npy"))

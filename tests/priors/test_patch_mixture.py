@@ -26,7 +26,8 @@ def test_the_energy_is_the_mean_log_density_of_the_patches(rng):
         ]
         return -1.5 / 6 * special.logsumexp(each, 0, [[0.7], [0.3]]).sum()
 
-    a, b = 2 * rng.normal(size=(2, 7, 9))
+    # Of unlike sizes, or the difference would be lost in the rounding of two equal energies.
+    a, b = (size * rng.normal(size=(7, 9)) for size in (2, 1))
     ours = jax.jit(lambda x: MIXTURE.energy(x))
     assert ours(a) - ours(b) == pytest.approx(energy(a) - energy(b), rel=1e-4)
 
