@@ -22,7 +22,7 @@ Field = Any
 _RELAXATION = 1.8
 # The penalties adapt for this many steps. Convergence is guaranteed once they stay put.
 _ADAPTATION_STEPS = 300
-# The travels answer to a penalty with a lag, which can make it swing. So its pace halves by then.
+# Under a misfit the travels answer to a penalty so late that it swings. Its pace halves by then.
 _PACE_STEPS = 50
 # A small penalty lengthens the moves of x, which asks for a smaller one still. This ends that.
 _LEAST_SHARE = 0.01
@@ -163,7 +163,8 @@ class ADMM(Solver):
         penalty: A fixed ρ for the prior's terms, in 1 / (units of Kx)². Default: each adapts.
         within_misfit: Whether to divide the residual by the root mean square misfit of data that
             are split off, in units of their noise, between 1 and 10. Where the model cannot fit
-            the data, this stops at a precision that means something.
+            the data, this stops at a precision that means something. The penalties then also
+            settle sooner.
     """
 
     penalty: Scalar | None
@@ -212,7 +213,7 @@ class ADMM(Solver):
         ]
         dual_part = sum(t / rho for t, rho in zip(dual_travel, state.penalties, strict=True))
         adapting = (done < _ADAPTATION_STEPS) & (self.penalty is None)
-        pace = 0.5 / (1 + (done / _PACE_STEPS) ** 2)
+        pace = 0.5 / (1 + self.within_misfit * (done / _PACE_STEPS) ** 2)
         penalties = [
             jnp.where(adapting, _balanced(rho, dual, primal, pace), rho)
             for rho, dual, primal in zip(
@@ -254,7 +255,7 @@ class ADMM(Solver):
         return x
 
 
-def _balanced(penalty: Scalar, dual_travel: Scalar, primal_travel: Scalar, pace: Scalar) -> Scalar:
+def _balanced(penalty: Scalar, dual_travel: Scalar, primal_travel: Scalar, pace: Real) -> Scalar:
     """Part of the way, in logarithms, to the penalty at which p and Kx travel equally far."""
     ratio = jnp.sqrt(dual_travel / primal_travel) / penalty
     return penalty * jnp.where(ratio > 0, jnp.clip(ratio, 0.1, 10) ** pace, 1)
