@@ -159,7 +159,7 @@ def test_a_misfit_loosens_the_tolerance_by_its_size_and_a_good_fit_does_not(rng)
         plain, loose = (
             js.solve_map(
                 js.Model(data, prior),
-                js.solvers.ADMM(within_misfit=is_loose),
+                js.solvers.ADMM(20.0, within_misfit=is_loose),  # so that both take the same steps
                 tolerance=1e-9,
                 max_steps=40,
                 confirm=False,
