@@ -45,7 +45,8 @@ def render(
         raise ValueError("there is no result to report")
     first, source = next(iter(results.values())), source or Source()
     shown = {label: excerpt(each, _MOST_LOADED // len(results)) for label, each in results.items()}
-    if (shape := next(iter(shown.values())).image.shape) != first.image.shape:
+    pictured = next(iter(shown.values()))
+    if (shape := pictured.image.shape) != first.image.shape:
         note = f"The pictures show only the middle {' × '.join(map(str, shape))} values."
         source = dataclasses.replace(source, notes=(*source.notes, note), positions=None)
     return _TEMPLATES.get_template("page.html.jinja").render(
@@ -55,7 +56,7 @@ def render(
         source=source,
         version=__version__,
         views=views(shown, source),
-        stills=[(panel, _still(panel)) for panel in panels(first)[:3]],
+        stills=[(panel, _still(panel)) for panel in panels(pictured)[:3]],
         charts={label: _charts(each) for label, each in list(results.items())[:_MOST_CHARTED]},
     )
 

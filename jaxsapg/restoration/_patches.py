@@ -70,12 +70,12 @@ def _layout(observed: Windowed, most_values: int) -> tuple[list[int], np.ndarray
     widths = (1,) * len(observed.space) if psf is None else psf.shape
     is_volume = len(widths) == 3 and psf is not None
     least = [(2 if is_volume or core is not None else 4) * width for width in widths]
-    if is_hazy(observed):
+    if has_haze := is_hazy(observed):
         least = [max(side, _HAZY_SIDE) for side in least]
     sides = block_sides(observed, most_values // (2 * _PATCHES), least)
     if not is_volume:
         return sides, psf, _PATCHES
-    if is_hazy(observed):
+    if has_haze:
         psf = middle(observed.psf, [sides[axis] for axis in observed.space])
     room = max(most_values, observed.y.size * _VOLUME_SHARE)
     return sides, psf, int(np.clip(room / (_FRAMED * math.prod(sides)), 1, _PATCHES))

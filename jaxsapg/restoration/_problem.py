@@ -228,8 +228,9 @@ def _floor(
     if detector is None or not has_photons:
         return offset
     # Haze leaves no place dark, so there the darkest level says nothing of the background.
-    level = np.minimum(detector.offset, detector.background) if is_hazy(observed) else None
-    found = detector.per_channel(detector.background if level is None else level, observed.y.ndim)
+    darkest = detector.background
+    level = np.minimum(detector.offset, darkest) if is_hazy(observed) else darkest
+    found = detector.per_channel(level, observed.y.ndim)
     # Whoever asks for it expects nothing below zero, even of data that dip there.
     return np.maximum(found, offset) if settings.nonnegative else found
 

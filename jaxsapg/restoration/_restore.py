@@ -171,7 +171,7 @@ def _prepared(psf: Any, ndim: int, settings: Settings) -> tuple[Any, list[str]]:
 
 def _whole(source: Source, psf: Any) -> Restoration:
     settings, y = source.settings, source.y
-    check_size(getattr(y, "shape", ()), settings.memory_cost)
+    check_size(y.shape, settings.memory_cost)
     y = np.asarray(y) if is_lazy(y) else y
     observed, notes = source.observe(y, source.mask, source.noise_map), []
     if source.mask is not None and _not_data.looks_inverted(real_array("the image", y), observed):

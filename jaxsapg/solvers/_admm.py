@@ -128,9 +128,9 @@ class _Problem(eqx.Module):
 
     def misfit(self, metric: Gram, coordinates: Array) -> Scalar:
         """Before x is held to its bounds, so that it starts small and cannot end a run early."""
-        pairs = list(zip(self.split_data, self.images(metric, coordinates), strict=False))
+        pairs = zip(self.split_data, self.images(metric, coordinates), strict=False)
         energy = total(_DataPenalty(part).value(image) for part, image in pairs)
-        count = total(jnp.sum(part.masked(jnp.ones(image.shape))) for part, image in pairs)
+        count = total(part.count_observed() for part in self.split_data)
         return jnp.sqrt(2 * jnp.maximum(energy, 0) / count)
 
     def multipliers(self, state: _State) -> list[Field]:

@@ -24,8 +24,7 @@ def read(path: Path, name: str | None) -> Image:
     with tifffile.TiffFile(path) as tiff:
         if tiff.pages and tiff.pages.first.is_dng:
             return dataclasses.replace(raw.read(path, name), format="RAW")
-        groups = _groups(tiff)
-        group = groups[choose_series([each[0].name or "" for each in groups], name)]
+        group = _chosen_group(tiff, name)
         series, page = group[0], group[0].keyframe
         check_size((len(group), *series.shape, 3 if page.photometric == _PALETTE else 1))
         if _needs_pillow(page):
@@ -43,8 +42,7 @@ def read_lazily(path: Path, name: str | None) -> Image:
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
-        groups = _groups(tiff)
-        group = groups[choose_series([each[0].name or "" for each in groups], name)]
+        group = _chosen_group(tiff, name)
         series, page = group[0], group[0].keyframe
         is_upright = page.tags.valueof(pictures.ORIENTATION, 1) == 1
         if page.photometric not in (_GREY, _RGB) or any(page.extrasamples) or not is_upright:
@@ -70,6 +68,11 @@ def _decoded(path: Path, number: int, index: Any) -> np.ndarray:
 
     with tifffile.imread(path, series=number, level=0, aszarr=True) as chunks:
         return library("zarr", "tiles").open(chunks, mode="r")[index]
+
+
+def _chosen_group(tiff: Any, name: str | None) -> list[Any]:
+    groups = _groups(tiff)
+    return groups[choose_series([each[0].name or "" for each in groups], name)]
 
 
 def _groups(tiff: Any) -> list[list[Any]]:

@@ -124,10 +124,11 @@ def _computed(plan: Plan, place: Place, number: int, parts: list[Any]) -> Tile:
     problem = Problem(observed, plan.noise, settings, plan.floor, False, plan.units)
     attempt = solved(problem, detector, plan.estimated, plan.params)
     concerns = _concerns.about_saturation(attempt.scene, observed, detector)
-    is_filler = np.isnan(observed.shown) & ~np.isnan(given.shown)
+    data = observed.shown
+    is_filler = np.isnan(data) & ~np.isnan(given.shown)
     if is_filler[place.core].any():
         concerns.append(_concerns.about_filler(values[place.core][is_filler[place.core]]))
-    fields |= {"data": observed.shown, "residual": attempt.residual, "is_restored": ~is_filler}
+    fields |= {"data": data, "residual": attempt.residual, "is_restored": ~is_filler}
     fields["image"] = np.where(is_filler, values, attempt.scene)
     if attempt.outliers is not None:
         fields["outliers"] = attempt.outliers
