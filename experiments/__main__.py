@@ -4,8 +4,10 @@ import argparse
 import json
 import os
 import platform
+import shutil
 import sys
 import time
+import zlib
 from pathlib import Path
 
 import jax
@@ -33,8 +35,10 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         study, settings = load(options.config, quick=options.quick, overrides=options.set)
         options.out.mkdir(parents=True, exist_ok=True)
+        # Named after the settings, so that only the same run resumes from it.
+        unfinished = options.out / f"unfinished-{zlib.crc32(settings.model_dump_json().encode()):x}"
         started = time.perf_counter()
-        results = study.run(settings, Bench(options.out, options.data))
+        results = study.run(settings, Bench(options.out, options.data, unfinished))
     except (UserError, OSError) as error:
         print(f"experiments: {error}", file=sys.stderr)
         return 2
@@ -56,6 +60,7 @@ def main(arguments: list[str] | None = None) -> int:
         return json.dumps(value, indent=1, default=lambda array: np.asarray(array).tolist())
 
     (options.out / "results.json").write_text(as_json(record), encoding="utf-8")
+    shutil.rmtree(unfinished, ignore_errors=True)
     print(as_json(results["summary"]))
     return 0
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,6 +22,14 @@ _BUNDLED = "skimage:"
 class Bench:
     out: Path
     data: Path | None
+    # Where a long study keeps its chains until it ends.
+    unfinished: Path | None = None
+
+    def checkpoint(self, name: str) -> Path | None:
+        if self.unfinished is None:
+            return None
+        self.unfinished.mkdir(exist_ok=True)
+        return self.unfinished / f"{name.replace(':', '-')}.npz"
 
     def file(self, name: str) -> Path:
         """A file of the published data."""
@@ -32,13 +41,20 @@ class Bench:
         return self.data / name
 
     def image(self, name: str, size: int | None = None) -> np.ndarray:
-        """A grey image in 0–255: `skimage:NAME` or a file of the data. `size` crops its centre."""
-        if name.startswith(_BUNDLED):
-            picture = Image.fromarray(getattr(skimage.data, name.removeprefix(_BUNDLED))())
+        """A grey image in 0–255: `skimage:NAME` or a file of the data.
+
+        `NAME@2` takes the means of blocks of 2×2 pixels, and then `size` crops the centre.
+        """
+        if reduced := re.fullmatch(r"(.+)@([1-9]\d*)", name):
+            pixels = skimage.transform.downscale_local_mean(self.image(reduced[1]), int(reduced[2]))
         else:
-            picture = Image.open(self.file(name if "." in name else f"images/{name}.png"))
-        pixels = np.asarray(picture.convert("L"), float)
+            pixels = np.asarray(self._picture(name).convert("L"), float)
         return pixels if size is None else centre(pixels, (size, size))
+
+    def _picture(self, name: str) -> Image.Image:
+        if name.startswith(_BUNDLED):
+            return Image.fromarray(getattr(skimage.data, name.removeprefix(_BUNDLED))())
+        return Image.open(self.file(name if "." in name else f"images/{name}.png"))
 
     def log(self, row: dict[str, Any]) -> dict[str, Any]:
         """Show a row of results as it arrives, and hand it back."""

@@ -1,20 +1,29 @@
-"""How fast a sampler explores the slowest directions of a posterior."""
+"""How fast a sampler explores the slowest and the fastest directions of a posterior."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import fft, linalg
 
 import jaxsapg as js
 from experiments.measures import timed
 
 _GROUPS = 8
+# The sum of autocorrelations ends below this, as in Pereyra et al. (2023).
+_CUT = 0.05
+_ROUNDS = 10
 
 
 def _project(directions: jax.Array, centre: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.tensordot(directions, x - centre, x.ndim)
+
+
+def _coordinates(basis: js.operators.Basis, chosen: jax.Array | None, x: jax.Array) -> jax.Array:
+    values = basis.analyse(x).real.ravel()
+    return values if chosen is None else values[chosen]
 
 
 def quietly(*arguments: Any, confirm: bool = False, **options: Any) -> js.Posterior:
@@ -23,14 +32,54 @@ def quietly(*arguments: Any, confirm: bool = False, **options: Any) -> js.Poster
         return js.sample(*arguments, confirm=confirm, **options)
 
 
+def pooled_ess(series: np.ndarray, *, own_mean: bool) -> float:
+    """The effective sample size of one row, if all rows share their autocorrelation.
+
+    The rows have the mean 0, or with `own_mean` an unknown one. Taking out a row's own mean lowers
+    its autocovariance by variance / ESS at every lag, which would flatter a short chain; so that
+    much is put back.
+    """
+    count = series.shape[1]
+    centred = series - own_mean * series.mean(1, keepdims=True)
+    power = np.mean(np.abs(fft.rfft(centred, 2 * count)) ** 2, 0)
+    covariance, lost = fft.irfft(power)[:count] / np.arange(count, 0, -1), 0.0
+    for _ in range(_ROUNDS):
+        rho = (covariance + lost) / (covariance[0] + lost)
+        end = np.argmax(np.append(rho[: count // 2], 0) < _CUT)
+        time = 2 * rho[:end].sum() - 1
+        lost = own_mean * (covariance[0] + lost) * time / count
+    return count / time
+
+
+def jackknife_error(left_out: np.ndarray) -> float:
+    """The standard error of a statistic, from its values with each group left out in turn."""
+    return float(np.std(left_out) * np.sqrt(len(left_out) - 1))
+
+
+class Mixing(NamedTuple):
+    """Effective samples per step: pooled, with each group left out, and of the first direction."""
+
+    rate: float
+    left_out: np.ndarray
+    leading: float
+    series: np.ndarray
+
+
+def _principal_directions(draws: np.ndarray, count: int) -> np.ndarray:
+    """From the draws' Gram matrix, since an SVD of thousands of images takes minutes."""
+    flat = (draws - draws.mean(0)).reshape(len(draws), -1)
+    _, weights = linalg.eigh(flat @ flat.T, subset_by_index=(len(flat) - count, len(flat) - 1))
+    directions = weights.T[::-1] @ flat
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return directions.reshape(count, *draws.shape[1:])
+
+
 class SlowSubspace:
     """The leading principal directions of the posterior, from a well-mixed reference chain."""
 
-    def __init__(
-        self, key: jax.Array, model: js.Model, draws: int, count: int, sampler: Any = None
-    ):
-        self.reference = quietly(key, model, sampler, steps=10 * draws, thin=10, keep_samples=True)
-        self.directions, _ = js.diagnostics.extreme_components(self.reference.samples, count)
+    def __init__(self, key: jax.Array, model: js.Model, draws: int, count: int, thin: int = 10):
+        self.reference = quietly(key, model, steps=thin * draws, thin=thin, keep_samples=True)
+        self.directions = _principal_directions(np.asarray(self.reference.samples)[0], count)
 
     def measure(
         self,
@@ -42,32 +91,45 @@ class SlowSubspace:
         *,
         own_mean: bool = False,
         **options: Any,
-    ) -> tuple[dict[str, float], js.Posterior]:
-        """ESS per step along those directions, and its error, from a start in equilibrium."""
-        along = jax.tree_util.Partial(_project, self.directions, self.reference.mean)
-        settings = {
-            "steps": steps,
-            "burn_in": steps // 20,
-            "thin": thin,
-            "position": self.reference.position[0],
-            "traces": {"slow": along},
-        } | options
-        posterior = quietly(key, model, sampler, **settings)
-        # Each direction serves as one more chain of the same autocorrelation.
-        series = np.asarray(posterior.traces["slow"][0]).T
-        series = series - own_mean * series.mean(1, keepdims=True)
-        series = series / np.sqrt(np.mean(series**2, 1, keepdims=True))
-        pooled = float(js.diagnostics.effective_sample_size(series)) / len(series)
-        groups = np.array_split(series, min(_GROUPS, len(series)))
-        apart = [
-            float(js.diagnostics.effective_sample_size(group)) / len(group) for group in groups
-        ]
-        error = np.std(apart, ddof=1) / np.sqrt(len(apart))
-        return {
-            "ess": pooled,
-            "ess_per_step": pooled / steps,
-            "relative_error": float(error / pooled),
-        }, posterior
+    ) -> tuple[Mixing, js.Posterior]:
+        """Along those directions, from a start in equilibrium."""
+        along = jax.tree_util.Partial(_project, jnp.asarray(self.directions), self.reference.mean)
+        settings = {"burn_in": steps // 20, "position": self.reference.position[0]} | options
+        posterior = quietly(
+            key, model, sampler, steps=steps, thin=thin, traces={"slow": along}, **settings
+        )
+        series = np.asarray(posterior.traces["slow"][0], float).T
+
+        def rate(rows: Any) -> float:
+            return pooled_ess(series[rows], own_mean=own_mean) / steps
+
+        # Dealt out in turn, so that each group has slower and faster directions.
+        groups = np.arange(len(series)) % _GROUPS
+        left_out = np.array([rate(groups != group) for group in np.unique(groups)])
+        return Mixing(rate(groups >= 0), left_out, rate([0]), series), posterior
+
+
+def fastest_rates(
+    key: jax.Array,
+    model: js.Model,
+    sampler: Any,
+    basis: js.operators.Basis,
+    position: jax.Array,
+    steps: int,
+    count: int,
+) -> np.ndarray:
+    """Effective samples per step of the coordinates in which this chain varies least.
+
+    One run picks them, and a second one measures them.
+    """
+    everywhere = {"all": jax.tree_util.Partial(_coordinates, basis, None)}
+    first, second = jax.random.split(key)
+    pilot = quietly(first, model, sampler, steps=steps, position=position, statistics=everywhere)
+    least = jax.tree_util.Partial(_coordinates, basis, jnp.argsort(pilot.stds["all"])[:count])
+    chain = quietly(
+        second, model, sampler, steps=steps, position=pilot.position, traces={"fast": least}
+    )
+    return np.asarray(js.diagnostics.effective_sample_size(chain.traces["fast"])) / steps
 
 
 def seconds_per_step(model: js.Model, sampler: Any, steps: int) -> float:

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 import jaxsapg as js
+from experiments import problems
 from experiments.bench import Bench, show
 from experiments.config import Schema
-from experiments.mixing import SlowSubspace, quietly, seconds_per_step
+from experiments.mixing import SlowSubspace, jackknife_error, quietly, seconds_per_step
 from experiments.scenes import periodic_blur
 
 S = js.samplers
@@ -30,25 +31,17 @@ class Settings(Schema):
     steps: int = 2000
 
 
-def _kernel(name: str, model: js.Model) -> tuple[js.Model, Any, int]:
-    """By name: the model to sample, the kernel, and its gradients per step."""
+def _kernel(name: str, model: js.Model) -> problems.Kernel:
     kind, _, number = name.partition(":")
-    if kind == "ls-skrock":
-        rho2 = _RHO2_OVER_SIGMA2 / model.likelihood.curvature().largest
-        return js.Model(js.likelihoods.Split(model.likelihood, rho2), model.prior), S.skrock(), 15
     if kind == "preconditioned-skrock":
-        return model, S.skrock(3, S.Huber(float(number)), preconditioned=True), 3
-    return (
-        (model, S.skrock(), 15)
-        if kind == "skrock"
-        else (model, S.preconditioned(S.Huber(float(number))), 1)
-    )
+        return problems.Kernel(model, S.skrock(3, S.Huber(float(number)), preconditioned=True), 3)
+    if kind == "preconditioned":
+        return problems.Kernel(model, S.preconditioned(S.Huber(float(number))), 1)
+    return problems.kernel(name, model, _RHO2_OVER_SIGMA2)
 
 
 def _deblurring(settings: Settings, bench: Bench, size: int) -> js.Model:
-    data = periodic_blur(
-        bench.image(settings.image, size), js.psf.box(5), 40, np.random.default_rng(settings.seed)
-    )
+    _, data = problems.observe("deblurring", settings.image, size, bench, settings.seed)
     return js.Model(data, js.priors.TotalVariation(_THETA))
 
 
@@ -86,14 +79,20 @@ def _bias_against_speed(settings: Settings, bench: Bench, key: jax.Array) -> dic
         found, _ = slow.measure(
             jax.random.fold_in(key, 1), model, sampler, settings.speed_gradients // cost, 1
         )
-        rate = found["ess_per_step"] / seconds_per_step(model, sampler, 600 // cost)
+        rate = found.rate / seconds_per_step(model, sampler, 600 // cost)
         row = {
             "sampler": name,
             "std_error_percent": _gap_percent(maps[name], exact),
             "mean_std_ratio": float(np.mean(maps[name] / exact)),
         }
         rows.append(
-            bench.log(row | {"ess_per_second": rate, "relative_error": found["relative_error"]})
+            bench.log(
+                row
+                | {
+                    "ess_per_second": rate,
+                    "relative_error": jackknife_error(found.left_out) / found.rate,
+                }
+            )
         )
     with bench.figure("maps", 1, min(len(maps), 4)) as axes:
         for ax, (name, std) in zip(axes, maps.items(), strict=False):
