@@ -41,7 +41,11 @@ def observe(
     if problem == "unmixing":
         library = spectra.library(bench, source)
         truth = spectra.abundances(library.shape[1], size // 5)
-        return truth, spectra.observe(library, truth, snr_db, rng)
+        data = spectra.observe(library, truth, snr_db, rng)
+        # The same posterior from one band for each material, at a third of the cost of a step.
+        bands, reduced = np.linalg.qr(library)
+        y, operator = np.tensordot(bands.T, data.y, 1), js.operators.Matrix(reduced, truth.shape)
+        return truth, js.likelihoods.Gaussian(y, operator, data.sigma)
     if problem == "tomography":
         truth = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (size, size))
         lines = js.operators.radial_mask(truth.shape, round(_LINES_PER_PIXEL * size))

@@ -1,5 +1,7 @@
 """The samplers of the two sampler papers side by side, per gradient that they evaluate."""
 
+import concurrent.futures
+import warnings
 from typing import Annotated, Any
 
 import jax
@@ -46,6 +48,8 @@ class Settings(Schema):
     # Autocorrelations about each chain's own mean, not the reference chain's. That is needed where
     # the samplers' biases are not small beside the posterior's spread.
     own_mean: bool = False
+    # The samplers that run at once.
+    workers: int = 1
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
@@ -54,7 +58,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     )
     model = js.Model(data, problems.prior(settings.problem, settings.weights))
     smoothing = js.samplers.MoreauYosida(settings.width, iterations=settings.prox_iterations)
-    keys = iter(jax.random.split(jax.random.key(settings.seed), 2 * len(settings.samplers) + 2))
+    keys = iter(jax.random.split(jax.random.key(settings.seed), len(settings.samplers) + 2))
 
     def kernel(name: str) -> problems.Kernel:
         options = smoothing, settings.stages, settings.step_fraction
@@ -72,13 +76,12 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         position=slow.reference.position,
     ).position
 
-    rows, mixings, posteriors = [], {}, {}
-    for name in settings.samplers:
-        target, sampler, cost = kernel(name)
+    def measure(name: str, key: jax.Array) -> tuple[dict[str, Any], Mixing, js.Posterior]:
+        (target, sampler, cost), (slow_key, fast_key) = kernel(name), jax.random.split(key)
         gradients = (settings.euler_gradients if cost == 1 else None) or settings.gradients
         thin = settings.stages if cost == 1 else 1
-        mixings[name], posteriors[name] = slow.measure(
-            next(keys),
+        mixing, posterior = slow.measure(
+            slow_key,
             target,
             sampler,
             gradients // cost // thin * thin,
@@ -87,30 +90,31 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             position=start,
             checkpoint=bench.checkpoint(name),
         )
-        fast = fastest_rates(
-            next(keys),
-            target,
-            sampler,
-            data.curvature().basis,
-            start,
-            settings.fast_steps,
-            settings.directions,
-        )
+        basis, count = data.curvature().basis, settings.directions
+        fast = fastest_rates(fast_key, target, sampler, basis, start, settings.fast_steps, count)
         row = {
             "sampler": name,
             "step": float(sampler.step_size(target)),
             "cost": cost,
             "gradients": gradients,
             # These three are effective samples per gradient.
-            "slow": mixings[name].rate / cost,
-            "slowest": mixings[name].leading / cost,
+            "slow": mixing.rate / cost,
+            "slowest": mixing.leading / cost,
             "fast": np.sort(fast) / cost,
-            "ess": mixings[name].rate / cost * gradients,
-            "relative_error": jackknife_error(mixings[name].left_out) / mixings[name].rate,
-            "mse_db": mse_db(posteriors[name].mean, truth),
+            "ess": mixing.rate / cost * gradients,
+            "relative_error": jackknife_error(mixing.left_out) / mixing.rate,
+            "mse_db": mse_db(posterior.mean, truth),
         }
-        first = rows[0] if rows else row
-        rows.append(bench.log(row | _against(row, first, mixings[name], mixings[first["sampler"]])))
+        return bench.log(row), mixing, posterior
+
+    # Warning filters are shared by all threads, so those of `quietly` alone would undo each other.
+    quiet = warnings.catch_warnings(action="ignore", category=js.SamplingWarning)
+    with quiet, concurrent.futures.ThreadPoolExecutor(settings.workers) as pool:
+        rows, mixings, posteriors = zip(*pool.map(measure, settings.samplers, keys), strict=True)
+    rows = [r | _against(r, rows[0], m, mixings[0]) for r, m in zip(rows, mixings, strict=True)]
+    mixings, posteriors = (
+        dict(zip(settings.samplers, each, strict=True)) for each in (mixings, posteriors)
+    )
 
     _draw(bench, truth, {"default sampler": slow.reference} | posteriors)
     series = {name: mixing.series for name, mixing in mixings.items()}
