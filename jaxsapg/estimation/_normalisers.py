@@ -16,6 +16,8 @@ from jaxsapg.models import Model
 from jaxsapg.priors import Prior, Sum
 from jaxsapg.samplers import Sampler, State, Target, forgetting_time
 
+_MOST_SLOWING = 16
+
 
 class Normaliser(eqx.Module):
     """A source of ∇ log Z for a prior without a closed form: `PriorChain` or `PseudoLikelihood`."""
@@ -82,7 +84,8 @@ class PriorChain(Normaliser):
     Attributes:
         sampler: Its kernel, with its own smoothing λ′ and step γ′. Default: the posterior's,
             with shorter steps if it is preconditioned.
-        thinning: Its steps for each step of the posterior's chain.
+        thinning: Its steps for each step of the posterior's chain. The walls of a constraint
+            shorten the default kernel's steps, and it then takes as many times more, up to 16.
     """
 
     sampler: Sampler | None = None
@@ -104,7 +107,13 @@ class PriorChain(Normaliser):
         def step(index: Array, now: State) -> State:
             return kernel.tuned(kernel.step(jax.random.fold_in(key, index), prior, now), gain)
 
-        return jax.lax.fori_loop(0, self.thinning, step, state)
+        return jax.lax.fori_loop(0, self._steps(prior), step, state)
+
+    def _steps(self, prior: Model) -> int | Array:
+        if self.sampler is not None or not any(t.penalty.is_constraint for t in prior.terms()):
+            return self.thinning
+        walled, free = (Target(prior, walls=walls).curvature.largest for walls in (True, False))
+        return self.thinning * jnp.ceil(jnp.minimum(walled / free, _MOST_SLOWING)).astype(int)
 
     def memory_time(
         self,
@@ -119,13 +128,11 @@ class PriorChain(Normaliser):
             # An improper prior never forgets along its null space, and need not.
             return [term.operator(x) for term in model.terms() if not term.penalty.is_constraint]
 
-        kernel, prior, steps = (
-            self.sampler or sampler.for_prior(),
-            without_data(model),
-            self.thinning * moves,
-        )
+        kernel, prior = self.sampler or sampler.for_prior(), without_data(model)
+        each = self._steps(prior)
+        steps = each * moves
         time = forgetting_time(key, prior, kernel, state, steps=steps, share=share, view=felt)
-        return time / self.thinning
+        return time / each
 
     def surrogate(self, model: Model, sampler: Sampler, state: State) -> Scalar:
         return -(self.sampler or sampler.for_prior()).energy(without_data(model), state)

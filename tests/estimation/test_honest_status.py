@@ -142,3 +142,15 @@ def test_a_truncated_gaussian_matches_its_maximiser(key):
     fit = js.estimate(key, model, stop=estimation.Settled(0.01))
     assert fit.converged
     assert fit.params["theta"] == pytest.approx(maximiser(loss, [0.25])[0], rel=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_priors_chain_keeps_up_behind_the_walls_of_a_constraint(key, rng):
+    truth = np.kron(rng.choice([0.0, 0.5], (4, 4)), np.ones((12, 12)))
+    data = likelihoods.Gaussian(truth + rng.normal(0, 0.02, truth.shape), sigma=0.02)
+    prior = priors.Sum(tv=priors.TotalVariation(), l1=priors.L1(1.0), wall=priors.NonNegative())
+    # An ℓ1 term with 4 % of the weight changes log Z by about as much. A lagging chain gives 10¹².
+    exact = js.estimate(key, js.Model(data, priors.TotalVariation() + priors.NonNegative()))
+    fit = js.estimate(key, js.Model(data, prior), stop=estimation.Never(), max_steps=600)
+    assert fit.params["theta"] == pytest.approx(float(exact.params["theta"]), rel=0.1)
