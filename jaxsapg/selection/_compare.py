@@ -26,7 +26,8 @@ class Comparison(Outcome):
         best: The index of the winner.
         scores: Each candidate's log evidence, or log likelihood at its MAP estimate, less the
             winner's.
-        errors: The standard error of each score; 0 under the residual rule.
+        errors: The error of each score, which allows for the chain's lag and so is at least 1.4
+            times its spread over seeds; 0 under the residual rule.
         models: The candidates, with their unknowns estimated.
     """
 

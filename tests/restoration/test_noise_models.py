@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import skimage
 from PIL import Image
-from scipy import ndimage, optimize
+from scipy import ndimage, optimize, stats
 
 import jaxsapg as js
 from tests.truth import filtered_noise, mse_db
@@ -73,20 +73,35 @@ def test_a_picture_that_is_all_texture_is_not_harmed(rng):
     assert mse_db(js.restore(y).image, truth) < mse_db(y, truth) + 0.3
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("noise", ["auto", "poisson"])
-@pytest.mark.parametrize(
+def counted(peak, gain, offset, read, rng):
+    photons = peak * (CELLS + 0.02)
+    y = gain * (rng.poisson(photons) + read * rng.standard_normal(CELLS.shape)) + offset
+    return y, gain * photons + offset
+
+
+DETECTORS = pytest.mark.parametrize(
     ("peak", "gain", "offset", "read"),
     [(2, 60, 0, 0), (2, 0.4, 100, 0.5), (20, 0.4, 100, 0), (20, 60, 100, 0.3), (2000, 3, 100, 5)],
 )
+
+
+@DETECTORS
+def test_the_level_of_photon_noise_is_at_most_four_per_cent_low(peak, gain, offset, read, rng):
+    draws = [counted(peak, gain, offset, read, rng) for _ in range(10)]
+    ratios = [js.noise.measure(y).sigma / np.std(y - truth) for y, truth in draws]
+    assert 0.96 - 3 * stats.sem(ratios) < np.mean(ratios) < 1 + 3 * stats.sem(ratios)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", ["auto", "poisson"])
+@DETECTORS
 def test_photon_noise_keeps_its_flux_and_stays_above_the_background(
     noise, peak, gain, offset, read, rng
 ):
-    photons = peak * (CELLS + 0.02)
-    y = gain * (rng.poisson(photons) + read * rng.standard_normal(CELLS.shape)) + offset
-    truth, out = gain * photons + offset, js.restore(y, noise=noise)
+    y, truth = counted(peak, gain, offset, read, rng)
+    out = js.restore(y, noise=noise)
     assert out.converged and out.noise.kind == "photon"
-    assert out.sigma == pytest.approx(np.std(y - truth), rel=0.1)
+    assert out.sigma == pytest.approx(js.noise.measure(y).sigma, rel=0.01)
     assert np.sum(out.image - offset) == pytest.approx(np.sum(y - offset), rel=0.01)
     assert out.image.min() >= out.noise.background >= offset - 0.3 * gain
     assert mse_db(out.image, truth) < best_total_variation(y, truth) + 0.5

@@ -51,8 +51,9 @@ def test_types_and_layouts_do_not_matter_and_compile_nothing(compilations):
 
 def test_theta_is_the_weight_in_the_stated_objective():
     out = js.restore(Y, sigma=3.0, theta=0.5)
-    expected = skimage.restoration.denoise_tv_chambolle(Y, 4.5, eps=1e-8, max_num_iter=2000)
-    assert np.std(out.image - expected) < 0.1  # a thirtieth of σ; 10 % more θ gives 0.3
+    expected = skimage.restoration.denoise_tv_chambolle(Y, 4.5, eps=1e-14, max_num_iter=40_000)
+    # Twice the solver's tolerance of 0.003 σ. One per cent more θ gives 0.03.
+    assert np.std(out.image - expected) < 2 * 0.003 * 3.0
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import ndimage, optimize
@@ -102,10 +103,15 @@ def test_the_evidence_matches_the_closed_form_within_its_error(key):
     exact = np.array(
         [log_evidence(float(m.prior.theta), psf) for m, psf in zip(models, PSFS, strict=True)]
     )
-    found = selection.compare(key, models, steps=300)
-    assert found.best == exact.argmax()
-    assert np.all(np.abs(found.scores - (exact - exact.max())) <= 3 * found.errors)
-    assert found.errors.max() < 2
+    runs = [selection.compare(k, models, steps=150) for k in jax.random.split(key, 8)]
+    assert all(found.best == exact.argmax() for found in runs)
+    others = exact < exact.max()
+    gaps = np.array([found.scores - exact + exact.max() for found in runs])[:, others]
+    # Beside the Monte Carlo variance, an error holds the two passes' half difference: as much again.
+    error = np.sqrt(np.mean([found.errors[others] ** 2 for found in runs]) / 2)
+    assert np.all(np.abs(gaps.mean(0)) < 3 * error / np.sqrt(len(runs)))
+    # The logarithm of a root mean square of n values has the standard error 1/√(2n).
+    assert abs(np.log(np.sqrt(np.mean(gaps**2)) / error)) < 3 / np.sqrt(2 * gaps.size)
 
 
 def test_the_residual_rule_ranks_by_the_likelihood_of_the_map_estimate(key):
