@@ -11,7 +11,8 @@ from experiments.bench import Bench
 from experiments.config import Schema
 from experiments.scenes import periodic_blur
 
-_RULES = ("residual", "evidence")
+# "published" is the residual rule with θ from the published recipe.
+_RULES = ("published", "residual", "evidence")
 
 
 class Settings(Schema):
@@ -47,18 +48,13 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             np.random.default_rng([settings.seed, index]),
         )
         key = jax.random.key(settings.seed + index)
-        evidence = js.selection.compare(
-            key, _candidates(data, psfs), nodes=settings.nodes, steps=settings.steps
-        )
-        residual = js.selection.compare(key, evidence.models, "residual")
-        confusion[[0, 1], level, true, [residual.best, evidence.best]] += 1
-        row = {
-            "image": name,
-            "snr_db": snr,
-            "true": true,
-            "residual": residual.best,
-            "evidence": evidence.best,
-        }
+        candidates = _candidates(data, psfs)
+        evidence = js.selection.compare(key, candidates, nodes=settings.nodes, steps=settings.steps)
+        fitted = [js.estimate(key, model, js.estimation.published()).model for model in candidates]
+        best = [js.selection.compare(key, m, "residual").best for m in (fitted, evidence.models)]
+        best.append(evidence.best)
+        confusion[range(len(_RULES)), level, true, best] += 1
+        row = {"image": name, "snr_db": snr, "true": true} | dict(zip(_RULES, best, strict=True))
         rows.append(
             bench.log(
                 row | {"log_evidence": evidence.scores.round(), "error": evidence.errors.round()}

@@ -26,6 +26,8 @@ class Settings(Schema):
     size: int = 128
     bands: int = 6
     sweeps: int = 3000
+    # For "random_walk", which needs more. Default: `sweeps`.
+    random_walk_sweeps: int | None = None
     # "mala" or "random_walk", with the prefix "plain_" for no auxiliary variable.
     samplers: list[str]
 
@@ -62,7 +64,7 @@ def _scene(settings: Settings, bench: Bench) -> np.ndarray:
 
 
 def _settling_sweeps(scales: np.ndarray, target: np.ndarray) -> int | None:
-    """The first sweep at which all scales are within 10 % of the first sampler's estimates."""
+    """The first sweep at which all scales are within 10 % of the true ones."""
     near = np.flatnonzero(np.abs(scales / target - 1).max(1) < 0.1)
     return int(near[0]) + 1 if near.size else None
 
@@ -95,14 +97,9 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         sampler = S.gibbs(
             kernel if name.startswith("plain_") else S.auxiliary("operator", inner=kernel)
         )
-        posterior = quietly(
-            key,
-            model,
-            sampler,
-            steps=settings.sweeps // 2,
-            burn_in=settings.sweeps // 2,
-            position=start,
-        )
+        sweeps = (settings.random_walk_sweeps if name == "random_walk" else None) or settings.sweeps
+        options = {"position": start, "checkpoint": bench.checkpoint(name)}
+        posterior = quietly(key, model, sampler, steps=sweeps // 2, burn_in=sweeps // 2, **options)
         seconds = seconds_per_step(model, sampler, 20)
         history = np.concatenate(
             [posterior.burn_in_traces["theta"][0], posterior.traces["theta"][0]]
@@ -111,16 +108,16 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         found, matrix = (
             np.asarray(posterior.traces[n][0]).mean(0) for n in ("theta", "correlation")
         )
-        settled = _settling_sweeps(history, rows[0]["scales"] if rows else found)
         row = {
             "sampler": name,
             "seconds_per_sweep": seconds,
-            "settling_seconds": settled and settled * seconds,
+            "sweeps": sweeps,
             "scales": found,
             "scales_sd": history[len(history) // 2 :].std(0),
         }
         if drawn:
             row |= {
+                "settling_sweeps": _settling_sweeps(history, scales),
                 "worst_scale_error": float(np.abs(found / scales - 1).max()),
                 "worst_correlation_error": float(np.abs(matrix - correlation).max()),
             }
@@ -150,6 +147,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         "summary": {
             "data": _quality(y, truth),
             "true_scales": scales if drawn else None,
+            "true_determinant": np.linalg.det(correlation) if drawn else None,
             "samplers": rows,
         }
     }

@@ -11,7 +11,7 @@ from experiments.bench import Bench
 from experiments.config import Schema
 from experiments.mixing import quietly
 
-_PUBLISHED_GRADIENTS = 15e6
+_PUBLISHED_GRADIENTS, _DRAWS = 15e6, 100_000
 
 
 class Settings(Schema):
@@ -47,25 +47,27 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
                     sampler,
                     steps=steps,
                     burn_in=0,
-                    thin=max(steps // 5000, 1),
+                    thin=max(steps // _DRAWS, 1),
                     position=start,
                     keep_samples=True,
                 )
                 draws = np.asarray(posterior.samples)[0].T
-                found = np.histogram(np.clip(draws, -reach, reach), edges)[0] / draws.size
-                ess = (
-                    float(js.diagnostics.effective_sample_size(draws))
-                    * _PUBLISHED_GRADIENTS
-                    / (settings.chains * settings.gradients)
-                )
+                inside = np.clip(draws, -reach, reach)
+                found = np.array([np.histogram(row, edges)[0] / len(row) for row in inside])
+                ess = np.asarray(js.diagnostics.effective_sample_size(draws.T[None]))
+                ess = ess * _PUBLISHED_GRADIENTS / settings.gradients
+                divergences = special.rel_entr(found, exact).sum(1)
                 row = {
                     "target": target,
                     "sampler": name,
                     "step": float(sampler.step_size(model)),
-                    "ess_per_15e6_gradients": ess,
+                    "ess_per_15e6_gradients": float(ess.mean()),
+                    "ess_sd": float(ess.std(ddof=1)),
+                    "kl": float(divergences.mean()),
+                    "kl_sd": float(divergences.std(ddof=1)),
                 }
-                rows.append(bench.log(row | {"kl": float(special.rel_entr(found, exact).sum())}))
-                ax.stairs(found / np.diff(edges), edges, label=name)
+                rows.append(bench.log(row))
+                ax.stairs(found[0] / np.diff(edges), edges, label=name)
             ax.stairs(exact / np.diff(edges), edges, color="k", linestyle=":", label="exact")
             ax.set(title=target)
         axes[0].legend(fontsize="small")

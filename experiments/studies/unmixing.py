@@ -14,14 +14,22 @@ from experiments.config import Schema
 from experiments.measures import mean_by, timed
 from experiments.rules import Rival, choose
 
+_MAP_TOLERANCE, _PROX_ITERATIONS, _EXACT_STEPS = 2e-4, 20, 500
+
 
 class Settings(Schema):
     library: str
     snr_db: list[float]
-    estimators: list[Literal["default", "published"]]
+    # "published" has the paper's smoothing, and like "default" its pseudo-likelihood. "exact"
+    # maximises the marginal likelihood itself, with a second chain.
+    estimators: list[Literal["default", "published", "exact"]]
+    # The published recipe again, with its λ divided by each of these.
+    narrowings: list[int] = []  # noqa: RUF012
     # Rules for one weight choose that of TV, and keep the last estimator's for ℓ1.
     rivals: list[Literal["oracle"] | Rival]
+    # The scene's side is five of these.
     cell: int = 15
+    draws: int = 1
     curve_points: int = 7
 
 
@@ -32,16 +40,18 @@ def sre_db(estimate: Any, truth: np.ndarray) -> float:
 def _estimate(
     key: jax.Array, data: js.likelihoods.Gaussian, method: str
 ) -> tuple[js.estimation.Fit, js.solvers.Solution]:
-    """`"published"` has the paper's smoothing: λ is the variance of the weakest direction."""
-    sampler = None
-    if method == "published":
-        smoothing = js.samplers.MoreauYosida(1 / data.curvature().values.min())
-        sampler = js.samplers.preconditioned(smoothing, factor=1.0)
-    shortcut, stop = js.estimation.PseudoLikelihood(), js.estimation.Settled(0.01)
-    fit = js.estimate(
-        key, js.Model(data, spectra.prior()), sampler=sampler, normaliser=shortcut, stop=stop
-    )
-    return fit, js.solve_map(fit.model, tolerance=2e-3)
+    """The paper's λ is the noise's variance along the library's weakest direction."""
+    kind, _, narrowing = method.partition("/")
+    options: dict[str, Any] = {"normaliser": js.estimation.PseudoLikelihood()}
+    if kind == "published":
+        width = 1 / data.curvature().values.min() / int(narrowing or 1)
+        smoothing = js.samplers.MoreauYosida(width, iterations=_PROX_ITERATIONS)
+        options["sampler"] = js.samplers.preconditioned(smoothing, factor=1.0)
+    elif kind == "exact":
+        options = {"max_steps": _EXACT_STEPS}
+    model = js.Model(data, spectra.prior())
+    fit = js.estimate(key, model, stop=js.estimation.Settled(0.01), **options)
+    return fit, js.solve_map(fit.model, tolerance=_MAP_TOLERANCE)
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
@@ -51,23 +61,13 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     def record(
         snr: float, method: str, params: Any, x: Any, converged: Any, seconds: float
     ) -> None:
-        weights = {name: float(value) for name, value in params.items()}
-        row = {
-            "snr_db": snr,
-            "method": method,
-            "theta": weights["tv.theta"],
-            "theta_l1": weights["l1.theta"],
-        }
-        rows.append(
-            bench.log(
-                row | {"sre_db": sre_db(x, truth), "converged": bool(converged), "seconds": seconds}
-            )
-        )
+        row = {"snr_db": snr, "method": method, "sre_db": sre_db(x, truth)}
+        row |= {"theta": float(params["tv.theta"]), "theta_l1": float(params["l1.theta"])}
+        rows.append(bench.log(row | {"converged": bool(converged), "seconds": seconds}))
 
-    for index, snr in enumerate(settings.snr_db):
+    for index, snr in enumerate(settings.snr_db * settings.draws):
         data = spectra.observe(library, truth, snr, np.random.default_rng([settings.seed, index]))
-        for method in settings.estimators:
-            _estimate(key, data, method)
+        for method in [*(f"published/{n}" for n in settings.narrowings), *settings.estimators]:
             (fit, solution), seconds = timed(functools.partial(_estimate, key, data, method))
             record(
                 snr, method, fit.params, solution.value, fit.converged & solution.converged, seconds
@@ -80,20 +80,10 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             params = found.params if both else {"tv.theta": found.params["theta"], "l1.theta": l1}
             record(snr, method, params, found.value, found.converged, seconds)
         if index == len(settings.snr_db) // 2:
-            _draw(
-                bench,
-                truth,
-                fit,
-                solution.value,
-                [row for row in rows if row["snr_db"] == snr],
-                settings.curve_points,
-            )
-    return {
-        "summary": {
-            c: mean_by(rows, c, "method", "snr_db") for c in ("sre_db", "converged", "seconds")
-        },
-        "cases": rows,
-    }
+            shown = rows[-len(settings.estimators + settings.rivals) :]
+            _draw(bench, truth, fit, solution.value, shown, settings.curve_points)
+    columns = ("sre_db", "theta", "converged", "seconds")
+    return {"summary": {c: mean_by(rows, c, "method", "snr_db") for c in columns}, "cases": rows}
 
 
 def _draw(
@@ -106,7 +96,7 @@ def _draw(
 
     def sre_at(tv: float) -> float:
         model = js.Model(fit.model.likelihood, spectra.prior(tv, fit.params["l1.theta"]))
-        return sre_db(js.solve_map(model, tolerance=2e-3).value, truth)
+        return sre_db(js.solve_map(model, tolerance=_MAP_TOLERANCE).value, truth)
 
     with bench.figure("weights", 1, 2) as (iterates, curve):
         trace = fit.trace.trimmed()

@@ -21,8 +21,8 @@ class Settings(Schema):
     images: list[str]
     snr_db: list[float]
     # "default" is restore(prior="wavelet"). The others use the paper's synthesis model, on which
-    # "converged" runs the default recipe.
-    methods: list[Literal["published", "converged", "default", "oracle"] | Rival]
+    # "converged" runs the default recipe, and "published_tight" the paper's to 1e-4.
+    methods: list[Literal["published", "published_tight", "converged", "default", "oracle"] | Rival]
     size: int | None = None
     # The table rests on where SALSA stops, well short of the minimiser: this tolerance is about its
     # relative change of 1e-5 in the objective, and its penalty is θ/σ².
@@ -58,7 +58,7 @@ class Case:
                 "mse_db": mse_db(out.image, self.truth),
                 "converged": out.converged,
             }
-        if method not in ("published", "converged"):
+        if method not in ("published", "published_tight", "converged"):
             salsa = js.solvers.ADMM(_TYPICAL_THETA / self.sigma**2)
             found = choose(
                 self.key,
@@ -73,7 +73,9 @@ class Case:
                 "mse_db": self.error(found.value),
                 "converged": bool(found.converged),
             }
-        recipe = js.estimation.published(warmup=0) if method == "published" else None
+        tolerance = 1e-4 if method == "published_tight" else 1e-3
+        recipe = js.estimation.published(warmup=0, tolerance=tolerance)
+        recipe = None if method == "converged" else recipe
         fit = js.estimate(self.key, self.model, recipe)
         solution = self.solution(fit.params["theta"])
         converged = bool(fit.converged & solution.converged)
