@@ -112,14 +112,19 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     with quiet, concurrent.futures.ThreadPoolExecutor(settings.workers) as pool:
         rows, mixings, posteriors = zip(*pool.map(measure, settings.samplers, keys), strict=True)
     rows = [r | _against(r, rows[0], m, mixings[0]) for r, m in zip(rows, mixings, strict=True)]
-    mixings, posteriors = (
-        dict(zip(settings.samplers, each, strict=True)) for each in (mixings, posteriors)
-    )
 
-    _draw(bench, truth, {"default sampler": slow.reference} | posteriors)
-    series = {name: mixing.series for name, mixing in mixings.items()}
-    series = {n: s - settings.own_mean * s.mean(1, keepdims=True) for n, s in series.items()}
-    js.plots.autocorrelation(series, 150).savefig(bench.out / "autocorrelation.png")
+    names = "default sampler", *settings.samplers
+    _draw_maps(bench, truth, dict(zip(names, (slow.reference, *posteriors), strict=True)))
+    with bench.figure("autocorrelation") as (ax,):
+        for row, mixing in zip(rows, mixings, strict=True):
+            series = mixing.series - settings.own_mean * mixing.series.mean(1, keepdims=True)
+            lags = np.arange(series.shape[1]) * row["gradients"] / series.shape[1]
+            rho = js.diagnostics.autocorrelation(series)
+            ax.semilogx(lags[1:], rho[1:], label=row["sampler"])
+        ax.set(
+            xlabel="lag, in gradients", ylabel="autocorrelation", xlim=(None, 4 / rows[0]["slow"])
+        )
+        ax.legend(fontsize="small")
     return {"summary": rows, "sigma2": data.sigma**2}
 
 
@@ -133,7 +138,7 @@ def _against(row: dict, first: dict, mixing: Mixing, baseline: Mixing) -> dict[s
     }
 
 
-def _draw(bench: Bench, truth: np.ndarray, posteriors: dict[str, js.Posterior]) -> None:
+def _draw_maps(bench: Bench, truth: np.ndarray, posteriors: dict[str, js.Posterior]) -> None:
     def picture(field: Any) -> np.ndarray:
         return np.asarray(field[_MATERIAL] if np.ndim(field) == 3 else field)
 

@@ -107,7 +107,7 @@ def test_the_evidence_matches_the_closed_form_within_its_error(key):
     assert all(found.best == exact.argmax() for found in runs)
     others = exact < exact.max()
     gaps = np.array([found.scores - exact + exact.max() for found in runs])[:, others]
-    # Beside the Monte Carlo variance, an error holds the two passes' half difference: as much again.
+    # An error also holds half the difference of two passes, which doubles the variance.
     error = np.sqrt(np.mean([found.errors[others] ** 2 for found in runs]) / 2)
     assert np.all(np.abs(gaps.mean(0)) < 3 * error / np.sqrt(len(runs)))
     # The logarithm of a root mean square of n values has the standard error 1/√(2n).
