@@ -136,6 +136,11 @@ def test_other_parts_reach_the_same_estimate(key):
     assert two_chains.params["theta"] == pytest.approx(reference, rel=0.03)
 
 
+def test_the_published_weights_have_three_phases():
+    weights = estimation.ThreePhase(2, 4, 0.5).weights(jnp.array([1, 2, 3, 4, 16]), jnp.array(16))
+    np.testing.assert_allclose(weights, [0, 0, 1, 1, 0.5], rtol=1e-6)
+
+
 def test_the_published_recipe_follows_its_formulas(key):
     fit = js.estimate(key, tv_model(), estimation.published())
     trace = fit.trace.trimmed()

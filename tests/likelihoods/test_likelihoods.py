@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 from jaxsapg import likelihoods, operators, testing
 from tests.truth import assert_all_classes, circulant
@@ -69,6 +69,16 @@ def test_each_likelihood_is_scipys_and_passes_the_check(name):
     log_density = jax.jit(lambda x: -likelihood.energy(x) - likelihood.log_normaliser())(X)
     assert log_density == pytest.approx(np.sum(log_densities), rel=1e-5)
     testing.check_likelihood(likelihood, X)
+
+
+@pytest.mark.parametrize("name", ["laplace", "poisson", "transmission"])
+def test_a_smoothed_loss_is_the_integral_of_its_gradient_across_its_seam(name):
+    likelihood, _ = LIKELIHOODS[name]
+    path = np.linspace(12, -3, 30_001)[:, None] * np.ones(6)
+    losses = np.asarray(jax.vmap(likelihood.smoothed_loss)(path), float)
+    slopes = np.asarray(jax.vmap(likelihood.loss_grad)(path), float)
+    integrals = integrate.cumulative_trapezoid(slopes, path, axis=0)
+    np.testing.assert_allclose(losses[1:] - losses[0], integrals, rtol=1e-4, atol=1e-3)
 
 
 def test_no_likelihood_is_left_out():

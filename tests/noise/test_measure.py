@@ -202,3 +202,8 @@ def test_the_correlation_of_a_patch_is_that_of_the_detectors_own_draws(rng):
     noise = detector.correlate(rng.standard_normal((300, 300, 2)))
     patches = noise.reshape(150, 2, 100, 3, 2).swapaxes(1, 2).reshape(-1, 12)
     assert_gaussian(patches, np.zeros(12), detector.patch_correlation((2, 3)))
+
+
+def test_a_noiseless_picture_in_whole_steps_has_the_noise_of_their_rounding():
+    ramp = 5 * np.round(np.linspace(0, 40, 64))[:, None] * np.ones(64)
+    assert js.noise.measure(ramp).sigma == pytest.approx(5 / np.sqrt(12), rel=1e-3)

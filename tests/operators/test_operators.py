@@ -27,6 +27,8 @@ OPERATORS = {
     "function": op.Function(lambda x: jnp.cumsum(x, 0)[::2], SHAPE),
     "gradient": op.Gradient(SHAPE, spacing=(2, 1)),
     "periodic gradient": op.Gradient((3, 5), periodic=True),
+    "gradient along four axes": op.Gradient((2, 2, 2, 2), spacing=(0.1, 1, 1, 2)),
+    "scaled blur behind a mask": op.Mask(SEEN) @ (3 * op.Function(jnp.flip, SHAPE)),
     "hessian": op.Hessian(SHAPE, spacing=(2, 1)),
     "hessian of thin slices": op.Hessian((2, 4, 2), axes=(0, 1)),
     "wavelet": op.Wavelet((8, 4), "db2", 2),

@@ -6,7 +6,7 @@ from scipy import ndimage, special, stats
 
 import jaxsapg as js
 from jaxsapg.priors import PatchMixture
-from jaxsapg.priors._mixture_em import fitted
+from jaxsapg.priors._mixture_em import _most_likely, fitted
 
 SIDES = (2, 3)
 ROOTS = np.random.default_rng(0).normal(size=(2, 6, 2)) * np.reshape([1, 4], (2, 1, 1))
@@ -83,3 +83,13 @@ def test_it_is_stored_whole(tmp_path):
 def test_mistakes_are_named(call, message, key):
     with pytest.raises(ValueError, match=message):
         call(key)
+
+
+def test_a_class_gets_the_variance_that_its_estimated_direction_really_has(rng):
+    classes, count, size, signal = 40, 200, 100, 3.0
+    patches = rng.standard_normal((classes, count, size))
+    patches[..., 0] *= np.sqrt(1 + signal)
+    scatters = jax.numpy.asarray(patches.mT @ patches)
+    found = _most_likely(jax.numpy.full(classes, float(count)), scatters, 1.0)
+    gaps = found.variances[:, -1] - signal * found.directions[:, 0, -1] ** 2
+    assert abs(gaps.mean()) < 3 * stats.sem(gaps)

@@ -1,8 +1,10 @@
+import hypothesis
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from hypothesis import strategies as st
+from scipy import optimize, special
 from skimage.restoration import denoise_tv_chambolle
 
 from jaxsapg import operators, priors, testing
@@ -41,6 +43,24 @@ CHECKED = PRIORS | {
 @pytest.mark.parametrize("name", CHECKED)
 def test_each_prior_passes_the_check(name):
     testing.check_prior(CHECKED[name], SHAPE)
+
+
+@hypothesis.settings(max_examples=20, derandomize=True, deadline=None, database=None)
+@hypothesis.given(st.floats(0.1, 5), st.floats(0.1, 5), st.floats(-9, 9, width=32))
+def test_both_envelopes_of_the_l1_norm_are_hubers_function(theta, width, u):
+    (term,), x = priors.L1(theta).terms((2,)), jnp.array([u, 0.5])
+    expected = special.huber(theta * width, np.asarray(x)).sum() / width
+    for found in (term.penalty.envelope(x, 1 / width), term.enveloped(width, 1).value(x)):
+        assert float(found) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("degree", [1, 1.5])
+def test_a_custom_priors_stiffness_is_one_over_the_square_of_its_scale(degree):
+    def stiffness(scale):
+        prior = priors.Custom(jnp.sum, jnp.subtract, scale**-degree, degree=degree)
+        return float(prior.terms(SHAPE)[0].penalty.stiffness())
+
+    assert stiffness(3.0) == pytest.approx(stiffness(1.0) / 9)
 
 
 def test_no_prior_is_left_out():

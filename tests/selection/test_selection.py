@@ -93,6 +93,14 @@ def test_each_rule_matches_its_closed_form_on_ridge_regression(name, key):
     assert found.params["theta"] == pytest.approx(expected, rel=tolerance)
 
 
+@pytest.mark.parametrize(("rule", "count"), [(selection.joint_map, 4), (selection.marginal_map, 5)])
+def test_a_hyperprior_counts_exactly_on_few_data(rule, count, key):
+    # With so little noise x̂ = y, and θ = (d + shape − 1) / (‖y‖₁ + rate), or one more above.
+    model = js.Model(likelihoods.Gaussian([1.0, -2.0, 3.0], sigma=1e-2), priors.L1())
+    found = selection.select(key, model, rule(shape=2, rate=4))
+    assert found.params["theta"] == pytest.approx(count / 10, rel=1e-3)
+
+
 def test_a_rule_with_no_answer_says_so(key):
     assert selection.select(key, ridge(), selection.discrepancy(1e3)).status == js.Status.on_bound
 
