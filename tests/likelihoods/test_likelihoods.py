@@ -81,6 +81,12 @@ def test_a_smoothed_loss_is_the_integral_of_its_gradient_across_its_seam(name):
     np.testing.assert_allclose(losses[1:] - losses[0], integrals, rtol=1e-4, atol=1e-3)
 
 
+def test_a_transmission_far_above_its_counts_bends_by_its_stated_curvature():
+    likelihood, _ = LIKELIHOODS["transmission"]
+    bends = likelihood.loss_grad(np.full(6, -2.0)) - likelihood.loss_grad(np.full(6, -3.0))
+    np.testing.assert_allclose(bends, likelihood.loss_curvature().values, rtol=1e-5)
+
+
 def test_no_likelihood_is_left_out():
     assert_all_classes(likelihoods, likelihoods.Likelihood, (f for f, _ in LIKELIHOODS.values()))
 
