@@ -25,6 +25,8 @@ class Settings(Schema):
     size: int | None = None
     warmup: int = 3000
     max_steps: int = 10_000
+    # θ is also estimated by the paper's start, steps and stopping rule, after each of these.
+    published_warmups: list[int] = []  # noqa: RUF012
     rho2_over_sigma2: list[float]
     sampling_steps: int = 1000
     timed_gradients: int = 600
@@ -46,6 +48,19 @@ def _fit(data: js.likelihoods.Gaussian, statistic: Any, settings: Settings) -> j
         stop=js.estimation.Settled(min_steps=1000, confirm=False),
         position=draw,
     )
+
+
+def _published_theta(data: js.likelihoods.Gaussian, problem: str, warmup: int, seed: int) -> float:
+    theta, share = (0.5, 0.5) if problem == "inpainting" else (_FIRST_THETA, 1)
+    split = Split(data, js.Unknown(share * data.sigma**2))
+    fit = js.estimate(
+        jax.random.key(seed),
+        js.Model(split, js.priors.TotalVariation(js.Unknown(theta))),
+        js.estimation.published(tolerance=1e-4, warmup=warmup),
+        sampler=samplers.latent_myula(statistic="published"),
+        position=data.operator.adjoint(data.y),
+    )
+    return float(fit.params["theta"])
 
 
 def _kernels(fit: js.estimation.Fit, **options: Any) -> dict[str, problems.Kernel]:
@@ -70,7 +85,11 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     for problem, image in itertools.product(settings.tasks, images):
         truth, data = problems.observe(problem, image, settings.size, bench, settings.seed)
         fit = _fit(data, "published", settings)
-        rows.append(bench.log({"problem": problem, "image": image} | _values(fit)))
+        early = [
+            _published_theta(data, problem, n, settings.seed) for n in settings.published_warmups
+        ]
+        row = {"problem": problem, "image": image, "published_thetas": early}
+        rows.append(bench.log(row | _values(fit)))
         if image == settings.image:
             seconds[problem] = {
                 name: seconds_per_step(model, sampler, settings.timed_gradients // cost)
