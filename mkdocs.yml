@@ -19,14 +19,21 @@ plugins:
             filters: ["!^_"]
 nav:
   - Getting started: index.md
-  - The method: method.md
-  - The priors of restore: priors.md
-  - Choosing a prior and a noise model: models.md
-  - Operators and data: operators.md
-  - Gallery: gallery.md
-  - Measuring noise: noise.md
-  - Choosing a sampler: samplers.md
-  - Bring your own model: own-model.md
+  - Terms: terms.md
+  - Restoring a file:
+      - The command: command.md
+      - Files: files.md
+      - PSFs: psfs.md
+      - The priors of restore: priors.md
+      - Measuring noise: noise.md
+      - Data larger than memory: large-data.md
+  - Fitting a model:
+      - Choosing a prior and a noise model: models.md
+      - Operators and data: operators.md
+      - Gallery: gallery.md
+      - Choosing a sampler: samplers.md
+      - Bring your own model: own-model.md
+      - Long runs and many devices: long-runs.md
   - Extending:
       - An operator: extending/operator.md
       - A likelihood: extending/likelihood.md
@@ -34,13 +41,12 @@ nav:
       - A sampler: extending/sampler.md
       - A solver: extending/solver.md
       - A stopping rule: extending/stopping.md
-  - The command: command.md
-  - Files: files.md
-  - PSFs: psfs.md
-  - Data larger than memory: large-data.md
-  - Long runs and many devices: long-runs.md
   - Troubleshooting: troubleshooting.md
-  - Results: results.md
-  - Performance: performance.md
+  - The method: method.md
+  - Evidence:
+      - Results: results.md
+      - The papers: papers.md
+      - Performance: performance.md
   - API reference: api.md
   - Architecture and contributing: architecture.md
+  - Changelog: changelog.md

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 import pytest
 
+pytest.register_assert_rewrite("tests.claims")
 # Tracing makes many short-lived objects, and each full collection walks all of JAX's caches.
 gc.set_threshold(50_000, 20, 100)
 # The tests spend most of their time compiling, and these halve it. XLA aborts on a flag that it

@@ -1,37 +1,63 @@
 import json
-import tomllib
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
+import skimage
 
+import jaxsapg as js
 from experiments.__main__ import main
+from experiments.bench import Bench
 from experiments.config import UserError, load
+from experiments.studies import gaussian_targets
+from tests import claims
 
-CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.toml"))
-ONE_FOR_EACH_STUDY = {tomllib.loads(c.read_text("utf-8"))["study"]: c for c in reversed(CONFIGS)}
+ROOT = Path(__file__).parents[1]
+CONFIGS = sorted((ROOT / "configs").glob("*.toml"))
 
 
 def refuse(constant):
     raise AssertionError(f"the results hold {constant}")
 
 
-def assert_calibrated(summary):
-    estimates, intervals = summary["estimates"], summary["intervals"]
-    assert estimates["false"] == 0 and estimates["converged"] >= 0.8 * estimates["runs"]
-    for level, covered in zip(summary["levels"], intervals["covered"], strict=True):
-        pixels = 64 * intervals["converged"]
-        assert covered == pytest.approx(level, abs=4 * (level * (1 - level) / pixels) ** 0.5)
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
-@pytest.mark.parametrize("config", ONE_FOR_EACH_STUDY.values(), ids=lambda path: path.stem)
-def test_the_quick_form_of_each_study_gives_finite_results_and_a_figure(config, tmp_path):
+@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+def test_each_quick_form_meets_its_studys_claim_and_draws_a_figure(config, tmp_path):
     assert main([str(config), "--out", str(tmp_path), "--quick"]) == 0
-    results = json.loads((tmp_path / "results.json").read_text(), parse_constant=refuse)["results"]
-    assert results["summary"] and list(tmp_path.glob("*.png"))
-    if config.stem == "calibration":
-        assert_calibrated(results["summary"])
+    record = json.loads((tmp_path / "results.json").read_text(), parse_constant=refuse)
+    getattr(claims, record["study"])(record["results"]["summary"], record["settings"])
+    assert {path.suffix for path in tmp_path.iterdir()} == {".json", ".png"}
+
+
+def test_an_interrupted_study_resumes_from_its_chains(tmp_path, monkeypatch):
+    def chain(bench):
+        model = js.Model(js.likelihoods.Gaussian(np.zeros(3), sigma=1.0), js.priors.Quadratic(1.0))
+        return js.sample(jax.random.key(0), model, checkpoint=bench.checkpoint("a:1"))
+
+    def interrupted(settings, bench):
+        chain(bench)
+        raise KeyboardInterrupt
+
+    def listing(settings, bench):
+        return {"summary": bench.checkpoint("a:1").exists()}
+
+    arguments = [str(ROOT / "configs/gaussian_targets.toml"), "--out", str(tmp_path)]
+    monkeypatch.setattr(gaussian_targets, "run", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        main(arguments)
+    monkeypatch.setattr(gaussian_targets, "run", listing)
+    # Other settings do not see the chain, the same ones do, and it goes once they have finished.
+    for extra, is_found in ((["--set", "stages=3"], False), ([], True), ([], False)):
+        main(arguments + extra)
+        assert json.loads((tmp_path / "results.json").read_text())["results"]["summary"] is is_found
+
+
+def test_an_image_can_be_reduced_before_it_is_cropped(tmp_path):
+    whole = skimage.data.camera().reshape(128, 4, 128, 4).mean((1, 3))
+    found = Bench(tmp_path, None).image("skimage:camera@4", 64)
+    np.testing.assert_allclose(found, whole[32:96, 32:96])
 
 
 @pytest.mark.parametrize("quick", [False, True])
