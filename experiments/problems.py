@@ -42,7 +42,7 @@ def observe(
         library = spectra.library(bench, source)
         truth = spectra.abundances(library.shape[1], size // 5)
         data = spectra.observe(library, truth, snr_db, rng)
-        # The same posterior from one band for each material, at a third of the cost of a step.
+        # The same posterior from one band for each material, which makes each step cheaper.
         bands, reduced = np.linalg.qr(library)
         y, operator = np.tensordot(bands.T, data.y, 1), js.operators.Matrix(reduced, truth.shape)
         return truth, js.likelihoods.Gaussian(y, operator, data.sigma)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from experiments.tables.cells import Table, beside, figures, fixed, images, percent
+from experiments.tables.cells import Table, beside, figures, fixed, images, percent, with_error
 from experiments.tables.stored import stored
 
 _KERNELS = {
@@ -66,7 +66,7 @@ def table_4() -> Table:
     table: Table = [["", "κ₁ = 13", "κ₂ = 40", "β = 0.35", "1000·γ", "images"]]
     size = images(1, stored("mixed_noise_wide").settings["size"])
     for name, row in _kernels("mixed_noise_wide").items():
-        ours = [f"{fixed(k * row[c], n)} ± {fixed(k * row[c + '_sd'], n)}" for c, k, n in columns]
+        ours = [with_error(k * row[c], k * row[f"{c}_sd"], n) for c, k, n in columns]
         table.append([_KERNELS[name], *map(beside, ours, published[name]), size])
     return table
 

@@ -1,7 +1,6 @@
 """Numbers as the manual writes them."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 Table = list[list[Any]]
@@ -28,9 +27,12 @@ def beside(ours: str, published: str | None) -> str:
     return ours if published is None else f"{ours} ({published})"
 
 
-def span(values: Iterable[float], decimals: int = 2) -> str:
-    values = list(values)
-    return f"{fixed(min(values), decimals)} to {fixed(max(values), decimals)}"
+def with_error(value: float, error: float, decimals: int) -> str:
+    return f"{fixed(value, decimals)} ± {fixed(error, decimals)}"
+
+
+def converged(cases: list[dict[str, Any]]) -> str:
+    return f"{sum(case['converged'] for case in cases)} of {len(cases)}"
 
 
 def images(count: int, side: int) -> str:

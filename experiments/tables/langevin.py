@@ -7,7 +7,7 @@ import numpy as np
 
 from experiments.problems import SAMPLERS
 from experiments.studies.gaussian_targets import amplification
-from experiments.tables.cells import Table, beside, figures, fixed, images
+from experiments.tables.cells import Table, beside, figures, fixed, images, with_error
 from experiments.tables.stored import stored
 
 _NAMES = dict(zip(SAMPLERS, ("MYULA", "SK-ROCK", "SGS", "ls-MYULA", "ls-SK-ROCK"), strict=True))
@@ -25,8 +25,8 @@ def _speed_up(row: dict[str, Any], ess: float, baseline: float) -> str:
         return ""
     ratio, decimals = ess / baseline, 1 + (row["speed_up"] < 3)
     error = ratio * math.sqrt(6 / ess + 6 / baseline)
-    ours = f"{fixed(row['speed_up'], decimals)} ± {fixed(row['speed_up_error'], decimals)}"
-    return beside(ours, f"{fixed(ratio, 1)} ± {fixed(error, 1)}")
+    ours = with_error(row["speed_up"], row["speed_up_error"], decimals)
+    return beside(ours, with_error(ratio, error, 1))
 
 
 def _closed_form(row: dict[str, Any], myula: dict[str, Any]) -> str:
@@ -55,8 +55,8 @@ def one_dimensional() -> Table:
     ]
     run, table = stored("one_dimensional"), [["target", "sampler", "step", "ESS", "KL", "chains"]]
     for row, (ess, kl) in zip(run.summary, published, strict=True):
-        ours = f"{fixed(row['ess_per_15e6_gradients'], 0)} ± {fixed(row['ess_sd'], 0)}"
-        divergence = f"{fixed(row['kl'], 3)} ± {fixed(row['kl_sd'], 3)}"
+        ours = with_error(row["ess_per_15e6_gradients"], row["ess_sd"], 0)
+        divergence = with_error(row["kl"], row["kl_sd"], 3)
         cells = beside(ours, fixed(ess, 0)), beside(divergence, fixed(kl, 3))
         table.append(
             [row["target"], row["sampler"], figures(row["step"], 2), *cells, run.settings["chains"]]
@@ -133,7 +133,7 @@ def latent_tgv_mixing() -> Table:
     run = stored("tgv_deblurring")
     table: Table = [["sampler", "speed-up", "closed form", "size", "gradients run"]]
     for row in run.summary[1:]:
-        speed_up = f"{fixed(row['speed_up'], 1)} ± {fixed(row['speed_up_error'], 1)}"
+        speed_up = with_error(row["speed_up"], row["speed_up_error"], 1)
         sizes = f"{run.settings['size']}²", fixed(row["gradients"], 0)
         table.append([_name(row["sampler"]), speed_up, _closed_form(row, run.summary[0]), *sizes])
     return table

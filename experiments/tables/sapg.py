@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from experiments.tables.cells import Table, beside, figures, fixed, images, percent
+from experiments.tables.cells import (
+    Table,
+    beside,
+    converged,
+    figures,
+    fixed,
+    images,
+    percent,
+    with_error,
+)
 from experiments.tables.stored import stored
 
 Published = tuple[float, float, float] | None
@@ -16,9 +25,8 @@ def _rows(config: str, column: str, methods: dict[str, tuple[str, Published]]) -
         ours, cases = run.summary[column][method].values(), run.cases(method=method)
         theirs = map(fixed, published) if published else [None] * len(ours)
         cells = [beside(fixed(a), b) for a, b in zip(ours, theirs, strict=True)]
-        settled = f"{sum(case['converged'] for case in cases)} of {len(cases)}"
         size = images(len(run.settings["images"]), run.settings["size"])
-        table.append([label, *cells, settled, size])
+        table.append([label, *cells, converged(cases), size])
     return table
 
 
@@ -83,11 +91,10 @@ def table_4() -> Table:
         cells, cases = [], run.cases(method=method)
         for index, snr in enumerate(run.settings["snr_db"]):
             values = [case["sre_db"] for case in run.cases(method=method, snr_db=snr)]
-            ours = f"{fixed(np.mean(values), 1)} ± {fixed(np.std(values, ddof=1), 1)}"
+            ours = with_error(np.mean(values), np.std(values, ddof=1), 1)
             cells.append(beside(ours, published and fixed(published[index], 1)))
         theta = figures(run.summary["theta"][method]["20.0"], 2)
-        settled = f"{sum(case['converged'] for case in cases)} of {len(cases)}"
-        table.append([label, *cells, theta, settled, images(1, 5 * run.settings["cell"])])
+        table.append([label, *cells, theta, converged(cases), images(1, 5 * run.settings["cell"])])
     return table
 
 
@@ -127,10 +134,10 @@ def logistic() -> Table:
     found, counts = run.summary, run.settings
     mean, spread = found["mean_and_sd_over_seeds"]
     error, scatter = found["held_out_error_mean_and_sd"]
-    held_out = f"{fixed(100 * error, 1)} ± {percent(scatter, 1)}"
+    held_out = f"{with_error(100 * error, 100 * scatter, 1)} %"
     return [
         ["683 patients", "value"],
-        [f"θ over {counts['replicates']} seeds", f"{fixed(mean, 3)} ± {fixed(spread, 3)}"],
+        [f"θ over {counts['replicates']} seeds", with_error(mean, spread, 3)],
         ["the maximiser by a truncated harmonic mean", fixed(found["harmonic_mean_maximiser"], 3)],
         ["the standard error of θ", fixed(found["standard_error"])],
         [f"held-out error over {counts['splits']} splits", beside(held_out, "2.2 %")],
@@ -153,7 +160,6 @@ def random_effects() -> Table:
     for method, label in labels.items():
         mean, cases = {c: v[method] for c, v in run.summary.items()}, run.cases(method=method)
         is_published = method == "published"
-        settled = f"{sum(case['converged'] for case in cases)} of {len(cases)}"
         table.append(
             [
                 label,
@@ -162,7 +168,7 @@ def random_effects() -> Table:
                 beside(fixed(mean["selected"], 0), "about 20" if is_published else None),
                 fixed(mean["precision"]),
                 fixed(mean["recall"]),
-                settled if method == "default" else "",
+                converged(cases) if method == "default" else "",
             ]
         )
     return table
