@@ -1,7 +1,6 @@
 """python -m experiments CONFIG --out DIR [--data DIR] [--quick] [--set KEY=VALUE ...]"""
 
 import argparse
-import json
 import os
 import platform
 import shutil
@@ -11,10 +10,9 @@ import zlib
 from pathlib import Path
 
 import jax
-import numpy as np
 
 import jaxsapg as js
-from experiments.bench import Bench
+from experiments.bench import Bench, as_json
 from experiments.config import UserError, load
 
 
@@ -55,10 +53,6 @@ def main(arguments: list[str] | None = None) -> int:
         "seconds": time.perf_counter() - started,
         "results": results,
     }
-
-    def as_json(value: object) -> str:
-        return json.dumps(value, indent=1, default=lambda array: np.asarray(array).tolist())
-
     (options.out / "results.json").write_text(as_json(record), encoding="utf-8")
     shutil.rmtree(unfinished, ignore_errors=True)
     print(as_json(results["summary"]))

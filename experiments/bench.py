@@ -1,10 +1,12 @@
 """What a study reads from and writes to."""
 
+import concurrent.futures
 import contextlib
 import dataclasses
+import json
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +18,45 @@ from PIL import Image
 from experiments.config import UserError
 
 _BUNDLED = "skimage:"
+Rows = list[dict[str, Any]]
+
+
+def as_json(value: object) -> str:
+    return json.dumps(value, indent=1, default=lambda array: np.asarray(array).tolist())
 
 
 @dataclasses.dataclass(frozen=True)
 class Bench:
     out: Path
     data: Path | None
-    # Where a long study keeps its chains until it ends.
+    # Where a long study keeps its chains and its finished cases until it ends.
     unfinished: Path | None = None
 
-    def checkpoint(self, name: str) -> Path | None:
+    def checkpoint(self, name: str, suffix: str = ".npz") -> Path | None:
         if self.unfinished is None:
             return None
         self.unfinished.mkdir(exist_ok=True)
-        return self.unfinished / f"{name.replace(':', '-')}.npz"
+        return self.unfinished / f"{name.replace(':', '-')}{suffix}"
+
+    def each(self, work: Callable[..., Rows], cases: Iterable[tuple], workers: int) -> Rows:
+        """The rows of `work(index, *case)` for all cases, in order, on that many threads.
+
+        A case that an interrupted run has finished is read back, and not run again.
+        """
+
+        def rows_of(index: int, case: tuple) -> Rows:
+            kept = self.checkpoint(f"case-{index}", ".json")
+            if kept and kept.exists():
+                return json.loads(kept.read_text("utf-8"))
+            text = as_json([self.log(row) for row in work(index, *case)])
+            if kept:
+                kept.with_suffix(".part").write_text(text, "utf-8")
+                kept.with_suffix(".part").replace(kept)
+            return json.loads(text)
+
+        with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+            groups = pool.map(lambda numbered: rows_of(*numbered), enumerate(cases))
+            return [row for rows in groups for row in rows]
 
     def file(self, name: str) -> Path:
         """A file of the published data."""

@@ -54,6 +54,24 @@ def test_an_interrupted_study_resumes_from_its_chains(tmp_path, monkeypatch):
         assert json.loads((tmp_path / "results.json").read_text())["results"]["summary"] is is_found
 
 
+@pytest.mark.parametrize("workers", [1, 3])
+def test_an_interrupted_study_runs_only_the_cases_that_are_left(workers, tmp_path):
+    bench, done = Bench(tmp_path, None, tmp_path / "unfinished"), []
+
+    def work(index, name, fails):
+        if fails:
+            raise KeyboardInterrupt
+        done.append(name)
+        return [{"name": name, "square": np.float32(index**2)}, {"pair": np.array([index, 1])}]
+
+    with pytest.raises(KeyboardInterrupt):
+        bench.each(work, [("a", False), ("b", False), ("c", True)], workers)
+    rows = bench.each(work, [("a", False), ("b", False), ("c", False)], workers)
+    assert sorted(done) == ["a", "b", "c"]
+    assert rows[::2] == [{"name": n, "square": i**2} for i, n in enumerate("abc")]
+    assert rows[1::2] == [{"pair": [i, 1]} for i in range(3)]
+
+
 def test_an_image_can_be_reduced_before_it_is_cropped(tmp_path):
     whole = skimage.data.camera().reshape(128, 4, 128, 4).mean((1, 3))
     found = Bench(tmp_path, None).image("skimage:camera@4", 64)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxsapg as js
-from experiments.bench import Bench
+from experiments.bench import Bench, Rows
 from experiments.config import Schema
 from experiments.scenes import periodic_blur
 
@@ -22,6 +22,8 @@ class Settings(Schema):
     size: int | None = None
     nodes: int = 10
     steps: int = 12
+    # The cases that run at once.
+    workers: int = 1
 
 
 def _candidates(data: js.likelihoods.Gaussian, psfs: list[np.ndarray]) -> list[js.Model]:
@@ -37,29 +39,26 @@ def _candidates(data: js.likelihoods.Gaussian, psfs: list[np.ndarray]) -> list[j
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
-    psfs, rows = [js.psf.parse(name) for name in settings.psfs], []
-    confusion = np.zeros((len(_RULES), len(settings.snr_db), len(psfs), len(psfs)), int)
-    cases = itertools.product(enumerate(settings.snr_db), settings.images, range(len(psfs)))
-    for index, ((level, snr), name, true) in enumerate(cases):
-        data = periodic_blur(
-            bench.image(name, settings.size),
-            psfs[true],
-            snr,
-            np.random.default_rng([settings.seed, index]),
-        )
+    psfs = [js.psf.parse(name) for name in settings.psfs]
+
+    def chosen(index: int, snr: float, name: str, true: int) -> Rows:
         key = jax.random.key(settings.seed + index)
+        rng = np.random.default_rng([settings.seed, index])
+        data = periodic_blur(bench.image(name, settings.size), psfs[true], snr, rng)
         candidates = _candidates(data, psfs)
         evidence = js.selection.compare(key, candidates, nodes=settings.nodes, steps=settings.steps)
         fitted = [js.estimate(key, model, js.estimation.published()).model for model in candidates]
         best = [js.selection.compare(key, m, "residual").best for m in (fitted, evidence.models)]
-        best.append(evidence.best)
-        confusion[range(len(_RULES)), level, true, best] += 1
-        row = {"image": name, "snr_db": snr, "true": true} | dict(zip(_RULES, best, strict=True))
-        rows.append(
-            bench.log(
-                row | {"log_evidence": evidence.scores.round(), "error": evidence.errors.round()}
-            )
-        )
+        row = {"image": name, "snr_db": snr, "true": true}
+        row |= zip(_RULES, [*best, evidence.best], strict=True)
+        return [row | {"log_evidence": evidence.scores.round(), "error": evidence.errors.round()}]
+
+    cases = itertools.product(settings.snr_db, settings.images, range(len(psfs)))
+    rows = bench.each(chosen, cases, settings.workers)
+    confusion = np.zeros((len(_RULES), len(settings.snr_db), len(psfs), len(psfs)), int)
+    for row in rows:
+        level, best = settings.snr_db.index(row["snr_db"]), [row[rule] for rule in _RULES]
+        confusion[range(len(_RULES)), level, row["true"], best] += 1
 
     with bench.figure("confusion", len(_RULES), len(settings.snr_db)) as axes:
         titles = itertools.product(_RULES, settings.snr_db)

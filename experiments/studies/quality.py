@@ -11,13 +11,11 @@ from scipy import ndimage
 
 import jaxsapg as js
 from experiments import denoisers, sources
-from experiments.bench import Bench, centre, show
+from experiments.bench import Bench, Rows, centre, show
 from experiments.config import Schema
 from experiments.measures import Z_90, add_noise, mean_by, median_seconds, mse_db, psnr, timed
 from experiments.scenes import cropped_blur
 from experiments.studies import real_data
-
-Rows = list[dict[str, Any]]
 
 
 class Settings(Schema):

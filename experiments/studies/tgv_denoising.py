@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 import jaxsapg as js
-from experiments.bench import Bench, show
+from experiments.bench import Bench, Rows, show
 from experiments.config import Schema
 from experiments.measures import add_noise, mean_by, mse_db, timed
 
@@ -27,7 +27,12 @@ class Settings(Schema):
     # The weights are estimated on the bottom right corner, of this side.
     patch: int = 256
     prox_iterations: int = 100
+    # The published recipe stops at this relative change, or if `steps` is given, after that many.
+    tolerance: float = 1e-3
+    steps: int | None = None
     surface_points: int = 5
+    # The cases that run at once.
+    workers: int = 1
 
 
 @functools.cache
@@ -37,9 +42,9 @@ def _published_optimizer() -> optax.GradientTransformation:
 
 
 def _fit(
-    key: jax.Array, y: np.ndarray, sigma: float, method: Method, settings: Settings
+    key: jax.Array, data: js.likelihoods.Gaussian, method: Method, settings: Settings
 ) -> js.estimation.Fit:
-    patch = js.likelihoods.Gaussian(y[-settings.patch :, -settings.patch :], sigma=sigma)
+    patch = js.likelihoods.Gaussian(data.y[-settings.patch :, -settings.patch :], sigma=data.sigma)
     if method != "published":
         prior = TGV(theta2=js.Unknown() if method == "two_chain" else None)
         sampler = js.samplers.preconditioned(js.samplers.Huber(0.5))
@@ -55,7 +60,9 @@ def _fit(
     return js.estimate(
         key,
         js.Model(patch, TGV(weight, weight)),
-        js.estimation.published(warmup=25),
+        js.estimation.published(warmup=25, tolerance=settings.tolerance),
+        stop=js.estimation.Never() if settings.steps else None,
+        max_steps=settings.steps,
         sampler=js.samplers.myula(smoothing, factor=0.98),
         optimizer=_published_optimizer(),
         normaliser=js.estimation.PriorChain(js.samplers.myula(smoothing, factor=0.9), thinning=6),
@@ -64,67 +71,54 @@ def _fit(
 
 def _solve(
     key: jax.Array,
-    y: np.ndarray,
-    sigma: float,
+    data: js.likelihoods.Gaussian,
     truth: np.ndarray,
     method: Method,
     settings: Settings,
-) -> tuple[Any, Any, Any]:
-    """The prior, the MAP estimate of the whole image, and whether all converged."""
-    data = js.likelihoods.Gaussian(y, sigma=sigma)
-    fit = _fit(key, y, sigma, "default" if method == "oracle" else method, settings)
+) -> dict[str, Any]:
+    """The weights, and the PSNR of the whole image's MAP estimate."""
+    fit = _fit(key, data, "default" if method == "oracle" else method, settings)
     if method == "oracle":
-        start = fit.params["theta"]
+        start, rule = fit.params["theta"], js.selection.oracle(truth)
         model = js.Model(data, TGV(js.Unknown(start), js.Unknown(0.7 * start)))
-        found = js.selection.select(
-            key, model, js.selection.oracle(truth), tolerance=_MAP_TOLERANCE
-        )
-        return found.model.prior, found.value, found.converged
-    solution = js.solve_map(js.Model(data, fit.model.prior), tolerance=_MAP_TOLERANCE)
-    return fit.model.prior, solution.value, fit.converged & solution.converged
-
-
-def run(settings: Settings, bench: Bench) -> dict[str, Any]:
-    rows = []
-    for index, (name, snr) in enumerate(itertools.product(settings.images, settings.snr_db)):
-        truth, key = bench.image(name, settings.size) / 255, jax.random.key(settings.seed + index)
-        y, sigma = add_noise(truth, snr, np.random.default_rng([settings.seed, index]))
-        for method in settings.methods:
-            (prior, x, converged), seconds = timed(
-                functools.partial(_solve, key, y, sigma, truth, method, settings)
-            )
-            second = prior.ratio * prior.theta if prior.theta2 is None else prior.theta2
-            row = {
-                "image": name,
-                "snr_db": snr,
-                "method": method,
-                "theta": float(prior.theta),
-                "theta2": float(second),
-            }
-            rows.append(
-                bench.log(
-                    row
-                    | {
-                        "psnr_db": -mse_db(x, truth),
-                        "converged": bool(converged),
-                        "seconds": seconds,
-                    }
-                )
-            )
-        if index == 0:
-            _draw(
-                bench, js.likelihoods.Gaussian(y, sigma=sigma), truth, rows, settings.surface_points
-            )
+        found = js.selection.select(key, model, rule, tolerance=_MAP_TOLERANCE)
+        prior, converged = found.model.prior, found.converged
+    else:
+        prior = fit.model.prior
+        found = js.solve_map(js.Model(data, prior), tolerance=_MAP_TOLERANCE)
+        converged = fit.converged & found.converged
     return {
-        "summary": {
-            c: mean_by(rows, c, "method", "snr_db") for c in ("psnr_db", "converged", "seconds")
-        },
-        "cases": rows,
+        "theta": float(prior.theta),
+        "theta2": float(prior.ratio * prior.theta if prior.theta2 is None else prior.theta2),
+        "psnr_db": -mse_db(found.value, truth),
+        "converged": bool(converged),
+        "steps": int(fit.steps),
     }
 
 
+def run(settings: Settings, bench: Bench) -> dict[str, Any]:
+    def observed(index: int, name: str, snr: float) -> tuple[js.likelihoods.Gaussian, np.ndarray]:
+        truth = bench.image(name, settings.size) / 255
+        y, sigma = add_noise(truth, snr, np.random.default_rng([settings.seed, index]))
+        return js.likelihoods.Gaussian(y, sigma=sigma), truth
+
+    def solved(index: int, name: str, snr: float) -> Rows:
+        key, case, rows = jax.random.key(settings.seed + index), observed(index, name, snr), []
+        for method in settings.methods:
+            result, seconds = timed(functools.partial(_solve, key, *case, method, settings))
+            labels = {"image": name, "snr_db": snr, "method": method}
+            rows.append(labels | result | {"seconds": seconds})
+        return rows
+
+    cases = list(itertools.product(settings.images, settings.snr_db))
+    rows = bench.each(solved, cases, settings.workers)
+    _draw(bench, *observed(0, *cases[0]), rows[: len(settings.methods)], settings.surface_points)
+    columns = "psnr_db", "converged", "seconds"
+    return {"summary": {c: mean_by(rows, c, "method", "snr_db") for c in columns}, "cases": rows}
+
+
 def _draw(
-    bench: Bench, data: js.likelihoods.Gaussian, truth: np.ndarray, rows: list, points: int
+    bench: Bench, data: js.likelihoods.Gaussian, truth: np.ndarray, rows: Rows, points: int
 ) -> None:
     def solved(first: float, second: float) -> jax.Array:
         return js.solve_map(js.Model(data, TGV(first, second)), tolerance=_MAP_TOLERANCE).value

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 import jaxsapg as js
-from experiments.bench import Bench, draw_error_curve, show
+from experiments.bench import Bench, Rows, draw_error_curve, show
 from experiments.config import Schema
 from experiments.measures import add_noise, mean_by, mse_db, timed
 from experiments.rules import Rival, choose
@@ -28,6 +28,8 @@ class Settings(Schema):
     # relative change of 1e-5 in the objective, and its penalty is θ/σ².
     map_tolerance: float = 4.5e-3
     curve_points: int = 7
+    # The cases that run at once.
+    workers: int = 1
 
 
 class Case:
@@ -89,34 +91,29 @@ class Case:
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
-    rows: list[dict[str, Any]] = []
-    for index, (name, snr) in enumerate(itertools.product(settings.images, settings.snr_db)):
-        case = Case(settings, bench.image(name, settings.size), snr, index)
+    def solved(index: int, name: str, snr: float) -> Rows:
+        case, rows = Case(settings, bench.image(name, settings.size), snr, index), []
         for method in settings.methods:
             result, seconds = timed(functools.partial(case.solve, method))
-            rows.append(
-                bench.log(
-                    {"image": name, "snr_db": snr, "method": method, **result, "seconds": seconds}
-                )
-            )
-        if index == 0:
-            with bench.figure("example", 1, 3) as axes:
-                show(axes[0], case.y, "data", limits=(0, 255))
-                show(
-                    axes[1],
-                    case.synthesis(case.solution(rows[0]["theta"]).value),
-                    "MAP estimate",
-                    limits=(0, 255),
-                )
-                draw_error_curve(
-                    axes[2],
-                    lambda t, c=case: c.error(c.solution(t).value),
-                    [row for row in rows if row["method"] != "default"] or rows,
-                    settings.curve_points,
-                )
-    return {
-        "summary": {
-            c: mean_by(rows, c, "method", "snr_db") for c in ("mse_db", "converged", "seconds")
-        },
-        "cases": rows,
-    }
+            labels = {"image": name, "snr_db": snr, "method": method}
+            rows.append(labels | result | {"seconds": seconds})
+        return rows
+
+    rows = bench.each(solved, itertools.product(settings.images, settings.snr_db), settings.workers)
+    first = Case(settings, bench.image(settings.images[0], settings.size), settings.snr_db[0], 0)
+    _draw(first, bench, rows[: len(settings.methods)])
+    columns = "mse_db", "converged", "seconds"
+    return {"summary": {c: mean_by(rows, c, "method", "snr_db") for c in columns}, "cases": rows}
+
+
+def _draw(case: Case, bench: Bench, rows: Rows) -> None:
+    with bench.figure("example", 1, 3) as (data, estimate, curve):
+        image = case.synthesis(case.solution(rows[0]["theta"]).value)
+        show(data, case.y, "data", limits=(0, 255))
+        show(estimate, image, "MAP estimate", limits=(0, 255))
+        draw_error_curve(
+            curve,
+            lambda theta: case.error(case.solution(theta).value),
+            [row for row in rows if row["method"] != "default"] or rows,
+            case.settings.curve_points,
+        )
