@@ -18,7 +18,8 @@ from PIL import Image
 from experiments.config import UserError
 
 _BUNDLED = "skimage:"
-Rows = list[dict[str, Any]]
+Row = dict[str, Any]
+Rows = list[Row]
 
 
 def as_json(value: object) -> str:
@@ -38,7 +39,7 @@ class Bench:
         self.unfinished.mkdir(exist_ok=True)
         return self.unfinished / f"{name.replace(':', '-')}{suffix}"
 
-    def each(self, work: Callable[..., Rows], cases: Iterable[tuple], workers: int) -> Rows:
+    def each(self, work: Callable[..., Iterable[Row]], cases: Iterable, workers: int) -> Rows:
         """The rows of `work(index, *case)` for all cases, in order, on that many threads.
 
         A case that an interrupted run has finished is read back, and not run again.
@@ -83,7 +84,7 @@ class Bench:
             return Image.fromarray(getattr(skimage.data, name.removeprefix(_BUNDLED))())
         return Image.open(self.file(name if "." in name else f"images/{name}.png"))
 
-    def log(self, row: dict[str, Any]) -> dict[str, Any]:
+    def log(self, row: Row) -> Row:
         """Show a row of results as it arrives, and hand it back."""
         cells = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items())
         print(*(cell for cell in cells if len(cell) < 60), file=sys.stderr, flush=True)
@@ -114,7 +115,7 @@ def show(
 def draw_error_curve(
     axes: Any,
     error_at: Callable[[float], float],
-    rows: list[dict[str, Any]],
+    rows: Rows,
     points: int,
     label: str = "MSE (dB)",
 ) -> None:

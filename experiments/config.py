@@ -26,6 +26,13 @@ class Schema(pydantic.BaseModel):
     seed: int = 0
 
 
+class Parallel(Schema):
+    """For a study of several independent cases or chains."""
+
+    # How many of them run at once.
+    workers: pydantic.PositiveInt = 1
+
+
 def _not_among(kind: str, name: object, known: Iterable[str]) -> UserError:
     known = sorted(known)
     nearest = difflib.get_close_matches(str(name), known, 1)

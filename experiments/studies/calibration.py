@@ -12,7 +12,7 @@ from scipy import stats
 import jaxsapg as js
 from experiments import known_models
 from experiments.bench import Bench
-from experiments.config import Schema, UserError
+from experiments.config import Parallel, UserError
 from experiments.mixing import quietly
 
 # An estimate is wrong beyond both this share of the truth and this many of its own errors.
@@ -28,7 +28,7 @@ _SAMPLERS: dict[str, Callable[[], js.samplers.Sampler | None]] = {
 }
 
 
-class Settings(Schema):
+class Settings(Parallel):
     # A kind is an operator, a prior, a sampler and a size. Its models share their compilation.
     kinds: int
     models_per_kind: int
@@ -42,7 +42,6 @@ class Settings(Schema):
     calibrated_kinds: int
     calibrated_per_kind: int
     calibrated_steps: int = 2000
-    workers: int = 1
 
 
 class Kind(NamedTuple):

@@ -3,18 +3,19 @@
 import functools
 import itertools
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import skimage
 
 import jaxsapg as js
-from experiments.bench import Bench, centre
-from experiments.config import Schema
+from experiments.bench import Bench, Row, centre
+from experiments.config import Parallel
 from experiments.measures import best_white_error, mean_by, mse_db
 
 
-class Settings(Schema):
+class Settings(Parallel):
     photographs: list[str]
     # Each is a period in pixels and an angle in degrees.
     stripes: list[list[float]]
@@ -68,21 +69,27 @@ def _scenes(settings: Settings, bench: Bench) -> list[tuple[str, str, np.ndarray
     ]
 
 
+def _cases(settings: Settings, bench: Bench) -> Iterator[tuple]:
+    rng = np.random.default_rng(settings.seed)
+    for (kind, name, truth), sigma in itertools.product(_scenes(settings, bench), settings.sigmas):
+        labels = {"kind": kind, "scene": name, "sigma": sigma}
+        yield labels, truth, truth + sigma * rng.standard_normal(truth.shape)
+
+
+def _compared(_: int, labels: Row, truth: np.ndarray, y: np.ndarray) -> Iterator[Row]:
+    out, error = js.restore(y), functools.partial(mse_db, truth=truth)
+    yield labels | {
+        "loss_db": error(out.image) - best_white_error(y, out, error),
+        "gain_db": error(y) - error(out.image),
+        "sigma_ratio": out.sigma / labels["sigma"],
+        "noise": out.noise.kind,
+        "warnings": len(out.warnings),
+    }
+
+
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     warnings.simplefilter("ignore", js.RestorationWarning)
-    rng, rows = np.random.default_rng(settings.seed), []
-    for (kind, name, truth), sigma in itertools.product(_scenes(settings, bench), settings.sigmas):
-        y = truth + sigma * rng.standard_normal(truth.shape)
-        out, error = js.restore(y), functools.partial(mse_db, truth=truth)
-        row = {
-            "loss_db": error(out.image) - best_white_error(y, out, error),
-            "gain_db": error(y) - error(out.image),
-            "sigma_ratio": out.sigma / sigma,
-            "noise": out.noise.kind,
-            "warnings": len(out.warnings),
-        }
-        rows.append(bench.log({"kind": kind, "scene": name, "sigma": sigma} | row))
-
+    rows = bench.each(_compared, _cases(settings, bench), settings.workers)
     with bench.figure("losses") as (ax,):
         for kind in dict.fromkeys(row["kind"] for row in rows):
             points = [(row["gain_db"], row["loss_db"]) for row in rows if row["kind"] == kind]

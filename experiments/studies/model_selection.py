@@ -8,22 +8,20 @@ import numpy as np
 
 import jaxsapg as js
 from experiments.bench import Bench, Rows
-from experiments.config import Schema
+from experiments.config import Parallel
 from experiments.scenes import periodic_blur
 
 # "published" is the residual rule with θ from the published recipe.
 _RULES = ("published", "residual", "evidence")
 
 
-class Settings(Schema):
+class Settings(Parallel):
     images: list[str]
     snr_db: list[float]
     psfs: list[str]
     size: int | None = None
     nodes: int = 10
     steps: int = 12
-    # The cases that run at once.
-    workers: int = 1
 
 
 def _candidates(data: js.likelihoods.Gaussian, psfs: list[np.ndarray]) -> list[js.Model]:

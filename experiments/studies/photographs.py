@@ -2,18 +2,19 @@
 
 import itertools
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 import jaxsapg as js
-from experiments.bench import Bench
-from experiments.config import Schema
+from experiments.bench import Bench, Row
+from experiments.config import Parallel
 from experiments.measures import add_noise, mean_by, mse_db, oracle
 from experiments.scenes import cropped_blur
 
 
-class Settings(Schema):
+class Settings(Parallel):
     images: list[str]
     # Names for `psf.parse`, "shake" for a random curved streak, or "none".
     psfs: list[str]
@@ -32,37 +33,36 @@ def shake(rng: np.random.Generator) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def _compare(
-    y: np.ndarray, psf: np.ndarray | None, truth: np.ndarray, sigma: float, refine: bool | None
-) -> dict[str, Any]:
-    out = js.restore(y, psf=psf, refine=refine)
-
-    def error_at(theta: float) -> float:
-        return mse_db(js.restore(y, psf=psf, sigma=sigma, theta=theta).image, truth)
-
-    best_theta, best = oracle(error_at, out.theta)
-    error = mse_db(out.image, truth)
-    return {
-        "loss_db": error - best,
-        "gain_db": mse_db(y, truth) - error,
-        "theta_ratio": out.theta / best_theta,
-        "sigma_ratio": out.sigma / sigma,
-        "converged": out.converged,
-        "noise": out.noise.kind,
-    }
-
-
-def run(settings: Settings, bench: Bench) -> dict[str, Any]:
-    warnings.simplefilter("ignore", js.RestorationWarning)
-    rng, rows = np.random.default_rng(settings.seed), []
+def _cases(settings: Settings, bench: Bench) -> Iterator[tuple]:
+    rng = np.random.default_rng(settings.seed)
     for name, (height, width) in zip(settings.psfs, itertools.cycle(settings.shapes)):
         psf = None if name == "none" else shake(rng) if name == "shake" else js.psf.parse(name)
         for image, snr in itertools.product(settings.images, settings.snr_db):
             blurred, truth = cropped_blur(bench.image(image), psf, (height, width))
-            y, sigma = add_noise(blurred, snr, rng)
             labels = {"image": image, "psf": name, "snr_db": snr}
-            rows.append(bench.log(labels | _compare(y, psf, truth, sigma, settings.refine)))
+            yield labels, psf, truth, *add_noise(blurred, snr, rng)
 
+
+def run(settings: Settings, bench: Bench) -> dict[str, Any]:
+    def compared(
+        _: int, labels: Row, psf: np.ndarray | None, truth: np.ndarray, y: np.ndarray, sigma: float
+    ) -> Iterator[Row]:
+        def error_at(theta: float) -> float:
+            return mse_db(js.restore(y, psf=psf, sigma=sigma, theta=theta).image, truth)
+
+        out = js.restore(y, psf=psf, refine=settings.refine)
+        error, (best_theta, best) = mse_db(out.image, truth), oracle(error_at, out.theta)
+        yield labels | {
+            "loss_db": error - best,
+            "gain_db": mse_db(y, truth) - error,
+            "theta_ratio": out.theta / best_theta,
+            "sigma_ratio": out.sigma / sigma,
+            "converged": out.converged,
+            "noise": out.noise.kind,
+        }
+
+    warnings.simplefilter("ignore", js.RestorationWarning)
+    rows = bench.each(compared, _cases(settings, bench), settings.workers)
     losses = np.array([row["loss_db"] for row in rows])
     with bench.figure("losses", 1, 2) as (histogram, scatter):
         histogram.hist(losses, 30)

@@ -11,7 +11,7 @@ import pydantic
 import jaxsapg as js
 from experiments import problems
 from experiments.bench import Bench, show
-from experiments.config import Schema
+from experiments.config import Parallel
 from experiments.measures import mse_db
 from experiments.mixing import Mixing, SlowSubspace, fastest_rates, jackknife_error, quietly
 
@@ -20,7 +20,7 @@ Name = Annotated[str, pydantic.Field(pattern=r"^((ls-)?(myula|skrock(:[1-9]\d*)?
 _MATERIAL = 3
 
 
-class Settings(Schema):
+class Settings(Parallel):
     problem: problems.Problem
     # An image, or for unmixing a library of spectra.
     source: str = "cameraman.tif"
@@ -48,8 +48,6 @@ class Settings(Schema):
     # Autocorrelations about each chain's own mean, not the reference chain's. That is needed where
     # the samplers' biases are not small beside the posterior's spread.
     own_mean: bool = False
-    # The samplers that run at once.
-    workers: int = 1
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:

@@ -2,35 +2,41 @@
 
 import itertools
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 import jaxsapg as js
-from experiments.bench import Bench
-from experiments.config import Schema
+from experiments.bench import Bench, Row
+from experiments.config import Parallel
 from experiments.measures import add_noise, mean_by, mse_db, timed
 from experiments.scenes import cropped_blur
 
 
-class Settings(Schema):
+class Settings(Parallel):
     images: list[str]
     widths: list[float]
     snr_db: float = 30
     size: int = 256
 
 
-def _case(
-    blurred: np.ndarray, truth: np.ndarray, width: float, snr_db: float, rng: np.random.Generator
-) -> dict[str, Any]:
-    y, _ = add_noise(blurred, snr_db, rng)
-    with warnings.catch_warnings(action="ignore", category=js.RestorationWarning):
-        blind, seconds = timed(lambda: js.restore(y, psf="gaussian"))
-        known = js.restore(y, psf=js.psf.gaussian(width))
+def _cases(settings: Settings, bench: Bench) -> Iterator[tuple]:
+    rng = np.random.default_rng(settings.seed)
+    for width, name in itertools.product(settings.widths, settings.images):
+        psf = js.psf.gaussian(width)
+        blurred, truth = cropped_blur(bench.image(name), psf, (settings.size,) * 2)
+        yield name, width, truth, add_noise(blurred, settings.snr_db, rng)[0]
+
+
+def _compared(_: int, name: str, width: float, truth: np.ndarray, y: np.ndarray) -> Iterator[Row]:
+    blind, seconds = timed(lambda: js.restore(y, psf="gaussian"))
     error = mse_db(blind.image, truth)
-    return {
+    yield {
+        "image": name,
+        "width": width,
         "ratio": blind.parameters["width"] / width,
-        "cost_db": error - mse_db(known.image, truth),
+        "cost_db": error - mse_db(js.restore(y, psf=js.psf.gaussian(width)).image, truth),
         "gain_db": mse_db(y, truth) - error,
         "converged": blind.converged,
         "steps": int(blind.trace["step"][-1]),
@@ -39,16 +45,8 @@ def _case(
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
-    rng, rows = np.random.default_rng(settings.seed), []
-    for width, name in itertools.product(settings.widths, settings.images):
-        blurred, truth = cropped_blur(
-            bench.image(name), js.psf.gaussian(width), (settings.size,) * 2
-        )
-        rows.append(
-            bench.log(
-                {"image": name, "width": width} | _case(blurred, truth, width, settings.snr_db, rng)
-            )
-        )
+    warnings.simplefilter("ignore", js.RestorationWarning)
+    rows = bench.each(_compared, _cases(settings, bench), settings.workers)
     ratios, costs = (np.array([row[column] for row in rows]) for column in ("ratio", "cost_db"))
     with bench.figure("widths") as (ax,):
         ax.plot([row["width"] for row in rows], ratios, ".")

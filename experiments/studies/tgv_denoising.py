@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import jax
@@ -9,8 +10,8 @@ import numpy as np
 import optax
 
 import jaxsapg as js
-from experiments.bench import Bench, Rows, show
-from experiments.config import Schema
+from experiments.bench import Bench, Row, Rows, show
+from experiments.config import Parallel
 from experiments.measures import add_noise, mean_by, mse_db, timed
 
 TGV = js.priors.TotalGeneralisedVariation
@@ -19,7 +20,7 @@ Method = Literal["default", "two_chain", "published", "oracle"]
 _MAP_TOLERANCE = 5e-3
 
 
-class Settings(Schema):
+class Settings(Parallel):
     images: list[str]
     snr_db: list[float]
     methods: list[Method]
@@ -31,8 +32,6 @@ class Settings(Schema):
     tolerance: float = 1e-3
     steps: int | None = None
     surface_points: int = 5
-    # The cases that run at once.
-    workers: int = 1
 
 
 @functools.cache
@@ -102,13 +101,11 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         y, sigma = add_noise(truth, snr, np.random.default_rng([settings.seed, index]))
         return js.likelihoods.Gaussian(y, sigma=sigma), truth
 
-    def solved(index: int, name: str, snr: float) -> Rows:
-        key, case, rows = jax.random.key(settings.seed + index), observed(index, name, snr), []
+    def solved(index: int, name: str, snr: float) -> Iterator[Row]:
+        key, case = jax.random.key(settings.seed + index), observed(index, name, snr)
         for method in settings.methods:
             result, seconds = timed(functools.partial(_solve, key, *case, method, settings))
-            labels = {"image": name, "snr_db": snr, "method": method}
-            rows.append(labels | result | {"seconds": seconds})
-        return rows
+            yield {"image": name, "snr_db": snr, "method": method, **result, "seconds": seconds}
 
     cases = list(itertools.product(settings.images, settings.snr_db))
     rows = bench.each(solved, cases, settings.workers)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import jax
@@ -9,15 +10,15 @@ import numpy as np
 from scipy import ndimage
 
 import jaxsapg as js
-from experiments.bench import Bench, Rows, draw_error_curve, show
-from experiments.config import Schema
+from experiments.bench import Bench, Row, Rows, draw_error_curve, show
+from experiments.config import Parallel
 from experiments.measures import add_noise, mean_by, mse_db, timed
 from experiments.rules import Rival, choose
 
 _TYPICAL_THETA = 0.05
 
 
-class Settings(Schema):
+class Settings(Parallel):
     images: list[str]
     snr_db: list[float]
     # "default" is restore(prior="wavelet"). The others use the paper's synthesis model, on which
@@ -28,8 +29,6 @@ class Settings(Schema):
     # relative change of 1e-5 in the objective, and its penalty is θ/σ².
     map_tolerance: float = 4.5e-3
     curve_points: int = 7
-    # The cases that run at once.
-    workers: int = 1
 
 
 class Case:
@@ -91,13 +90,11 @@ class Case:
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
-    def solved(index: int, name: str, snr: float) -> Rows:
-        case, rows = Case(settings, bench.image(name, settings.size), snr, index), []
+    def solved(index: int, name: str, snr: float) -> Iterator[Row]:
+        case = Case(settings, bench.image(name, settings.size), snr, index)
         for method in settings.methods:
             result, seconds = timed(functools.partial(case.solve, method))
-            labels = {"image": name, "snr_db": snr, "method": method}
-            rows.append(labels | result | {"seconds": seconds})
-        return rows
+            yield {"image": name, "snr_db": snr, "method": method, **result, "seconds": seconds}
 
     rows = bench.each(solved, itertools.product(settings.images, settings.snr_db), settings.workers)
     first = Case(settings, bench.image(settings.images[0], settings.size), settings.snr_db[0], 0)

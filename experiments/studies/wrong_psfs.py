@@ -3,18 +3,19 @@
 import itertools
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 import jaxsapg as js
-from experiments.bench import Bench
-from experiments.config import Schema
+from experiments.bench import Bench, Row
+from experiments.config import Parallel
 from experiments.measures import add_noise, mean_by
 from experiments.scenes import cropped_blur
 
 
-class Settings(Schema):
+class Settings(Parallel):
     images: list[str]
     psfs: list[str]
     factors: list[float]
@@ -30,13 +31,18 @@ def _shake(rng: np.random.Generator) -> np.ndarray:
     return counts / counts.sum()
 
 
-def run(settings: Settings, bench: Bench) -> dict[str, Any]:
-    warnings.simplefilter("ignore", js.RestorationWarning)
-    rng, rows = np.random.default_rng(settings.seed), []
+def _cases(settings: Settings, bench: Bench) -> Iterator[tuple]:
+    rng = np.random.default_rng(settings.seed)
     for text, name in itertools.product(settings.psfs, settings.images):
         psf = _shake(rng) if text == "shake" else js.psf.parse(text)
         blurred, _ = cropped_blur(bench.image(name), psf, (settings.size,) * 2)
-        y, sigma = add_noise(blurred, settings.snr_db, rng)
+        yield name, text, psf, *add_noise(blurred, settings.snr_db, rng)
+
+
+def run(settings: Settings, bench: Bench) -> dict[str, Any]:
+    def judged(
+        _: int, name: str, text: str, psf: np.ndarray, y: np.ndarray, sigma: float
+    ) -> Iterator[Row]:
         variants = {"right": (psf, "is too wide|explained better")}
         variants |= {f"×{n}": (js.psf.resample(psf, n), "is too wide") for n in settings.factors}
         variants |= {"turned": (psf[::-1, ::-1], "PSF turned by 180°")} if text == "shake" else {}
@@ -44,7 +50,10 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             # The comparison does not use the restoration, so the cheapest one will do.
             cheap: Any = {"sigma": sigma, "theta": 0.1 / sigma, "boundary": "periodic"}
             is_named = re.search(words, js.restore(y, psf=given, **cheap).misfit or "") is not None
-            rows.append(bench.log({"image": name, "psf": text, "fault": fault, "named": is_named}))
+            yield {"image": name, "psf": text, "fault": fault, "named": is_named}
+
+    warnings.simplefilter("ignore", js.RestorationWarning)
+    rows = bench.each(judged, _cases(settings, bench), settings.workers)
     named = mean_by(rows, "named", "fault")
     with bench.figure("named") as (ax,):
         ax.bar(list(named), list(named.values()))
