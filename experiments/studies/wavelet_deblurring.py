@@ -15,7 +15,8 @@ from experiments.config import Parallel
 from experiments.measures import add_noise, mean_by, mse_db, timed
 from experiments.rules import Rival, choose
 
-_TYPICAL_THETA = 0.05
+# Where the rules start their search.
+_TYPICAL_THETA = 0.04
 
 
 class Settings(Parallel):
@@ -26,9 +27,19 @@ class Settings(Parallel):
     methods: list[Literal["published", "published_tight", "converged", "default", "oracle"] | Rival]
     size: int | None = None
     # The table rests on where SALSA stops, well short of the minimiser: this tolerance is about its
-    # relative change of 1e-5 in the objective, and its penalty is θ/σ².
+    # relative change of 1e-5 in the objective.
     map_tolerance: float = 4.5e-3
     curve_points: int = 7
+
+
+class Salsa(js.solvers.ADMM):
+    """The paper's solver, whose penalty is θ/σ² at every θ that a rule tries."""
+
+    def __init__(self) -> None:
+        super().__init__(penalty=1.0)  # so that it does not adapt
+
+    def init(self, model: Any, x: jax.Array) -> Any:
+        return js.solvers.ADMM(model.prior.theta / model.likelihood.sigma**2).init(model, x)
 
 
 class Case:
@@ -44,10 +55,8 @@ class Case:
         return mse_db(self.synthesis(coefficients), self.truth)
 
     def solution(self, theta: Any) -> js.solvers.Solution:
-        salsa = js.solvers.ADMM(theta / self.sigma**2)
-        return js.solve_map(
-            self.model.given(theta=theta), salsa, tolerance=self.settings.map_tolerance
-        )
+        model = self.model.given(theta=theta)
+        return js.solve_map(model, Salsa(), tolerance=self.settings.map_tolerance)
 
     def solve(self, method: str) -> dict[str, Any]:
         if method == "default":
@@ -60,15 +69,9 @@ class Case:
                 "converged": out.converged,
             }
         if method not in ("published", "published_tight", "converged"):
-            salsa = js.solvers.ADMM(_TYPICAL_THETA / self.sigma**2)
-            found = choose(
-                self.key,
-                self.model,
-                method,
-                self.error,
-                solver=salsa,
-                tolerance=self.settings.map_tolerance,
-            )
+            model = js.Model(self.model.likelihood, js.priors.L1(js.Unknown(_TYPICAL_THETA)))
+            options = {"solver": Salsa(), "tolerance": self.settings.map_tolerance}
+            found = choose(self.key, model, method, self.error, **options)
             return {
                 "theta": float(found.params["theta"]),
                 "mse_db": self.error(found.value),
