@@ -8,6 +8,12 @@ import equinox as eqx
 import jax
 
 T = TypeVar("T")
+_NEEDED_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 def build(kind: type[T], **fields: Any) -> T:
@@ -58,7 +64,17 @@ class Wrapped(eqx.Module):
         return eqx.combine(self._arrays, structure.unflatten(leaves), is_leaf=is_placeholder)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.unwrapped()(*arguments)
+        function = self.unwrapped()
+        try:
+            return function(*arguments)
+        except _NEEDED_VALUES as error:
+            name = getattr(function, "__name__", type(function).__name__)
+            raise TypeError(
+                f"JAX cannot compile the function {name!r}, because it needs the values of an "
+                "array. Write it with jax.numpy in place of NumPy and SciPy, and with jnp.where in "
+                "place of `if` or a boolean index. A linear map can instead be given as an "
+                "operators.Matrix"
+            ) from error
 
 
 def as_pytree(name: str, function: Callable[..., T]) -> Callable[..., T]:

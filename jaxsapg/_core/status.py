@@ -27,8 +27,9 @@ class Status(eqx.Enumeration):
         "Widen `Unknown(lower=..., upper=...)`."
     )
     few_samples = _advice(
-        "The chain is too short for its maps to be trusted: a typical pixel has fewer than 30 "
-        "effective samples, or an R̂ above 1.05. Raise `steps`, or use a sampler that mixes faster."
+        "The chain is too short for its error bars to be trusted: a typical entry of x has fewer "
+        "than 30 effective samples, or an R̂ above 1.05. Try ten times the `steps`, or a sampler "
+        "that mixes faster."
     )
     diverged = _advice(
         "The iteration produced NaN or infinity. Check that the data are finite and that a "
