@@ -16,6 +16,8 @@ from experiments.scenes import cropped_blur
 
 class Settings(Parallel):
     images: list[str]
+    # Scenes of flat areas and sharp edges. They are left out of the summary.
+    drawings: list[str] = []  # noqa: RUF012
     widths: list[float]
     snr_db: float = 30
     size: int = 256
@@ -23,7 +25,8 @@ class Settings(Parallel):
 
 def _cases(settings: Settings, bench: Bench) -> Iterator[tuple]:
     rng = np.random.default_rng(settings.seed)
-    for width, name in itertools.product(settings.widths, settings.images):
+    groups = (itertools.product(settings.widths, n) for n in (settings.images, settings.drawings))
+    for width, name in itertools.chain(*groups):
         psf = js.psf.gaussian(width)
         blurred, truth = cropped_blur(bench.image(name), psf, (settings.size,) * 2)
         yield name, width, truth, add_noise(blurred, settings.snr_db, rng)[0]
@@ -46,7 +49,8 @@ def _compared(_: int, name: str, width: float, truth: np.ndarray, y: np.ndarray)
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     warnings.simplefilter("ignore", js.RestorationWarning)
-    rows = bench.each(_compared, _cases(settings, bench), settings.workers)
+    cases = bench.each(_compared, _cases(settings, bench), settings.workers)
+    rows = [case for case in cases if case["image"] in settings.images]
     ratios, costs = (np.array([row[column] for row in rows]) for column in ("ratio", "cost_db"))
     with bench.figure("widths") as (ax,):
         ax.plot([row["width"] for row in rows], ratios, ".")
@@ -64,5 +68,5 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             c: mean_by(rows, c, "width")
             for c in ("ratio", "cost_db", "gain_db", "converged", "seconds")
         },
-        "cases": rows,
+        "cases": cases,
     }
