@@ -1,6 +1,7 @@
 """Numbers as the manual writes them."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 Table = list[list[Any]]
@@ -31,8 +32,16 @@ def with_error(value: float, error: float, decimals: int) -> str:
     return f"{fixed(value, decimals)} ± {fixed(error, decimals)}"
 
 
+def span(values: Collection[float], decimals: int) -> str:
+    return f"{fixed(min(values), decimals)} to {fixed(max(values), decimals)}"
+
+
+def count(flags: Collection[bool]) -> str:
+    return f"{sum(flags)} of {len(flags)}"
+
+
 def converged(cases: list[dict[str, Any]]) -> str:
-    return f"{sum(case['converged'] for case in cases)} of {len(cases)}"
+    return count([case["converged"] for case in cases])
 
 
 def images(count: int, side: int) -> str:

@@ -44,6 +44,17 @@ def _fastest(row: dict[str, Any], gradients: float) -> str:
     return f"{least} to {most}"
 
 
+def gaussian_cost() -> Table:
+    run = stored("gaussian_targets")
+    powers = run.summary["exponent_of_cost_in_condition_number"]
+    table: Table = [["ε²", "MYULA's scheme", "SK-ROCK"]]
+    for accuracy in run.settings["accuracies"]:
+        ours = (powers[f"{name} to {accuracy}"] for name in ("Euler", "SK-ROCK"))
+        cells = (fixed(power) if power else "not reached" for power in ours)
+        table.append([accuracy, *map(beside, cells, ("1", "0.5"))])
+    return table
+
+
 def one_dimensional() -> Table:
     published = [
         (36, 0.048),
@@ -122,11 +133,13 @@ def _latent(problem: str, published: dict[str, list[int]]) -> Table:
 
 
 def latent_deblurring() -> Table:
-    return _latent("deblurring", {"cameraman": [46, 1175, 49, 54, 1604]})
+    return _latent(
+        "deblurring", {"cameraman": [46, 1175, 49, 54, 1604], "man": [23, 804, 38, 47, 1107]}
+    )
 
 
 def latent_inpainting() -> Table:
-    return _latent("inpainting", {"cameraman": [14, 281, 14, 21, 448]})
+    return _latent("inpainting", {"cameraman": [14, 281, 14, 21, 448], "man": [8, 163, 9, 8, 255]})
 
 
 def latent_tgv_mixing() -> Table:

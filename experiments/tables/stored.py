@@ -1,6 +1,8 @@
 """The results that the manual shows, kept under the names of their configs."""
 
+import functools
 import json
+import operator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,8 +21,13 @@ class Run(NamedTuple):
     def summary(self) -> Any:
         return self.results["summary"]
 
+    def rows(self, *path: str, **wanted: Any) -> list[dict[str, Any]]:
+        """Those with the wanted values, of the list that the keys of `path` lead to."""
+        rows = functools.reduce(operator.getitem, path, self.results)
+        return [row for row in rows if wanted.items() <= row.items()]
+
     def cases(self, **wanted: Any) -> list[dict[str, Any]]:
-        return [row for row in self.results["cases"] if wanted.items() <= row.items()]
+        return self.rows("cases", **wanted)
 
 
 def stored(name: str) -> Run:
