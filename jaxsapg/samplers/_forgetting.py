@@ -11,11 +11,14 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree, Scalar
 from jaxsapg._core.arrays import inner, squared_norm
 from jaxsapg._core.modules import replace
 from jaxsapg._core.random import normal
+from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
 from jaxsapg.samplers._base import Sampler, State
 
 # In standard deviations of the entries of x. The smaller ones are for a model that overflows.
 _KICK, _SHRINKAGE, _ATTEMPTS = 0.5, 0.03, 3
+# Over twice the distance, a Gaussian's energy rises fourfold, and a Laplace law's twofold.
+_LEAST_GROWTH, _LEAST_SHARE = 3.0, 2.0**-16
 
 
 class _Pair(NamedTuple):
@@ -40,7 +43,8 @@ def forgetting_time(
 
     A copy of the chain is kicked by white noise, and both go on with the same random numbers. The
     kick survives only along the directions that have not mixed, however little those move. If the
-    two never meet, as under a random walk, their gap must have lost its likeness to the kick.
+    two never meet, as under a random walk, their gap must have lost its likeness to the kick. The
+    kick is about half the size of x, or less where that would reach the noise's heavy tails.
 
     Args:
         key: A JAX random key.
@@ -56,6 +60,7 @@ def forgetting_time(
     if x.size > 1:
         # Many models leave the mean level free, and none of their parameters depends on it.
         kick, spread = kick - jnp.mean(kick), jnp.std(x)
+    spread *= _share_within_tails(model.likelihood, x, _KICK * spread * kick)
 
     def gap(states: State) -> Array:
         move = states.coordinates[1] - states.coordinates[0]
@@ -75,6 +80,22 @@ def forgetting_time(
     first = jnp.zeros(()), jnp.full((), jnp.nan)
     _, time = jax.lax.while_loop(lambda at: jnp.isnan(at[1]) & (at[0] < _ATTEMPTS), attempt, first)
     return jnp.where(jnp.isnan(time), jnp.inf, time)
+
+
+def _share_within_tails(likelihood: Likelihood, x: Array, kick: Array) -> Scalar:
+    """Heavy-tailed noise barely pulls a chain back from far away, where no draw would ever be."""
+    if likelihood.curvature().exact:
+        return jnp.ones(())
+    here = likelihood.energy(x)
+
+    def rise(share: Scalar) -> Scalar:
+        return likelihood.energy(x + share * kick) + likelihood.energy(x - share * kick) - 2 * here
+
+    def is_in_tails(share: Scalar) -> Bool[Array, ""]:
+        whole, half = jax.lax.map(rise, jnp.array([share, share / 2]))
+        return (whole < _LEAST_GROWTH * half) & (share > _LEAST_SHARE)
+
+    return jax.lax.while_loop(is_in_tails, lambda share: share / 2, jnp.ones(()))
 
 
 def _meeting_time(

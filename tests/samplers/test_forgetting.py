@@ -44,3 +44,15 @@ def test_a_minority_of_frozen_pixels_is_found_and_tabulating_frees_them(key):
         js.sample(key, model, condition=False)
     posterior = js.sample(key, model)
     assert np.mean(posterior.std[~seen]) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("kind", [likelihoods.Laplace, likelihoods.StudentT])
+def test_heavy_tails_do_not_slow_the_check_in_low_noise(kind, key):
+    @jax.jit
+    def time(scale, sampler):
+        model = js.Model(kind(Y, None, scale), priors.Quadratic(1e-3))
+        return samplers.forgetting_time(key, model, sampler, sampler.init(model), steps=5000)
+
+    # The posterior has one shape at both scales, and the kicks differ by a factor of 2 at most.
+    assert 0.5 < time(1e-3, samplers.myula()) / time(0.3, samplers.myula()) < 2
+    assert time(1e-3, samplers.myula()) < 5000 < time(1e-3, samplers.myula(factor=1e-3))
