@@ -57,21 +57,24 @@ def gaussian_cost() -> Table:
 
 def one_dimensional() -> Table:
     published = [
-        (36, 0.048),
-        (600, 0.014),
-        (950, 0.010),
-        (170, 0.013),
-        (3400, 0.032),
-        (4900, 0.039),
+        (1e-5, 36, 0.048),
+        (1.7e-3, 600, 0.014),
+        (4e-3, 950, 0.010),
+        (1e-5, 170, 0.013),
+        (1.7e-3, 3400, 0.032),
+        (4e-3, 4900, 0.039),
     ]
-    run, table = stored("one_dimensional"), [["target", "sampler", "step", "ESS", "KL", "chains"]]
-    for row, (ess, kl) in zip(run.summary, published, strict=True):
-        ours = with_error(row["ess_per_15e6_gradients"], row["ess_sd"], 0)
-        divergence = with_error(row["kl"], row["kl_sd"], 3)
-        cells = beside(ours, fixed(ess, 0)), beside(divergence, fixed(kl, 3))
-        table.append(
-            [row["target"], row["sampler"], figures(row["step"], 2), *cells, run.settings["chains"]]
+    run = stored("one_dimensional")
+    size = f"{run.settings['chains']} of {figures(run.settings['gradients'], 2)} gradients"
+    table: Table = [["law", "sampler", "step", "ESS", "KL", "chains"]]
+    for row, (step, ess, kl) in zip(run.summary, published, strict=True):
+        cells = (
+            beside(figures(row["step"], 2), figures(step, 2)),
+            beside(with_error(row["ess_per_15e6_gradients"], row["ess_sd"], 0), fixed(ess, 0)),
+            beside(with_error(row["kl"], row["kl_sd"], 4), fixed(kl, 3)),
         )
+        sampler = row["sampler"].replace(" ", ", s = ")
+        table.append([row["target"].capitalize(), sampler, *cells, size])
     return table
 
 
