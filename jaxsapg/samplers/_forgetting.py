@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree, Scalar
 from jaxsapg._core.arrays import inner, squared_norm
 from jaxsapg._core.modules import replace
 from jaxsapg._core.random import normal
+from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
 from jaxsapg.samplers._base import Sampler, State
@@ -84,7 +85,8 @@ def forgetting_time(
 
 def _share_within_tails(likelihood: Likelihood, x: Array, kick: Array) -> Scalar:
     """Heavy-tailed noise barely pulls a chain back from far away, where no draw would ever be."""
-    if likelihood.curvature().exact:
+    # A sampler that draws the noise's parameters too leaves no one energy to measure.
+    if find_unknowns(likelihood) or likelihood.curvature().exact:
         return jnp.ones(())
     here = likelihood.energy(x)
 

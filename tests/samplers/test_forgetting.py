@@ -56,3 +56,8 @@ def test_heavy_tails_do_not_slow_the_check_in_low_noise(kind, key):
     # The posterior has one shape at both scales, and the kicks differ by a factor of 2 at most.
     assert 0.5 < time(1e-3, samplers.myula()) / time(0.3, samplers.myula()) < 2
     assert time(1e-3, samplers.myula()) < 5000 < time(1e-3, samplers.myula(factor=1e-3))
+
+
+def test_the_check_takes_a_model_whose_noise_is_sampled_too(key):
+    model, sampler = js.Model(likelihoods.Gaussian(Y), priors.Quadratic(1.0)), samplers.gibbs()
+    assert samplers.forgetting_time(key, model, sampler, sampler.init(model), steps=200) < 200
