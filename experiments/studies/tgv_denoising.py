@@ -1,11 +1,13 @@
 """Denoising with a TGV prior: Vidal et al. (2020), Table 5. Pixels are in [0, 1]."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -13,11 +15,13 @@ import jaxsapg as js
 from experiments.bench import Bench, Row, Rows, show
 from experiments.config import Parallel
 from experiments.measures import add_noise, mean_by, mse_db, timed
+from experiments.published_tgv import PublishedTGV
 
 TGV = js.priors.TotalGeneralisedVariation
 # "default" ties θ₂ to θ, "two_chain" estimates both, and "published" does so as in the paper.
 Method = Literal["default", "two_chain", "published", "oracle"]
 _MAP_TOLERANCE = 5e-3
+_PUBLISHED_MAP_ITERATIONS = 120
 
 
 class Settings(Parallel):
@@ -55,10 +59,11 @@ def _fit(
             max_steps=400,
         )
     weight = js.Unknown(10.0, lower=1e-4, upper=100.0)
-    smoothing = js.samplers.MoreauYosida(multiple=5.0, cap=1.0, iterations=settings.prox_iterations)
+    width = jnp.minimum(5 * data.sigma**2, 1.0)
+    smoothing = js.samplers.MoreauYosida(width)
     return js.estimate(
         key,
-        js.Model(patch, TGV(weight, weight)),
+        js.Model(patch, PublishedTGV(weight, weight, width, settings.prox_iterations)),
         js.estimation.published(warmup=25, tolerance=settings.tolerance),
         stop=js.estimation.Never() if settings.steps else None,
         max_steps=settings.steps,
@@ -75,7 +80,10 @@ def _solve(
     method: Method,
     settings: Settings,
 ) -> dict[str, Any]:
-    """The weights, and the PSNR of the whole image's MAP estimate."""
+    """The weights, and the PSNR of the whole image's MAP estimate.
+
+    The published recipe also gets that of the paper's own solver, which stops early.
+    """
     fit = _fit(key, data, "default" if method == "oracle" else method, settings)
     if method == "oracle":
         start, rule = fit.params["theta"], js.selection.oracle(truth)
@@ -83,16 +91,20 @@ def _solve(
         found = js.selection.select(key, model, rule, tolerance=_MAP_TOLERANCE)
         prior, converged = found.model.prior, found.converged
     else:
-        prior = fit.model.prior
+        prior = TGV(**fit.params)
         found = js.solve_map(js.Model(data, prior), tolerance=_MAP_TOLERANCE)
         converged = fit.converged & found.converged
-    return {
+    row = {
         "theta": float(prior.theta),
         "theta2": float(prior.ratio * prior.theta if prior.theta2 is None else prior.theta2),
         "psnr_db": -mse_db(found.value, truth),
         "converged": bool(converged),
         "steps": int(fit.steps),
     }
+    if method == "published":
+        early = dataclasses.replace(fit.model.prior, iterations=_PUBLISHED_MAP_ITERATIONS)
+        row["early_psnr_db"] = -mse_db(early.prox(data.y, data.sigma**2), truth)
+    return row
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
