@@ -119,9 +119,9 @@ def synthetic() -> Table:
     ]
     for label, noise, cell in (
         ("coverage of 95 % intervals", "gaussian", lambda row: percent(row["coverage"], 1)),
-        ("mean θ, Gaussian noise", "gaussian", lambda row: fixed(row["mean"], 3)),
-        ("mean θ, Laplace noise", "laplace", lambda row: fixed(row["mean"], 3)),
-        ("the same, taken for Gaussian", "misspecified", lambda row: fixed(row["mean"], 3)),
+        ("mean θ, Gaussian noise", "gaussian", lambda row: fixed(row["mean"], 4)),
+        ("mean θ, Laplace noise", "laplace", lambda row: fixed(row["mean"], 4)),
+        ("the same, taken for Gaussian", "misspecified", lambda row: fixed(row["mean"], 4)),
     ):
         found = {r["snr_db"]: cell(r) for r in run.summary["replicates"] if r["noise"] == noise}
         size = images(run.settings["replicates"], side)
