@@ -71,6 +71,29 @@ def table_3() -> Table:
     ]
 
 
+def wavelet_rivals() -> Table:
+    """Other images have another MSE, so the paper's Table 3 is compared by its differences."""
+    methods = {
+        '`restore(prior="wavelet")`': ("default", None),
+        "oracle": ("oracle", 22.70 - 22.90),
+        "published recipe, to 10⁻³": ("published", None),
+        "discrepancy principle": ("discrepancy", 23.57 - 22.90),
+        "joint MAP": ("joint_map", 23.23 - 22.90),
+        "SUGAR": ("sugar", None),
+        "GCV": ("gcv", None),
+        "L-curve": ("l_curve", None),
+        "the marginal likelihood's maximiser": ("converged", None),
+    }
+    run = stored("wavelet_rivals")
+    errors = {method: by_snr["30.0"] for method, by_snr in run.summary["mse_db"].items()}
+    size = images(len(run.settings["images"]), run.settings["size"])
+    table: Table = [["30 dB", "MSE", "above the published recipe", "converged", "images"]]
+    for label, (method, published) in methods.items():
+        gap = beside(fixed(errors[method] - errors["published"]), published and fixed(published))
+        table.append([label, fixed(errors[method]), gap, converged(run.cases(method=method)), size])
+    return table
+
+
 def table_4() -> Table:
     methods: dict[str, tuple[str, Published]] = {
         "oracle": ("oracle", (29.38, 38.61, 47.64)),
@@ -98,15 +121,35 @@ def table_4() -> Table:
     return table
 
 
+def _published_tgv(config: str, rule: str, published: list[tuple[float, float]]) -> list[str]:
+    """As in the paper: its own MAP solver, and the standard deviation over the images."""
+    run, cells = stored(config), []
+    for snr, theirs in zip(run.settings["snr_db"], published, strict=True):
+        values = [case["early_psnr_db"] for case in run.cases(method="published", snr_db=snr)]
+        ours = with_error(np.mean(values), np.std(values, ddof=1), 2)
+        cells.append(beside(ours, with_error(*theirs, 2)))
+    stopped = "" if run.settings["steps"] else converged(run.cases(method="published"))
+    size = images(len(run.settings["images"]), run.settings["size"])
+    return [f"published recipe, {rule}", *cells, stopped, size]
+
+
 def table_5() -> Table:
     tied = {"oracle": ("oracle", (27.80, 30.21, 35.60)), "our default": ("default", None)}
     free = {
-        "published recipe, to 10⁻³": ("published", (27.00, 29.50, 35.57)),
+        "to 10⁻³, with our MAP solver": ("published", None),
         "our sampler, both weights": ("two_chain", None),
     }
+    rules = {
+        "tgv_denoising_published": ("to 10⁻³", [(27.00, 2.96), (29.50, 2.71), (35.57, 1.79)]),
+    }
     oracle, default = _rows("tgv_denoising", "psnr_db", tied)
-    header = ["PSNR", "8 dB", "12 dB", "20 dB", "converged", "images"]
-    return [header, oracle, *_rows("tgv_denoising_published", "psnr_db", free), default]
+    return [
+        ["PSNR", "8 dB", "12 dB", "20 dB", "converged", "images"],
+        oracle,
+        *(_published_tgv(config, *rule) for config, rule in rules.items()),
+        *_rows("tgv_denoising_published", "psnr_db", free),
+        default,
+    ]
 
 
 def synthetic() -> Table:
