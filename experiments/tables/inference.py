@@ -1,7 +1,5 @@
 """The tables of our own tests of `estimate` and `sample`."""
 
-from typing import Any
-
 import numpy as np
 from scipy import stats
 
@@ -71,8 +69,10 @@ def false_convergence() -> Table:
 
 def intervals() -> Table:
     run = stored("calibration")
-    groups: dict[str, Any] = {
-        "`converged`": run.rows("chains", status="converged"),
+    settled = run.rows("chains", status="converged")
+    groups = {
+        "`converged`": settled,
+        "those with the exponential prior": [r for r in settled if r["prior"] == "exponential"],
         "with a warning": [row for row in run.rows("chains") if row["status"] != "converged"],
     }
     first, *others = map(percent, run.summary["levels"])
