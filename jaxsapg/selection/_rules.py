@@ -24,6 +24,8 @@ from jaxsapg.selection._select import Rule
 # The size of the probe behind the degrees of freedom, in units of σ.
 _PROBE = 0.1
 _MOST_ALTERNATIONS = 60
+# In log θ.
+_NEARBY = 0.2
 
 
 def marginal_likelihood(**options: Any) -> Rule:
@@ -128,13 +130,20 @@ def sure() -> Rule:
 
 
 def sugar() -> Rule:
-    """Zero the derivative of `sure`'s risk, which `solve_map` gives (Deledalle et al., 2014)."""
+    """Zero the derivative of `sure`'s risk, which `solve_map` gives (Deledalle et al., 2014).
+
+    A solver that stops early makes that derivative erratic. So if the risk is lower at a θ a fifth
+    away from the zero, the answer is that of `sure`.
+    """
 
     def rule(path: Path) -> Choice:
         def slope(at: float) -> float:
             return float(jax.jvp(lambda t: _risk(path, t), (as_float(at),), (jnp.ones(()),))[1])
 
         point, status = path.root(slope)
+        here, *beside = (_risk(path, path.clipped(point + side * _NEARBY)) for side in (0, -1, 1))
+        if min(beside) < here:
+            return sure()(path)
         return path.judged(point) if status == Status.converged else (point, status)
 
     return rule
