@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import ndimage, optimize
+from skimage.data import camera
 
 import jaxsapg as js
 from jaxsapg import likelihoods, operators, priors, selection
@@ -99,6 +100,23 @@ def test_a_hyperprior_counts_exactly_on_few_data(rule, count, key):
     model = js.Model(likelihoods.Gaussian([1.0, -2.0, 3.0], sigma=1e-2), priors.L1())
     found = selection.select(key, model, rule(shape=2, rate=4))
     assert found.params["theta"] == pytest.approx(count / 10, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_sugar_is_not_misled_by_the_derivative_of_a_loose_solver(seed):
+    # Here the first zero of that derivative is at three to eight times the risk's minimiser.
+    truth, psf = camera()[100:164:2, 200:264:2].astype(float), js.psf.box(5)
+    y = ndimage.convolve(truth, psf, mode="wrap")
+    y += 2 * np.random.default_rng(seed).standard_normal(y.shape)
+    operator = operators.Convolution(psf, y.shape) @ operators.HaarFrame(y.shape, 2).T
+    model = js.Model(likelihoods.Gaussian(y, operator, 2.0), priors.L1(js.Unknown(0.1)))
+    found, expected = (
+        selection.select(jax.random.key(0), model, rule, tolerance=5e-3)
+        for rule in (selection.sugar(), selection.sure())
+    )
+    assert found.converged
+    assert found.params["theta"] == pytest.approx(expected.params["theta"], rel=0.2)
 
 
 def test_a_rule_with_no_answer_says_so(key):
