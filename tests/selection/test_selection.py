@@ -116,7 +116,7 @@ def test_sugar_is_not_misled_by_the_derivative_of_a_loose_solver(seed):
         for rule in (selection.sugar(), selection.sure())
     )
     assert found.converged
-    assert found.params["theta"] == pytest.approx(expected.params["theta"], rel=0.2)
+    assert found.params["theta"] == pytest.approx(float(expected.params["theta"]), rel=0.2)
 
 
 def test_a_rule_with_no_answer_says_so(key):
