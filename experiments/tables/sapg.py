@@ -61,37 +61,33 @@ def table_2() -> Table:
 
 
 def table_3() -> Table:
-    methods = {
+    slow = {
+        "oracle": ("oracle", (24.23, 22.70, 20.56)),
+        "discrepancy principle": ("discrepancy", (25.09, 23.57, 21.38)),
+        "joint MAP": ("joint_map", (25.01, 23.23, 20.89)),
+        "published recipe, to 10⁻⁴": ("published_tight", (24.40, 22.80, 20.70)),
+    }
+    fast = {
         "published recipe, to 10⁻³": ("published", (24.70, 22.90, 20.80)),
         '`restore(prior="wavelet")`': ("default", None),
     }
     return [
         ["MSE", *_LEVELS, "converged", "images"],
-        *_rows("wavelet_deblurring", "mse_db", methods),
+        *_rows("wavelet_rules", "mse_db", slow),
+        *_rows("wavelet_deblurring", "mse_db", fast),
     ]
 
 
 def wavelet_rivals() -> Table:
-    """Other images have another MSE, so the paper's Table 3 is compared by its differences."""
     methods = {
-        '`restore(prior="wavelet")`': ("default", None),
-        "oracle": ("oracle", 22.70 - 22.90),
+        "oracle": ("oracle", None),
         "published recipe, to 10⁻³": ("published", None),
-        "discrepancy principle": ("discrepancy", 23.57 - 22.90),
-        "joint MAP": ("joint_map", 23.23 - 22.90),
         "SUGAR": ("sugar", None),
         "GCV": ("gcv", None),
         "L-curve": ("l_curve", None),
         "the marginal likelihood's maximiser": ("converged", None),
     }
-    run = stored("wavelet_rivals")
-    errors = {method: by_snr["30.0"] for method, by_snr in run.summary["mse_db"].items()}
-    size = images(len(run.settings["images"]), run.settings["size"])
-    table: Table = [["30 dB", "MSE", "above the published recipe", "converged", "images"]]
-    for label, (method, published) in methods.items():
-        gap = beside(fixed(errors[method] - errors["published"]), published and fixed(published))
-        table.append([label, fixed(errors[method]), gap, converged(run.cases(method=method)), size])
-    return table
+    return [["MSE", "30 dB", "converged", "images"], *_rows("wavelet_rivals", "mse_db", methods)]
 
 
 def table_4() -> Table:
