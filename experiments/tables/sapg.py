@@ -137,6 +137,7 @@ def table_5() -> Table:
     }
     rules = {
         "tgv_denoising_published": ("to 10⁻³", [(27.00, 2.96), (29.50, 2.71), (35.57, 1.79)]),
+        "tgv_denoising_tight": ("to 10⁻⁴", [(27.09, 2.84), (29.72, 2.33), (35.47, 1.81)]),
     }
     oracle, default = _rows("tgv_denoising", "psnr_db", tied)
     return [
