@@ -35,7 +35,7 @@ def main(arguments: list[str] | None = None) -> int:
         options.out.mkdir(parents=True, exist_ok=True)
         # Named after the settings, so that only the same run resumes from it.
         unfinished = options.out / f"unfinished-{zlib.crc32(settings.model_dump_json().encode()):x}"
-        started = time.perf_counter()
+        resumed, started = any(unfinished.glob("*")), time.perf_counter()
         results = study.run(settings, Bench(options.out, options.data, unfinished))
     except (UserError, OSError) as error:
         print(f"experiments: {error}", file=sys.stderr)
@@ -51,6 +51,8 @@ def main(arguments: list[str] | None = None) -> int:
             "type": platform.machine(),
         },
         "seconds": time.perf_counter() - started,
+        # If so, those seconds are of the last part only.
+        "resumed": resumed,
         "results": results,
     }
     (options.out / "results.json").write_text(as_json(record), encoding="utf-8")

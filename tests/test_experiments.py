@@ -51,7 +51,8 @@ def test_an_interrupted_study_resumes_from_its_chains(tmp_path, monkeypatch):
     # Other settings do not see the chain, the same ones do, and it goes once they have finished.
     for extra, is_found in ((["--set", "stages=3"], False), ([], True), ([], False)):
         main(arguments + extra)
-        assert json.loads((tmp_path / "results.json").read_text())["results"]["summary"] is is_found
+        record = json.loads((tmp_path / "results.json").read_text())
+        assert record["results"]["summary"] is record["resumed"] is is_found
 
 
 @pytest.mark.parametrize("workers", [1, 3])
