@@ -60,20 +60,22 @@ def _solved(y: jax.Array, first: jax.Array, second: jax.Array, iterations: int) 
     """Towards the minimiser of ‖x − y‖²/2 + first·Σ‖rᵢ‖ + second·Σ‖J(Dx − r)ᵢ‖."""
 
     def iterate(_: int, state: tuple[_Point, _Point, Field]) -> tuple[_Point, _Point, Field]:
-        anchor, point, p = state
-        bend = _bend(*_moved(anchor, point, 2))
-        ascent = tuple(a + _DUAL_STEP * b for a, b in zip(p, bend, strict=True))
-        anchor, p = _moved((anchor, p), (point, _clipped(ascent, second)), _RELAXATION)
+        # The point is half way from the anchor to `beyond`. Carrying it would cost XLA copies.
+        anchor, beyond, p = state
+        ascent = tuple(a + _DUAL_STEP * b for a, b in zip(p, _bend(*beyond), strict=True))
+        p = _moved(p, _clipped(ascent, second), _RELAXATION)
+        anchor = _moved(anchor, beyond, _RELAXATION / 2)
         pull = _pull(p)
         x = anchor.x + _PRIMAL_STEP * (y - _adjoint(pull[0], 0) - _adjoint(pull[1], 1))
         r = tuple(a + _PRIMAL_STEP * b for a, b in zip(anchor.r, pull, strict=True))
         shrunk = jax.tree.map(jnp.subtract, r, _clipped(r, _PRIMAL_STEP * first))
-        return anchor, _Point(x / (1 + _PRIMAL_STEP), shrunk), p
+        return anchor, _moved(anchor, _Point(x / (1 + _PRIMAL_STEP), shrunk), 2), p
 
     zeros = jnp.zeros_like(y)
     # From p = 0, the first iteration leaves this point where it is.
     start = _Point(y, (zeros,) * 2)
-    return jax.lax.fori_loop(1, iterations, iterate, (start, start, (zeros,) * 4))[1]
+    anchor, beyond, _ = jax.lax.fori_loop(1, iterations, iterate, (start, start, (zeros,) * 4))
+    return _moved(anchor, beyond, 0.5)
 
 
 class _Energy(js.priors.Penalty):
