@@ -16,6 +16,7 @@ from experiments.tables.stored import stored
 
 Published = tuple[float, float, float] | None
 _LEVELS = ["20 dB", "30 dB", "40 dB"]
+_PUBLISHED_PATCH = 256
 
 
 def _rows(config: str, column: str, methods: dict[str, tuple[str, Published]]) -> Table:
@@ -126,6 +127,8 @@ def _published_tgv(config: str, rule: str, published: list[tuple[float, float]])
         cells.append(beside(ours, with_error(*theirs, 2)))
     stopped = "" if run.settings["steps"] else converged(run.cases(method="published"))
     size = images(len(run.settings["images"]), run.settings["size"])
+    if run.settings["patch"] != _PUBLISHED_PATCH:
+        size += f", weights from {run.settings['patch']}² to fit two hours"
     return [f"published recipe, {rule}", *cells, stopped, size]
 
 
@@ -138,6 +141,7 @@ def table_5() -> Table:
     rules = {
         "tgv_denoising_published": ("to 10⁻³", [(27.00, 2.96), (29.50, 2.71), (35.57, 1.79)]),
         "tgv_denoising_tight": ("to 10⁻⁴", [(27.09, 2.84), (29.72, 2.33), (35.47, 1.81)]),
+        "tgv_denoising_long": ("2,000 steps", [(27.11, 2.81), (29.69, 2.33), (35.48, 1.81)]),
     }
     oracle, default = _rows("tgv_denoising", "psnr_db", tied)
     return [
