@@ -54,6 +54,42 @@ def unstructured_estimation(**options):
     return js.estimate(jax.random.key(5), unstructured(), stop=stop, max_steps=60, **options)
 
 
+def blurred(theta=None):
+    y = np.kron([[0, 0.3], [0.2, 0.1]], np.ones((8, 8))) + 0.1 * np.sin(
+        np.arange(256.0) ** 2
+    ).reshape(16, 16)
+    blur = js.operators.Convolution(js.psf.box(3), y.shape)
+    return js.Model(js.likelihoods.Gaussian(y, blur, 0.07), js.priors.TotalVariation(theta))
+
+
+def decays(theta=None):
+    kernel = np.exp(-np.arange(12)[:, None] / np.geomspace(1, 8, 6))
+    y = kernel @ np.arange(6.0) ** 2 + 0.1 * np.sin(np.arange(12.0) ** 2)
+    bends = js.operators.Matrix(np.diff(np.eye(6), axis=0))
+    data = js.likelihoods.Gaussian(y, js.operators.Matrix(kernel), 0.5)
+    return js.Model(data, js.priors.Quadratic(theta, bends))
+
+
+def default_estimation(**options):
+    fit = js.estimate(jax.random.key(6), blurred(), **options)
+    return fit.params | {"steps": fit.steps}
+
+
+def default_chain(**options):
+    posterior = js.sample(jax.random.key(7), blurred(10.0), **options)
+    return {"mean": posterior.mean, "std": posterior.std, "trace": posterior.log_density}
+
+
+def matrix_estimation(**options):
+    fit = js.estimate(jax.random.key(8), decays(), **options)
+    return fit.params | {"steps": fit.steps}
+
+
+def matrix_chain(**options):
+    posterior = js.sample(jax.random.key(9), decays(0.1), **options)
+    return {"mean": posterior.mean, "std": posterior.std, "trace": posterior.log_density}
+
+
 def study(**options):
     return js.replicate(fit, jax.random.split(jax.random.key(2), 7), batch_size=2, **options)
 
