@@ -7,10 +7,12 @@ import pytest
 import skimage
 
 import jaxsapg as js
+from experiments import quick
 from experiments.__main__ import main
 from experiments.bench import Bench
 from experiments.config import UserError, load
 from experiments.studies import gaussian_targets
+from experiments.tables import stored
 from tests import claims
 
 ROOT = Path(__file__).parents[1]
@@ -28,7 +30,20 @@ def test_each_quick_form_meets_its_studys_claim_and_draws_a_figure(config, tmp_p
     assert main([str(config), "--out", str(tmp_path), "--quick"]) == 0
     record = json.loads((tmp_path / "results.json").read_text(), parse_constant=refuse)
     getattr(claims, record["study"])(record["results"]["summary"], record["settings"])
+    if (stored.FOLDER / config.stem).exists():
+        assert not quick.moved(config, record["results"]["summary"]), (
+            f"run {config.name} again, and then: python -m experiments.quick configs/{config.name}"
+        )
     assert {path.suffix for path in tmp_path.iterdir()} == {".json", ".png"}
+
+
+def test_a_quick_figure_may_move_by_its_spread_and_a_timing_by_any_amount(tmp_path, monkeypatch):
+    monkeypatch.setattr(quick, "FOLDER", tmp_path)
+    (tmp_path / "a.json").write_text('{"rows/0/theta": [10, 0.1], "steps": [30, 0]}')
+    config = Path("a.toml")
+    assert not quick.moved(config, {"rows": [{"theta": 10.3, "seconds": 9}], "steps": 30})
+    assert set(quick.moved(config, {"rows": [{"theta": 10.5}]})) == {"rows/0/theta", "steps"}
+    assert dict(quick.figures_in({"a": [1.5, "text", True], "median_seconds": 2})) == {"a/0": 1.5}
 
 
 def test_an_interrupted_study_resumes_from_its_chains(tmp_path, monkeypatch):
@@ -79,10 +94,10 @@ def test_an_image_can_be_reduced_before_it_is_cropped(tmp_path):
     np.testing.assert_allclose(found, whole[32:96, 32:96])
 
 
-@pytest.mark.parametrize("quick", [False, True])
-def test_every_config_suits_its_study(quick):
+@pytest.mark.parametrize("is_quick", [False, True])
+def test_every_config_suits_its_study(is_quick):
     for config in CONFIGS:
-        study, settings = load(config, quick=quick, overrides=[])
+        study, settings = load(config, quick=is_quick, overrides=[])
         assert isinstance(settings, study.Settings)
 
 
