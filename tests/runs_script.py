@@ -31,8 +31,11 @@ def fit(key):
     return js.estimate(key, js.Model(js.likelihoods.Gaussian(y, sigma=0.1), js.priors.L1())).params
 
 
-def estimation(**options):
-    parts = {"sampler": js.samplers.preconditioned(), "stop": js.estimation.Never()}
+def estimation(corrected=True, **options):
+    parts = {
+        "sampler": js.samplers.preconditioned(corrected=corrected),
+        "stop": js.estimation.Never(),
+    }
     return js.estimate(jax.random.key(3), model(), max_steps=60, **parts, **options).params
 
 

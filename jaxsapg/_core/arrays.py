@@ -62,6 +62,16 @@ def as_shape(shape: int | Iterable[int]) -> Shape:
     return tuple(int(n) for n in shape) if isinstance(shape, Iterable) else (int(shape),)
 
 
+def as_spacing(spacing: Iterable[Any]) -> tuple[float, ...]:
+    try:
+        return tuple(float(step) for step in spacing)
+    except TypeError:
+        raise TypeError(
+            "spacing takes one known number for each axis. To estimate how much an axis counts, "
+            "add a prior for each group of `axes`, with a weight of its own"
+        ) from None
+
+
 def as_axes(axes: int | Iterable[int] | None, ndim: int) -> Shape:
     """Non-negative axis numbers, in the order given; None means all."""
     if axes is None:
@@ -81,6 +91,22 @@ def split_axes(channel_axis: int | None, ndim: int) -> tuple[Shape, Shape]:
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None under a JAX transformation, where it cannot be read."""
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def with_rows(tree: T, count: int) -> T:
+    """Cut, or padded with zeros, along the first axis. NumPy does it, so nothing is compiled."""
+
+    def resized(rows: Any) -> Any:
+        if len(rows) == count:
+            return rows
+        kept = np.asarray(rows)[:count]
+        return jax.device_put(np.pad(kept, [(0, count - len(kept))] + [(0, 0)] * (kept.ndim - 1)))
+
+    return jax.tree.map(resized, tree)
 
 
 def brief(value: Any) -> str:
@@ -124,6 +150,13 @@ def squared_norm(tree: PyTree) -> Scalar:
     return total(jnp.sum(abs2(leaf)) for leaf in jax.tree.leaves(tree))
 
 
+def length(tree: PyTree) -> Scalar:
+    """The Euclidean norm, in any units: its square may be beyond single precision."""
+    largest = jnp.max(jnp.stack([jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]))
+    unit = jax.lax.stop_gradient(jnp.where(largest > 0, largest, 1))
+    return unit * root(squared_norm(jax.tree.map(lambda leaf: leaf / unit, tree)))
+
+
 def inner(a: Array, b: Array) -> Scalar:
     """The real inner product, which treats a complex entry as two real ones."""
     return jnp.sum((jnp.conj(a) * b).real)
@@ -152,6 +185,22 @@ def held(tree: T) -> T:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
+@jax.custom_jvp
 def reciprocal(values: Array) -> Array:
-    """1 / values, and 0 where the value is 0: the diagonal of a pseudo-inverse."""
+    """1 / values, and 0 where the value is 0: the diagonal of a pseudo-inverse.
+
+    Its derivatives hold in any units. Those of `/` square the divisor, which can overflow.
+    """
     return jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0)
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = reciprocal(*primals)
+    return inverse, -(tangents[0] * inverse) * inverse
+
+
+def logarithm(values: Array) -> Array:
+    """`jnp.log`, with a second derivative that holds in any units."""
+    fixed = held(values)
+    return jnp.log(fixed) + jnp.log1p((values - fixed) * reciprocal(fixed))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsapg._core.arrays import Shape, concrete
+from jaxsapg._core.arrays import Shape, concrete, is_traced, shapes_in
 
 
 def check_finite(name: str, value: Any, cure: str = "") -> None:
@@ -32,6 +32,14 @@ def check_broadcasts(name: str, value: Any, shape: Shape, cure: str = "") -> Non
         )
 
 
+def check_spans(shapes: Any, **arrays: Any) -> int:
+    """That each array broadcasts to every part of an operator's output. Gives its axes' number."""
+    for shape in shapes_in(shapes):
+        for name, value in arrays.items():
+            check_broadcasts(name, value, shape)
+    return len(shapes_in(shapes)[0])
+
+
 def check_probability(name: str, value: float) -> None:
     if not 0 < value < 1:
         raise ValueError(f"{name} must lie between 0 and 1, not {value}")
@@ -52,6 +60,15 @@ def check_key(key: Any) -> None:
         raise TypeError(
             f"the first argument must be a random key such as jax.random.key(0), not "
             f"{type(key).__name__}"
+        )
+
+
+def check_untraced(name: str, inputs: Any) -> None:
+    """For what decides its next step in Python, from values that a transformation hides."""
+    if is_traced((inputs, jax.numpy.zeros(()) + 0)):
+        raise TypeError(
+            f"`{name}` decides its steps in Python, so it cannot run under jit, vmap or replicate; "
+            "call it in a Python loop, where it compiles once. `estimate` has no such limit"
         )
 
 

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
+from jaxsapg._core.contents import contents, digest
+
 T = TypeVar("T")
 _NEEDED_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -51,8 +53,13 @@ class Wrapped(eqx.Module):
 
     _arrays: Any
     rest: Any = eqx.field(static=True)
+    # Of what its functions read, so that they are compiled again when that changes.
+    reads: bytes = eqx.field(static=True)
 
-    def __init__(self, tree: Any, is_dynamic: Callable[[Any], bool] = eqx.is_array):
+    def __init__(
+        self, tree: Any, is_dynamic: Callable[[Any], bool] = eqx.is_array, reads: bytes = b""
+    ):
+        self.reads = reads
         self._arrays, rest = eqx.partition(
             tree, lambda leaf: is_dynamic(leaf) or is_placeholder(leaf), is_leaf=is_placeholder
         )
@@ -81,4 +88,5 @@ def as_pytree(name: str, function: Callable[..., T]) -> Callable[..., T]:
     """A callable whose arrays are leaves, so that they can change without compiling again."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}")
-    return Wrapped(function)
+    code = eqx.filter(function, eqx.is_array, inverse=True)
+    return Wrapped(function, reads=digest(repr(contents(code))))

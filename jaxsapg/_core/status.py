@@ -42,12 +42,20 @@ class Status(eqx.Enumeration):
         "or with a Gaussian prior use `samplers.perturbation_optimisation()`."
     )
     biased = _advice(
-        "The estimate settled, but with a quarter of the sampler's step it settles several per "
-        "cent away. Shorten the step, or use the default sampler or `samplers.proximal_mala()`."
+        "The estimate settled, but the sampler's steps are so long that it may be several per "
+        "cent off. Use `samplers.preconditioned(factor=0.5)` or `samplers.proximal_mala()`."
+    )
+    at_rounding = _advice(
+        "The posterior became as narrow as the rounding of x, so the estimate only measures that. "
+        "The data show no noise or no detail, and then there is no maximiser: give sigma or theta. "
+        "If they do show some, subtract their offset or turn on `jax_enable_x64`."
     )
 
 
-NAMES = ("converged", "max_steps", "on_bound", "few_samples", "diverged", "unmixed", "biased")
+NAMES = (
+    "converged", "max_steps", "on_bound", "few_samples", "diverged", "unmixed", "biased",
+    "at_rounding",
+)  # fmt: skip
 
 
 def code_of(status: Status) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsapg._core.arrays import as_float, concrete, lifted
-from jaxsapg._core.checks import check_choice, check_finite, check_positive
+from jaxsapg._core.checks import check_broadcasts, check_choice, check_finite, check_positive
 from jaxsapg._core.modules import Placeholder, replace
 
 T = TypeVar("T")
@@ -19,7 +19,7 @@ T = TypeVar("T")
 _WRAPPING = jax.tree_util.GetAttrKey("_arrays")
 
 
-Scale = Literal["log", "linear", "positive_definite"]
+Scale = Literal["log", "linear", "positive_definite", "simplex"]
 
 
 class _MarksModules(type(eqx.Module)):  # type: ignore[misc]
@@ -50,7 +50,8 @@ class Unknown(Placeholder, metaclass=_MarksModules):
         upper: Greatest value allowed.
         scale: `"log"` moves the logarithm of a positive parameter, and `"linear"` the value.
             `"positive_definite"` keeps a matrix so, as D·UUᵀ·D: it moves the logarithm of the
-            diagonal D, and the entries below the unit diagonal of U.
+            diagonal D, and the entries below the unit diagonal of U. `"simplex"` keeps the
+            entries of an array positive and their sum 1, as of a PSF: it moves their logarithms.
         fixed: For an array, True at the components that keep their initial value.
         information: −E ∂² log p(x, y)/∂(log value)², where it has a closed form. It sets the
             length of the steps on the log scale. Default: measured as the run goes.
@@ -84,6 +85,8 @@ class Unknown(Placeholder, metaclass=_MarksModules):
         self.information = None if information is None else as_float(information)
         if scale == "positive_definite":
             _check_positive_definite(self)
+        if scale == "simplex":
+            _check_simplex(self)
         if initial is not None:
             check_finite("the initial value", self.initial)
             if scale == "log":
@@ -108,6 +111,16 @@ def _check_positive_definite(unknown: Unknown) -> None:
         if not np.allclose(matrix, matrix.T, atol=1e-5 * np.abs(matrix).max()):
             raise ValueError("the initial matrix must be symmetric")
         check_positive("the initial matrix's eigenvalues", np.linalg.eigvalsh(matrix))
+
+
+def _check_simplex(unknown: Unknown) -> None:
+    if unknown.initial is None or unknown.initial.size < 2:
+        raise ValueError("an unknown on a simplex starts from an array, as np.full(5, 0.2)")
+    if any(limit is not None for limit in (unknown.lower, unknown.upper, unknown.fixed)):
+        raise ValueError("an unknown on a simplex takes no lower, upper or fixed")
+    check_positive("the initial value", unknown.initial, "An entry of 0 could never grow.")
+    if (values := concrete(unknown.initial)) is not None and abs(values.sum() - 1) > 1e-3:
+        raise ValueError(f"the initial entries add up to {values.sum():.4g}; divide them by that")
 
 
 # Holds an `Unknown` until `estimate` fills it in; computations only ever see the array.
@@ -155,15 +168,16 @@ def with_defaults(parameter: Parameter, **defaults: Any) -> Parameter:
     return replace(parameter, **missing)
 
 
+def endings(path: Any) -> list[str]:
+    """The names that a leaf could go by, from the shortest."""
+    path = tuple(key for key in path if key != _WRAPPING)
+    starts = reversed(range(len(path)))
+    return [jax.tree_util.keystr(path[i:], simple=True, separator=".") for i in starts]
+
+
 def _named_leaves(tree: PyTree) -> tuple[list[tuple[str | None, Any]], Any]:
     """Every leaf with its name if unknown: the shortest ending of its path that no other has."""
     leaves, structure = jax.tree.flatten_with_path(tree, is_leaf=is_unknown)
-
-    def endings(path: Any) -> list[str]:
-        path = tuple(key for key in path if key != _WRAPPING)
-        starts = reversed(range(len(path)))
-        return [jax.tree_util.keystr(path[i:], simple=True, separator=".") for i in starts]
-
     uses = Counter(text for path, leaf in leaves if is_unknown(leaf) for text in endings(path))
 
     def name(path: Any) -> str:
@@ -181,6 +195,30 @@ def fill(tree: T, values: Mapping[str, Any]) -> T:
     """Replace the named unknowns; the others stay, and other names are ignored."""
     leaves, structure = _named_leaves(tree)
     return structure.unflatten(leaf if n is None else values.get(n, leaf) for n, leaf in leaves)
+
+
+def with_values(tree: T, values: Mapping[str, Array]) -> T:
+    """Replace arrays of floats, each named by an ending of its path that no other has."""
+    pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=is_unknown)
+    leaves = [leaf for _, leaf in pairs]
+    for name, value in values.items():
+        found = [
+            index
+            for index, (path, leaf) in enumerate(pairs)
+            if eqx.is_inexact_array(leaf) and name in endings(path)
+        ]
+        if not found:
+            raise ValueError(
+                f"{name!r} is not among this model's unknowns, {tuple(find_unknowns(tree))}, nor "
+                "among its known parameters"
+            )
+        if len(found) > 1:
+            paths = " or ".join(repr(endings(pairs[index][0])[-1]) for index in found)
+            raise ValueError(f"several parameters are called {name!r}; write {paths}")
+        check_broadcasts(name, value, leaves[found[0]].shape)
+        check_finite(name, value)
+        leaves[found[0]] = jnp.broadcast_to(value, leaves[found[0]].shape)
+    return structure.unflatten(leaves)
 
 
 def start_of(parameter: Parameter) -> Parameter:

@@ -17,7 +17,9 @@ from jaxsapg._version import __version__
 # Format 4 added two statuses, and to checkpoints `fields`, `readings` and two arrays.
 # Format 5 added `Restoration.priors` and `PatchMixture`.
 # Format 6 added `began_in` to checkpoints, since new runs measure a preconditioner.
-FORMAT_VERSION = 6
+# Format 7 gave checkpoints `settings` in place of a `fingerprint`, and added a status, a fit's
+# prior, and the results of studies.
+FORMAT_VERSION = 7
 _HEADER = "header.json"
 
 

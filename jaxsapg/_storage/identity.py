@@ -1,34 +1,39 @@
 """What a checkpoint records of a run's inputs, so that another run cannot resume from it."""
 
-import dataclasses
 import hashlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsapg._core.contents import contents, digest
+
 # Other machines round differently.
 _TOLERANCE = 1e-4
+# Before format 7 readings depended on a rough fit to the data, which amplifies that.
+_EARLIER_TOLERANCE = 0.05
 
 
-def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+class Inputs(NamedTuple):
+    values: PyTree
+    # Arrays computed from them, which tell apart the code of their classes.
+    readings: Callable[[], PyTree] = tuple
 
 
-def plain(leaf: Any) -> Any:
-    return jax.random.key_data(leaf) if is_key(leaf) else leaf
-
-
-def identity_of(inputs: PyTree, readings: PyTree) -> dict[str, Any]:
-    """`readings` are arrays computed from the inputs, which tell apart code that has no fields."""
-    leaves = (leaf for leaf in jax.tree.leaves(inputs) if not callable(leaf))
+def identity_of(inputs: Inputs) -> dict[str, Any]:
+    readings = jax.tree.leaves(inputs.readings())
     return {
-        "fingerprint": hashlib.sha256(b"".join(sorted(map(_digest, leaves)))).hexdigest(),
-        "fields": dict(_fields("", inputs)),
-        "readings": [np.nan_to_num(leaf).ravel().tolist() for leaf in jax.tree.leaves(readings)],
+        "fields": contents(inputs.values),
+        "readings": [np.nan_to_num(leaf).ravel().tolist() for leaf in readings],
     }
+
+
+def fingerprint_of(inputs: PyTree) -> str:
+    """What formats before 7 have as well: one hash of all leaves, the library's defaults too."""
+    leaves = (leaf for leaf in jax.tree.leaves(inputs) if not callable(leaf))
+    return hashlib.sha256(b"".join(sorted(map(digest, leaves)))).hexdigest()
 
 
 def difference(stored: dict[str, Any], own: dict[str, Any]) -> str | None:
@@ -36,36 +41,11 @@ def difference(stored: dict[str, Any], own: dict[str, Any]) -> str | None:
     for name, value in stored.get("fields", {}).items():
         if own["fields"].get(name, value) != value:
             return name or "the input"
-    if stored.get("fingerprint") != own["fingerprint"]:
+    if stored.get("fingerprint") != own.get("fingerprint"):
         return "an array or a setting"
+    tolerance = _EARLIER_TOLERANCE if "fingerprint" in stored else _TOLERANCE
     for theirs, ours in zip(stored.get("readings", ()), own["readings"], strict=False):
-        slack = _TOLERANCE * np.max(np.abs(ours), initial=0)
+        slack = tolerance * np.max(np.abs(ours), initial=0)
         if len(theirs) != len(ours) or not np.allclose(theirs, ours, 0, slack):
             return "a function in it"
     return None
-
-
-def _digest(leaf: Any) -> bytes:
-    if isinstance(leaf, str):
-        return hashlib.sha256(leaf.encode()).digest()
-    values = np.asarray(plain(leaf))
-    return hashlib.sha256(values.astype(np.result_type(values, np.float64)).tobytes()).digest()
-
-
-def _fields(name: str, value: Any) -> Iterator[tuple[str, str]]:
-    """Each class, array and static setting, under its path."""
-    if isinstance(value, jax.Array | np.ndarray):
-        yield name, f"{value.shape} {_digest(value).hex()[:16]}"
-    elif value is None or isinstance(value, int | float | str | np.generic):
-        yield name, str(value)
-    elif isinstance(value, dict):
-        for key, item in value.items():
-            yield from _fields(f"{name}.{key}".lstrip("."), item)
-    elif type(value) in (list, tuple):
-        yield name, f"{len(value)} items"
-        yield from _fields(name, dict(enumerate(value)))
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        yield name, type(value).__name__
-        yield from _fields(
-            name, {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
-        )

@@ -1,5 +1,6 @@
 """The unknowns as the optimiser sees them: each on its scale, inside a box."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ Named = dict[str, Array]
 
 class _Scale(NamedTuple):
     encode: Callable[[Array], Array]
-    decode: Callable[[Array], Array]
+    # Of a point with leading axes, and the number of its own.
+    decode: Callable[[Array, int], Array]
 
 
 def _factored(matrix: Array) -> Array:
@@ -31,19 +33,40 @@ def _multiplied(point: Array) -> Array:
     return jnp.matmul(root, root.mT, precision="highest")
 
 
+def _logarithm(value: Array) -> Array:
+    return jnp.log(jnp.maximum(value, 0))
+
+
 _SCALES = {
-    "linear": _Scale(lambda value: value, lambda point: point),
-    "log": _Scale(lambda value: jnp.log(jnp.maximum(value, 0)), jnp.exp),
-    "positive_definite": _Scale(_factored, _multiplied),
+    "linear": _Scale(lambda value: value, lambda point, _: point),
+    "log": _Scale(_logarithm, lambda point, _: jnp.exp(point)),
+    "positive_definite": _Scale(_factored, lambda point, _: _multiplied(point)),
+    "simplex": _Scale(
+        _logarithm, lambda point, ndim: jax.nn.softmax(point, tuple(range(-ndim, 0)))
+    ),
 }
+
+
+@dataclasses.dataclass(frozen=True)
+class Scales:
+    """The name, the scale and the number of axes of each unknown."""
+
+    kinds: tuple[tuple[str, str, int], ...]
+
+    def decode(self, point: Named) -> Named:
+        """In the parameters' own units. Any leading axes are kept."""
+        return {name: _SCALES[scale].decode(point[name], ndim) for name, scale, ndim in self.kinds}
 
 
 class Coordinates(eqx.Module):
     unknowns: dict[str, Unknown]
 
+    @property
+    def scales(self) -> Scales:
+        return Scales(tuple((n, u.scale, start_of(u).ndim) for n, u in self.unknowns.items()))
+
     def decode(self, point: Named) -> Named:
-        """In the parameters' own units. Any leading axes are kept."""
-        return {name: _SCALES[self.unknowns[name].scale].decode(at) for name, at in point.items()}
+        return self.scales.decode(point)
 
     def decode_moves(self, point: Named, moves: Named) -> Named:
         """To first order, the change of each parameter for each row of small moves."""
@@ -76,3 +99,7 @@ class Coordinates(eqx.Module):
             else jnp.maximum(jnp.abs(at), information[name] ** -0.5)
             for name, at in point.items()
         }
+
+    def reach(self, point: Named, information: Named) -> Named:
+        """What the length of a step is limited relative to: the largest `unit` of each array."""
+        return jax.tree.map(jnp.max, self.unit(point, information))

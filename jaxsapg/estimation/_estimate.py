@@ -1,40 +1,30 @@
 """Maximum marginal likelihood estimation."""
 
-import dataclasses
-import json
 import os
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import optax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import as_float, concrete
-from jaxsapg._core.checks import check_count, check_finite, check_key, check_kind
-from jaxsapg._core.modules import as_pytree, replace
-from jaxsapg._core.unknown import (
-    Unknown,
-    at_starts,
-    fill,
-    find_unknowns,
-    require_known,
-    require_starts,
-    with_defaults,
-)
-from jaxsapg._storage.checkpoint import Checkpoint, began_unconditioned
+from jaxsapg._core.arrays import is_traced, with_rows
+from jaxsapg._core.checks import check_key
+from jaxsapg._core.modules import replace
+from jaxsapg._core.unknown import at_starts, fill, find_unknowns
+from jaxsapg._storage.checkpoint import Checkpoint
 from jaxsapg.estimation._fit import Fit
 from jaxsapg.estimation._history import Averaging
-from jaxsapg.estimation._job import Job, Stage
-from jaxsapg.estimation._minibatches import Pool
-from jaxsapg.estimation._normalisers import Normaliser, normaliser_for
-from jaxsapg.estimation._recipes import Recipe, default_recipe
+from jaxsapg.estimation._job import Job
+from jaxsapg.estimation._loop import Lengths, Loop
+from jaxsapg.estimation._normalisers import Normaliser
+from jaxsapg.estimation._prior_label import label_of
+from jaxsapg.estimation._recipes import Recipe
+from jaxsapg.estimation._resuming import identify, settings_of
 from jaxsapg.estimation._score import Penalties
+from jaxsapg.estimation._setup import Problem
 from jaxsapg.estimation._stopping import Stopping
-from jaxsapg.models import LatentModel, Model
-from jaxsapg.priors import Prior
+from jaxsapg.models import Condition, Model, traits_of
 from jaxsapg.samplers import Sampler
 
 
@@ -58,20 +48,21 @@ def estimate(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
-    condition: bool = True,
+    condition: Condition = True,
 ) -> Fit:
     """Find the unknowns of a model that maximise p(y) = ∫ p(x, y) dx, by SAPG.
 
     Each step draws x from the posterior with one move of a Markov chain, and moves the unknowns
-    along ∇ log p(x, y), whose posterior mean is ∇ log p(y). It works under `jit` and `vmap`,
-    apart from `progress` and `checkpoint`.
+    along ∇ log p(x, y), whose posterior mean is ∇ log p(y). A small linear Gaussian model gets that
+    mean exactly, and Newton's steps. It works under `jit` and `vmap`, apart from `progress` and
+    `checkpoint`. `estimation.sapg` gives its single steps.
 
     Args:
         key: A JAX random key.
         model: A model with at least one unknown; or a list of such models, alike but for their
             arrays, whose signals are independent and which share the unknowns of the first.
         recipe: `estimation.scale_free()`, which is the default unless the operator has unknowns,
-            `semi_blind()` or `published()`. The arguments below replace its parts.
+            `semi_blind()`, `unsmoothed()` or `published()`. The arguments below replace its parts.
         sampler: The Markov kernel.
         optimizer: Any Optax optimiser. It minimises −log p over a dict of the unknowns, each on
             its own scale. Its `value` is Σ score² / (2·information), which levels off near the
@@ -93,21 +84,15 @@ def estimate(
         batch_size: Of a list of models, how many are drawn for each step. Default: all.
         progress: Whether to show a progress bar, which counts towards `max_steps`.
         checkpoint: A file in which to save the run as it goes. If it exists the run resumes from
-            it. Delete it when you change the optimiser, which is not compared.
+            it, with the settings that it began with.
         checkpoint_seconds: The least time between two saves.
-        condition: Whether to measure a preconditioner and a momentum for an operator that has no
-            exact `gram`; see `Model.conditioned`. Tiny ones are tabulated in any case, and those
-            of a list of models are not touched.
+        condition: As for `sample`. With False, tiny operators are still tabulated. A list of
+            models is never conditioned.
 
     Returns:
         A `Fit`. Failure is reported in its `status`, not raised.
     """
     check_key(key)
-    models, pool = _pooled(model, batch_size)
-    model = models[0]
-    check_kind("recipe", recipe, Recipe | None, "estimation.scale_free()")
-    if not model.unknowns:
-        raise ValueError("the model has no unknowns: leave out theta or sigma, or pass Unknown()")
     changes: dict[str, Any] = {
         "sampler": sampler,
         "optimizer": optimizer,
@@ -118,111 +103,28 @@ def estimate(
         "max_steps": max_steps,
         "normaliser": normaliser,
     }
-    given = {name: value for name, value in changes.items() if value is not None}
-    recipe = dataclasses.replace(recipe or default_recipe(model), **given)
-    x, penalties = _positions(model, pool, position), _checked(penalties or {}, model)
-    started, start = _started(model, pool, recipe.defaults, x)
-    unknowns = find_unknowns(started)
-    require_starts(unknowns)
-    _check_counts(unknowns)
-    recipe.sampler.check(at_starts(started))
-    # Of several priors, one that is off centre decides whether log Z has a closed form.
-    hardest = min(models, key=lambda each: bool(concrete(each.prior.is_homogeneous())))
-    normaliser = normaliser_for(fill(hardest, unknowns), recipe.normaliser)
-    kernel, chained = recipe.sampler, started
-    if pool is None and condition and not began_unconditioned(checkpoint):
-        kernel, chained = kernel.prepared_for(started, start)
-    elif pool is None and kernel.is_preconditioned:
-        chained = started.conditioned(start, "tiny")
-    job = Job(
-        key, started, pool, recipe, normaliser, penalties, kernel, chained.likelihood, start,
-        standard_errors,
-    )  # fmt: skip
-    if not progress and checkpoint is None:
-        return job.run()
-    lengths = recipe.warmup, recipe.samples_per_step, recipe.max_steps, batch_size
-    settings = json.dumps([*lengths, *model.unknowns], default=int)
-    inputs = {"key": key, "model": model, "models": pool, "recipe": recipe, "position": x}
-    inputs |= {"penalties": penalties, "settings": settings}
-    store = Checkpoint(
-        checkpoint, "estimate", inputs, checkpoint_seconds, Stage.stored, job.readings
+    given = {"recipe": recipe, "changes": changes, "condition": condition}
+    problem = Problem.of(model, batch_size, position, penalties)
+    store = Checkpoint(checkpoint, "estimate", checkpoint_seconds)
+    recipe, condition = settings_of(store, problem, given)
+    algorithm, started = problem.algorithm(recipe, condition)
+    identify(store, key, problem, started, given, (recipe, condition), batch_size)
+
+    # Small signals need more steps for the same precision, and their steps are cheaper.
+    steps = recipe.max_steps or min(max(2**29 // algorithm._score.size, 2000), 2**17)
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(at_starts(find_unknowns(started))))
+    is_static = is_traced((key, algorithm, recipe))
+    lengths = Lengths.of(steps, numbers, recipe.stop, is_static=is_static)
+    stages = recipe.noise_stages if "sigma" in started.unknowns else 1
+    job = Job(key, Loop(algorithm, recipe.averaging, recipe.stop, lengths), stages, standard_errors)
+    fit = job.run(store, progress)
+    prior, knee = label_of(started.prior, traits_of(started).is_rough, recipe.sampler)
+    return replace(
+        fit,
+        model=fill(started, fit.params),
+        trace=with_rows(fit.trace, int(lengths.capacity)),
+        _prior=prior,
+        _knee=knee,
+        # An optimiser is made of closures, which cannot be pickled.
+        _settings=replace(recipe, optimizer=type(recipe.optimizer).__name__),
     )
-    return job.run_watched(store, progress)
-
-
-def _pooled(
-    model: Model | Sequence[Model], batch_size: int | None
-) -> tuple[Sequence[Model], Pool | None]:
-    is_list = isinstance(model, list | tuple)
-    models: Any = model if is_list else [model]
-    check_count("the number of models", len(models))
-    for each in models:
-        check_kind("model", each, Model, "Model(likelihood, prior)")
-    if batch_size is not None:
-        check_count("batch_size", batch_size)
-        if not is_list:
-            raise ValueError("batch_size needs a list of models, one for each signal")
-    size = min(batch_size or len(models), len(models))
-    return models, Pool(models, size) if is_list else None
-
-
-def _positions(model: Model, pool: Pool | None, position: Any) -> Array | None:
-    if position is None:
-        return None
-    if pool is None:
-        return model.start(position)
-    rows = position if isinstance(model, LatentModel) else as_float(position)
-    if {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(rows)} != {(pool.count,)}:
-        raise ValueError(f"position must hold the {pool.count} signals along its first axis")
-    x = jax.vmap(lambda row: model.start(row))(rows)
-    check_finite("position", x)
-    return x
-
-
-def _check_counts(unknowns: dict[str, Unknown]) -> None:
-    cure = (
-        "If the prior has an operator of your own, it is too ill-conditioned for its rank to be "
-        "measured: give `Function` a `rank`, or override `matrix_rank`."
-    )
-    for name, unknown in unknowns.items():
-        if unknown.information is not None:
-            check_finite(f"the information on {name}", unknown.information, cure)
-
-
-def _checked(penalties: Penalties, model: Model) -> Penalties:
-    unknowns = find_unknowns(model)
-    for name, penalty in penalties.items():
-        if name not in unknowns:
-            raise ValueError(
-                f"the penalty's name {name!r} is not among the unknowns {model.unknowns}"
-            )
-        if isinstance(penalty, Prior):
-            require_known(penalty)
-            if unknowns[name].scale != "linear":
-                raise ValueError(f"a proximal penalty on {name} needs Unknown(scale='linear')")
-    return {
-        n: p if isinstance(p, Prior) else as_pytree("a penalty", p) for n, p in penalties.items()
-    }
-
-
-@eqx.filter_jit
-def _started(
-    model: Model, pool: Pool | None, defaults: dict[str, Unknown], x: Array | None
-) -> tuple[Model, Array]:
-    """The model with a start for each unknown, and where its chains start."""
-    completed = {
-        name: with_defaults(unknown, initial=d.initial, lower=d.lower, upper=d.upper)
-        for name, unknown in find_unknowns(model).items()
-        if (d := defaults.get(name)) is not None
-    }
-    if pool is None:
-        x = model.start(x)
-        return fill(model, completed).with_starts(x), x
-    x = pool.starts(model) if x is None else x
-    model = fill(model, completed).with_starts(x[0])
-    pooled = {
-        name: replace(unknown, information=unknown.information * pool.count)
-        for name, unknown in find_unknowns(model).items()
-        if unknown.information is not None
-    }
-    return fill(model, pooled), x

@@ -1,5 +1,6 @@
 """What `estimate` returns."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -7,19 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import along, brief, concrete, scaled
-from jaxsapg._core.modules import replace
+from jaxsapg._core.arrays import along, brief, concrete, length, scaled
+from jaxsapg._core.modules import build
 from jaxsapg._core.status import Outcome, Status
+from jaxsapg.estimation._bias import is_overcorrected
+from jaxsapg.estimation._coordinates import Named
 from jaxsapg.estimation._loop import Loop, Run
 from jaxsapg.estimation._recipes import Recipe
+from jaxsapg.estimation._score import Chains, Score
 from jaxsapg.estimation._standard_errors import standard_errors
 from jaxsapg.models import Model
-from jaxsapg.samplers import Sampler
+from jaxsapg.samplers import Huber, Sampler, Target
 
 # The error is itself uncertain by about a fifth, and a rule stops when it happens to be low.
 _STOPPED_LOW = 1.2
+# Rounding in a transform of x is a few times its precision.
+_SPACINGS = 4
 
 
 class Trace(eqx.Module):
@@ -72,6 +78,16 @@ class Fit(Outcome):
     position: PyTree[Array] = eqx.field(repr=False)
     _key_data: Array = eqx.field(repr=False)
     _settings: Recipe = eqx.field(repr=False)
+    # A text with `{}` where the knee goes, which may be traced, or differ within a batch.
+    _prior: str = eqx.field(repr=False, static=True, default="")
+    _knee: Array | None = eqx.field(repr=False, default=None)
+
+    @property
+    def prior(self) -> str:
+        """In words, the prior that the estimates belong to: as written, or how it was smoothed."""
+        if self._knee is None:
+            return self._prior
+        return self._prior.replace("{}", brief(np.unique(self._knee).squeeze()))
 
     @property
     def sampler(self) -> Sampler | None:
@@ -88,47 +104,70 @@ class Fit(Outcome):
         if not isinstance(self.steps, jax.Array | np.ndarray) or concrete(self.steps) is None:
             return super().__repr__()
         parts = [f"{name}={brief(value)}" for name, value in self.params.items()]
-        return f"Fit({', '.join(parts)}, steps={brief(self.steps)}, {self._verdict})"
+        verdict = "; for ".join(filter(None, [self._verdict, self.prior]))
+        return f"Fit({', '.join(parts)}, steps={brief(self.steps)}, {verdict})"
 
 
-def summarise(key: PRNGKeyArray, loop: Loop, run: Run, *, with_standard_errors: bool) -> Fit:
-    history, coordinates, chains = run.history, loop.score.coordinates, run.iterate.chains
-    window = history.window(loop.recipe.averaging)
+@eqx.filter_jit
+def summarise(key: PRNGKeyArray, loop: Loop, run: Run, with_standard_errors: bool) -> Fit:
+    """Without the model, the prior's label and the settings, which the caller knows."""
+    score, chains, history = loop.algorithm._score, run.state._chains, loop.history(run)
+    coordinates, window = score.coordinates, history.window(loop.averaging)
     point = window.mean(history.points)
     # A proximal penalty's zeros survive the rare iterates that noise has pushed off them.
-    zeros = window.mean({name: history.points[name] == 0 for name in loop.score.penalties})
+    zeros = window.mean({name: history.points[name] == 0 for name in score.penalties})
     point |= {name: jnp.where(share > 0.5, 0, point[name]) for name, share in zeros.items()}
 
-    progress = loop.progress(run.iterate, history)
-    status = Status.where(run.awaited >= history.rows, Status.unmixed, Status.max_steps)
+    progress = loop.progress(run)
+    status = Status.where(run.awaited >= run.rows, Status.unmixed, Status.max_steps)
     status = Status.where(run.stopped, Status.converged, status)
+    if loop.stop.unmixed_share is not None:
+        status = Status.where(run.stopped & is_overcorrected(loop, run), Status.biased, status)
+        status = Status.where(_is_at_rounding(score, point, chains), Status.at_rounding, status)
     status = Status.where(jnp.any(ravel_pytree(progress.on_bound)[0]), Status.on_bound, status)
     status = Status.where(run.diverged, Status.diverged, status)
 
     errors = None
     if with_standard_errors:
-        steps, information = jnp.clip(history.steps // 2, 30, 500), run.iterate.information.values
-        errors = standard_errors(
-            run.iterate.key, loop.score, point, chains, information, progress.held, steps
-        )
+        steps, information = jnp.clip(history.steps // 2, 30, 500), progress.information
+        errors = standard_errors(run.key, score, point, chains, information, progress.held, steps)
 
     used = history.step_numbers <= history.steps
     padded = jax.tree.map(
         lambda rows, at: jnp.where(along(0, rows.ndim, used), rows, at[None]), history.points, point
     )
     moves = jax.tree.map(lambda rows, at: rows - at[None], padded, point)
-    score = jax.tree.map(jnp.negative, history.gradients)
-    spread = window.error(coordinates.decode_moves(point, moves))
-    return Fit(
+    spread = window.joint_error(coordinates.decode_moves(point, moves))
+    spread, params = (
+        scaled(jnp.where(run.stopped, _STOPPED_LOW, 1), spread),
+        coordinates.decode(point),
+    )
+    if score.is_exact:
+        # What is left is rounding. It blurs a maximum over the root of the precision.
+        spread = jax.tree.map(
+            lambda e, p: e + jnp.finfo(p.dtype).eps ** 0.5 * abs(p), spread, params
+        )
+    return build(
+        Fit,
         status=status,
-        model=loop.score.model_at(point),
-        params=coordinates.decode(point),
-        monte_carlo_error=scaled(jnp.where(run.stopped, _STOPPED_LOW, 1), spread),
+        model=None,
+        params=params,
+        monte_carlo_error=spread,
         standard_error=errors,
         steps=history.steps,
-        trace=Trace(history.step_numbers * used, coordinates.decode(padded), score),
-        position=loop.score.position(chains),
+        trace=Trace(
+            history.step_numbers * used, coordinates.decode(padded), scaled(-1, history.gradients)
+        ),
+        position=score.position(chains),
         _key_data=jax.random.key_data(key),
-        # An optimiser is made of closures, which cannot be pickled.
-        _settings=replace(loop.recipe, optimizer=type(loop.recipe.optimizer).__name__),
+        _settings=None,
+        _prior="",
+        _knee=None,
     )
+
+
+def _is_at_rounding(score: Score, point: Named, chains: Chains) -> Bool[Array, ""]:
+    """Whether the posterior is narrower than the spacing of the numbers in x."""
+    model, x = score.model_at(point), score.packed(chains)
+    spread = jax.lax.rsqrt(Target(model, Huber(), walls=False).curvature.largest)
+    return spread < _SPACINGS * jnp.finfo(x.dtype).eps * length(x) / math.sqrt(x.size)

@@ -5,15 +5,21 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from jaxsapg._core.arrays import along, reciprocal
 from jaxsapg._core.checks import check_count
+from jaxsapg._core.whitening import symmetric_eigh
 from jaxsapg.estimation._coordinates import Named
 
 # A rule stops when the error is small, so with few batches it would stop when that is too low.
 _BATCHES = 64
 _MOST_CORRELATION = 0.95
+# With more entries than an eighth of the batches, chance alone would make some combination slow.
+_MOST_JOINT = _BATCHES // 8
+# The share of the variance below which a combination is constant, as the sum on a simplex is.
+_NEGLIGIBLE = 1e-5
 
 
 def _combine(weights: Array, rows: Array) -> Array:
@@ -63,16 +69,7 @@ class History(eqx.Module):
     points: Named
     gradients: Named
     rows: Int[Array, ""]
-    stride: int = eqx.field(static=True)
-
-    @staticmethod
-    def empty(like: Named, capacity: int, stride: int) -> "History":
-        blank = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape)), like)
-        return History(blank, blank, jnp.zeros((), int), stride)
-
-    @property
-    def capacity(self) -> int:
-        return len(next(iter(self.points.values())))
+    stride: Int[Array, ""] | int
 
     @property
     def steps(self) -> Int[Array, ""]:
@@ -80,16 +77,7 @@ class History(eqx.Module):
 
     @property
     def step_numbers(self) -> Int[Array, " rows"]:
-        return (jnp.arange(self.capacity) + 1) * self.stride
-
-    def extended(self, points: Named, gradients: Named) -> "History":
-        def append(table: Array, block: Array) -> Array:
-            return jax.lax.dynamic_update_slice_in_dim(table, block, self.rows, 0)
-
-        tables = jax.tree.map(append, (self.points, self.gradients), (points, gradients))
-        return History(
-            tables[0], tables[1], self.rows + len(next(iter(points.values()))), self.stride
-        )
+        return (jnp.arange(len(next(iter(self.points.values())))) + 1) * self.stride
 
     def window(self, averaging: Averaging, *, omit: int = 0) -> "Window":
         """The rows that enter the average, leaving out the last `omit`."""
@@ -109,21 +97,55 @@ class Window(eqx.Module):
 
     def error(self, table: Named) -> Named:
         """The Monte Carlo standard error of `mean`, by batch means that follow an AR(1) law."""
-        count, reached = jnp.clip(self.count, 1, _BATCHES), jnp.cumsum(self.weights)
+
+        def spread(rows: Array) -> Array:
+            batches, size = self._batches(rows)
+            return jnp.where(self.count > 1, size * jnp.sqrt(self._variance(batches)), jnp.inf)
+
+        return jax.tree.map(spread, table)
+
+    def joint_error(self, table: Named) -> Named:
+        """The same, allowing for a combination of the entries that moves more slowly than each.
+
+        Its drift hides under their quick noise. So the batches are turned into the combinations
+        that are uncorrelated now and one batch later, and each of those gets its own law.
+        """
+        alone, unravel = ravel_pytree(self.error(table))
+        if not 1 < alone.size <= _MOST_JOINT:
+            return unravel(alone)
+        batches, size = self._batches(jax.vmap(lambda row: ravel_pytree(row)[0])(table))
+        powers, axes = symmetric_eigh(_products(batches, batches))
+        spreads = jnp.sqrt(jnp.maximum(powers, _NEGLIGIBLE * powers[-1]))
+        white = _products(batches.T, axes * reciprocal(spreads)[None])
+        _, turn = symmetric_eigh(_products(white[1:], white[:-1]))
+        loadings = _products((axes * spreads[None]).T, turn)
+        variances = self._variance(_products(white.T, turn))
+        return unravel(jnp.fmax(alone, size * jnp.sqrt(jnp.sum(loadings**2 * variances[None], 1))))
+
+    @property
+    def _batch_count(self) -> Int[Array, ""]:
+        return jnp.clip(self.count, 1, _BATCHES)
+
+    def _batches(self, rows: Array) -> tuple[Array, Array]:
+        """The offsets of the batch means, in units of the largest; and that."""
+        count, reached = self._batch_count, jnp.cumsum(self.weights)
         edges = jnp.minimum(jnp.arange(_BATCHES + 1) / count, 1) * reached[-1]
         cut = jnp.searchsorted(reached, edges)
+        offsets = rows - _combine(self.weights, rows)[None]
+        sums = jnp.cumsum(along(0, rows.ndim, self.weights) * offsets, 0)[cut]
+        sums -= along(0, rows.ndim, reached[cut] - edges) * offsets[cut]
+        batches = count * jnp.diff(sums, axis=0)
+        size = jnp.max(jnp.abs(batches), 0)
+        return batches * reciprocal(size)[None], size
 
-        def spread(rows: Array, mean: Array) -> Array:
-            offsets = rows - mean[None]
-            sums = jnp.cumsum(along(0, rows.ndim, self.weights) * offsets, 0)[cut]
-            sums -= along(0, rows.ndim, reached[cut] - edges) * offsets[cut]
-            batches = count * jnp.diff(sums, axis=0)
-            squares = jnp.sum(batches**2, 0)
-            rho = jnp.sum(batches[1:] * batches[:-1], 0) * reciprocal(squares)
-            # Taken about their own mean, the batches look less alike and less spread than they are.
-            rho = jnp.clip(rho + (1 + 4 * rho) / count, 0, _MOST_CORRELATION)
-            time = (1 + rho) / (1 - rho)
-            variance = squares / count * time / jnp.maximum(count - time, count / 4)
-            return jnp.where(self.count > 1, jnp.sqrt(variance), jnp.inf)
+    def _variance(self, batches: Array) -> Array:
+        count, squares = self._batch_count, jnp.sum(batches**2, 0)
+        rho = jnp.sum(batches[1:] * batches[:-1], 0) * reciprocal(squares)
+        # Taken about their own mean, the batches look less alike and less spread than they are.
+        rho = jnp.clip(rho + (1 + 4 * rho) / count, 0, _MOST_CORRELATION)
+        time = (1 + rho) / (1 - rho)
+        return squares / count * time / jnp.maximum(count - time, count / 4)
 
-        return jax.tree.map(spread, table, self.mean(table))
+
+def _products(first: Array, second: Array) -> Array:
+    return jnp.matmul(first.T, second, precision="highest")

@@ -5,25 +5,19 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxsapg._core.arrays import is_traced, with_rows
 from jaxsapg._core.modules import replace
 from jaxsapg._core.progress import progress_bar
-from jaxsapg._core.readings import readings_of
 from jaxsapg._core.status import Status
 from jaxsapg._core.unknown import at_starts, fill, find_unknowns
 from jaxsapg._storage.checkpoint import Checkpoint
 from jaxsapg.estimation._bias import is_sampler_biased
 from jaxsapg.estimation._fit import Fit, summarise
 from jaxsapg.estimation._loop import Loop, Run
-from jaxsapg.estimation._minibatches import Pool, PooledScore
-from jaxsapg.estimation._normalisers import Normaliser
-from jaxsapg.estimation._recipes import Recipe
-from jaxsapg.estimation._score import Penalties, Score
-from jaxsapg.likelihoods import Likelihood
-from jaxsapg.models import Model
-from jaxsapg.priors import Prior
-from jaxsapg.samplers import Sampler, State
+from jaxsapg.samplers import State
 
 # A watched run comes back to Python up to this many times in each stage.
 _PAUSES = 200
@@ -38,109 +32,100 @@ class Stage(NamedTuple):
     def stored(self) -> dict[str, Any]:
         return {"stage": self.number, "stage_sigma": self.sigma, **self.run.stored()}
 
+    def with_rows(self, count: int) -> "Stage":
+        points, gradients = with_rows((self.run.points, self.run.gradients), count)
+        return self._replace(run=self.run._replace(points=points, gradients=gradients))
+
 
 def _state(stage: Stage) -> State:
-    return stage.run.iterate.chains.posterior
+    return stage.run.state._chains.posterior
 
 
 class Job(eqx.Module):
-    """The model's unknowns all have starts."""
-
     key: PRNGKeyArray
-    model: Model
-    pool: Pool | None
-    recipe: Recipe
-    normaliser: Normaliser
-    penalties: Penalties
-    # What the chains run on, in place of the recipe's sampler and the model's likelihood.
-    kernel: Sampler
-    likelihood: Likelihood
-    position: Array
+    loop: Loop
+    stages: int = eqx.field(static=True)
     with_standard_errors: bool = eqx.field(static=True)
 
-    @property
-    def stages(self) -> int:
-        return self.recipe.noise_stages if "sigma" in self.model.unknowns else 1
+    def run(self, store: Checkpoint, progress: bool) -> Fit:
+        is_watched = progress or store.path is not None
+        stage = self._watched(store, progress) if is_watched else self._unwatched()
+        loop = self._loop(stage.sigma)
+        fit = summarise(self.key, loop, stage.run, self.with_standard_errors)
+        finer = loop.algorithm._score.sampler.refined()
+        if finer is None or loop.stop.unmixed_share is None:
+            return fit
+        is_biased = is_sampler_biased(loop, stage.run, finer, fit.converged)
+        return replace(fit, status=Status.where(is_biased, Status.biased, fit.status))
 
-    @eqx.filter_jit
-    def run(self) -> Fit:
-        stage = self._first()
-        if self.stages > 1:
+    def _unwatched(self) -> Stage:
+        stage, capacity = self._first(), self.loop.lengths.capacity
+        if self.stages > 1 and is_traced(stage):
             stage = jax.lax.fori_loop(
-                1, self.stages, lambda _, at: self._next(self._ended(at)), stage
+                1, self.stages, lambda _, at: self._next(self._advanced(at, capacity)), stage
             )
-        return self._summary(self._ended(stage))
+        while not is_traced(stage) and stage.number + 1 < self.stages:
+            stage = self._next(self._advanced(stage, capacity))
+        return self._advanced(stage, capacity)
 
-    def run_watched(self, store: Checkpoint, progress: bool) -> Fit:
-        """The same in short pieces, between which it is saved and shown."""
-        done, stage = store.resume(fresh := eqx.filter_jit(Job._first)(self))
-        if done and self.pool is None:
+    def _watched(self, store: Checkpoint, progress: bool) -> Stage:
+        """In short pieces, between which it is saved and shown."""
+        lengths, fresh = self.loop.lengths, self._first()
+        rows, stride = int(lengths.capacity), int(lengths.stride)
+        done, stage = store.resume(fresh.with_rows(rows), Stage.stored)
+        stage = stage.with_rows(lengths.table)
+        if done and stage.run.state._chains.batch is None:
             stage = eqx.tree_at(_state, stage, _state(stage).in_basis(_state(fresh).basis))
-        rows, stride = stage.run.history.capacity, stage.run.history.stride
 
         def steps_done() -> int:
-            return int(stage.number * rows + stage.run.history.rows) * stride
+            return (int(stage.number) * rows + int(stage.run.rows)) * stride
 
         with progress_bar(progress, "estimating", self.stages * rows * stride, steps_done()) as bar:
-            while not stage.run.is_over or stage.number + 1 < self.stages:
-                if stage.run.is_over:
-                    stage = eqx.filter_jit(Job._next)(self, stage)
-                last_row = jnp.asarray(stage.run.history.rows + max(rows // _PAUSES, 1))
-                stage = eqx.filter_jit(Job._advanced)(self, stage, last_row)
-                store.save(steps_done(), stage, last=bool(stage.run.is_over))
+            while not stage.run.is_over(rows) or stage.number + 1 < self.stages:
+                if stage.run.is_over(rows):
+                    stage = self._next(stage)
+                stage = self._advanced(stage, int(stage.run.rows) + max(rows // _PAUSES, 1))
+                is_last = bool(stage.run.is_over(rows))
+                store.save(steps_done(), lambda at=stage: at.with_rows(rows), last=is_last)  # type: ignore[misc]
                 bar.update(steps_done() - bar.n)
-        return eqx.filter_jit(Job._summary)(self, stage)
+        return stage
 
-    def readings(self) -> tuple:
-        starts: dict[str, Any] = at_starts(find_unknowns(self.model))
-        smooth = [p(starts[n] + 1) for n, p in self.penalties.items() if not isinstance(p, Prior)]
-        return readings_of(self.model), smooth
+    def _advanced(self, stage: Stage, last_row: Array | int) -> Stage:
+        last_row, confirm = jnp.asarray(last_row, int), jnp.asarray(np.True_)
+        return stage._replace(run=self._loop(stage.sigma).advance(stage.run, last_row, confirm))
 
-    def _loop(self, sigma: Array | None, start: Array | None = None) -> Loop:
-        model = replace(self.model, likelihood=self.likelihood)
-        recipe = replace(self.recipe, sampler=self.kernel)
-        if sigma is not None:
-            sampler = recipe.sampler.frozen(at_starts(fill(model, {"sigma": sigma})))
-            recipe = replace(recipe, sampler=sampler)
-        if start is not None:
-            model = fill(model, {"sigma": replace(find_unknowns(model)["sigma"], initial=start)})
-        parts = model, recipe.sampler, self.normaliser, self.penalties
-        return Loop(Score(*parts) if self.pool is None else PooledScore(*parts, self.pool), recipe)
+    def _loop(self, sigma: Array | None) -> Loop:
+        return self.loop if sigma is None else _held_to(self.loop, sigma)
 
     def _first(self) -> Stage:
         key, sigma = self.key, None
         if self.stages > 1:
-            key, sigma = (
-                jax.random.split(key, self.stages)[0],
-                find_unknowns(self.model)["sigma"].lower,
-            )
-            if sigma is None:
+            key = jax.random.split(key, self.stages)[0]
+            if (sigma := find_unknowns(self.loop.algorithm._score.model)["sigma"].lower) is None:
                 raise ValueError(
                     "this recipe sets its first step size from the least possible noise; pass "
                     "sigma=Unknown(lower=..., upper=...)"
                 )
-        return Stage(jnp.zeros((), int), sigma, self._loop(sigma).begin(key, self.position))
+        return Stage(jnp.zeros((), int), sigma, self._loop(sigma).begin(key))
 
+    @eqx.filter_jit
     def _next(self, stage: Stage) -> Stage:
         """From the last stage's chain and its estimate of σ."""
-        number, run = stage.number + 1, stage.run
-        sigma = self._loop(stage.sigma).progress(run.iterate, run.history).params["sigma"]
+        number, sigma = stage.number + 1, self.loop.progress(stage.run).params["sigma"]
+        loop = self._loop(sigma)
+        score = loop.algorithm._score
+        start = replace(find_unknowns(score.model)["sigma"], initial=sigma)
+        algorithm = replace(
+            loop.algorithm,
+            _score=replace(score, model=fill(score.model, {"sigma": start})),
+            _position=score.packed(stage.run.state._chains),
+        )
         key = jax.random.split(self.key, self.stages)[number]
-        return Stage(number, sigma, self._loop(sigma, sigma).begin(key, self._position(run)))
+        return Stage(number, sigma, replace(loop, algorithm=algorithm).begin(key))
 
-    def _position(self, run: Run) -> Array:
-        state = run.iterate.chains.posterior
-        return state.position if self.pool is None else jax.vmap(lambda own: own.position)(state)
 
-    def _advanced(self, stage: Stage, last_row: Array | int) -> Stage:
-        return stage._replace(run=self._loop(stage.sigma).advance(stage.run, last_row))
-
-    def _ended(self, stage: Stage) -> Stage:
-        return self._advanced(stage, stage.run.history.capacity)
-
-    def _summary(self, stage: Stage) -> Fit:
-        loop = self._loop(stage.sigma)
-        fit = summarise(self.key, loop, stage.run, with_standard_errors=self.with_standard_errors)
-        is_biased = is_sampler_biased(loop, stage.run, self._position(stage.run), fit.converged)
-        status = Status.where(is_biased, Status.biased, fit.status)
-        return replace(fit, status=status, model=fill(self.model, fit.params))
+@eqx.filter_jit
+def _held_to(loop: Loop, sigma: Array) -> Loop:
+    score = loop.algorithm._score
+    sampler = score.sampler.frozen(at_starts(fill(score.model, {"sigma": sigma})))
+    return replace(loop, algorithm=replace(loop.algorithm, _score=replace(score, sampler=sampler)))

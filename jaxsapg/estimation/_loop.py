@@ -1,4 +1,4 @@
-"""The SAPG iteration: a sampler moves the signal and an optimiser moves the unknowns."""
+"""Repeating SAPG's step, and recording it, until a rule says to stop."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,200 +6,167 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxsapg._core.arrays import Real, add_scaled, all_finite, scaled
-from jaxsapg._core.tuning import tuning_gain
+from jaxsapg._core.arrays import Real, all_finite, scaled
 from jaxsapg.estimation._coordinates import Named
-from jaxsapg.estimation._history import History
-from jaxsapg.estimation._information import Information
-from jaxsapg.estimation._optimizer import bounded_update
+from jaxsapg.estimation._history import Averaging, History
 from jaxsapg.estimation._progress import Progress
-from jaxsapg.estimation._recipes import SCHEDULE, Recipe
-from jaxsapg.estimation._score import Chains, Score
+from jaxsapg.estimation._sapg import SAPG, SAPGState, mean_over
+from jaxsapg.estimation._stopping import Stopping
 
 # The trace has at most this many rows, and fewer where they would hold more numbers than that.
 _MOST_ROWS, _MOST_RECORDED = 4096, 2**20
+# From this many forgetting times on, batch means see the error themselves.
+_ENOUGH_SAMPLES = 8
+Count = Int[Array, ""] | int
 
 
-class Iterate(NamedTuple):
-    key: PRNGKeyArray
-    chains: Chains
-    point: Named
-    optimizer_state: optax.OptState
-    information: Information
-    updates: Int[Array, ""]
-    moves: Int[Array, ""]
+class Lengths(eqx.Module):
+    """A row of the trace stands for `stride` steps, and `capacity` rows may be filled.
+
+    As arrays these two do not enter the compiled code, whose tables then have the most rows.
+    """
+
+    stride: Count
+    capacity: Count
+    table: int = eqx.field(static=True)
+    rows_per_check: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(max_steps: int, numbers: int, stop: Stopping, *, is_static: bool) -> "Lengths":
+        most = min(_MOST_ROWS, max(_MOST_RECORDED // numbers, 100))
+        stride, block = math.ceil(max_steps / most), min(stop.rows_per_check, max_steps)
+        capacity = max_steps // (stride * block) * block
+        if is_static:
+            return Lengths(stride, capacity, capacity, block)
+        return Lengths(
+            jnp.asarray(np.asarray(stride)), jnp.asarray(np.asarray(capacity)), most, block
+        )
 
 
 class Run(NamedTuple):
-    iterate: Iterate
-    history: History
+    key: PRNGKeyArray
+    state: SAPGState
+    points: Named
+    gradients: Named
+    rows: Int[Array, ""]
     stopped: Bool[Array, ""]
     diverged: Bool[Array, ""]
     # After chains were found not to have mixed, the row before which the run may not stop.
     awaited: Int[Array, ""]
 
-    @property
-    def is_over(self) -> Bool[Array, ""]:
-        capacity = self.history.capacity
-        is_spent = (self.history.rows >= capacity) | (self.awaited > capacity)
-        return self.stopped | self.diverged | is_spent
-
-    def goes_on(self, last_row: Int[Array, ""] | int) -> Bool[Array, ""]:
-        return ~self.is_over & (self.history.rows < last_row)
+    def is_over(self, capacity: Count) -> Bool[Array, ""]:
+        return self.stopped | self.diverged | (self.rows >= capacity) | (self.awaited > capacity)
 
     def stored(self) -> dict[str, Any]:
         """Under the names of a checkpoint's arrays."""
-        now, history, state = self.iterate, self.history, self.iterate.chains.posterior
+        state, chains = self.state, self.state._chains
         return {
-            "key": now.key,
-            "coordinates": state.coordinates,
-            "basis": state.basis,
-            "memory": state.memory,
-            "prior_chain": now.chains.normaliser,
-            "batch": now.chains.batch,
-            "point": now.point,
-            "optimizer": now.optimizer_state,
-            "information": now.information.values,
-            "stiffest": now.information.directions,
-            "updates": now.updates,
-            "moves": now.moves,
-            "points": history.points,
-            "gradients": history.gradients,
-            "rows": history.rows,
+            "key": self.key,
+            "coordinates": chains.posterior.coordinates,
+            "basis": chains.posterior.basis,
+            "memory": chains.posterior.memory,
+            "prior_chain": chains.normaliser,
+            "batch": chains.batch,
+            "point": state.point,
+            "optimizer": state.optimizer_state,
+            "information": state._information.values,
+            "stiffest": state._information.directions,
+            "updates": state.steps,
+            "correction": state._correction,
+            "moves": state._moves,
+            "points": self.points,
+            "gradients": self.gradients,
+            "rows": self.rows,
             "stopped": self.stopped,
             "diverged": self.diverged,
             "awaited": self.awaited,
         }
 
 
-def _mean_over(count: int, advance: Any, carry: Any) -> tuple[Any, Any]:
-    """Scan `advance` and average what it emits. A single pass stays in the caller's loop body."""
-    if count == 1:
-        return advance(carry)
-    carry, emitted = jax.lax.scan(lambda now, _: advance(now), carry, length=count)
-    return carry, jax.tree.map(lambda rows: jnp.mean(rows, 0), emitted)
-
-
 class Loop(eqx.Module):
-    score: Score
-    recipe: Recipe
+    algorithm: SAPG
+    averaging: Averaging
+    stop: Stopping
+    lengths: Lengths
 
-    def move_chains(self, now: Iterate) -> Iterate:
-        key, subkey = jax.random.split(now.key)
-        chains = self.score.move(subkey, now.point, now.chains, tuning_gain(now.moves + 1))
-        return now._replace(key=key, chains=chains, moves=now.moves + 1)
+    def history(self, run: Run) -> History:
+        return History(run.points, run.gradients, run.rows, self.lengths.stride)
 
-    def step(self, now: Iterate) -> tuple[Iterate, tuple[Named, Named]]:
-        # The update comes first: the score and the next drift then see the same x, and XLA
-        # computes the transforms and differences that they share only once.
-        gradient = self.score.gradient(now.point, now.chains)
-        if further := self.recipe.samples_per_step - 1:
+    def progress(self, run: Run) -> Progress:
+        coordinates, information = self.algorithm._score.coordinates, run.state._information.values
+        return Progress(self.history(run), self.averaging, coordinates, information)
 
-            def sample(now: Iterate) -> tuple[Iterate, Named]:
-                now = self.move_chains(now)
-                return now, self.score.gradient(now.point, now.chains)
+    @eqx.filter_jit
+    def begin(self, key: PRNGKeyArray) -> Run:
+        (key, state), no = self.algorithm._warmed_up(key), jnp.array(False)
+        blank = jax.tree.map(lambda leaf: jnp.zeros((self.lengths.table, *leaf.shape)), state.point)
+        return Run(key, state, blank, blank, state.steps, no, no, state.steps)
 
-            now, others = _mean_over(further, sample, now)
-            gradient = scaled(1 / (further + 1), add_scaled(gradient, further, others))
-        information = now.information.values
-        landed, mapped = self.score.proximal_step(
-            now.point, gradient, information, SCHEDULE(now.updates)
-        )
-        updates, optimizer_state = bounded_update(
-            self.recipe.optimizer,
-            gradient | mapped,
-            now.optimizer_state,
-            now.point,
-            self.score.coordinates.bounds(),
-            information=scaled(self.score.normaliser.caution, information),
-            size=self.score.size,
-        )
-        point = add_scaled(now.point, 1, updates)
-        now = now._replace(point=point, optimizer_state=optimizer_state, updates=now.updates + 1)
-        return self.move_chains(now), (point | landed, gradient | mapped)
-
-    def _first_iterate(self, key: PRNGKeyArray, position: Array) -> Iterate:
-        coordinates = self.score.coordinates
-        point, count = coordinates.start(), jnp.zeros((), int)
-        chains = self.score.start(point, position)
-        now = Iterate(
-            key, chains, point, self.recipe.optimizer.init(point), Information({}, {}), count, count
-        )
-        if self.recipe.warmup:
-            now = jax.lax.fori_loop(0, self.recipe.warmup, lambda _, at: self.move_chains(at), now)
-        information = Information.start(
-            coordinates, lambda at: self.score.loss(at, now.chains, for_curvature=True)
-        )
-        return now._replace(information=information)
-
-    def progress(self, iterate: Iterate, history: History) -> Progress:
-        information = iterate.information.values
-        return Progress(history, self.recipe.averaging, self.score.coordinates, information)
-
-    def begin(self, key: PRNGKeyArray, position: Array) -> Run:
-        first, no = self._first_iterate(key, position), jnp.array(False)
-        # Small signals need more steps for the same precision, and their steps are cheaper.
-        default_steps = min(max(2**29 // self.score.size, 2000), 2**17)
-        max_steps = self.recipe.max_steps or default_steps
-        numbers = sum(leaf.size for leaf in first.point.values())
-        stride = math.ceil(max_steps / min(_MOST_ROWS, max(_MOST_RECORDED // numbers, 100)))
-        block = min(self.recipe.stop.rows_per_check, max_steps)
-        capacity = max_steps // (stride * block) * block
-        return Run(first, History.empty(first.point, capacity, stride), no, no, first.updates)
-
-    def advance(self, run: Run, last_row: Int[Array, ""] | int) -> Run:
+    @eqx.filter_jit
+    def advance(self, run: Run, last_row: Count, confirm: Array | bool = True) -> Run:
         """Until the run is over, or its trace has that many rows."""
-        if (share := self.recipe.stop.unmixed_share) is None:
-            return self.stretch(run, last_row)
+
+        def goes_on(now: Run) -> Bool[Array, ""]:
+            return ~now.is_over(self.lengths.capacity) & (now.rows < last_row)
+
+        def stretch(now: Run) -> Run:
+            return jax.lax.while_loop(goes_on, lambda at: self._block(at), now)
+
+        if (share := self.stop.unmixed_share) is None or confirm is False:
+            return stretch(run)
         return jax.lax.while_loop(
-            lambda now: now.goes_on(last_row),
-            lambda now: self._confirmed(self.stretch(now, last_row), share),
-            run,
+            goes_on, lambda now: self._confirmed(stretch(now), share, confirm), run
         )
 
-    def stretch(self, run: Run, last_row: Int[Array, ""] | int) -> Run:
-        """The same, taking the rule's word for it."""
-        stride, stop = run.history.stride, self.recipe.stop
+    def _step(self, now: tuple[PRNGKeyArray, SAPGState]) -> tuple[tuple, tuple[Named, Named]]:
+        key, subkey = jax.random.split(now[0])
+        state, info = self.algorithm.step(subkey, now[1])
+        return (key, state), (info.point, scaled(-1, info.score))
 
-        def block(run: Run) -> Run:
-            before = run.iterate
-            now, rows = jax.lax.scan(
-                lambda at, _: _mean_over(stride, self.step, at),
-                before,
-                length=min(stop.rows_per_check, run.history.capacity),
-            )
-            # Taken from an older sample than the scores it will scale, so the two are uncorrelated.
-            fresh = now.information.refreshed(
-                lambda at: self.score.loss(at, before.chains, for_curvature=True), before.point
-            )
-            diverged = ~all_finite(rows)
-            last_good = (before.point, jax.tree.map(jnp.zeros_like, before.point))
-            rows = jax.tree.map(
-                lambda new, old: jnp.where(diverged, old[None], new), rows, last_good
-            )
-            now, history = now._replace(information=fresh), run.history.extended(*rows)
-            stopped = jnp.asarray(stop.should_stop(self.progress(now, history)), bool)
-            if stopped.ndim:
-                raise TypeError("should_stop must give one truth value; combine them with jnp.all")
-            return Run(now, history, stopped & (history.rows >= run.awaited), diverged, run.awaited)
+    def _block(self, run: Run) -> Run:
+        """The rows between two checks of the rule."""
+        (key, state), rows = jax.lax.scan(
+            lambda now, _: mean_over(self.lengths.stride, lambda at: self._step(at), now),
+            (run.key, run.state),
+            length=self.lengths.rows_per_check,
+        )
+        diverged, before = ~all_finite(rows), run.state.point
 
-        return jax.lax.while_loop(lambda now: now.goes_on(last_row), block, run)
+        def appended(table: Array, block: Array, last_good: Array) -> Array:
+            block = jnp.where(diverged, last_good[None], block)
+            return jax.lax.dynamic_update_slice_in_dim(table, block, run.rows, 0)
 
-    def _confirmed(self, run: Run, share: Real) -> Run:
+        last_good = before, jax.tree.map(jnp.zeros_like, before)
+        points, gradients = jax.tree.map(appended, (run.points, run.gradients), rows, last_good)
+        run = run._replace(key=key, state=state, points=points, gradients=gradients)
+        run = run._replace(rows=run.rows + self.lengths.rows_per_check, diverged=diverged)
+        stopped = jnp.asarray(self.stop.should_stop(self.progress(run)), bool)
+        if stopped.ndim:
+            raise TypeError("should_stop must give one truth value; combine them with jnp.all")
+        return run._replace(stopped=stopped & (run.rows >= run.awaited))
+
+    def _confirmed(self, run: Run, share: Real, confirm: Array | bool) -> Run:
         """A rule sees only the unknowns, and those settle as well on chains that do not move."""
-        now, history, is_asked = run.iterate, run.history, run.stopped & ~run.diverged
-        point = self.progress(now, history).point
-        key = jax.random.fold_in(now.key, 2)
-        time = self.score.memory_time(key, point, now.chains, is_asked * now.moves, share)
-        is_unmixed, needed = is_asked & (time > now.moves), history.rows * time / now.moves
-        # The time is an extrapolation, so a run is given up only after it has been long.
-        awaited = jnp.clip(needed, 2 * history.rows, 8 * history.rows).astype(int)
-        awaited = jnp.where(
-            needed <= history.capacity, jnp.minimum(awaited, history.capacity), awaited
+        score, moves, capacity = self.algorithm._score, run.state._moves, self.lengths.capacity
+        is_asked, progress = run.stopped & ~run.diverged & confirm, self.progress(run)
+        key = jax.random.fold_in(run.key, 2)
+        time = score.memory_time(key, progress.point, run.state._chains, is_asked * moves, share)
+        # Where the precision asked for takes several independent samples, a run that is shorter
+        # has met it by chance.
+        information, unit = (
+            ravel_pytree(part)[0] for part in (progress.information, progress.unit)
         )
+        samples = jnp.max(1 / (3 * share * unit * jnp.sqrt(information)) ** 2)
+        half = moves * (capacity / run.rows / 2)
+        time = jnp.maximum(time, jnp.minimum(time * jnp.minimum(samples, _ENOUGH_SAMPLES), half))
+        is_unmixed, needed = is_asked & (time > moves), run.rows * time / moves
+        # The time is an extrapolation, so a run is given up only after it has been long.
+        awaited = jnp.clip(needed, 2 * run.rows, 8 * run.rows).astype(int)
+        awaited = jnp.where(needed <= capacity, jnp.minimum(awaited, capacity), awaited)
         return run._replace(
             stopped=run.stopped & ~is_unmixed, awaited=jnp.where(is_unmixed, awaited, run.awaited)
         )

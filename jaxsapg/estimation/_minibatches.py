@@ -90,13 +90,21 @@ class PooledScore(Score):
         )
         return rest * jnp.mean(times)
 
+    def packed(self, chains: Chains) -> Array:
+        return jax.vmap(lambda state: state.position)(chains.posterior)
+
     def position(self, chains: Chains) -> PyTree[Array]:
-        return jax.vmap(lambda state: self.model.unpack(state.position))(chains.posterior)
+        return jax.vmap(lambda x: self.model.unpack(x))(self.packed(chains))
 
     def joint(self, point: Named, chains: Chains, *, for_curvature: bool) -> Scalar:
-        def of_one(one: Score, own: Chains) -> Scalar:
-            return one.joint(point, own, for_curvature=for_curvature)
+        return self._total(
+            lambda one, own: one.joint(point, own, for_curvature=for_curvature), chains
+        )
 
+    def correction(self, point: Named, chains: Chains) -> Scalar:
+        return self._total(lambda one, own: one.correction(point, own), chains)
+
+    def _total(self, of_one: Callable[[Score, Chains], Scalar], chains: Chains) -> Scalar:
         return self.pool.count * jnp.mean(self._each(of_one, chains.batch, _in_batch(chains)))
 
     def _each(self, function: Callable[..., Any], index: Any, *rows: Any) -> Any:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from jaxsapg._core.arrays import Shape, held
+from jaxsapg._core.modules import build
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
 from jaxsapg.operators import Basis, Gram
@@ -37,6 +38,9 @@ class _NoData(Likelihood):
     def curvature(self) -> Gram:
         return Gram(0.0)
 
+    def curvature_factors(self) -> list:
+        return []
+
     def data_curvature(self) -> Gram:
         return self.original.data_curvature()
 
@@ -45,4 +49,4 @@ class _NoData(Likelihood):
 
 
 def without_data(model: Model) -> Model:
-    return Model(_NoData(held(model.likelihood)), model.prior)
+    return build(Model, likelihood=_NoData(held(model.likelihood)), prior=model.prior)

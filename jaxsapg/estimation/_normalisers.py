@@ -13,7 +13,7 @@ from jaxsapg._core.checks import check_count
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.estimation._no_data import without_data
 from jaxsapg.models import Model
-from jaxsapg.priors import Prior, Sum
+from jaxsapg.priors import Prior, Sum, Term
 from jaxsapg.samplers import Sampler, State, Target, forgetting_time
 
 _MOST_SLOWING = 16
@@ -24,6 +24,12 @@ class Normaliser(eqx.Module):
 
     # How many times shorter than usual the steps of the unknowns must be.
     caution: ClassVar[float] = 1.0
+    # Whether `surrogate` is free of noise.
+    is_exact: ClassVar[bool] = True
+
+    def caution_at(self, model: Model) -> Real:
+        # The same at these values of the unknowns.
+        return self.caution
 
     def init(self, model: Model, sampler: Sampler, x: Array) -> Any:
         return None
@@ -54,10 +60,19 @@ class Normaliser(eqx.Module):
         return self.surrogate(model, sampler, state)
 
 
-class _ClosedForm(Normaliser):
+class ClosedForm(Normaliser):
     def surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
         value = model.packed_prior.log_normaliser(model.shape)
         return jnp.zeros(()) if value is None else value  # None only if the prior is fixed
+
+
+class _Determinant(Normaliser):
+    """Of a small Gaussian prior, by the kernel that integrates it out."""
+
+    kernel: Sampler
+
+    def surrogate(self, model: Model, sampler: Sampler, state: Any) -> Scalar:
+        return -self.kernel.energy(without_data(model), State(jnp.zeros(model.shape)))
 
 
 class PseudoLikelihood(Normaliser):
@@ -92,9 +107,25 @@ class PriorChain(Normaliser):
     thinning: int = eqx.field(static=True, default=3)
     # A prior chain that lags behind a rising θ looks too rough, which pushes θ up further.
     caution: ClassVar[float] = 8.0
+    is_exact: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_count("thinning", self.thinning)
+
+    def caution_at(self, model: Model) -> Real:
+        # Where weights differ from place to place, the greatest sets the chain's step for all. The
+        # unknowns must slow down as the chain does, or one runs away while the others' regions
+        # stand still.
+        def contrast(term: Term) -> Real:
+            stiffness = (
+                term.penalty.curvature().values if term.is_smooth else term.penalty.stiffness()
+            )  # type: ignore[attr-defined]
+            if stiffness is None or not stiffness.ndim or term.operator.is_orthogonal:
+                return 1.0
+            shares = stiffness * reciprocal(jnp.max(stiffness))
+            return jnp.sum(reciprocal(shares)) / jnp.count_nonzero(shares)
+
+        return self.caution * jnp.max(jnp.array([1.0, *map(contrast, model.terms())]))
 
     def init(self, model: Model, sampler: Sampler, x: Array) -> State:
         return (self.sampler or sampler.for_prior()).init(without_data(model), x)
@@ -135,7 +166,8 @@ class PriorChain(Normaliser):
         return time / each
 
     def surrogate(self, model: Model, sampler: Sampler, state: State) -> Scalar:
-        return -(self.sampler or sampler.for_prior()).energy(without_data(model), state)
+        kernel, prior = self.sampler or sampler.for_prior(), without_data(model)
+        return -kernel.energy(prior, state) - kernel.score_correction(prior, state)
 
     def bend(self, model: Model, sampler: Sampler, state: State) -> Scalar:
         # That Hessian is mostly the variance of the energy's derivative, which by the Brascamp–Lieb
@@ -146,12 +178,21 @@ class PriorChain(Normaliser):
         return inner(change, held(target.curvature).apply(reciprocal, change)) / 4
 
 
-def normaliser_for(model: Model, chosen: Normaliser | None) -> Normaliser:
+def has_closed_form(model: Model) -> bool:
+    return not find_unknowns(model.prior) or model.packed_prior.has_normaliser(model.shape)
+
+
+def normaliser_for(
+    model: Model, chosen: Normaliser | None, sampler: Sampler, is_dense: bool
+) -> Normaliser:
     """For a model whose unknowns all have starts. Its values count, so call it outside `jit`."""
     if isinstance(chosen, PseudoLikelihood):
         for part in _parts(model.packed_prior):
             if not part.has_normaliser(model.shape):
                 name = type(part).__name__
                 raise ValueError(f"{name} has no closed-form log Z here; use PriorChain()")
-    is_known = not find_unknowns(model.prior) or model.packed_prior.has_normaliser(model.shape)
-    return chosen or (_ClosedForm() if is_known else PriorChain())
+    if chosen is not None or has_closed_form(model):
+        return chosen or ClosedForm()
+    if is_dense:
+        return _Determinant(sampler.prepared_for(without_data(model), None, "dense")[0])
+    return PriorChain()

@@ -17,9 +17,7 @@ def bounded_update(
     state: optax.OptState,
     point: Named,
     bounds: tuple[Named, Named],
-    *,
-    information: Named,
-    size: int,
+    **extras: Any,
 ) -> tuple[Named, optax.OptState]:
     if isinstance(state, optax.LookaheadState):
         raise ValueError(
@@ -27,8 +25,10 @@ def bounded_update(
             "that it wraps; the estimate is an average of the iterates already"
         )
     # What stands in for the loss: by a Newton step, how far that is above its least value.
-    gains = jax.tree.map(lambda g, i: jnp.sum(g**2 * reciprocal(i)) / 2, gradient, information)
-    extras = {"information": information, "size": size, "value": total(jax.tree.leaves(gains))}
+    gains = jax.tree.map(
+        lambda g, i: jnp.sum(g * reciprocal(i) * g) / 2, gradient, extras["information"]
+    )
+    extras["value"] = total(jax.tree.leaves(gains))
     # Wrappers such as `MultiSteps` take extra arguments already, without being transformations.
     if isinstance(optimizer, optax.GradientTransformation):
         optimizer = optax.with_extra_args_support(optimizer)

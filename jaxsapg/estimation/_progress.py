@@ -27,7 +27,7 @@ class Progress:
         self._history, self._averaging, self._coordinates = history, averaging, coordinates
         self._window = history.window(averaging)
         self.steps: Int[Array, ""] = history.steps
-        self.stride: int = history.stride
+        self.stride: Int[Array, ""] | int = history.stride
         self.averaged: Int[Array, ""] = self._window.count
         self.information: Named = information
 
@@ -50,7 +50,7 @@ class Progress:
     @property
     def error(self) -> Named:
         """The Monte Carlo standard error of the estimates."""
-        return self._window.error(self._history.points)
+        return self._window.joint_error(self._history.points)
 
     @property
     def unit(self) -> Named:
@@ -71,14 +71,14 @@ class Progress:
     def on_bound(self) -> Named:
         """Which components, other than fixed ones, spend their time pressed against a bound."""
 
-        def share(rows: Array, gradients: Array, low: Array, high: Array) -> Array:
-            slack = 1e-5 * jnp.abs(rows) + 1e-7
+        def share(rows: Array, gradients: Array, low: Array, high: Array, unit: Array) -> Array:
+            slack = 1e-5 * jnp.abs(rows) + 1e-7 * unit[None]
             below, above = rows <= low[None] + slack, rows >= high[None] - slack
             return ((below & (gradients > 0)) | (above & (gradients < 0))) & (low < high)[None]
 
         history, bounds = self._history, self._coordinates.bounds()
-        shares = self._window.mean(jax.tree.map(share, history.points, history.gradients, *bounds))
-        return jax.tree.map(lambda part: part > 0.5, shares)
+        pressed = jax.tree.map(share, history.points, history.gradients, *bounds, self.unit)
+        return jax.tree.map(lambda part: part > 0.5, self._window.mean(pressed))
 
     @property
     def held(self) -> Named:

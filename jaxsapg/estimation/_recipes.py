@@ -5,26 +5,26 @@ import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import optax
 
 from jaxsapg._core.arrays import Shape
 from jaxsapg._core.checks import check_count, check_kind
-from jaxsapg._core.unknown import Unknown, at_starts, find_unknowns
+from jaxsapg._core.unknown import Unknown, at_starts
 from jaxsapg.estimation._history import Averaging, LastHalf, ThreePhase
 from jaxsapg.estimation._normalisers import Normaliser
 from jaxsapg.estimation._stopping import RelativeChange, Settled, Stopping
 from jaxsapg.estimation._transforms import (
+    clip_relative,
     power_schedule,
+    scale_by_hessian,
     scale_by_information,
     scale_by_name,
     scale_by_size,
 )
-from jaxsapg.models import Model
-from jaxsapg.operators import Operator
+from jaxsapg.models import Model, has_unknown_operator
 from jaxsapg.priors import Prior
-from jaxsapg.samplers import MoreauYosida, Sampler, myula, preconditioned
+from jaxsapg.samplers import Huber, MoreauYosida, Sampler, myula, preconditioned
 
 SCHEDULE = power_schedule(10.0, 0.6, ceiling=1.0)
 _SLOW_SCHEDULE = power_schedule(100.0, 0.6, ceiling=1.0)
@@ -61,18 +61,25 @@ class Recipe(eqx.Module):
         check_kind("normaliser", self.normaliser, Normaliser | None, "estimation.PriorChain()")
 
 
-# Optimisers are compared by identity, so equal settings must give the same one or JAX recompiles.
-@functools.cache
 def _momentum_optimizer(
     decay: float, schedule: optax.Schedule, reach: float
 ) -> optax.GradientTransformation:
     return optax.chain(
         scale_by_information(),
-        optax.clip(0.5),
+        clip_relative(0.5),
         optax.trace(decay),
         optax.scale_by_learning_rate(schedule),
-        optax.clip(reach),
+        clip_relative(reach),
     )
+
+
+# Optimisers are compared by identity, so equal settings must give the same one or JAX recompiles.
+# Checkpoints record these names.
+OPTIMIZERS = {
+    "momentum": _momentum_optimizer(0.6, SCHEDULE, 0.5),
+    "slow momentum": _momentum_optimizer(0.9, _SLOW_SCHEDULE, 0.1),
+    "newton": optax.chain(scale_by_hessian(), optax.scale_by_learning_rate(SCHEDULE)),
+}
 
 
 @functools.cache
@@ -91,7 +98,7 @@ def scale_free() -> Recipe:
     by its information, with momentum, averages the last half of the run, and stops on `Settled()`.
     Given no recipe, `estimate` also lowers the sampler's factor to 1 for ℓ1 priors and bounds.
     """
-    return Recipe(preconditioned(), _momentum_optimizer(0.6, SCHEDULE, 0.5), LastHalf(), Settled())
+    return Recipe(preconditioned(), OPTIMIZERS["momentum"], LastHalf(), Settled())
 
 
 def semi_blind(tolerance: float = 0.005) -> Recipe:
@@ -101,20 +108,34 @@ def semi_blind(tolerance: float = 0.005) -> Recipe:
     This recipe has more momentum and a later decay than `scale_free`, and a sampler step factor of
     1, since longer steps overshoot after each change of the operator and drive it away.
     """
-    optimizer = _momentum_optimizer(0.9, _SLOW_SCHEDULE, 0.1)
-    return Recipe(
-        preconditioned(factor=1.0), optimizer, LastHalf(), Settled(tolerance, min_steps=200)
-    )
+    stop = Settled(tolerance, min_steps=200)
+    return Recipe(preconditioned(factor=1.0), OPTIMIZERS["slow momentum"], LastHalf(), stop)
+
+
+def unsmoothed() -> Recipe:
+    """The recipe for θ of the prior as written, such as total variation with its corner.
+
+    It is `scale_free` with a knee of 0.2 in place of 1. The smoothed energy differs only where
+    θ‖u‖ is below the knee c, which moves θ in proportion to c² or less: by under 1 % here. The
+    chain is slower in proportion to 1/c.
+    """
+    return dataclasses.replace(scale_free(), sampler=preconditioned(Huber(0.2, narrow=True)))
 
 
 def default_recipe(model: Model) -> Recipe:
-    nodes = jax.tree.leaves(model.likelihood, lambda node: isinstance(node, Operator))
-    if find_unknowns([node for node in nodes if isinstance(node, Operator)]):
+    if has_unknown_operator(model.likelihood):
         return semi_blind()
-    # Long steps jump over a corner in x itself. In heavy noise that lowers θ by up to a tenth.
+    # Long steps jump over a corner in x itself, of which the correction takes away only most.
     if _has_corners_in_x(model.prior, model.shape[model.likelihood.is_complex :]):
         return dataclasses.replace(scale_free(), sampler=preconditioned(factor=1.0))
     return scale_free()
+
+
+def for_exact_score(recipe: Recipe) -> Recipe:
+    """Newton's method, which needs a step for each factor of e to go, and then a few more."""
+    return dataclasses.replace(
+        recipe, optimizer=OPTIMIZERS["newton"], stop=Settled(min_steps=20), max_steps=200
+    )
 
 
 def _has_corners_in_x(prior: Prior, shape: Shape) -> bool:

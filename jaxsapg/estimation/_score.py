@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._core.arrays import Real, reciprocal
+from jaxsapg._core.arrays import Real, add_scaled, reciprocal
 from jaxsapg._core.unknown import fill, find_unknowns
 from jaxsapg.estimation._coordinates import Coordinates, Named
 from jaxsapg.estimation._normalisers import Normaliser
@@ -47,6 +47,11 @@ class Score(eqx.Module):
         """The number of entries of x."""
         return math.prod(self.model.shape)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether `loss` is −log p(y) itself, up to a constant."""
+        return self.sampler.has_exact_score and self.normaliser.is_exact
+
     def start(self, point: Named, x: Array) -> Chains:
         model = self.model_at(point)
         return Chains(self.sampler.init(model, x), self.normaliser.init(model, self.sampler, x))
@@ -63,14 +68,19 @@ class Score(eqx.Module):
         self, key: PRNGKeyArray, point: Named, chains: Chains, moves: Array, share: Real
     ) -> Scalar:
         """The moves that the slower chain needs to forget where it is; `moves` at most are made."""
+        if self.is_exact:
+            return jnp.zeros(())
         model, sampler = self.model_at(point), self.sampler
         return jnp.maximum(
             forgetting_time(key, model, sampler, chains.posterior, steps=moves, share=share),
             self.normaliser.memory_time(key, model, sampler, chains.normaliser, moves, share),
         )
 
+    def packed(self, chains: Chains) -> Array:
+        return chains.posterior.position
+
     def position(self, chains: Chains) -> PyTree[Array]:
-        return self.model.unpack(chains.posterior.position)
+        return self.model.unpack(self.packed(chains))
 
     def joint(self, point: Named, chains: Chains, *, for_curvature: bool) -> Scalar:
         """−log p(x, y | unknowns), with a log Z that has the right gradient or else Hessian."""
@@ -78,6 +88,9 @@ class Score(eqx.Module):
         log_z = self.normaliser.bend if for_curvature else self.normaliser.surrogate
         energy = self.sampler.energy(model, chains.posterior) + model.likelihood.log_normaliser()
         return energy + log_z(model, self.sampler, chains.normaliser)
+
+    def correction(self, point: Named, chains: Chains) -> Scalar:
+        return self.sampler.score_correction(self.model_at(point), chains.posterior)
 
     def loss(self, point: Named, chains: Chains, *, for_curvature: bool = False) -> Scalar:
         """By Fisher's identity its mean gradient is that of −log p(y)."""
@@ -88,7 +101,15 @@ class Score(eqx.Module):
         return sum(p(values[n]) for n, p in self.penalties.items() if not isinstance(p, Prior))
 
     def gradient(self, point: Named, chains: Chains) -> Named:
-        return jax.grad(self.loss)(point, chains)
+        return self.gradients(point, chains)[0]
+
+    def gradients(self, point: Named, chains: Chains) -> tuple[Named, Named]:
+        """That of the loss with the sampler's correction; and the correction, if there is one."""
+        gradient = jax.grad(self.loss)(point, chains)
+        if not self.sampler.is_corrected:
+            return gradient, {}
+        correction = jax.grad(self.correction)(point, chains)
+        return add_scaled(gradient, 1, correction), correction
 
     def proximal_step(
         self, point: Named, gradient: Named, information: Named, length: Real

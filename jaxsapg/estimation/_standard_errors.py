@@ -46,6 +46,7 @@ def standard_errors(
     observed = (gradients[1:] - gradients[:1]) * nudges[None]  # in nudges, so well scaled
 
     free = ~ravel_pytree(held)[0] & ~_at_kinks(score, point, unravel(gradients[0]), information)
+    free &= ~_references(score, point)
     observed = jnp.where(jnp.outer(free, free), (observed + observed.T) / 2, jnp.eye(centre.size))
     moves = jax.vmap(unravel)(jnp.diag(free * nudges))
     effects = jax.vmap(lambda row: ravel_pytree(row)[0])(
@@ -56,6 +57,16 @@ def standard_errors(
     variances = jnp.sum(effects * jnp.linalg.solve(observed, effects), 0)
     errors = jnp.where(variances > 0, sizes * jnp.sqrt(variances), jnp.inf)
     return unravel(jnp.where(sizes > 0, errors, 0))
+
+
+def _references(score: Score, point: Named) -> Array:
+    """On a simplex only ratios count, so its largest entry is held."""
+    marks = {
+        name: (jnp.arange(at.size) == jnp.argmax(at))
+        & (score.coordinates.unknowns[name].scale == "simplex")
+        for name, at in point.items()
+    }
+    return ravel_pytree(marks)[0]
 
 
 def _at_kinks(score: Score, point: Named, gradient: Named, information: Named) -> Array:

@@ -1,12 +1,15 @@
 """Saving and loading results."""
 
+import collections
 import dataclasses
+import json
 import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsapg._core.lazy import is_lazy
 from jaxsapg._core.modules import replace
@@ -14,20 +17,27 @@ from jaxsapg._core.status import NAMES, Status, code_of, status_of
 from jaxsapg._core.streaming import Histogram
 from jaxsapg._storage.archive import read_archive, write_archive
 from jaxsapg.estimation import Fit, Trace
-from jaxsapg.io._description import described, fields_of
+from jaxsapg.io._description import Described, described, fields_of
 from jaxsapg.models import Model
 from jaxsapg.noise import Detector, Readings
 from jaxsapg.priors import PatchMixture
 from jaxsapg.restoration import Restoration
 from jaxsapg.runs import Posterior
+from jaxsapg.solvers import Solution
 
 Result = Fit | Posterior | Restoration | PatchMixture
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (Fit, Posterior, Restoration, Trace, Histogram, Detector, Readings, PatchMixture)
-}
+} | {"Solution": Solution}
 # The name under which each private field is stored.
-_STORED_NAMES = {"_key_data": "key", "_histogram": "histogram", "_settings": "settings"}
+_STORED_NAMES = {
+    "_key_data": "key",
+    "_histogram": "histogram",
+    "_settings": "settings",
+    "_prior": "prior",
+    "_knee": "knee",
+}
 _RENAMED_IN_FORMAT_3 = {
     "_key_data": "key",
     "_histogram": "histogram",
@@ -41,7 +51,8 @@ class Stored:
     """A result read from a file.
 
     Attributes:
-        result: The `Fit`, `Posterior` or `Restoration`, with NumPy arrays; or the `PatchMixture`.
+        result: The `Fit`, `Posterior` or `Restoration`, with NumPy arrays; the `PatchMixture`;
+            or the results of a study, which have no seed and no settings.
         seed: The seed of `restore`, or the words of the key, for `jax.random.wrap_key_data`.
         settings: The settings it was made with, as plain data.
         versions: Of jaxsapg, JAX and NumPy at the time.
@@ -53,17 +64,13 @@ class Stored:
     versions: dict[str, str]
 
 
-def save(path: str | os.PathLike[str], result: Result) -> None:
+def save(path: str | os.PathLike[str], result: Result | PyTree) -> None:
     """Write a `Fit`, `Posterior`, `Restoration` or `PatchMixture` to one `.npz` file, atomically.
 
-    It holds no pickle, and every later release opens it. A fit's model may hold code, so it is not
-    stored.
+    What `replicate` returns can be saved too: arrays and results, in dicts, lists and tuples. The
+    file holds no pickle, and every later release opens it. A fit's model may hold code, so it is
+    not stored.
     """
-    if not isinstance(result, Result):
-        raise TypeError(
-            f"only a Fit, Posterior, Restoration or PatchMixture can be saved, not "
-            f"{type(result).__name__}"
-        )
     arrays: dict[str, Any] = {}
     write_archive(path, {"kind": "result", "result": _encoded(result, "result", arrays)}, arrays)
 
@@ -76,15 +83,21 @@ def load(path: str | os.PathLike[str], *, model: Model | Sequence[Model] | None 
             f"{path} is a checkpoint; pass it as `checkpoint=` to the call that wrote it"
         )
     result = _decoded(header["result"], arrays)
-    if isinstance(result, PatchMixture):
+    if not isinstance(result, Fit | Posterior | Restoration):
         return Stored(result, None, {}, header["versions"])
     if isinstance(result, Restoration):
         return Stored(result, result.settings["seed"], result.settings, header["versions"])
     if isinstance(result, Fit) and model is not None:
         first = model if isinstance(model, Model) else model[0]
-        result = replace(result, model=first.given(**result.params))
+
+        def fitted(params: dict[str, Any]) -> Model:
+            return first.given(**params)
+
+        for _ in range(np.ndim(result.steps)):
+            fitted = jax.vmap(fitted)
+        result = replace(result, model=fitted(result.params))
     fields = fields_of(result)
-    return Stored(result, fields["_key_data"], fields["_settings"], header["versions"])
+    return Stored(result, fields["_key_data"], fields["_settings"].data, header["versions"])
 
 
 def _encoded(value: Any, name: str, arrays: dict[str, Any]) -> Any:
@@ -109,11 +122,15 @@ def _encoded(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         return {"record": type(value).__name__, "fields": fields}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"dict": {key: _encoded(item, name, arrays) for key, item in value.items()}}
+    if isinstance(value, dict):
+        return {"pairs": _encoded([list(pair) for pair in value.items()], name, arrays)}
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        return {"named": type(value).__name__, "items": _encoded(value._asdict(), name, arrays)}
     if type(value) in (list, tuple):
         return {type(value).__name__: [_encoded(item, name, arrays) for item in value]}
     raise TypeError(
-        f"{name} holds a {type(value).__name__}, which cannot be stored; keep latent variables in "
-        "dicts with text keys, lists and tuples"
+        f"{name} holds a {type(value).__name__}, which cannot be stored; only results such "
+        "as a Fit and arrays can, in dicts, lists and tuples"
     )
 
 
@@ -136,7 +153,12 @@ def _decoded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
                 **{own.get(key, key): _decoded(item, arrays) for key, item in stored.items()}
             )
         case {"plain": data}:
-            return data
+            return Described(json.dumps(data))
+        case {"pairs": pairs}:
+            return dict(_decoded(pairs, arrays))
+        case {"named": kind, "items": items}:
+            values = _decoded(items, arrays)
+            return collections.namedtuple(kind, values)(**values)
         case {"dict": items}:
             return {key: _decoded(item, arrays) for key, item in items.items()}
         case {"list": items}:

@@ -75,6 +75,13 @@ class Likelihood(eqx.Module):
         """The curvature from which a smoothing of the prior takes its scale. Default: the same."""
         return self.curvature()
 
+    def curvature_factors(self) -> list[tuple[Operator, Gram]] | None:
+        """That bound as Σ AᵀWA, in pairs of A and W, from which a small problem gets its matrix.
+
+        Default: None, and the model is never treated as dense.
+        """
+        return None
+
     def log_normaliser(self) -> Scalar:
         """The part of −log p(y | x) that does not depend on x. Unknown noise levels need it."""
         return jnp.zeros(())
@@ -177,6 +184,10 @@ class Sum(Likelihood):
 
     def data_curvature(self) -> Gram:
         return total(part.data_curvature() for part in self._all)
+
+    def curvature_factors(self) -> list[tuple[Operator, Gram]] | None:
+        each = [part.curvature_factors() for part in self._all]
+        return None if None in each else [pair for pairs in each for pair in pairs or ()]
 
     def log_normaliser(self) -> Scalar:
         return total(part.log_normaliser() for part in self._all)

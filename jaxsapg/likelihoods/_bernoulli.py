@@ -1,7 +1,6 @@
 """Binary outcomes."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -35,4 +34,5 @@ class Bernoulli(Observation):
         return Gram(0.25, exact=False)
 
     def initial_position(self) -> Array:
-        return jnp.zeros(self.shape)
+        # Log-odds of ±1 give x a size, from which a weight can start in any units.
+        return self.operator.rough_inverse(self.masked(2 * self.y - 1))

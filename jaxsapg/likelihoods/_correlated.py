@@ -6,6 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
+from jaxsapg._core.arrays import logarithm, reciprocal
 from jaxsapg._core.checks import check_positive
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import (
@@ -59,7 +60,7 @@ class CorrelatedGaussian(Observation):
 
     def log_normaliser(self) -> Scalar:
         precision = self.loss_curvature()
-        log_variance = jnp.sum(precision.basis.diagonal(-jnp.log(precision.values)))
+        log_variance = jnp.sum(precision.basis.diagonal(-logarithm(precision.values)))
         return self.y.size * (log_variance + math.log(2 * math.pi)) / 2
 
     def loss(self, prediction: Array) -> Array:
@@ -70,7 +71,7 @@ class CorrelatedGaussian(Observation):
 
     def loss_curvature(self) -> Gram:
         basis = Fourier(self.y.shape, tuple(range(self.y.ndim)))
-        return Gram(1 / (self.sigma**2 * basis.stored_half(self.spectrum)), basis)
+        return Gram(reciprocal(self.sigma) ** 2 / basis.stored_half(self.spectrum), basis)
 
     def with_starts(self) -> Self:
         start = self._noise_scale() / jnp.sqrt(jnp.mean(start_of(self.spectrum)))

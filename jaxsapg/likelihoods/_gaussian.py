@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Real, abs2
+from jaxsapg._core.arrays import Real, abs2, reciprocal
 from jaxsapg._core.checks import check_broadcasts
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import (
@@ -53,13 +53,13 @@ class Gaussian(Observation):
         return self.count_observed() * each
 
     def loss(self, prediction: Array) -> Array:
-        return abs2(prediction - self.y) * (0.5 / self._each(self.sigma) ** 2)
+        return abs2((prediction - self.y) * reciprocal(self._each(self.sigma))) / 2
 
     def loss_grad(self, prediction: Array) -> Array:
-        return (prediction - self.y) * (1 / self._each(self.sigma) ** 2)
+        return (prediction - self.y) * reciprocal(self._each(self.sigma)) ** 2
 
     def loss_curvature(self) -> Gram:
-        return Gram(1 / self._each(self.sigma) ** 2)
+        return Gram(reciprocal(self._each(self.sigma)) ** 2)
 
     def loss_prox(self, prediction: Array, step: Real) -> Array:
         return prediction + (self.y - prediction) * (step / (step + self._each(self.sigma) ** 2))

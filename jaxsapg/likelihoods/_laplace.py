@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Real, as_float
+from jaxsapg._core.arrays import Real, as_float, reciprocal
 from jaxsapg._core.checks import check_positive
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import Parameter, Unknown, scalar_parameter, with_defaults
@@ -43,7 +43,7 @@ class Laplace(Observation):
         return self.count_observed() * jnp.log(2 * self.scale)
 
     def loss(self, prediction: Array) -> Array:
-        return jnp.abs(prediction - self.y) / self.scale
+        return jnp.abs(prediction - self.y) * reciprocal(self.scale)
 
     def smoothed_loss(self, prediction: Array) -> Array:
         size = self.loss(prediction)
@@ -53,7 +53,7 @@ class Laplace(Observation):
         return jnp.clip((prediction - self.y) / (self.knee * self.scale), -1, 1) / self.scale
 
     def loss_curvature(self) -> Gram:
-        return Gram(1 / (self.knee * self.scale**2), exact=False)
+        return Gram(reciprocal(self.scale) ** 2 / self.knee, exact=False)
 
     def loss_prox(self, prediction: Array, step: Real) -> Array:
         return prediction - jnp.clip(prediction - self.y, -step / self.scale, step / self.scale)

@@ -49,13 +49,13 @@ class Magnitude(Observation):
         return prediction * self.y * reciprocal(root(abs2(prediction)))
 
     def loss(self, prediction: Array) -> Array:
-        return (root(abs2(prediction)) - self.y) ** 2 * (0.5 / self.sigma**2)
+        return ((root(abs2(prediction)) - self.y) * reciprocal(self.sigma)) ** 2 / 2
 
     def loss_grad(self, prediction: Array) -> Array:
-        return (prediction - self._nearest(prediction)) * (1 / self.sigma**2)
+        return (prediction - self._nearest(prediction)) * reciprocal(self.sigma) ** 2
 
     def loss_curvature(self) -> Gram:
-        return Gram(1 / self.sigma**2, exact=False)
+        return Gram(reciprocal(self.sigma) ** 2, exact=False)
 
     def majorant(self, x: Array) -> Gaussian:
         return recast(self, Gaussian, y=self._nearest(self.operator(x)))

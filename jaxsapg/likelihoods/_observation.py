@@ -14,7 +14,7 @@ from jaxsapg._core.checks import check_finite, check_kind
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import at_starts
 from jaxsapg.likelihoods._base import Likelihood, Measure
-from jaxsapg.operators import Basis, Gram, Identity, Mask, Operator
+from jaxsapg.operators import Basis, Composition, Gram, Identity, Mask, Operator, as_operator
 
 
 class Observation(Likelihood):
@@ -24,7 +24,8 @@ class Observation(Likelihood):
 
     Attributes:
         y: The data, with 0 where they were not observed.
-        operator: A, `as_real` and without any `Mask` at its end. Default: the identity.
+        operator: A, `as_real` and without any `Mask` at its end. Default: the identity. It may be
+            given as a plain matrix.
         observed: That mask, or None.
     """
 
@@ -41,16 +42,12 @@ class Observation(Likelihood):
             name = type(self).__name__
             raise TypeError(f"the data come first and the operator second: {name}(y, operator)")
         data = as_number(y)
-        if operator is None:
-            operator = Identity(data.shape)
-        if not isinstance(operator, Operator):
-            raise TypeError(
-                f"the operator must be a jaxsapg operator, not {type(operator).__name__}; wrap a "
-                "kernel in `Convolution`, a matrix in `Matrix` or a function in `Function`"
-            )
+        is_plain = operator is not None and not isinstance(operator, Operator)
+        operator = Identity(data.shape) if operator is None else as_operator(operator)
         if operator.output_shape != data.shape:
+            cure = "; a plain matrix maps vectors, so wrap a kernel in `Convolution`" * is_plain
             raise ValueError(
-                f"y has shape {data.shape} but the operator gives {operator.output_shape}"
+                f"y has shape {data.shape} but the operator gives {operator.output_shape}{cure}"
             )
         self.observed, self.operator = operator.as_real().split_mask()
         self.is_complex = operator.is_complex
@@ -73,6 +70,10 @@ class Observation(Likelihood):
         bound = self.loss_curvature()
         check_kind("loss_curvature", bound, Gram, "Gram(2.0, exact=False)")
         return self.operator.pull_back(bound.scaled(self.masked(jnp.ones(()))))
+
+    def curvature_factors(self) -> list[tuple[Operator, Gram]]:
+        seen = () if self.observed is None else (Mask(self.observed),)
+        return [(Composition(*seen, self.operator), self.loss_curvature())]
 
     def smoothed_energy(self, x: Array) -> Scalar:
         return jnp.sum(self.masked(self.smoothed_loss(self.operator(x))))

@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxsapg._core.arrays import Real, as_float, concrete
-from jaxsapg._core.checks import check_broadcasts, check_finite, check_positive
+from jaxsapg._core.checks import check_broadcasts, check_finite, check_positive, check_spans
 from jaxsapg._core.unknown import Parameter, Unknown, array_parameter, start_of
 from jaxsapg.likelihoods._observation import Observation
 from jaxsapg.operators import Gram, Operator
@@ -62,6 +62,7 @@ class Poisson(Observation):
         default = jnp.maximum(_FLOOR_SHARE * mean, jnp.min(level))
         self.floor = default if floor is None else as_float(floor)
         check_positive("floor", self.floor)
+        check_spans(self.y.shape, gain=self.gain, floor=self.floor)
 
     def log_normaliser(self) -> Scalar:
         photons = self.y / self.gain

@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import as_float, concrete
+from jaxsapg._core.arrays import as_float, concrete, reciprocal
 from jaxsapg._core.modules import recast, replace
 from jaxsapg._core.unknown import Parameter, Unknown, scalar_parameter, start_of, with_defaults
 from jaxsapg.likelihoods._gaussian import Gaussian
@@ -80,7 +80,7 @@ class GaussianMixture(ScaleMixture):
 
     def _log_densities(self, residual: Array) -> tuple[Array, Array]:
         def weighted(share: Array, sigma: Array) -> Array:
-            return jnp.log(share / sigma) - residual**2 * (0.5 / sigma**2)
+            return jnp.log(share * reciprocal(sigma)) - (residual * reciprocal(sigma)) ** 2 / 2
 
         rate = self.outlier_rate
         return weighted(1 - rate, self.sigma), weighted(rate, self.outlier_sigma)
@@ -97,7 +97,7 @@ class GaussianMixture(ScaleMixture):
         return jax.nn.sigmoid(-odds) / self.sigma**2 + jax.nn.sigmoid(odds) / self.outlier_sigma**2
 
     def loss_curvature(self) -> Gram:
-        return Gram(1 / jnp.minimum(self.sigma, self.outlier_sigma) ** 2, exact=False)
+        return Gram(reciprocal(jnp.minimum(self.sigma, self.outlier_sigma)) ** 2, exact=False)
 
     def with_starts(self) -> Self:
         rough = self._noise_scale()
@@ -143,10 +143,11 @@ class StudentT(ScaleMixture):
 
     def loss(self, prediction: Array) -> Array:
         nu = self.degrees
-        return (nu + 1) / 2 * jnp.log1p((prediction - self.y) ** 2 / (nu * self.sigma**2))
+        return (nu + 1) / 2 * jnp.log1p(((prediction - self.y) * reciprocal(self.sigma)) ** 2 / nu)
 
     def _mean_precision(self, residual: Array) -> Array:
-        return (self.degrees + 1) / (self.degrees * self.sigma**2 + residual**2)
+        inverse = reciprocal(self.sigma)
+        return (self.degrees + 1) / (self.degrees + (residual * inverse) ** 2) * inverse**2
 
     def loss_curvature(self) -> Gram:
         return Gram(self._mean_precision(jnp.zeros(())), exact=False)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, Scalar
 
-from jaxsapg._core.arrays import Shape, lifted, squared_norm
+from jaxsapg._core.arrays import Shape, lifted, reciprocal, squared_norm
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import Parameter, Unknown, at_starts, scalar_parameter, with_defaults
 from jaxsapg.likelihoods._base import Likelihood
@@ -44,12 +44,12 @@ class Relaxed(Likelihood):
         return jnp.mean(each) * math.prod(self.shape) / 2
 
     def joint_energy(self, x: Array, z: Array) -> Scalar:
-        return self.original.energy(x) + squared_norm(x - z) / (2 * self.rho2)
+        return self.original.energy(x) + squared_norm(x - z) * reciprocal(2 * self.rho2)
 
     def energy(self, z: Array) -> Scalar:
         # In terms of the gradient: x − z is too small to be taken as a difference in float32.
         shift = jax.lax.stop_gradient(self._times(self._variances, self.original.grad(z)))
-        return self.original.energy(z - shift) + squared_norm(shift) / (2 * self.rho2)
+        return self.original.energy(z - shift) + squared_norm(shift) * reciprocal(2 * self.rho2)
 
     def grad(self, z: Array) -> Array:
         return self._times(lambda values: 1 / (1 + self.rho2 * values), self.original.grad(z))

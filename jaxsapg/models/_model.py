@@ -1,6 +1,6 @@
 """A likelihood and a prior."""
 
-from typing import Any, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,9 +9,11 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 from jaxsapg._core.arrays import Shape, as_float, as_number, joined, parts_of, total
 from jaxsapg._core.checks import check_choice, check_finite
 from jaxsapg._core.modules import replace
-from jaxsapg._core.unknown import at_starts, fill, find_unknowns, require_known
-from jaxsapg.likelihoods import Likelihood
-from jaxsapg.models._conditioning import Purpose, conditioned, survey
+from jaxsapg._core.unknown import at_starts, fill, find_unknowns, require_known, with_values
+from jaxsapg.likelihoods import Likelihood, Observation
+from jaxsapg.models._conditioning import probed, survey, tabulated
+from jaxsapg.models._fitting import check_prior_fits
+from jaxsapg.models._preconditioner import Preconditioner, Purpose, for_operators, suits_dense
 from jaxsapg.priors import NonNegative, Prior, Term
 
 
@@ -33,6 +35,7 @@ class Model(eqx.Module):
                 "Model(likelihoods.Gaussian(y), priors.TotalVariation()), not "
                 f"{type(self.likelihood).__name__} and {type(self.prior).__name__}"
             )
+        check_prior_fits(self.prior, self.shape[self.likelihood.is_complex :])
 
     @property
     def shape(self) -> Shape:
@@ -55,10 +58,13 @@ class Model(eqx.Module):
         return tuple(find_unknowns(self))
 
     def given(self, **values: ArrayLike) -> Self:
-        """A copy in which the named unknowns have these values: `model.given(theta=0.03)`."""
-        if strangers := sorted(set(values) - set(self.unknowns)):
-            raise ValueError(f"{strangers} not among this model's unknowns, {self.unknowns}")
-        return fill(self, {name: as_float(value) for name, value in values.items()})
+        """A copy in which the named parameters have these values: `model.given(theta=0.03)`.
+
+        They may be unknown, or have a value already, as in the `model` of a `Fit`.
+        """
+        numbers = {name: as_float(value) for name, value in values.items()}
+        known = {name: value for name, value in numbers.items() if name not in self.unknowns}
+        return fill(with_values(self, known), numbers)
 
     def energy(self, x: PyTree[ArrayLike]) -> Scalar:
         """f(x) + θ·g(x): the MAP objective, −log p(x | y) up to a constant."""
@@ -105,28 +111,51 @@ class Model(eqx.Module):
         )
         return replace(self, likelihood=self.likelihood.with_starts(), prior=prior)
 
+    def preconditioner(
+        self, purpose: Purpose = "sampling", *, dense: bool = True
+    ) -> Preconditioner | None:
+        """What `estimate` and `sample`, or `solve_map`, precondition this model with by default.
+
+        `"dense"` is the whole curvature as a matrix. `"tabulated"` and `"probed"` wrap the
+        operators in `Tabulated` or `Probed`. None means that their own structure serves. Only
+        shapes and the kinds of the parts count, so the answer is the same under `jit` and `vmap`.
+        With `dense=False` it is that for a sampler or solver that has no dense form.
+        """
+        check_choice("purpose", purpose, get_args(Purpose))
+        return "dense" if dense and suits_dense(self, purpose) else for_operators(self, purpose)
+
     def conditioned(
-        self, position: PyTree[ArrayLike] | None = None, purpose: Purpose = "sampling"
+        self,
+        position: PyTree[ArrayLike] | None = None,
+        purpose: Purpose = "sampling",
+        method: Literal["tabulated", "probed"] | None = None,
     ) -> Self:
         """The same density, whose operators carry a preconditioner that was measured.
 
-        `estimate`, `sample` and `solve_map` call this. Operators are `Probed`, or `Tabulated` if
-        they are small enough and the probed bound would leave the run slow. Under a JAX
-        transformation or with unknown noise that cannot be seen, and their size alone decides.
+        `estimate`, `sample` and `solve_map` call this for a problem that they do not treat as
+        dense, and use what it returns as it is.
 
         Args:
             position: Where the run starts. Default: a rough fit to the data.
             purpose: `"sampling"`, `"solving"`, or `"tiny"` to do no more than tabulate an operator
                 of up to 512 entries.
+            method: Whether operators are `Tabulated` or `Probed`. Default: the first, if they are
+                small enough and are to be sampled.
         """
         check_choice("purpose", purpose, get_args(Purpose))
-        if self.has_structure:
+        if (chosen := method or for_operators(self, purpose)) is None or self.has_structure:
             return self
-        x = None if position is None else self.start(position)
+        check_choice("method", chosen, ("tabulated", "probed"))
+        if chosen == "tabulated":
+            if not isinstance(self.likelihood, Observation):
+                raise ValueError("only one `Observation` can be tabulated; ask for 'probed'")
+            likelihood = tabulated(self.likelihood, is_weighted=purpose != "tiny")
+            return replace(self, likelihood=likelihood)
         prior = at_starts(self.packed_prior)
         if find_unknowns(prior):
-            prior = _prior_at_its_start(self, x)
-        return replace(self, likelihood=conditioned(self.likelihood, prior, x, purpose))
+            prior = _prior_at_its_start(self, None if position is None else self.start(position))
+        is_weighted = jnp.asarray(purpose == "sampling")
+        return replace(self, likelihood=probed(self.likelihood, prior, is_weighted))
 
     def _checked(self, name: str, signal: Any) -> Array:
         x = self.pack(signal)

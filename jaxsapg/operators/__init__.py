@@ -16,6 +16,7 @@ from jaxsapg.operators._haar_frame import HaarFrame
 from jaxsapg.operators._mask import Mask
 from jaxsapg.operators._matrix import Matrix
 from jaxsapg.operators._non_uniform import NonUniformFourier
+from jaxsapg.operators._plain import as_operator
 from jaxsapg.operators._probed import Probed
 from jaxsapg.operators._radon import Radon
 from jaxsapg.operators._sparse import Sparse
@@ -52,5 +53,6 @@ __all__ = [
     "Tabulated",
     "VaryingBlur",
     "Wavelet",
+    "as_operator",
     "radial_mask",
 ]

@@ -20,14 +20,14 @@ from jaxsapg._core.arrays import (
     has_complex,
     held,
     joined,
+    length,
     lifted,
     parts_of,
     reciprocal,
     scaled,
-    squared_norm,
     total,
 )
-from jaxsapg._core.checks import check_finite
+from jaxsapg._core.checks import check_finite, check_kind
 from jaxsapg._core.random import normal
 from jaxsapg._core.subspaces import measured_rank
 from jaxsapg._core.unknown import Parameter, Unknown, array_parameter, at_starts, start_of
@@ -79,10 +79,10 @@ class Operator(eqx.Module):
         real = self.as_real()
 
         def iterate(_: int, x: Array) -> Array:
-            return real.adjoint(real(x / jnp.sqrt(squared_norm(x) + jnp.finfo(x.dtype).tiny)))
+            return real.adjoint(real(x * reciprocal(length(x))))
 
         start = normal(jax.random.key(0), real.shape)
-        largest = jnp.sqrt(squared_norm(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, start)))
+        largest = length(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, start))
         return Gram(_POWER_MARGIN * largest, exact=False)
 
     def norm(self) -> Scalar:
@@ -100,6 +100,7 @@ class Operator(eqx.Module):
         return _Transposed(self)
 
     def __matmul__(self, inner: "Operator") -> "Operator":
+        inner = self._if_matrix(inner)
         if not isinstance(inner, Operator):
             raise TypeError("`@` composes two operators; to apply one to an array, call it: A(x)")
         if inner.output_shape != self.shape:
@@ -110,11 +111,24 @@ class Operator(eqx.Module):
         _check_junction(self, inner)
         return compose(self, inner)
 
+    def __rmatmul__(self, outer: Any) -> "Operator":
+        outer = self._if_matrix(outer)
+        return outer @ self if isinstance(outer, Operator) else NotImplemented
+
     def __add__(self, other: "Operator") -> "Operator":
+        other = self._if_matrix(other)
         return _Sum(self, other) if isinstance(other, Operator) else NotImplemented
 
-    def __radd__(self, other: int) -> "Operator":
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
+    def __radd__(self, other: Any) -> "Operator":
+        return self if isinstance(other, int) and other == 0 else self.__add__(other)  # for `sum`
+
+    def _if_matrix(self, other: Any) -> Any:
+        """Beside a map of images, an array with two axes is more likely an image."""
+        from jaxsapg.operators._plain import as_operator  # which builds on this file
+
+        is_matrix = not isinstance(other, Operator) and len(getattr(other, "shape", ())) == 2
+        is_image = is_matrix and other.shape in (self.shape, self.output_shape)
+        return as_operator(other) if is_matrix and not is_image else other
 
     def __sub__(self, other: "Operator") -> "Operator":
         return self + -other
@@ -157,12 +171,12 @@ class Operator(eqx.Module):
     def rough_inverse(self, y: PyTree[Array]) -> Array:
         """A cheap x with Ax near y, to start from. Default: one exact line search along Aᵀy."""
         direction = self.adjoint(y)
-        curvature = squared_norm(self(direction))
-        return direction * squared_norm(direction) / jnp.where(curvature > 0, curvature, 1)
+        unit = direction * reciprocal(length(direction))
+        return direction * reciprocal(length(self(unit))) ** 2
 
     def pull_back(self, outer: Gram) -> Gram:
         """The structure of Aᵀ·outer·A. Default: `gram` times the largest eigenvalue of `outer`."""
-        return self.gram().scaled(outer.largest, exact=outer.exact and outer.is_scalar)
+        return self.gram().scaled(_shared_largest(outer), exact=outer.exact and outer.is_scalar)
 
     def in_basis(self, basis: Basis) -> "Operator":
         """A as a function of the coordinates of x. Override it where that saves a transform."""
@@ -179,6 +193,15 @@ class Operator(eqx.Module):
     def split_mask(self) -> tuple[Bool[Array, "..."] | None, "Operator"]:
         """Which outputs are observed (None: all), and an operator that agrees with A on those."""
         return None, self
+
+
+def _shared_largest(gram: Gram) -> Scalar:
+    """The largest eigenvalue, whose derivative all share: a score's correction is split by it."""
+    if type(gram) is not Gram or gram.is_scalar:
+        return gram.largest
+    shares = gram.values * held(reciprocal(gram.largest))
+    growth = (jnp.sum(shares) - held(jnp.sum(shares))) * held(reciprocal(jnp.sum(shares)))
+    return held(gram.largest) * (1 + growth)
 
 
 def _input_of(operator: Operator) -> jax.ShapeDtypeStruct:
@@ -351,6 +374,8 @@ class Composition(Operator):
     factors: tuple[Operator, ...]
 
     def __init__(self, *operators: Operator):
+        for each in operators:
+            check_kind("each factor", each, Operator, "Matrix(array)")
         opened = (
             factor
             for each in operators

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from jaxsapg._core.arrays import Real, Shape, has_complex, joined, parts_of, shapes_in
-from jaxsapg._core.checks import check_kind
 from jaxsapg.operators._base import Identity, Operator, Wrapper, output_of
 from jaxsapg.operators._fourier_basis import ComplexFourier, Fourier
 from jaxsapg.operators._gram import Basis, Gram
+from jaxsapg.operators._plain import as_operator
 
 
 class Complex(Wrapper):
@@ -22,8 +22,8 @@ class Complex(Wrapper):
 
     operator: Operator
 
-    def __check_init__(self) -> None:
-        check_kind("operator", self.operator, Operator, "Identity(shape)")
+    def __init__(self, operator: Operator):
+        self.operator = as_operator(operator)
         if self.operator.is_complex or has_complex(output_of(self.operator)):
             raise ValueError(
                 f"Complex takes an operator from real to real arrays, which this "

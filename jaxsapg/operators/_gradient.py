@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsapg._core.arrays import Shape, as_axes, as_shape, total
+from jaxsapg._core.arrays import Shape, as_axes, as_shape, as_spacing, total
 from jaxsapg._core.checks import check_positive
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._fourier_basis import Fourier
@@ -47,7 +47,7 @@ class Gradient(Operator):
     ):
         self.shape = as_shape(shape)
         self.axes = as_axes(axes, len(self.shape))
-        self.spacing = (1.0,) * len(self.axes) if spacing is None else tuple(map(float, spacing))
+        self.spacing = (1.0,) * len(self.axes) if spacing is None else as_spacing(spacing)
         self.periodic = periodic
         if len(self.spacing) != len(self.axes):
             raise ValueError(f"spacing {self.spacing} needs one entry for each of axes {self.axes}")
@@ -125,11 +125,11 @@ class Hessian(Operator):
         for (first, second), factor in self._factors().items():
             part = jnp.diff(jnp.diff(x, axis=first), axis=second) * factor
             parts.append(_pad(_pad(part, first, 0, 1), second, *_margins(first, second)))
-        return tuple(parts)
+        return tuple(parts) or (0 * x,)  # a signal too short to have any
 
     def adjoint(self, y: tuple[Array, ...]) -> Array:
-        parts = []
-        for part, ((first, second), factor) in zip(y, self._factors().items(), strict=True):
+        parts = [] if self._factors() else [0 * y[0]]
+        for part, ((first, second), factor) in zip(y, self._factors().items(), strict=False):
             before, after = _margins(first, second)
             inside = _pad(_pad(part, second, -before, -after), first, 0, -1)
             wide = _pad(_pad(inside, first, 1, 1), second, 1, 1)

@@ -44,7 +44,10 @@ class Basis(eqx.Module):
         return values
 
     def count(self, chosen: Array, shape: Shape) -> Array:
-        """How many real dimensions of arrays of this shape the chosen coordinates stand for."""
+        """How many real dimensions of arrays of this shape the chosen coordinates stand for.
+
+        Given numbers in place of truth values, it is their sum over those dimensions.
+        """
         return jnp.sum(chosen) * (math.prod(shape) / chosen.size)
 
     def same_as(self, other: "Basis") -> bool:
@@ -103,6 +106,10 @@ class Gram(eqx.Module):
         cure = "A Fourier basis has the half spectrum of rfftn."
         check_broadcasts("a Gram's values", self.values, coordinates.shape, cure)
         return lifted(function(self.values), coordinates.ndim) * coordinates
+
+    def trace(self, function: Spectral, shape: Shape) -> Scalar:
+        """That of function(matrix), on arrays of this shape."""
+        return self.basis.count(function(self.values), shape)
 
     def __add__(self, other: "Gram") -> "Gram":
         """The sum if the two share a basis; otherwise a bound on it in the left one's basis."""
@@ -167,6 +174,11 @@ class FramedGram(Gram):
 
         is_mild = jnp.finfo(self.values.dtype).eps * self.largest < _MOST_LEAKED * self.values
         return jax.lax.cond(is_mild, directly, projecting_twice)
+
+    def trace(self, function: Spectral, shape: Shape) -> Scalar:
+        outside, within = function(self.values), self.frame.output_shape
+        change = self.inner.trace(lambda v: function(v + self.values) - outside, within)
+        return math.prod(shape) * outside + change
 
     def __add__(self, other: Gram) -> Gram:
         inner = self.inner.scaled(1, exact=other.exact and other.is_scalar)

@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree, Scalar
 
-from jaxsapg._core.arrays import Real, held, reciprocal
+from jaxsapg._core.arrays import Real, Shape, held, reciprocal
 from jaxsapg._core.eigenvalues import largest_eigenvalue
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.operators._base import Operator, Wrapper
 from jaxsapg.operators._fourier_basis import ComplexFourier, Fourier
 from jaxsapg.operators._gram import Basis, Gram, Spectral
+from jaxsapg.operators._plain import as_operator
 
 _PROBES = 12
 # Below this share of the largest, an eigenvalue is rounding error in single precision.
@@ -92,6 +93,10 @@ class _Either(Gram):
             lambda: self.second.times(coordinates, function),
         )
 
+    def trace(self, function: Spectral, shape: Shape) -> Scalar:
+        first, second = (gram.trace(function, shape) for gram in (self.first, self.second))
+        return jnp.where(self._is_first, first, second)
+
     def __add__(self, other: Gram) -> Gram:
         first, second = (
             (other.first, other.second) if isinstance(other, _Either) else (other, other)
@@ -141,7 +146,7 @@ class Probed(Measured):
     """
 
     def __init__(self, operator: Operator, basis: Basis | None = None):
-        if find_unknowns(operator):
+        if find_unknowns(operator := as_operator(operator)):
             raise ValueError("an operator with unknowns cannot be probed; give their values")
         self.operator, own = operator, held(operator).gram()
         if self.keeps(own, basis):

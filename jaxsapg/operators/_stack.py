@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxsapg._core.arrays import Shape, shapes_in, total
-from jaxsapg._core.checks import check_count, check_kind
+from jaxsapg._core.checks import check_count
 from jaxsapg.operators._base import Operator, Wrapper, check_alike, own_part
 from jaxsapg.operators._gram import Basis, Gram
+from jaxsapg.operators._plain import as_operator
 
 
 class Stack(Wrapper):
@@ -23,10 +24,9 @@ class Stack(Wrapper):
 
     def __init__(self, *operators: Operator):
         check_count("the number of operators", len(operators))
-        for each in operators:
-            check_kind(
-                "each of the operators", each, Operator, "Identity(shape), as in Stack(*list)"
-            )
+        if isinstance(operators[0], list | tuple):
+            raise TypeError("give each of the operators as an argument, as in Stack(*list)")
+        operators = tuple(map(as_operator, operators))
         check_alike(operators, "stack")
         if shapes_in(shape := operators[0].output_shape) != [shape]:
             raise ValueError("only operators that give one array can be stacked, not a tuple")

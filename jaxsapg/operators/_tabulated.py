@@ -12,6 +12,7 @@ from jaxsapg._core.subspaces import dense_matrix, real_vector
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.operators._base import Operator, output_of
 from jaxsapg.operators._gram import Basis, Gram
+from jaxsapg.operators._plain import as_operator
 from jaxsapg.operators._probed import Measured
 
 _LARGEST, _CACHED = 8192, 1024
@@ -92,7 +93,7 @@ class Tabulated(Measured):
     _singular: Float[Array, " rank"]
 
     def __init__(self, operator: Operator):
-        if find_unknowns(operator):
+        if find_unknowns(operator := as_operator(operator)):
             raise ValueError("an operator with unknowns cannot be tabulated; give their values")
         real = operator.as_real()
         if (size := math.prod(real.shape)) > _LARGEST:

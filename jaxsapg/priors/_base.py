@@ -76,6 +76,9 @@ class Prior(eqx.Module):
     def __add__(self, other: "Prior") -> "Sum":
         return Sum(**merged_parts((self, other), Sum))
 
+    def __radd__(self, other: int) -> Self:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
+
 
 class OnParts(Prior):
     prior: Prior

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxsapg._core.arrays import Real, Shape, as_float, concrete, lifted
+from jaxsapg._core.checks import check_spans
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.operators import Identity
 from jaxsapg.priors._base import Prior
@@ -62,6 +63,7 @@ class Box(Prior):
         return not find_unknowns(self)
 
     def terms(self, shape: Shape) -> tuple[Term, ...]:
+        check_spans(shape, lower=self.lower, upper=self.upper)
         lower, upper = (lifted(bound, len(shape)) for bound in (self.lower, self.upper))
         return (Term(Interval(lower, upper), Identity(shape)),)
 

@@ -9,7 +9,7 @@ from jaxsapg._core.arrays import Real, Shape
 from jaxsapg._core.checks import check_positive
 from jaxsapg._core.modules import as_pytree
 from jaxsapg._core.unknown import Unknown, find_unknowns, scalar_parameter
-from jaxsapg.operators import Identity, Operator
+from jaxsapg.operators import Identity, Operator, as_operator
 from jaxsapg.priors._homogeneous import Homogeneous
 from jaxsapg.priors._penalties import Penalty
 from jaxsapg.priors._term import Term
@@ -17,6 +17,10 @@ from jaxsapg.priors._term import Term
 
 class _Given(Penalty):
     prior: "Custom"
+
+    @property
+    def is_curved(self) -> bool:
+        return (self.prior.degree or 1) > 1
 
     def value(self, u: Array) -> Scalar:
         return self.prior.theta * self.prior.function(u)
@@ -61,7 +65,8 @@ class Custom(Homogeneous):
                 "operator, or subclass Prior"
             )
         self.theta = scalar_parameter("theta", theta)
-        self.operator, self.degree = operator, degree
+        self.operator = None if operator is None else as_operator(operator)
+        self.degree = degree
         check_positive("degree", 1 if degree is None else degree)
 
     def log_normaliser(self, shape: Shape) -> Scalar | None:

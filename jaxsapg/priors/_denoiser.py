@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Shape, as_float, inner
+from jaxsapg._core.arrays import Shape, as_float, inner, reciprocal
 from jaxsapg._core.checks import check_positive
 from jaxsapg._core.modules import as_pytree
 from jaxsapg._core.unknown import Parameter, Unknown, array_parameter, find_unknowns, start_of
@@ -31,10 +31,15 @@ class _Tweedie(SmoothPenalty):
         return _left_out((self, u))
 
     def grad(self, u: Array) -> Array:
-        return (u - self.prior.denoise(u)) * (self.prior.strength / self.prior.sigma**2)
+        return (u - self.prior.denoise(u)) * (
+            self.prior.strength * reciprocal(self.prior.sigma) ** 2
+        )
 
     def curvature(self) -> Gram:
-        return Gram(self.prior.strength * self.prior.lipschitz / self.prior.sigma**2, exact=False)
+        return Gram(
+            self.prior.strength * self.prior.lipschitz * reciprocal(self.prior.sigma) ** 2,
+            exact=False,
+        )
 
 
 def _work(penalty: _Tweedie, u: Array) -> Scalar:

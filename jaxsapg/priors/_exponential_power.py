@@ -154,7 +154,10 @@ class ExponentialPower(Prior):
 
     def terms(self, shape: Shape) -> tuple[Term, ...]:
         if shape != (len(self.weights), *self.labels.shape[1:]):
-            raise ValueError(f"x has shape {shape}, which the weights and labels do not match")
+            raise ValueError(
+                f"x has shape {shape}, but the weights and labels describe "
+                f"{(len(self.weights), *self.labels.shape[1:])}"
+            )
         return (Term(_Energy(recast(self, SubbandLaw)), Identity(shape)),)
 
     def with_starts(self, x: Array) -> Self:

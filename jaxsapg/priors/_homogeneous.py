@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_float, as_shape
+from jaxsapg._core.arrays import Real, Shape, as_float, as_shape, logarithm
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import (
     Parameter,
@@ -33,7 +33,7 @@ class Homogeneous(Prior):
 
     def log_normaliser(self, shape: Shape) -> Scalar | None:
         require_known(self)
-        return -jnp.sum(self.mean_energy(as_shape(shape)) * jnp.log(self.theta))
+        return -jnp.sum(self.mean_energy(as_shape(shape)) * logarithm(self.theta))
 
     def has_normaliser(self, shape: Shape) -> bool:
         # The constant depends on whatever else g is made of.

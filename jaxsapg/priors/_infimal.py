@@ -1,5 +1,6 @@
 """The penalty behind total generalised variation, which has a hidden field to minimise over."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._core.arrays import add_scaled, scaled, squared_norm
+from jaxsapg._core.arrays import add_scaled, length, reciprocal, scaled
 from jaxsapg.operators import Complex, Operator
 from jaxsapg.priors._norm import Norm
 from jaxsapg.priors._penalties import Field, Penalty
@@ -34,9 +35,9 @@ class InfimalConvolution(Penalty):
 
     def value(self, u: Field) -> Scalar:
         fixed, field = jax.lax.stop_gradient((self, u))
-        size = squared_norm(field) / sum(part.size for part in jax.tree.leaves(u))
+        size = length(field) / math.sqrt(sum(part.size for part in jax.tree.leaves(u)))
         # The multipliers have the size of the weights, and w that of u.
-        rho = jnp.sqrt(fixed.stiffness() / jnp.where(size > 0, size, 1))
+        rho = jnp.sqrt(fixed.stiffness()) / jnp.where(size > 0, size, 1)
 
         def improve(_: int, now: tuple[_Dual, Field, Scalar]) -> tuple[_Dual, Field, Scalar]:
             dual, best, least = now
@@ -62,7 +63,10 @@ class InfimalConvolution(Penalty):
 
     def envelope(self, u: Field, curvature: Array) -> Scalar:
         """With both norms rounded, at the same knee in units of their weights."""
-        w = self._rounded_hidden(u, curvature)
+        # As w is not quite the minimiser, it must shrink as the weights grow. Otherwise the score
+        # is not that of the force which the chain feels, and θ comes out up to a quarter too low.
+        growth = curvature * jax.lax.stop_gradient(reciprocal(curvature))
+        w = scaled(jax.lax.rsqrt(growth), self._rounded_hidden(u, curvature))
         rest = self.second.envelope(self.jacobian(w), self.second_curvature(curvature))
         return self.first.envelope(add_scaled(u, -1, w), curvature) + rest
 
@@ -100,7 +104,7 @@ class InfimalConvolution(Penalty):
         return tuple(self.differences.adjoint(part) for part in q)
 
     def second_curvature(self, curvature: Array) -> Array:
-        return curvature * self.second.stiffness() / self.stiffness()
+        return curvature * (self.second.stiffness() * reciprocal(self.stiffness()))
 
     def _rounded_hidden(self, u: Field, curvature: Array) -> Field:
         """Accelerated descent from w = 0. A fixed number of steps keeps it a function of θx."""

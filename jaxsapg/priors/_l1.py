@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree, Scalar
 
 from jaxsapg._core.arrays import Real, Shape, as_axes, concrete, held, lifted, shapes_in
+from jaxsapg._core.checks import check_spans
 from jaxsapg._core.unknown import (
     Parameter,
     Unknown,
@@ -17,7 +18,7 @@ from jaxsapg._core.unknown import (
     scalar_parameter,
     start_of,
 )
-from jaxsapg.operators import Gram, Identity, Operator
+from jaxsapg.operators import Gram, Identity, Operator, as_operator
 from jaxsapg.priors._homogeneous import Homogeneous
 from jaxsapg.priors._norm import Norm
 from jaxsapg.priors._term import Term
@@ -51,7 +52,8 @@ class L1(Homogeneous):
         weights: ArrayLike | Unknown | None = None,
     ):
         check = scalar_parameter if labels is None else positive_parameter
-        self.theta, self.operator = check("theta", theta), operator
+        self.theta = check("theta", theta)
+        self.operator = None if operator is None else as_operator(operator)
         self.weights = None if weights is None else array_parameter("weights", weights)
         self.labels = None if labels is None else jnp.asarray(labels)
         self._components = 0 if labels is None else _count_labels(labels)
@@ -77,7 +79,14 @@ class L1(Homogeneous):
 
     def terms(self, shape: Shape) -> tuple[Term, ...]:
         operator = self.operator or Identity(shape)
-        ndim = len(shapes_in(operator.output_shape)[0])
+        ndim = check_spans(operator.output_shape, labels=self.labels, weights=self.weights)
+        for axis in self._norm_axes(ndim):
+            for name, values in (("labels", self.labels), ("weights", self.weights)):
+                if np.ndim(values) and lifted(values, ndim).shape[axis] > 1:
+                    raise ValueError(
+                        f"{name} has shape {np.shape(values)}, but must have length 1 along the "
+                        f"axis {axis} of the groups in {operator.output_shape}"
+                    )
         weight = lifted(self.theta[self.labels], ndim) if self.theta.ndim else self.theta
         weight = weight if self.weights is None else weight * lifted(self.weights, ndim)
         return (Term(Norm(weight, self._norm_axes(ndim), joint=False), operator),)

@@ -31,6 +31,11 @@ class Penalty(eqx.Module):
     is_constraint: ClassVar[bool] = False
     """Whether φ is 0 on a set and infinite outside, so that `prox` projects."""
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether φ bends away from its corners too, as |u|^1.5 does and a norm does not."""
+        return False
+
     @abc.abstractmethod
     def value(self, u: Field) -> Scalar:
         """φ(u), without units."""

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, as_float, concrete, held, lifted, scaled, shapes_in
-from jaxsapg._core.checks import check_positive
+from jaxsapg._core.arrays import Real, Shape, as_float, concrete, held, lifted, scaled
+from jaxsapg._core.checks import check_positive, check_spans
 from jaxsapg._core.modules import replace
 from jaxsapg._core.subspaces import squared_distance
 from jaxsapg._core.unknown import (
@@ -17,7 +17,7 @@ from jaxsapg._core.unknown import (
     start_of,
     with_defaults,
 )
-from jaxsapg.operators import Identity, Operator
+from jaxsapg.operators import Identity, Operator, as_operator
 from jaxsapg.priors._homogeneous import Homogeneous
 from jaxsapg.priors._penalties import Square
 from jaxsapg.priors._term import Term
@@ -46,7 +46,8 @@ class Quadratic(Homogeneous):
         weights: ArrayLike | Unknown = 1.0,
     ):
         self.theta = scalar_parameter("theta", theta)
-        self.operator, self.weights = operator, array_parameter("weights", weights)
+        self.operator = None if operator is None else as_operator(operator)
+        self.weights = array_parameter("weights", weights)
         check_positive("weights", start_of(self.weights))
         if isinstance(mean, Unknown):
             self.mean = with_defaults(mean, initial=0.0 if mean.scale == "linear" else 1.0)
@@ -56,7 +57,7 @@ class Quadratic(Homogeneous):
 
     def terms(self, shape: Shape) -> tuple[Term, ...]:
         operator = self.operator or Identity(shape)
-        ndim = len(shapes_in(operator.output_shape)[0])
+        ndim = check_spans(operator.output_shape, weights=self.weights, mean=self.mean)
         square = Square(self.theta * lifted(self.weights, ndim), lifted(self.mean, ndim))
         return (Term(square, operator),)
 

@@ -34,6 +34,12 @@ class Term(eqx.Module):
         """Whether φ is a `SmoothPenalty`, as `grad` and `curvature` need."""
         return isinstance(self.penalty, SmoothPenalty)
 
+    @property
+    def is_box(self) -> bool:
+        """Whether it holds each entry of x between two bounds."""
+        is_entrywise = isinstance(self.operator, Identity) and self.penalty.is_constraint
+        return is_entrywise and self.penalty.inset(jnp.zeros(())) is not None
+
     def value(self, x: Array) -> Scalar:
         """φ(Lx)."""
         return self.penalty.value(self.operator(x))

@@ -6,7 +6,7 @@ from typing import Self
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import Shape, as_axes, as_float, as_shape, split_axes
+from jaxsapg._core.arrays import Shape, as_axes, as_float, as_shape, as_spacing, split_axes
 from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import Parameter, Unknown, at_starts, scalar_parameter, with_defaults
@@ -46,7 +46,7 @@ class TotalVariation(Homogeneous):
         self.theta = scalar_parameter("theta", theta)
         self.isotropic, self.channel_axis = isotropic, channel_axis
         self.axes = None if axes is None else as_shape(axes)
-        self.spacing = None if spacing is None else tuple(spacing)
+        self.spacing = None if spacing is None else as_spacing(spacing)
 
     def terms(self, shape: Shape) -> tuple[Term, ...]:
         channels, space = split_axes(self.channel_axis, len(shape))

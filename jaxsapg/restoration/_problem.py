@@ -128,7 +128,10 @@ class Problem:
             key,
             model,
             noise.start(grid),
-            sampler=preconditioned(Huber(self.prior.knee), factor=1.0 if blind else 1.8),
+            # The long step's lower θ restores better than the maximiser, and is refined anyway.
+            sampler=preconditioned(
+                Huber(self.prior.knee), factor=1.0 if blind else 1.8, corrected=False
+            ),
             stop=rough_stop if is_rough else Settled(tolerance, min_steps=200 if blind else 30),
             warmup=None if first is None else _WARMUP,
             max_steps=300 if is_rough else None,

@@ -1,5 +1,6 @@
 """One Markov chain and the statistics streamed from it. Everything here is pure."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,21 +21,12 @@ from jaxsapg._core.unknown import fill
 from jaxsapg.likelihoods import Split
 from jaxsapg.models import Model
 from jaxsapg.operators import Basis
+from jaxsapg.runs._schedule import PILOT, WATCHED_DRAWS, Chunk, Lengths, Piece
 from jaxsapg.samplers import Sampler, State
 
 Functions = dict[str, Callable[[PyTree], Array]]
 SIGNAL = "x"
-_LONGEST_BATCH = 2**14
-_WATCHED_PIXELS, _WATCHED_DRAWS = 31, 512
-_DISCARD, _PILOT = -2, -1
-
-
-class Segment(NamedTuple):
-    """A run of consecutive draws: part of the burn-in, or a batch of one half of the chain."""
-
-    first: Any
-    length: Any
-    half: Any
+_WATCHED_PIXELS = 31
 
 
 class Tally(NamedTuple):
@@ -42,28 +34,21 @@ class Tally(NamedTuple):
     centres: dict[str, Array]
     halves: dict[str, Moments]
     histogram: Histogram | None
-    traces: dict[str, Array]
-    samples: Array | None
     # Evenly spaced draws of a few pixels, for the diagnostics that need ranks. NaN until drawn.
-    watched: Array
+    watched: Any
+    # Over the segment so far, of the offsets from the centres and of their squares.
+    sums: Any
 
-    def stored(self) -> dict[str, Any]:
-        """Under the names of a checkpoint's arrays."""
 
-        def named(names: str, parts: Any) -> dict[str, Array] | None:
-            return parts and dict(zip(names.split(), parts, strict=True))
+class Tables(NamedTuple):
+    """What grows with the chain: a row for each draw."""
 
-        return {
-            "coordinates": self.state.coordinates,
-            "basis": self.state.basis,
-            "memory": self.state.memory,
-            "centres": self.centres,
-            "halves": {n: named("draws mean within between", m) for n, m in self.halves.items()},
-            "histogram": named("centre spread below", self.histogram),
-            "traces": self.traces,
-            "samples": self.samples,
-            "watched": self.watched,
-        }
+    traces: dict[str, Any]
+    samples: Any
+
+
+def _blank(value: Any, *length: int) -> Array:
+    return jnp.zeros((*length, *value.shape), float)
 
 
 class Chain(eqx.Module):
@@ -71,22 +56,10 @@ class Chain(eqx.Module):
     sampler: Sampler
     statistics: Functions
     traced: Functions
-    draws: int = eqx.field(static=True)
-    discarded: int = eqx.field(static=True)
+    lengths: Lengths
     thin: int = eqx.field(static=True)
     intervals: bool = eqx.field(static=True)
     keep_samples: bool = eqx.field(static=True)
-
-    @property
-    def batches(self) -> int:
-        per_half = max(
-            5, round(self.draws ** (1 / 3) / 2), math.ceil(self.draws / 2 / _LONGEST_BATCH)
-        )
-        return 2 * min(per_half, self.draws // 2)
-
-    @property
-    def _spacing(self) -> int:
-        return math.ceil(self.draws / _WATCHED_DRAWS)
 
     @property
     def _watched_pixels(self) -> tuple[np.ndarray, ...]:
@@ -94,70 +67,74 @@ class Chain(eqx.Module):
         chosen = np.random.default_rng(0).choice(size, min(size, _WATCHED_PIXELS), replace=False)
         return np.unravel_index(chosen, self.model.shape)
 
-    def segments(self) -> Segment:
-        """The whole run, as columns. The second half of the burn-in sets the histogram's range."""
-        pilot = min(self.discarded - self.discarded // 2, _LONGEST_BATCH)
-        early = self.discarded - pilot
-        starts = [*range(0, early, max(self.draws // self.batches, 50)), *[early] * (pilot > 0)]
-        halves = [_DISCARD] * (len(starts) - 1) + [_PILOT] * (pilot > 0)
-        starts += [self.discarded + i * self.draws // self.batches for i in range(self.batches)]
-        halves += [2 * i // self.batches for i in range(self.batches)]
-        return Segment(
-            np.array(starts), np.diff([*starts, self.discarded + self.draws]), np.array(halves)
-        )
-
-    def start(self, position: Array | None) -> Tally:
+    def start(self, position: Array | None) -> tuple[Tally, Tables]:
+        """With tables of one row."""
         state = self.sampler.init(self.model, position)
-        x, fields, traces = self._observe(jax.random.key(0), state, state)
-
-        def blank(value: Array, *length: int) -> Array:
-            return jnp.zeros((*length, *value.shape), float)
-
-        return Tally(
+        x, fields, _ = self._observe(jax.random.key(0), state, state)
+        tally = Tally(
             state,
             fields,
-            {name: Moments(jnp.zeros(2), *[blank(f, 2)] * 3) for name, f in fields.items()},
-            Histogram.around(x, blank(x)) if self.intervals else None,
-            {name: blank(value, self.discarded + self.draws) for name, value in traces.items()},
-            blank(x, self.draws) if self.keep_samples else None,
-            blank(x[self._watched_pixels], self.draws // self._spacing) + jnp.nan,
+            {name: Moments(jnp.zeros(2), *[_blank(f, 2)] * 3) for name, f in fields.items()},
+            Histogram.around(x, _blank(x)) if self.intervals else None,
+            _blank(x[self._watched_pixels], WATCHED_DRAWS) + jnp.nan,
+            jax.tree.map(_blank, (fields, fields)),
+        )
+        return tally, self._tables(state, 1, 1)
+
+    def advance(self, key: PRNGKeyArray, tally: Tally, chunk: Chunk) -> tuple[Tally, Tables]:
+        """The tables begin at the chunk's first draw, or for samples after the burn-in."""
+        pieces = jax.tree.map(jnp.asarray, chunk.pieces)
+
+        def piece(index: Array, now: tuple[Tally, Tables]) -> tuple[Tally, Tables]:
+            own = jax.tree.map(lambda column: column[index], pieces)
+            draw = functools.partial(self._draw, key, pieces.first[0])
+            tally, tables = jax.lax.fori_loop(own.first, own.end, draw, now)
+            return jax.lax.cond(
+                own.closed > 0, lambda: self._closed(tally, own), lambda: tally
+            ), tables
+
+        tables = self._tables(tally.state, chunk.trace_rows, chunk.sample_rows)
+        return jax.lax.fori_loop(0, chunk.count, piece, (tally, tables))
+
+    def _tables(self, state: State, trace_rows: int, sample_rows: int) -> Tables:
+        x, _, traces = jax.eval_shape(lambda: self._observe(jax.random.key(0), state, state))
+        return Tables(
+            {name: _blank(value, trace_rows) for name, value in traces.items()},
+            _blank(x, sample_rows) if self.keep_samples else None,
         )
 
-    def advance(self, key: PRNGKeyArray, tally: Tally, segments: Segment) -> Tally:
-        return jax.lax.scan(lambda now, row: (self._segment(key, now, row), None), tally, segments)[
-            0
-        ]
+    def _draw(
+        self, key: PRNGKeyArray, first: Array, index: Array, now: tuple[Tally, Tables]
+    ) -> tuple[Tally, Tables]:
+        (tally, tables), discarded = now, self.lengths.discarded
+        step_key, signal_key = jax.random.split(jax.random.fold_in(key, index))
+        state = self._transitions(step_key, tally.state, index)
+        x, fields, traces = self._observe(signal_key, tally.state, state)
+        offsets = jax.tree.map(jnp.subtract, fields, tally.centres)
+        watched_row = jnp.maximum(index - discarded, 0) // self.lengths.spacing
+        tally = tally._replace(
+            state=state,
+            histogram=None if tally.histogram is None else tally.histogram.counted(x),
+            watched=tally.watched.at[watched_row].set(x[self._watched_pixels], mode="drop"),
+            sums=jax.tree.map(jnp.add, tally.sums, (offsets, jax.tree.map(jnp.square, offsets))),
+        )
+        sample_row = jnp.maximum(index - jnp.maximum(first, discarded), 0)
+        return tally, Tables(
+            {
+                name: rows.at[index - first].set(traces[name])
+                for name, rows in tables.traces.items()
+            },
+            None if tables.samples is None else tables.samples.at[sample_row].set(x),
+        )
 
-    def _segment(self, key: PRNGKeyArray, tally: Tally, segment: Segment) -> Tally:
-        def draw(index: Array, carry: tuple[Tally, Any, Any]) -> tuple[Tally, Any, Any]:
-            now, first, second = carry
-            step_key, signal_key = jax.random.split(jax.random.fold_in(key, index))
-            state = self._transitions(step_key, now.state, index)
-            x, fields, traces = self._observe(signal_key, now.state, state)
-            slot = jnp.maximum(index - self.discarded, 0)
-            now = now._replace(
-                watched=now.watched.at[slot // self._spacing].set(
-                    x[self._watched_pixels], mode="drop"
-                ),
-                state=state,
-                histogram=None if now.histogram is None else now.histogram.counted(x),
-                traces={
-                    name: rows.at[index].set(traces[name]) for name, rows in now.traces.items()
-                },
-                samples=None if now.samples is None else now.samples.at[slot].set(x),
-            )
-            offsets = jax.tree.map(jnp.subtract, fields, now.centres)
-            second = jax.tree.map(lambda sums, offset: sums + offset**2, second, offsets)
-            return now, jax.tree.map(jnp.add, first, offsets), second
-
-        zeros = jax.tree.map(jnp.zeros_like, tally.centres)
-        end = segment.first + segment.length
-        tally, first, second = jax.lax.fori_loop(segment.first, end, draw, (tally, zeros, zeros))
+    def _closed(self, tally: Tally, piece: Piece) -> Tally:
+        first, second = tally.sums
         batch = {
-            n: Moments.of_batch(segment.length, c, first[n], second[n])
-            for n, c in tally.centres.items()
+            name: Moments.of_batch(piece.closed, centre, first[name], second[name])
+            for name, centre in tally.centres.items()
         }
-        return self._absorbed(tally, batch, segment.half)
+        tally = tally._replace(sums=jax.tree.map(jnp.zeros_like, tally.sums))
+        return self._absorbed(tally, batch, piece.half)
 
     def _absorbed(self, tally: Tally, batch: dict[str, Moments], half: Array) -> Tally:
         def into(moments: Moments, new: Moments, index: Array) -> Moments:
@@ -173,14 +150,14 @@ class Chain(eqx.Module):
         if histogram is not None:
             spread = jnp.sqrt(batch[SIGNAL].variance + self.hidden_variance())
             fresh = Histogram.around(batch[SIGNAL].mean, spread)
-            histogram = jax.tree.map(lambda a, b: jnp.where(half == _PILOT, a, b), fresh, histogram)
+            histogram = jax.tree.map(lambda a, b: jnp.where(half == PILOT, a, b), fresh, histogram)
         centres = {name: moments.mean for name, moments in batch.items()}
         return tally._replace(centres=centres, halves=halves, histogram=histogram)
 
     def _transitions(self, key: PRNGKeyArray, state: State, index: Array) -> State:
         def step(count: Any, now: State) -> State:
             age = jnp.asarray(index, float) * self.thin + count + 1
-            gain = jnp.where(index < self.discarded, tuning_gain(age), 0)
+            gain = jnp.where(index < self.lengths.discarded, tuning_gain(age), 0)
             moved = self.sampler.step(jax.random.fold_in(key, count), self.model, now)
             return self.sampler.tuned(moved, gain)
 

@@ -12,11 +12,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import all_finite, brief, concrete, joined, parts_of
 from jaxsapg._core.checks import check_probability
+from jaxsapg._core.modules import replace
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.streaming import Histogram, Moments, r_hat_of
 from jaxsapg.diagnostics import rank_diagnostics
-from jaxsapg.runs._chain import SIGNAL, Chain, Tally
-from jaxsapg.samplers import forgetting_time
+from jaxsapg.runs._chain import SIGNAL, Chain, Tables, Tally
+from jaxsapg.runs._schedule import WATCHED_DRAWS, Lengths
+from jaxsapg.samplers import Sampler, forgetting_time
 
 _LEAST_EFFECTIVE_SIZE, _LARGEST_R_HAT = 30, 1.05
 # The share of directions that may take longer than a quarter of the chain to mix.
@@ -28,7 +30,7 @@ class Posterior(Outcome):
 
     Attributes:
         status: `converged`, `few_samples`, `unmixed` or `diverged`.
-        mean: The posterior mean.
+        mean: The posterior mean. Of a small linear Gaussian model, this and `std` are exact.
         std: The standard deviation of each pixel; of a complex one, √E|x − mean|².
         ess: Each pixel's effective sample size, by batch means, which is rough.
         r_hat: Each pixel's split R̂.
@@ -129,8 +131,11 @@ class Posterior(Outcome):
 
 
 @jax.jit
-def ranks_agree(watched: Array) -> Bool[Array, ""]:
+def _ranks_agree(watched: Array, lengths: Lengths) -> Bool[Array, ""]:
     """Whether half of the watched pixels pass. It is compiled apart, once for all models."""
+    # Repeating draws to fill the table adds none that are effective, and keeps one shape.
+    count = lengths.draws // lengths.spacing
+    watched = watched[:, jnp.arange(WATCHED_DRAWS) * count // WATCHED_DRAWS]
     r_hat, bulk, tail = rank_diagnostics(watched)
     is_good = (jnp.minimum(bulk, tail) >= _LEAST_EFFECTIVE_SIZE) & (r_hat <= _LARGEST_R_HAT)
     # Checkpoints before format 4 kept none of them.
@@ -139,44 +144,70 @@ def ranks_agree(watched: Array) -> Bool[Array, ""]:
 
 def _has_mixed(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Bool[Array, ""]:
     """Pixels can vary well along some directions, and lack all the variance of the others."""
-    state, steps = jax.tree.map(lambda rows: rows[0], tally.state), chain.draws * chain.thin // 4
+    state = jax.tree.map(lambda rows: rows[0], tally.state)
+    steps = chain.lengths.draws * chain.thin // 4
     own_key = jax.random.fold_in(key, len(tally.watched))  # the chains have those before it
     return steps >= forgetting_time(
         own_key, chain.model, chain.sampler, state, steps=steps, share=_UNMIXED_SHARE
     )
 
 
+def posterior_of(
+    key: PRNGKeyArray, chain: Chain, sampler: Sampler, tally: Tally, tables: Tables, confirm: bool
+) -> Posterior:
+    """From those of all chains, stacked along the first axis. The tables enter no compiled code."""
+    posterior = _summarise(key, chain, tally, _ranks_agree(tally.watched, chain.lengths), confirm)
+    split, unpack = int(chain.lengths.discarded), jax.vmap(jax.vmap(chain.model.unpack))
+    traces, burn_in_traces, samples = jax.tree.map(
+        lambda rows: jax.device_put(rows) if isinstance(rows, np.ndarray) else rows,
+        (
+            {name: rows[:, split:] for name, rows in tables.traces.items()},
+            {name: rows[:, :split] for name, rows in tables.traces.items()},
+            tables.samples,
+        ),
+    )
+    lengths = {"draws": chain.lengths.draws, "burn_in": split * chain.thin, "thin": chain.thin}
+    return replace(
+        posterior,
+        traces=traces,
+        burn_in_traces=burn_in_traces,
+        samples=None if samples is None else unpack(samples),
+        _settings=jax.device_put(lengths) | {"sampler": sampler},
+    )
+
+
 @eqx.filter_jit
-def summarise(
+def _summarise(
     key: PRNGKeyArray, chain: Chain, tally: Tally, is_ranked: Array, confirm: bool
 ) -> Posterior:
-    """From the tallies of all chains, stacked along the first axis."""
+    draws, _, batches, _ = chain.lengths
     halves = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), tally.halves)
     pooled: dict[str, Moments] = {name: moments.pooled() for name, moments in halves.items()}
     signal, sequences, unpacked = pooled.pop(SIGNAL), halves[SIGNAL], chain.model.unpack
-    ess = signal.effective_size(chain.batches * len(sequences.draws) // 2)
+    ess = signal.effective_size(batches * len(sequences.draws) // 2)
     has_mixed = _has_mixed(key, chain, tally) if confirm else jnp.array(True)
     status = Status.where(has_mixed, Status.converged, Status.unmixed)
     enough = is_ranked & (jnp.mean(ess >= _LEAST_EFFECTIVE_SIZE) >= 0.5)
     status = Status.where(enough, status, Status.few_samples)
-    settings = {"draws": chain.draws, "burn_in": chain.discarded * chain.thin, "thin": chain.thin}
+    exact = chain.sampler.moments(chain.model, jax.tree.map(lambda rows: rows[0], tally.state))
+    mean, variance = exact or (signal.mean, signal.variance + chain.hidden_variance())
 
     def real_map(values: Array, of_parts: Any) -> PyTree[Array]:
         return of_parts(*values) if chain.model.likelihood.is_complex else unpacked(values)
 
     return Posterior(
         status=Status.where(all_finite(signal), status, Status.diverged),
-        mean=unpacked(signal.mean),
-        std=real_map(jnp.sqrt(signal.variance + chain.hidden_variance()), jnp.hypot),
+        mean=unpacked(mean),
+        std=real_map(jnp.sqrt(variance), jnp.hypot),
         ess=real_map(ess, jnp.minimum),
-        r_hat=real_map(r_hat_of(sequences.mean, sequences.variance, chain.draws / 2), jnp.maximum),
+        r_hat=real_map(r_hat_of(sequences.mean, sequences.variance, draws / 2), jnp.maximum),
         means={name: moments.mean for name, moments in pooled.items()},
         stds={name: jnp.sqrt(moments.variance) for name, moments in pooled.items()},
-        traces={name: rows[:, chain.discarded :] for name, rows in tally.traces.items()},
-        burn_in_traces={name: rows[:, : chain.discarded] for name, rows in tally.traces.items()},
-        samples=None if tally.samples is None else jax.vmap(jax.vmap(unpacked))(tally.samples),
+        traces={},
+        burn_in_traces={},
+        samples=None,
         position=jax.vmap(lambda state: unpacked(state.position))(tally.state),
         _histogram=tally.histogram,
         _key_data=jax.random.key_data(key),
-        _settings=jax.tree.map(jnp.asarray, settings) | {"sampler": chain.sampler},
+        _settings=None,
     )

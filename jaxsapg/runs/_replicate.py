@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -12,7 +13,8 @@ from jaxtyping import PyTree
 from jaxsapg._core.checks import check_count
 from jaxsapg._core.modules import as_pytree
 from jaxsapg._core.progress import progress_bar
-from jaxsapg._storage.checkpoint import Checkpoint
+from jaxsapg._storage.checkpoint import Checkpoint, defaults_of
+from jaxsapg._storage.identity import Inputs
 from jaxsapg.runs._devices import Devices, map_rows, mesh_for
 
 # Values in the largest array of a batch. Fewer leave cores idle, and more leave the cache.
@@ -38,7 +40,7 @@ def replicate(
             study's largest array.
         progress: Whether to show a progress bar.
         checkpoint: A file in which to save the results as they come. If it exists the study resumes
-            from it. Delete it when you change the study's code, which is not compared.
+            from it, unless its code or a value that it reads has changed.
         checkpoint_seconds: The least time between two saves.
         devices: Spread each batch over `"all"` devices, this many, or a `jax.sharding.Mesh`. After
             `jax.distributed.initialize`, call this in every process; each gets all the results.
@@ -52,8 +54,11 @@ def replicate(
             "the inputs must share a first axis that is not empty, as jax.random.split(key, 500) "
             f"has; found {sorted(lengths)}"
         )
+    store = Checkpoint(checkpoint, "replicates", checkpoint_seconds)
     (count,), mesh, function = lengths.pop(), mesh_for(devices), as_pytree("study", study)
-    traced = jax.jit(_call).trace(function, jax.tree.map(lambda leaf: leaf[0], inputs))
+    store.identify(Inputs({"inputs": inputs, "study": function}), None, Inputs(inputs))
+    shared = _Study(function, store.began_in)
+    traced = jax.jit(_call).trace(shared, jax.tree.map(lambda leaf: leaf[0], inputs))
     spread = 1 if mesh is None else mesh.size
     if batch_size is None:
         budget = _CPU_BATCH_VALUES if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_VALUES
@@ -62,25 +67,29 @@ def replicate(
     batch = spread * min(batch_size, math.ceil(count / spread))
 
     results = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), traced.out_info)
-    store = Checkpoint(
-        checkpoint, "replicates", inputs, checkpoint_seconds, lambda at: {"results": at}
-    )
-    done, results = store.resume(results)
+    done, results = store.resume(results, lambda at: {"results": at})
     with progress_bar(progress, "replicates", count, done) as bar:
         for first in range(done, count, batch):
             # The last batch repeats a row, so that all have one shape and compile once.
             rows = np.minimum(np.arange(first, first + batch), count - 1)
-            fresh = map_rows(_call, function, jax.tree.map(lambda leaf: leaf[rows], inputs), mesh)  # noqa: B023
+            fresh = map_rows(_call, shared, jax.tree.map(lambda leaf: leaf[rows], inputs), mesh)  # noqa: B023
             for table, block in zip(jax.tree.leaves(results), jax.tree.leaves(fresh), strict=True):
                 table[rows] = block
             done = int(rows[-1]) + 1
-            store.save(done, results, last=done == count)
+            store.save(done, lambda: results, last=done == count)
             bar.update(done - first)
     return results
 
 
-def _call(study: Callable[[Any], PyTree], row: Any) -> PyTree:
-    return study(row)
+class _Study(eqx.Module):
+    function: Callable[[Any], PyTree]
+    # So that the replicates that are still to do take the defaults that the others had.
+    began_in: int = eqx.field(static=True)
+
+
+def _call(study: _Study, row: Any) -> PyTree:
+    with defaults_of(study.began_in):
+        return study.function(row)
 
 
 def _largest_array(jaxpr: Any) -> int:

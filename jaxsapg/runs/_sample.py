@@ -11,17 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import as_number, concrete
+from jaxsapg._core.arrays import as_number, concrete, is_traced
 from jaxsapg._core.checks import check_count, check_finite, check_key, check_kind
 from jaxsapg._core.modules import as_pytree
-from jaxsapg._core.progress import progress_bar
-from jaxsapg._storage.checkpoint import Checkpoint, began_unconditioned
+from jaxsapg._storage.checkpoint import Checkpoint
+from jaxsapg._storage.identity import Inputs
+from jaxsapg._storage.settings import recorded, restored
 from jaxsapg.diagnostics import block_mean
-from jaxsapg.models import Model
-from jaxsapg.runs._chain import SIGNAL, Chain, Functions, Segment, Tally
-from jaxsapg.runs._devices import Devices, map_rows, mesh_for
-from jaxsapg.runs._posterior import Posterior, ranks_agree, summarise
-from jaxsapg.samplers import Huber, Sampler, State, preconditioned
+from jaxsapg.models import Condition, Model, check_condition
+from jaxsapg.runs._chain import SIGNAL, Chain, Functions, Tables, Tally
+from jaxsapg.runs._devices import Devices, mesh_for
+from jaxsapg.runs._posterior import Posterior, posterior_of
+from jaxsapg.runs._running import run_in_chunks, run_whole
+from jaxsapg.runs._schedule import Schedule
+from jaxsapg.samplers import Huber, Sampler, preconditioned, prepared
 
 _RESERVED = (SIGNAL, "log_density", "squared_jump")
 
@@ -57,7 +60,7 @@ def sample(
     checkpoint_seconds: float = 60.0,
     devices: Devices = None,
     confirm: bool = True,
-    condition: bool = True,
+    condition: Condition = True,
 ) -> Posterior:
     """Sample p(x | y), and summarise it in memory that does not grow with the chain.
 
@@ -85,8 +88,9 @@ def sample(
         devices: Spread the chains over `"all"` devices, this many, or a `jax.sharding.Mesh`.
         confirm: Whether to check, by `samplers.forgetting_time`, that all but 2 % of the directions
             mix within a quarter of `steps`. On a slow chain that adds up to half the time.
-        condition: Whether to measure a preconditioner and a momentum for an operator that has no
-            exact `gram`; see `Model.conditioned`.
+        condition: Whether to find a preconditioner for a model whose operators have no common
+            structure, as `Model.preconditioner` chooses it; or which: `"dense"`, `"tabulated"` or
+            `"probed"`.
 
     Returns:
         A `Posterior`.
@@ -101,7 +105,8 @@ def sample(
     check_count("steps // thin", steps // thin, 4)
     burn_in = steps // 5 if burn_in is None else burn_in
     check_count("burn_in", burn_in, 20 * thin if intervals else 0)
-    sampler = sampler or preconditioned(Huber(0.2, narrow=True))
+    check_condition(condition)
+    given, sampler = sampler, sampler or preconditioned(Huber(0.2, narrow=True))
     check_kind("sampler", sampler, Sampler, "samplers.myula()")
     sampler.check(model)
     fields = _functions(statistics) | {f"scale_{size}": _BlockMean(size) for size in scales}
@@ -109,31 +114,46 @@ def sample(
     if mesh is not None and chains % mesh.size:
         raise ValueError(f"chains ({chains}) must be a multiple of the {mesh.size} devices")
 
-    kernel, chained = sampler, model
-    if condition and not began_unconditioned(checkpoint):
-        first = start if start is None or start.shape == model.shape else start[0]
-        kernel, chained = sampler.prepared_for(model, first)
+    store = Checkpoint(checkpoint, "chain", checkpoint_seconds)
+    kept, method = _settings(store, model, sampler, condition)
+    first = start if start is None or start.shape == model.shape else start[0]
+    kernel, chained = prepared(kept, model, first, method)
+    schedule = Schedule(steps // thin, math.ceil(burn_in / thin))
     chain = Chain(
-        chained, kernel, fields, _functions(traces), steps // thin, math.ceil(burn_in / thin), thin,
-        intervals, keep_samples,
-    )  # fmt: skip
-    keys, segments = jax.random.split(key, chains), chain.segments()
-    tally = _start(chain, start, chains)
-    if not progress and checkpoint is None:
-        tally = map_rows(_advance, (chain, segments), (keys, tally), mesh)
-    else:
-        inputs = {"key": key, "model": model, "sampler": sampler, "position": start}
-        inputs |= {"steps": segments, "thin": thin}
-        store = Checkpoint(
-            checkpoint, "chain", inputs, checkpoint_seconds, Tally.stored, chain.readings
-        )
-        tally = _in_segments(chain, keys, tally, store, mesh, progress)
+        chained, kernel, fields, _functions(traces), schedule.lengths, thin, intervals, keep_samples
+    )
+    inputs = {"key": key, "model": model, "position": start, "thin": thin}
+    own = {
+        "sampler": given, "condition": condition, "steps": steps, "burn_in": burn_in,
+        "statistics": fields, "traces": chain.traced,
+    }  # fmt: skip
+    record = {"sampler": recorded(kept), "condition": method}
+    earlier = {"sampler": sampler, "steps": schedule.segments()}
+    store.identify(
+        Inputs(inputs | own, chain.readings), record, Inputs(inputs | earlier, chain.readings)
+    )
 
+    keys, begun = jax.random.split(key, chains), _start(chain, start, chains)
+    if is_traced((keys, begun, chain)) and not progress and checkpoint is None:
+        tally, tables = run_whole(chain, schedule, keys, begun[0], mesh)
+    else:
+        tally, tables = run_in_chunks(chain, schedule, keys, begun, mesh, store, progress)
     tally = tally if mesh is None else jax.device_get(tally)
-    posterior = summarise(key, chain, tally, ranks_agree(tally.watched), confirm)
+    posterior = posterior_of(key, chain, kept, tally, tables, confirm)
     if (trusted := concrete(posterior.converged)) is not None and not trusted:
         warnings.warn(posterior.message, SamplingWarning, stacklevel=2)
     return posterior
+
+
+def _settings(
+    store: Checkpoint, model: Model, sampler: Sampler, condition: Condition
+) -> tuple[Sampler, Condition]:
+    """Those that the run began with; for a new one, today's."""
+    if store.settings is not None:
+        return restored(store.settings["sampler"], sampler), store.settings["condition"]
+    if store.began_in < 7:
+        return sampler, store.earlier_condition(model, sampler, condition)
+    return sampler, (sampler.preconditioner_for(model) or True) if condition is True else condition
 
 
 def _functions(named: Mapping[str, Callable[[PyTree], Array]] | None) -> Functions:
@@ -161,34 +181,7 @@ def _positions(model: Model, position: PyTree[ArrayLike] | None, chains: int) ->
 
 
 @eqx.filter_jit
-def _start(chain: Chain, position: Array | None, chains: int) -> Tally:
+def _start(chain: Chain, position: Array | None, chains: int) -> tuple[Tally, Tables]:
     if position is not None and position.shape != chain.model.shape:
         return jax.vmap(lambda x: chain.start(x))(position)
     return jax.vmap(lambda: chain.start(position), axis_size=chains)()
-
-
-def _advance(shared: tuple[Chain, Segment], row: tuple[PRNGKeyArray, Tally]) -> Tally:
-    (chain, segments), (key, tally) = shared, row
-    return chain.advance(key, tally, segments)
-
-
-def _in_segments(
-    chain: Chain,
-    keys: PRNGKeyArray,
-    tally: Tally,
-    store: Checkpoint,
-    mesh: jax.sharding.Mesh | None,
-    progress: bool,
-) -> Tally:
-    segments = chain.segments()
-    basis, (done, tally) = tally.state.basis, store.resume(tally)
-    if done and jax.tree.leaves(basis):
-        tally = tally._replace(state=jax.vmap(State.in_basis)(tally.state, basis))
-    steps = np.cumsum([0, *segments.length]) * chain.thin
-    with progress_bar(progress, "sampling", steps[-1], steps[done]) as bar:
-        for index in range(done, len(segments.length)):
-            row = Segment(*(column[index : index + 1] for column in segments))
-            tally = jax.block_until_ready(map_rows(_advance, (chain, row), (keys, tally), mesh))
-            store.save(index + 1, tally, last=index + 1 == len(segments.length))
-            bar.update(int(row.length[0]) * chain.thin)
-    return tally

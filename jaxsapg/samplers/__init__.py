@@ -9,6 +9,7 @@ from jaxsapg.samplers._gibbs.sweep import gibbs
 from jaxsapg.samplers._gibbs.vectorwise import vectorwise
 from jaxsapg.samplers._langevin import myula, preconditioned
 from jaxsapg.samplers._mala import proximal_mala, random_walk
+from jaxsapg.samplers._preparing import prepared
 from jaxsapg.samplers._skrock import skrock, skrock_settings
 from jaxsapg.samplers._smoothing import Huber, MoreauYosida
 from jaxsapg.samplers._split_gibbs import latent_myula, split_gibbs
@@ -29,6 +30,7 @@ __all__ = [
     "myula",
     "perturbation_optimisation",
     "preconditioned",
+    "prepared",
     "proximal_mala",
     "random_walk",
     "skrock",

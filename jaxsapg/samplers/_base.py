@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.checks import check_kind
 from jaxsapg._core.unknown import require_known
-from jaxsapg.models import Model
+from jaxsapg.models import Model, Preconditioner
 from jaxsapg.operators import Basis
 
 
@@ -67,6 +67,27 @@ class Sampler(eqx.Module):
         """
         return model.energy(model.unpack(state.position))
 
+    def score_correction(self, model: Model, state: State) -> Scalar:
+        """A function of the model whose gradient `estimate` adds to that of `energy`.
+
+        It may take away the bias of the sampler's steps, or noise. Default: 0.
+        """
+        return jnp.zeros(())
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether it has a `score_correction`. If that is large, the status is `biased`."""
+        return False
+
+    @property
+    def has_exact_score(self) -> bool:
+        """Whether `energy` has x integrated out, so that its gradient is free of noise."""
+        return False
+
+    def moments(self, model: Model, state: State) -> tuple[Array, Array] | None:
+        """The mean and variance of each entry, if known exactly; `sample` then reports those."""
+        return None
+
     def check(self, model: Model) -> None:
         """Raise if this sampler cannot run on the model. Default: if it has unknowns."""
         require_known(model)
@@ -95,12 +116,22 @@ class Sampler(eqx.Module):
         """Whether it uses the whole curvature bound, and so gains from an operator's structure."""
         return False
 
-    def prepared_for(self, model: Model, position: Array | None = None) -> tuple["Sampler", Model]:
+    def preconditioner_for(self, model: Model) -> Preconditioner | None:
+        """How `prepared_for` treats this model unless told; see `Model.preconditioner`."""
+        return model.preconditioner(dense=False) if self.is_preconditioned else None
+
+    def prepared_for(
+        self, model: Model, position: Array | None = None, method: Preconditioner | None = None
+    ) -> tuple["Sampler", Model]:
         """The kernel and the model to run, which `estimate` and `sample` ask for once.
 
         Default: this one, and `model.conditioned()` if it `is_preconditioned`.
         """
-        return self, model.conditioned(position) if self.is_preconditioned else model
+        if method == "dense":
+            raise ValueError("only `samplers.preconditioned()` has a dense form; use that sampler")
+        if method is None and not self.is_preconditioned:
+            return self, model
+        return self, model.conditioned(position, method=method)
 
     def frozen(self, model: Model) -> Self:
         """A copy that keeps, on any model, the step and smoothing that it chooses for this one."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._core.arrays import inner, squared_norm
+from jaxsapg._core.arrays import inner, length, squared_norm
 from jaxsapg._core.modules import replace
 from jaxsapg._core.random import normal
 from jaxsapg._core.unknown import find_unknowns
@@ -57,10 +57,10 @@ def forgetting_time(
         view: A linear function of x through which to measure, if some directions do not matter.
     """
     (kick_key, step_key), x = jax.random.split(key), state.position
-    kick, spread = normal(kick_key, x.shape), jnp.sqrt(jnp.mean(x**2))
+    kick, spread = normal(kick_key, x.shape), length(x) / x.size**0.5
     if x.size > 1:
         # Many models leave the mean level free, and none of their parameters depends on it.
-        kick, spread = kick - jnp.mean(kick), jnp.std(x)
+        kick, spread = kick - jnp.mean(kick), length(x - jnp.mean(x)) / x.size**0.5
     spread *= _share_within_tails(model.likelihood, x, _KICK * spread * kick)
 
     def gap(states: State) -> Array:
@@ -109,7 +109,7 @@ def _meeting_time(
 ) -> Scalar:
     """NaN if a chain overflows, or if there was no kick."""
     kick, quarter = gap(states), jnp.maximum(steps // 4, 1)
-    size = jnp.sqrt(squared_norm(kick))
+    size = length(kick)
     kick = kick / size
 
     def is_apart(now: _Pair) -> Bool[Array, ""]:

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._core.arrays import as_float, concrete, reciprocal, scaled
+from jaxsapg._core.arrays import Real, as_float, concrete, reciprocal, scaled
 from jaxsapg._core.checks import check_positive
 from jaxsapg._core.eigenvalues import slowest_measurable, slowest_rate
 from jaxsapg._core.modules import recast, replace
 from jaxsapg._core.unknown import at_starts
-from jaxsapg.models import Model
+from jaxsapg.models import Model, Preconditioner
 from jaxsapg.operators import Gram
 from jaxsapg.samplers._base import Sampler, State
+from jaxsapg.samplers._correction import step_correction
+from jaxsapg.samplers._densified import densified
 from jaxsapg.samplers._integrators import EulerMaruyama, Integrator, LeimkuhlerMatthews
 from jaxsapg.samplers._smoothing import Huber, MoreauYosida, Smoothing
 from jaxsapg.samplers._target import Target, root_step
@@ -36,6 +38,7 @@ class Langevin(Sampler):
     fixed_step: Scalar | None
     preconditioned: bool = eqx.field(static=True)
     reflect: bool = eqx.field(static=True)
+    corrected: bool = eqx.field(static=True)
 
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
         target = self._target(model)
@@ -78,7 +81,7 @@ class Langevin(Sampler):
         return replace(self, factor=0.4 * self.factor) if self.preconditioned else self
 
     def refined(self) -> Self | None:
-        if isinstance(self.integrator, LeimkuhlerMatthews):
+        if self._is_second_order:
             return None
         factor, step = scaled(1 / 4, (self.factor, self.fixed_step))
         return replace(self, factor=factor, fixed_step=step, smoothing=self.smoothing.refined())
@@ -87,11 +90,24 @@ class Langevin(Sampler):
     def is_preconditioned(self) -> bool:
         return self.preconditioned
 
-    def prepared_for(self, model: Model, position: Array | None = None) -> tuple[Sampler, Model]:
-        _, fitted = super().prepared_for(model, position)
-        if model.has_structure or not isinstance(self.integrator, LeimkuhlerMatthews):
-            return self, fitted
-        return _with_momentum(self, fitted, position), fitted
+    def preconditioner_for(self, model: Model) -> Preconditioner | None:
+        return (
+            model.preconditioner() if self._is_second_order else super().preconditioner_for(model)
+        )
+
+    def prepared_for(
+        self, model: Model, position: Array | None = None, method: Preconditioner | None = None
+    ) -> tuple[Sampler, Model]:
+        if not self._is_second_order:
+            return super().prepared_for(model, position, method)
+        if (method or self.preconditioner_for(model)) == "dense":
+            return densified(self, model, position)
+        _, fitted = super().prepared_for(model, position, method)
+        return self if model.has_structure else _with_momentum(self, fitted, position), fitted
+
+    @property
+    def _is_second_order(self) -> bool:
+        return isinstance(self.integrator, LeimkuhlerMatthews)
 
     def _target(self, model: Model) -> Target:
         return Target(model, self.smoothing, walls=not self.reflect)
@@ -104,6 +120,22 @@ class Langevin(Sampler):
 
     def energy(self, model: Model, state: State) -> Scalar:
         return self._target(model).energy(state.coordinates)
+
+    @property
+    def is_corrected(self) -> bool:
+        return self.corrected
+
+    def score_correction(self, model: Model, state: State) -> Scalar:
+        if not self.corrected:
+            return super().score_correction(model, state)
+        target = self._target(model)
+        inverse_step, kept = self._dynamics(target)
+        pushed = state.memory - root_step(inverse_step, target.grad(state.coordinates))
+        return step_correction(target.curvature, state.memory, pushed, kept, model.shape)
+
+    def _dynamics(self, target: Target) -> tuple[Gram, Real]:
+        """The inverse of the step, and the share of its velocity that the chain keeps."""
+        return self._inverse_step(target), 0.0
 
     def frozen(self, model: Model) -> Self:
         step = None if self.preconditioned else self.step_size(model)
@@ -126,17 +158,20 @@ class Kinetic(Langevin):
 
     def step(self, key: PRNGKeyArray, model: Model, state: State) -> State:
         target = self._target(model)
+        inverse_step, kept = self._dynamics(target)
+        pushed = state.memory - root_step(inverse_step, target.grad(state.coordinates))
+        velocity = kept * pushed + jnp.sqrt(1 - kept**2) * state.basis.white_noise(key, model.shape)
+        move = root_step(inverse_step, pushed + velocity) / 2
+        return State(state.coordinates + move, state.basis, velocity)
+
+    def _dynamics(self, target: Target) -> tuple[Gram, Real]:
         # Where the data say nothing, the rate follows the prior as its weight moves.
         change = jnp.where(self.share > 0, _prior_share(target) * reciprocal(self.share), 1)
         rate = jnp.maximum(self.rate * change, self.least_rate)
         damping = 2 * jnp.sqrt(2 * self.factor * rate)  # critical for the slowest directions
         shortening = 1 + (self.caution - 1) * jnp.exp(-damping)
         kept = jnp.exp(-damping * jax.lax.rsqrt(shortening))
-        inverse_step = self._inverse_step(target).scaled(shortening)
-        pushed = state.memory - root_step(inverse_step, target.grad(state.coordinates))
-        velocity = kept * pushed + jnp.sqrt(1 - kept**2) * state.basis.white_noise(key, model.shape)
-        move = root_step(inverse_step, pushed + velocity) / 2
-        return State(state.coordinates + move, state.basis, velocity)
+        return self._inverse_step(target).scaled(shortening), kept
 
     def for_prior(self) -> Langevin:
         return recast(self, Langevin).for_prior()
@@ -183,6 +218,7 @@ def langevin(
     *,
     preconditioned: bool = False,
     reflect: bool = False,
+    corrected: bool = False,
 ) -> Langevin:
     if not isinstance(smoothing, Smoothing):
         raise TypeError(f"smoothing must be Huber(c) or MoreauYosida(λ), not {smoothing!r}")
@@ -196,7 +232,9 @@ def langevin(
     fixed = None if step_size is None else as_float(step_size)
     if fixed is not None:
         check_positive("step_size", fixed)
-    return Langevin(integrator, smoothing, as_float(factor), fixed, preconditioned, reflect)
+    return Langevin(
+        integrator, smoothing, as_float(factor), fixed, preconditioned, reflect, corrected
+    )
 
 
 def myula(
@@ -220,19 +258,25 @@ def myula(
     )
 
 
-def preconditioned(smoothing: Smoothing | None = None, *, factor: float = 1.8) -> Langevin:
+def preconditioned(
+    smoothing: Smoothing | None = None, *, factor: float = 1.8, corrected: bool = True
+) -> Langevin:
     """The default sampler: x ← x − h∇U(x) + √(2h)·(ξₙ + ξₙ₊₁)/2, with a matrix h.
 
     h = factor / (bound on ∇²U). For a blur H and total variation that is
     factor / (|Ĥ|²/σ² + θ²|D̂|²/c), one step size for each frequency, so all frequencies mix at a
     similar rate. Averaging two noises (Leimkuhler and Matthews, 2013) makes the stationary law
     exact on Gaussian targets at any stable step. Where the operator has only a bound on AᵀA,
-    `estimate` and `sample` add as much momentum as the slowest directions call for.
+    `estimate` and `sample` add as much momentum as the slowest directions call for. On a small
+    problem without structure they take the whole curvature; see `Model.preconditioner`.
 
     Args:
         smoothing: Default: `Huber(1.0, narrow=True)`.
         factor: Without units; stable below 2. The bias on other targets grows with it.
+        corrected: Whether `estimate` takes that bias out of the score.
+            Without this, θ of total variation can be a third too low in heavy noise.
     """
+    smoothing = smoothing or Huber(narrow=True)
     return langevin(
-        LeimkuhlerMatthews(), smoothing or Huber(narrow=True), factor, preconditioned=True
+        LeimkuhlerMatthews(), smoothing, factor, preconditioned=True, corrected=corrected
     )

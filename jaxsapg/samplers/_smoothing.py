@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.arrays import as_float, held, lifted, reciprocal, scaled, total
+from jaxsapg._core.arrays import add_scaled, as_float, held, lifted, reciprocal, scaled, total
 from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg.models import Model
 from jaxsapg.operators import Basis, Gram, Identity
@@ -19,6 +19,8 @@ from jaxsapg.priors import Penalty, SmoothPenalty, Term
 _NARROW_KNEE = 0.25
 # A wall is this many times stiffer than the posterior at a typical pixel, divided by the knee.
 _WALL = 4.0
+# Under the narrow knee, a curved penalty's own curvature is then a tenth of the bend: 2 % is left.
+_CURVED = 2.5
 
 
 class _Rounded(SmoothPenalty):
@@ -37,8 +39,31 @@ class _Rounded(SmoothPenalty):
         return Gram(self.bend, exact=False)
 
 
+class _Extrapolated(SmoothPenalty):
+    """Twice an envelope, less one that is twice as wide.
+
+    An envelope leaves a straight slope alone, but flattens a curvature k by the share k/bend. Here
+    that cancels, and 2(k/bend)² is left.
+    """
+
+    narrow: _Rounded
+    wide: _Rounded
+
+    def value(self, u: Any) -> Scalar:
+        return 2 * self.narrow.value(u) - self.wide.value(u)
+
+    def grad(self, u: Any) -> Any:
+        return add_scaled(scaled(2, self.narrow.grad(u)), -1, self.wide.grad(u))
+
+    def curvature(self) -> Gram:
+        return Gram(2 * self.narrow.bend - self.wide.bend, exact=False)
+
+
 def _rounded(term: Term, bend: Array) -> Term:
-    return Term(_Rounded(term.penalty, bend), term.operator)
+    if not term.penalty.is_curved:
+        return Term(_Rounded(term.penalty, bend), term.operator)
+    both = (_Rounded(term.penalty, share * _CURVED * bend) for share in (1, 0.5))
+    return Term(_Extrapolated(*both), term.operator)
 
 
 def _wall(term: Term, rest: Gram, prior: Gram | None, knee: Scalar) -> Term:
@@ -60,7 +85,7 @@ def _wall(term: Term, rest: Gram, prior: Gram | None, knee: Scalar) -> Term:
         own = summary(prior, lambda curvature: curvature.largest)
         bend = bend * (1 + (own - held(own)) * reciprocal(held(own)))
     # Set in by the width of its own tail, it holds as much mass as a hard wall.
-    penalty = term.penalty.inset(jnp.sqrt(math.pi / 2 / bend)) or term.penalty
+    penalty = term.penalty.inset(jnp.sqrt(math.pi / 2 * reciprocal(bend))) or term.penalty
     return Term(_Rounded(penalty, bend), term.operator)
 
 

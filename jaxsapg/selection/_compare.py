@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsapg._core.checks import check_count, check_key, check_kind
+from jaxsapg._core.checks import check_count, check_key, check_kind, check_untraced
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.unknown import Unknown
 from jaxsapg.estimation import estimate
@@ -63,6 +63,7 @@ def compare(
     check_count("the number of candidates", len(models), 2)
     for model in models:
         check_kind("model", model, Model, "Model(likelihood, prior)")
+    check_untraced("compare", (key, models))
     check_count("nodes", nodes, 4)
     check_count("steps", steps, 6)
     if rule not in ("evidence", "residual"):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxsapg._core.checks import check_key, check_kind
+from jaxsapg._core.checks import check_key, check_kind, check_untraced
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.unknown import find_unknowns, require_known
 from jaxsapg.models import Model
@@ -51,6 +51,7 @@ def select(
     """
     check_key(key)
     check_kind("model", model, Model, "Model(likelihood, prior)")
+    check_untraced("select", (key, model))
     require_known(model.likelihood)
     unknowns = find_unknowns(model)
     if not unknowns or any(unknown.scale != "log" for unknown in unknowns.values()):

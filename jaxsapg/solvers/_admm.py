@@ -43,7 +43,7 @@ class _DataPenalty(Penalty):
         return u + self.likelihood.masked(self.likelihood.loss_prox(u, step) - u)
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     coordinates: Array
     duals: list[Any]
     penalties: list[Scalar]
@@ -63,7 +63,7 @@ def _is_split_off(likelihood: Likelihood) -> bool:
     return not curvature.exact or (not curvature.is_scalar and curvature.is_diagonal_in(Basis()))
 
 
-class _Problem(eqx.Module):
+class Problem(eqx.Module):
     """The objective sorted into parts used through their gradient and parts split off."""
 
     model: Model
@@ -72,10 +72,12 @@ class _Problem(eqx.Module):
     smooth_data: tuple[Likelihood, ...]
     split_data: tuple[Any, ...]
 
-    def __init__(self, model: Model):
+    def __init__(self, model: Model, *, splits_data: bool = True):
         self.model = model
         self.smooth, self.split = sorted_terms(model)
-        marked = [(part, _is_split_off(part)) for part in _data_sets(model.likelihood)]
+        marked = [
+            (part, splits_data and _is_split_off(part)) for part in _data_sets(model.likelihood)
+        ]
         self.smooth_data = tuple(part for part, is_split in marked if not is_split)
         self.split_data = tuple(part for part, is_split in marked if is_split)
 
@@ -98,6 +100,9 @@ class _Problem(eqx.Module):
         weakest = jnp.min(jnp.array([data_curvature, *penalties]))
         share = jnp.minimum(3 * jnp.sqrt(jnp.where(weakest > 0, weakest / data_curvature, 1)), 1)
         return [part.loss_curvature().largest * share for part in self.split_data] + penalties
+
+    def least_penalties(self, x: Array) -> list[Scalar]:
+        return [first * _LEAST_SHARE for first in self.first_penalties()]
 
     def metric(self, penalties: list[Scalar]) -> Gram:
         parts = [part.curvature() for part in self.smooth_data]
@@ -126,6 +131,10 @@ class _Problem(eqx.Module):
                 travels[index] = inner(x, bound.times(x))
         return travels
 
+    def paired(self, penalties: list, duals: list, primals: list) -> list[tuple[Scalar, Scalar]]:
+        """The two travels that each penalty is to balance."""
+        return list(zip(duals, primals, strict=True))
+
     def misfit(self, metric: Gram, coordinates: Array) -> Scalar:
         """Before x is held to its bounds, so that it starts small and cannot end a run early."""
         pairs = zip(self.split_data, self.images(metric, coordinates), strict=False)
@@ -133,10 +142,10 @@ class _Problem(eqx.Module):
         count = total(part.count_observed() for part in self.split_data)
         return jnp.sqrt(2 * jnp.maximum(energy, 0) / count)
 
-    def multipliers(self, state: _State) -> list[Field]:
+    def multipliers(self, state: State) -> list[Field]:
         return [t.penalty.multiplier(d) for t, d in zip(self.all_split, state.duals, strict=True)]
 
-    def gradient(self, metric: Gram, state: _State) -> Array:
+    def gradient(self, metric: Gram, state: State) -> Array:
         """Of the Lagrangian, in coordinates."""
         basis, duals = metric.basis, self.multipliers(state)
         gradient = total(
@@ -179,19 +188,22 @@ class ADMM(Solver):
     def is_preconditioned(self, model: Model) -> bool:
         return True
 
-    def init(self, model: Model, x: Array) -> _State:
-        problem = _Problem(model)
+    def _problem(self, model: Model) -> Problem:
+        return Problem(model)
+
+    def init(self, model: Model, x: Array) -> State:
+        problem = self._problem(model)
         penalties = problem.first_penalties()
         if self.penalty is not None:
             penalties[len(penalties) - len(problem.split) :] = [self.penalty] * len(problem.split)
         duals = [term.penalty.dual_start(term.operator(x)) for term in problem.all_split]
-        return _State(problem.metric(penalties).basis.analyse(x), duals, penalties)
+        return State(problem.metric(penalties).basis.analyse(x), duals, penalties)
 
-    def step(self, model: Model, state: _State, done: Int[Array, ""]) -> tuple[_State, Scalar]:
-        problem = _Problem(model)
+    def step(self, model: Model, state: State, done: Int[Array, ""]) -> tuple[State, Scalar]:
+        problem = self._problem(model)
         metric = problem.metric(state.penalties)
 
-        def iterate(index: Array, now: _State) -> _State:
+        def iterate(index: Array, now: State) -> State:
             # Over-relaxation makes the stiffest directions ring; one plain step settles them.
             relaxation = jnp.where(index == 0, 1.0, problem.relaxation)
             move = -metric.apply(reciprocal, problem.gradient(metric, now))
@@ -203,7 +215,7 @@ class ADMM(Solver):
                 )
             ]
             duals = add_scaled(now.duals, relaxation, add_scaled(duals, -1, now.duals))
-            return _State(now.coordinates + relaxation * move, duals, now.penalties)
+            return State(now.coordinates + relaxation * move, duals, now.penalties)
 
         after = jax.lax.fori_loop(0, STEPS_PER_CHECK, iterate, state)
         shift = after.coordinates - state.coordinates
@@ -216,33 +228,35 @@ class ADMM(Solver):
         pace = 0.5 / (1 + self.within_misfit * (done / _PACE_STEPS) ** 2)
         penalties = [
             jnp.where(adapting, _balanced(rho, dual, primal, pace), rho)
-            for rho, dual, primal in zip(
-                state.penalties, dual_travel, problem.travels(metric, shift), strict=True
+            for rho, (dual, primal) in zip(
+                state.penalties,
+                problem.paired(state.penalties, dual_travel, problem.travels(metric, shift)),
+                strict=True,
             )
         ]
         if self.penalty is None:
-            limits = zip(penalties, problem.first_penalties(), strict=True)
-            penalties = [jnp.clip(rho, first * _LEAST_SHARE, None) for rho, first in limits]
+            limits = zip(penalties, problem.least_penalties(after.coordinates), strict=True)
+            penalties = [jnp.maximum(rho, least) for rho, least in limits]
         size = residual(model, metric, after.coordinates, shift, dual_part)
         if self.within_misfit and problem.split_data:
             size /= jnp.clip(problem.misfit(metric, after.coordinates), 1, _MOST_LOOSENING)
         return after._replace(penalties=jax.lax.stop_gradient(penalties)), size
 
-    def subgradient(self, model: Model, state: _State) -> Array | None:
-        problem = _Problem(model)
+    def subgradient(self, model: Model, state: State) -> Array | None:
+        problem = self._problem(model)
         parts: tuple[Any, ...] = (model.likelihood, *problem.smooth)
         if not problem.split_data and total(part.curvature() for part in parts).exact:
             return None  # each step is then Newton's, and the residual is the distance itself
         metric = problem.metric(state.penalties)
         return metric.basis.synthesise(problem.gradient(metric, state))
 
-    def for_derivative(self, model: Model, state: _State) -> _State:
+    def for_derivative(self, model: Model, state: State) -> State:
         # Once x has all but stopped, balancing drives a penalty up without bound.
-        limits = zip(state.penalties, _Problem(model).first_penalties(), strict=True)
+        limits = zip(state.penalties, self._problem(model).first_penalties(), strict=True)
         return state._replace(penalties=[jnp.minimum(rho, _MOST_SHARE * at) for rho, at in limits])
 
-    def value(self, model: Model, state: _State) -> Array:
-        problem = _Problem(model)
+    def value(self, model: Model, state: State) -> Array:
+        problem = self._problem(model)
         x = problem.metric(state.penalties).basis.synthesise(state.coordinates)
         # Finish on the split variables that are x itself, so zeros and then bounds hold exactly.
         finishing = [
@@ -257,5 +271,5 @@ class ADMM(Solver):
 
 def _balanced(penalty: Scalar, dual_travel: Scalar, primal_travel: Scalar, pace: Real) -> Scalar:
     """Part of the way, in logarithms, to the penalty at which p and Kx travel equally far."""
-    ratio = jnp.sqrt(dual_travel / primal_travel) / penalty
+    ratio = jnp.sqrt(dual_travel) / jnp.sqrt(primal_travel) / penalty
     return penalty * jnp.where(ratio > 0, jnp.clip(ratio, 0.1, 10) ** pace, 1)

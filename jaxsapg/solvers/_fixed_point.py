@@ -13,9 +13,8 @@ from jaxsapg.models import Model
 from jaxsapg.solvers._base import Solver
 from jaxsapg.solvers._linear import as_vector, gmres
 from jaxsapg.solvers._optimality import distance
+from jaxsapg.solvers._splitting import STEPS_TO_GO
 
-# The minimiser may be as far away as this many steps of the tolerance's length.
-_STEPS_TO_GO = 10
 # Iterations that a linear solver may take, however few the minimisation took.
 _LEAST_BUDGET = 40
 Pair = tuple[PyTree, Array]
@@ -46,11 +45,11 @@ def _iterate(
     def stretch(before: Ending) -> Ending:
         least_steps = before.steps + before.steps // 8 + 1  # so that checks stay few
         now = jax.lax.while_loop(lambda at: unfinished(at, least_steps), advance, before)
-        fixed, state, aim = held((model, now.state, _STEPS_TO_GO * tolerance))
+        fixed, state, aim = held((model, now.state, STEPS_TO_GO * tolerance))
         if not confirm or (subgradient := solver.subgradient(fixed, state)) is None:
             return now
         x, budget = solver.value(fixed, state), jnp.maximum(now.steps, _LEAST_BUDGET)
-        left = distance(fixed, x, subgradient, aim, budget) / _STEPS_TO_GO
+        left = distance(fixed, x, subgradient, aim, budget) / STEPS_TO_GO
         return now._replace(residual=jnp.maximum(now.residual, left))
 
     first = Ending(solver.init(model, model.start(position)), jnp.zeros((), int), jnp.zeros(()))

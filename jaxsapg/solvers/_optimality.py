@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Scalar
 
-from jaxsapg._core.arrays import inner, reciprocal, squared_norm, total
+from jaxsapg._core.arrays import inner, length, reciprocal, squared_norm, total
 from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.solvers._splitting import STEPS_PER_CHECK, sorted_terms
@@ -36,7 +36,9 @@ def distance(model: Model, x: Array, subgradient: Array, aim: Scalar, budget: Ar
     _, hessian_times = jax.linearize(lambda at: total(part.grad(at) for part in parts), x)
     floor = _stiffness(model, x)
     bound = total(part.curvature() for part in parts)
-    rounding = (STEPS_PER_CHECK * jnp.finfo(x.dtype).eps) ** 2 * bound.largest * squared_norm(x)
+    rounding = (STEPS_PER_CHECK * jnp.finfo(x.dtype).eps) ** 2 * (
+        jnp.sqrt(bound.largest) * length(x)
+    ) ** 2
     allowed = aim**2 * x.size + rounding
 
     def is_open(now: _Search) -> Bool[Array, ""]:
@@ -47,8 +49,8 @@ def distance(model: Model, x: Array, subgradient: Array, aim: Scalar, budget: Ar
         weight = inner(now.rest, eased)
         direction = eased + weight * reciprocal(now.weight) * now.direction
         image = hessian_times(direction) + floor * direction
-        length = weight * reciprocal(inner(direction, image))
-        rest, lower = now.rest - length * image, now.lower + length * weight
+        stride = weight * reciprocal(inner(direction, image))
+        rest, lower = now.rest - stride * image, now.lower + stride * weight
         upper = jnp.fmin(now.upper, lower + squared_norm(rest) / floor)
         return _Search(rest, direction, weight, lower, upper, now.done + 1)
 
@@ -66,5 +68,5 @@ def _stiffness(model: Model, x: Array) -> Scalar:
         for term in rough
         if (stiffness := term.penalty.stiffness()) is not None
     ]
-    own, size = sum(scales, jnp.zeros(())), jnp.mean(x**2)
+    own, size = sum(scales, jnp.zeros(())), (length(x) / x.size**0.5) ** 2
     return jnp.where(own > 0, own, 1 / jnp.where(size > 0, size, 1))

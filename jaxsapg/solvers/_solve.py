@@ -8,9 +8,10 @@ from jaxsapg._core.arrays import as_float
 from jaxsapg._core.checks import check_count, check_kind, check_positive
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.unknown import require_known
-from jaxsapg.models import Model
+from jaxsapg.models import Condition, Model, Preconditioner, check_condition, traits_of
 from jaxsapg.solvers._admm import ADMM
 from jaxsapg.solvers._base import Solver
+from jaxsapg.solvers._dense import densified
 from jaxsapg.solvers._fista import FISTA, suits
 from jaxsapg.solvers._fixed_point import fixed_point
 from jaxsapg.solvers._reweighted import Reweighted
@@ -40,7 +41,7 @@ def solve_map(
     max_steps: int = 5000,
     position: ArrayLike | None = None,
     confirm: bool = True,
-    condition: bool = True,
+    condition: Condition = True,
 ) -> Solution:
     """Minimise f(x) + θ·g(x), with no smoothing. It works under `jit`, `vmap` and `grad`.
 
@@ -57,19 +58,25 @@ def solve_map(
         position: The first iterate. Default: a rough fit to the data.
         confirm: Whether a subgradient must show that the minimiser is within ten tolerances.
             Without that, steps that are short because the noise is low can pass for convergence.
-        condition: Whether to measure a preconditioner for an operator that has no exact `gram`.
+        condition: Whether to find a preconditioner for an operator that has no exact `gram`, as
+            `Model.preconditioner` chooses it; or which: `"dense"`, `"tabulated"` or `"probed"`.
 
     Returns:
         A `Solution`, whose `value` is the minimiser. Failure is reported in its `status`.
     """
     check_kind("model", model, Model, "Model(likelihood, prior)")
     check_kind("solver", solver, Solver | None, "solvers.ADMM()")
+    check_condition(condition)
     require_known(model)
     check_positive("tolerance", tolerance)
     check_count("max_steps", max_steps)
     start = None if position is None else model.start(position)
-    if condition and _gains_from_conditioning(model, solver):
-        model = model.conditioned(start, "solving")
+    if condition is True:
+        condition = _preconditioner(model, solver) or False
+    if condition == "dense":
+        solver = _densified(solver or ADMM(), model)
+    elif isinstance(condition, str):
+        model = model.conditioned(start, "solving", condition)
     return _solve(model, solver, start, as_float(tolerance), jnp.asarray(max_steps), confirm)
 
 
@@ -80,8 +87,20 @@ def _default_solver(model: Model) -> Solver:
 
 
 @eqx.filter_jit
-def _gains_from_conditioning(model: Model, solver: Solver | None) -> bool:
-    return not model.has_structure and (solver or _default_solver(model)).is_preconditioned(model)
+def _preconditioner(model: Model, solver: Solver | None) -> Preconditioner | None:
+    method = model.preconditioner("solving", dense=solver is None or type(solver) is ADMM)
+    if method in (None, "dense") or (solver or _default_solver(model)).is_preconditioned(model):
+        return method
+    return None
+
+
+@eqx.filter_jit
+def _densified(solver: Solver, model: Model) -> Solver:
+    if type(solver) is not ADMM or not traits_of(model).has_gaussian_noise:
+        raise ValueError(
+            "only ADMM has a dense form, and only for Gaussian noise; leave `condition` out"
+        )
+    return densified(solver, model)
 
 
 @eqx.filter_jit

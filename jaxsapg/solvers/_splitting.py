@@ -11,6 +11,8 @@ from jaxsapg.operators import Gram
 from jaxsapg.priors import Term
 
 STEPS_PER_CHECK = 5
+# The minimiser may be as far away as this many steps of the tolerance's length.
+STEPS_TO_GO = 10
 
 
 def sorted_terms(model: Model) -> tuple[tuple[Term, ...], tuple[Term, ...]]:

@@ -4,6 +4,7 @@ import shutil
 import zipfile
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -89,22 +90,42 @@ def test_results_of_format_5_still_open():
     assert f"<td>{restoration.blend}</td>" in js.report.render(restoration, "stored")
 
 
+@pytest.mark.parametrize("version", ["1", "3", "4"])
+def test_earlier_chains_still_resume(version, tmp_path):
+    path = shutil.copy(FORMAT_1.with_name(version) / "chain-checkpoint.npz", tmp_path)
+    chex.assert_trees_all_close(
+        runs_script.chain(checkpoint=path), runs_script.chain(), rtol=5e-3, atol=5e-3
+    )
+
+
+def test_an_estimate_of_format_3_still_resumes(tmp_path):
+    path = shutil.copy(FORMAT_3 / "estimation-checkpoint.npz", tmp_path)
+    fresh = runs_script.estimation(corrected=False)
+    chex.assert_trees_all_close(runs_script.estimation(checkpoint=path), fresh, rtol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
 @pytest.mark.parametrize(
     ("version", "run"),
     [
-        ("1", "chain"),
         ("1", "study"),
-        ("3", "chain"),
         ("3", "study"),
-        ("3", "estimation"),
-        ("4", "chain"),
+        ("6", "study"),
+        ("6", "default_estimation"),
+        ("6", "default_chain"),
+        ("6", "matrix_estimation"),
+        ("6", "matrix_chain"),
     ],
 )
-def test_earlier_checkpoints_still_resume(version, run, tmp_path):
-    path = shutil.copy(FORMAT_1.with_name(version) / f"{run}-checkpoint.npz", tmp_path)
-    resumed, fresh = getattr(runs_script, run)(checkpoint=path), getattr(runs_script, run)()
-    for name in fresh:
-        np.testing.assert_allclose(resumed[name], fresh[name], rtol=5e-3, atol=5e-3)
+def test_a_released_run_ends_with_the_defaults_that_it_began_with(version, run, tmp_path):
+    name = f"{run.replace('_', '-')}-checkpoint.npz"
+    path = shutil.copy(FORMAT_1.with_name(version) / name, tmp_path)
+    released = np.load(FORMAT_1.with_name("6") / "uninterrupted.npz")
+    for _ in range(2):  # the second time from the file as this release has rewritten it
+        resumed = getattr(runs_script, run)(checkpoint=path)
+        for field in set(resumed) - {"steps"}:
+            np.testing.assert_allclose(resumed[field], released[f"{run}/{field}"], 5e-3, 5e-4)
 
 
 @pytest.mark.slow

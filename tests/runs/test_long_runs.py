@@ -103,7 +103,7 @@ def test_a_checkpoint_tells_apart_models_that_hold_the_same_numbers(key, tmp_pat
     for cause, other in {
         "sigma": denoising(tv(0.5), 2.0, times(1.0)),
         "isotropic": denoising(tv(2.0, isotropic=False), operator=times(1.0)),
-        "a function": denoising(tv(2.0), operator=times(1.01)),
+        "function.*factor": denoising(tv(2.0), operator=times(1.01)),
     }.items():
         with pytest.raises(ValueError, match=cause):
             run(other)

@@ -1,0 +1,30 @@
+"""What the length of a Langevin step does to the score, measured from the chain itself."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from jaxsapg._core.arrays import Real, Shape, held, inner
+from jaxsapg.operators import Gram
+
+
+def step_correction(
+    metric: Gram, velocity: Array, pushed: Array, kept: Real, shape: Shape
+) -> Scalar:
+    """A function of the `metric` Q, whose gradient in the unknowns is added to the energy's.
+
+    Under the posterior E[x·∇U] is 1 in each direction. A chain that pushes its velocity v to p,
+    and then keeps a share k of it, exceeds that by exactly (1 + k)²·(E p² − 1)/4. The score takes
+    the excess of each direction with the weight ∂ log √Q, so that is taken away again. The
+    second term has mean 0, since E v² − 1 = k²·(E p² − 1), and cancels much of the score's noise.
+    """
+
+    def half_log(values: Array) -> Array:
+        return jnp.log(jnp.where(values > 0, values, 1)) / 2
+
+    def excess(vector: Array) -> Scalar:
+        return inner(vector, metric.apply(half_log, vector)) - metric.trace(half_log, shape)
+
+    velocity, pushed, kept = held((velocity, pushed, kept))
+    share = (1 + kept) ** 2 / 4
+    value = (share - (1 - share) * kept**2) * excess(pushed) + (1 - share) * excess(velocity)
+    return jnp.where(jnp.any(velocity != 0), -value, 0)  # a chain starts at rest
