@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from jaxsapg._core.arrays import add_scaled, length, reciprocal, scaled
+from jaxsapg._core.modules import replace
 from jaxsapg.operators import Complex, Operator
 from jaxsapg.priors._norm import Norm
 from jaxsapg.priors._penalties import Field, Penalty
@@ -63,16 +64,17 @@ class InfimalConvolution(Penalty):
 
     def envelope(self, u: Field, curvature: Array) -> Scalar:
         """With both norms rounded, at the same knee in units of their weights."""
-        # As w is not quite the minimiser, it must shrink as the weights grow. Otherwise the score
-        # is not that of the force which the chain feels, and θ comes out up to a quarter too low.
-        growth = curvature * jax.lax.stop_gradient(reciprocal(curvature))
-        w = scaled(jax.lax.rsqrt(growth), self._rounded_hidden(u, curvature))
+        w = self._rounded_hidden(u, curvature)
         rest = self.second.envelope(self.jacobian(w), self.second_curvature(curvature))
         return self.first.envelope(add_scaled(u, -1, w), curvature) + rest
 
     def envelope_grad(self, u: Field, curvature: Array) -> Field:
         w = self._rounded_hidden(u, curvature)
         return self.first.envelope_grad(add_scaled(u, -1, w), curvature)
+
+    def refined(self) -> Penalty:
+        # Ten steps leave a quarter of a smooth field's error, and thirty leave 0.3 %.
+        return replace(self, iterations=3 * self.iterations)
 
     def dual_start(self, u: Field) -> _Dual:
         zeros = jax.tree.map(jnp.zeros_like, u)

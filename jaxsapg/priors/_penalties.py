@@ -66,6 +66,10 @@ class Penalty(eqx.Module):
         """The gradient of `envelope` in u."""
         return scaled(curvature, add_scaled(u, -1, self.prox(u, 1 / curvature)))
 
+    def refined(self) -> "Penalty":
+        """If its envelope is only approximate, a copy that is close enough for an unbiased θ."""
+        return self
+
     def inset(self, distance: Array) -> "Penalty | None":
         """Of bounds on each entry, the same moved inwards by this much; otherwise None."""
         return None

@@ -84,6 +84,7 @@ class TotalGeneralisedVariation(TotalVariation):
         axes: As for `TotalVariation`.
         spacing: As for `TotalVariation`.
         iterations: Steps towards the best w in each gradient of the Huber-smoothed prior.
+            A `narrow` smoothing, as the default is, takes three times as many.
     """
 
     theta2: Parameter

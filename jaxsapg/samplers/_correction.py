@@ -8,9 +8,9 @@ from jaxsapg.operators import Gram
 
 
 def step_correction(
-    metric: Gram, velocity: Array, pushed: Array, kept: Real, shape: Shape
+    curvature: Gram, velocity: Array, pushed: Array, kept: Real, shape: Shape
 ) -> Scalar:
-    """A function of the `metric` Q, whose gradient in the unknowns is added to the energy's.
+    """A function of the typical curvature Q, whose gradient in the unknowns is added to the energy's.
 
     Under the posterior E[x·∇U] is 1 in each direction. A chain that pushes its velocity v to p,
     and then keeps a share k of it, exceeds that by exactly (1 + k)²·(E p² − 1)/4. The score takes
@@ -22,7 +22,7 @@ def step_correction(
         return jnp.log(jnp.where(values > 0, values, 1)) / 2
 
     def excess(vector: Array) -> Scalar:
-        return inner(vector, metric.apply(half_log, vector)) - metric.trace(half_log, shape)
+        return inner(vector, curvature.apply(half_log, vector)) - curvature.trace(half_log, shape)
 
     velocity, pushed, kept = held((velocity, pushed, kept))
     share = (1 + kept) ** 2 / 4

@@ -78,9 +78,9 @@ class DenseLangevin(Dense):
     def score_correction(self, model: Model, state: State) -> Scalar:
         if not self.corrected:
             return super().score_correction(model, state)
-        target = Smoothed(model, self.smoothing)
-        metric = Gram(self.whitening.curvature(target.sides, jnp.mean))
-        _, pushed = self._pushed(target, state)
+        typical = Smoothed(model, self.smoothing.typical())
+        metric = Gram(self.whitening.curvature(typical.sides, jnp.mean))
+        _, pushed = self._pushed(Smoothed(model, self.smoothing), state)
         return step_correction(metric, state.memory, pushed, 0.0, pushed.shape)
 
     def _pushed(self, target: Smoothed, state: State) -> tuple[Array, Array]:

@@ -131,7 +131,8 @@ class Langevin(Sampler):
         target = self._target(model)
         inverse_step, kept = self._dynamics(target)
         pushed = state.memory - root_step(inverse_step, target.grad(state.coordinates))
-        return step_correction(target.curvature, state.memory, pushed, kept, model.shape)
+        typical = Target(model, self.smoothing.typical(), walls=False).curvature
+        return step_correction(typical, state.memory, pushed, kept, model.shape)
 
     def _dynamics(self, target: Target) -> tuple[Gram, Real]:
         """The inverse of the step, and the share of its velocity that the chain keeps."""

@@ -59,13 +59,6 @@ class _Extrapolated(SmoothPenalty):
         return Gram(2 * self.narrow.bend - self.wide.bend, exact=False)
 
 
-def _rounded(term: Term, bend: Array) -> Term:
-    if not term.penalty.is_curved:
-        return Term(_Rounded(term.penalty, bend), term.operator)
-    both = (_Rounded(term.penalty, share * _CURVED * bend) for share in (1, 0.5))
-    return Term(_Extrapolated(*both), term.operator)
-
-
 def _wall(term: Term, rest: Gram, prior: Gram | None, knee: Scalar) -> Term:
     """A quadratic wall, stiffer than the `rest` of the posterior, beside any one `prior` term."""
     is_entrywise = isinstance(term.operator, Identity) and term.penalty.inset(knee) is not None
@@ -98,6 +91,10 @@ class Smoothing(eqx.Module):
     def frozen(self, model: Model) -> "Smoothing":
         return self
 
+    def typical(self) -> "Smoothing":
+        # One whose curvature is the precision of the prior itself, and not a bound.
+        return self
+
     def refined(self) -> "Smoothing":
         # A quarter as wide, unless the score is exact for the smoothed prior.
         return self
@@ -115,8 +112,10 @@ class Huber(Smoothing):
 
     Attributes:
         knee: c.
-        narrow: Whether ℓ1 penalties on x or on orthonormal coefficients get a knee of c/4, or less
-            where the data already limit the step size. They need it to give an unbiased θ.
+        narrow: Whether to take the care that an unbiased θ needs. ℓ1 penalties on x or on
+            orthonormal coefficients then get a knee of c/4, or less where the data already limit
+            the step size. A penalty that `is_curved` is extrapolated from two envelopes, and each
+            is `refined`.
     """
 
     knee: Scalar
@@ -129,12 +128,25 @@ class Huber(Smoothing):
     def smoothed(self, terms: tuple[Term, ...], model: Model) -> tuple[Term, ...]:
         walls = [t for t in terms if not t.is_smooth and t.penalty.stiffness() is None]
         others = [t for t in terms if not any(t is wall for wall in walls)]
-        pieces = [t if t.is_smooth else _rounded(t, self._bend(t, model)) for t in others]
+        pieces = [t if t.is_smooth else self._rounded(t, model) for t in others]
         if not walls:
             return tuple(pieces)
         rest = total([model.likelihood.data_curvature(), *(p.curvature() for p in pieces)])
         prior = pieces[0].curvature() if len(pieces) == 1 else None
         return (*pieces, *(_wall(wall, rest, prior, self.knee) for wall in walls))
+
+    def typical(self) -> Smoothing:
+        # A Gaussian's precision is both its inverse variance and its Fisher information. Those of
+        # a Laplace law are θ²/2 and θ², and this is their geometric mean.
+        return Huber(math.sqrt(2))
+
+    def _rounded(self, term: Term, model: Model) -> Term:
+        bend = self._bend(term, model)
+        penalty = term.penalty.refined() if self.narrow else term.penalty
+        if not (self.narrow and penalty.is_curved):
+            return Term(_Rounded(penalty, bend), term.operator)
+        both = (_Rounded(penalty, share * _CURVED * bend) for share in (1, 0.5))
+        return Term(_Extrapolated(*both), term.operator)
 
     def _bend(self, term: Term, model: Model) -> Array:
         stiffness, knee = term.penalty.stiffness(), self.knee
