@@ -103,6 +103,8 @@ def with_rows(tree: T, count: int) -> T:
     def resized(rows: Any) -> Any:
         if len(rows) == count:
             return rows
+        if is_traced(rows):  # as when a function closes over what is mapped
+            return rows[:count]
         kept = np.asarray(rows)[:count]
         return jax.device_put(np.pad(kept, [(0, count - len(kept))] + [(0, 0)] * (kept.ndim - 1)))
 

@@ -78,7 +78,11 @@ def _generalised_svd(first: Array, second: Array) -> tuple[Array, Array]:
     vectors, _ = turned(vectors, rows)
     lengths = jnp.stack([jnp.linalg.norm(times(part, vectors), axis=0) for part in (first, second)])
     is_seen = jnp.sum(lengths**2, 0, keepdims=True) > 0.5
-    return solve_triangular(triangle, vectors) * is_seen, lengths * is_seen * norms[:, None]
+    # Rounding mixes much of what is unseen into the other columns, and x would wander along it.
+    vectors, order = solve_triangular(triangle, vectors), jnp.argsort(is_seen[0])
+    unseen = jnp.linalg.qr(vectors[:, order])[0] * ~is_seen[:, order]
+    vectors -= times(unseen, times(unseen.T, vectors))
+    return vectors * is_seen, lengths * is_seen * norms[:, None]
 
 
 def _weight_and_root(factors: Factors, shape: Shape) -> tuple[Array, Array]:

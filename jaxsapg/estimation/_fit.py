@@ -19,6 +19,7 @@ from jaxsapg.estimation._loop import Loop, Run
 from jaxsapg.estimation._recipes import Recipe
 from jaxsapg.estimation._score import Chains, Score
 from jaxsapg.estimation._standard_errors import standard_errors
+from jaxsapg.estimation._stopping import LEAST_ROWS
 from jaxsapg.models import Model
 from jaxsapg.samplers import Huber, Sampler, Target
 
@@ -138,10 +139,8 @@ def summarise(key: PRNGKeyArray, loop: Loop, run: Run, with_standard_errors: boo
     )
     moves = jax.tree.map(lambda rows, at: rows - at[None], padded, point)
     spread = window.joint_error(coordinates.decode_moves(point, moves))
-    spread, params = (
-        scaled(jnp.where(run.stopped, _STOPPED_LOW, 1), spread),
-        coordinates.decode(point),
-    )
+    had_a_choice, params = run.stopped & (window.count > LEAST_ROWS), coordinates.decode(point)
+    spread = scaled(jnp.where(had_a_choice, _STOPPED_LOW, 1), spread)
     if score.is_exact:
         # What is left is rounding. It blurs a maximum over the root of the precision.
         spread = jax.tree.map(

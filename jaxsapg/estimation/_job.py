@@ -60,12 +60,14 @@ class Job(eqx.Module):
 
     def _unwatched(self) -> Stage:
         stage, capacity = self._first(), self.loop.lengths.capacity
+
+        def following(_: int, at: Stage) -> Stage:
+            return self._next(self._advanced(at, capacity))
+
         if self.stages > 1 and is_traced(stage):
-            stage = jax.lax.fori_loop(
-                1, self.stages, lambda _, at: self._next(self._advanced(at, capacity)), stage
-            )
-        while not is_traced(stage) and stage.number + 1 < self.stages:
-            stage = self._next(self._advanced(stage, capacity))
+            return self._advanced(jax.lax.fori_loop(1, self.stages, following, stage), capacity)
+        for number in range(1, self.stages):
+            stage = following(number, stage)
         return self._advanced(stage, capacity)
 
     def _watched(self, store: Checkpoint, progress: bool) -> Stage:

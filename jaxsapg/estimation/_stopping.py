@@ -14,6 +14,8 @@ from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg.estimation._progress import Progress
 
 _PATIENCE, _MOST_OF_ERROR = 2000, 0.25
+# In the averaging window, before an error is estimated from them.
+LEAST_ROWS = 10
 
 
 class Stopping(eqx.Module):
@@ -88,7 +90,9 @@ class Settled(Stopping):
         deviations = math.sqrt(4 + 2 * math.log(score.size))
         level = jnp.abs(score) <= jnp.maximum(deviations * score_error, negligible)
         done = (level & (point_error <= allowed)) | held
-        return jnp.all(done) & (progress.steps >= self.min_steps) & (progress.averaged >= 10)
+        return (
+            jnp.all(done) & (progress.steps >= self.min_steps) & (progress.averaged >= LEAST_ROWS)
+        )
 
 
 class RelativeChange(Stopping):

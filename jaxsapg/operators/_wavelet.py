@@ -118,7 +118,7 @@ class Wavelet(Isometry):
             corner = y[self._corner(level)]
             for axis in self.axes:
                 corner = _merge(corner, _filters(self.name), axis)
-            y = y.at[self._corner(level)].set(corner) if level else corner
+            y = jnp.asarray(y).at[self._corner(level)].set(corner) if level else corner
         return y
 
     @property

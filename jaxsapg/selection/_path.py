@@ -14,7 +14,7 @@ from jaxsapg._core.arrays import as_float
 from jaxsapg._core.status import Status
 from jaxsapg._core.unknown import find_unknowns, limits_of, start_of
 from jaxsapg.likelihoods import Observation
-from jaxsapg.models import Model
+from jaxsapg.models import Condition, Model
 from jaxsapg.solvers import Solution, Solver, solve_map
 
 Choice = tuple[np.ndarray, Status]
@@ -22,6 +22,7 @@ _STRIDE, _MOST_STRIDES = 0.8, 12
 PRECISION = 0.04
 # How far a solution can be from the minimiser, in tolerances of the solver.
 _SOLVER_ERROR = 10.0
+_LARGEST_DENSE = 512
 _MOST_KEPT = 8
 
 
@@ -51,7 +52,12 @@ class Path:
         return self.model.given(**self.params_at(point))
 
     def solve(self, model: Model) -> Solution:
-        return solve_map(model, self.solver, tolerance=self.tolerance)
+        # A search takes dozens of solutions, and each would factorise a dense problem again.
+        is_costly = (
+            math.prod(model.shape) > _LARGEST_DENSE and model.preconditioner("solving") == "dense"
+        )
+        condition: Condition = "probed" if is_costly else True
+        return solve_map(model, self.solver, tolerance=self.tolerance, condition=condition)
 
     def value(self, point: ArrayLike) -> Array:
         name = np.asarray(point, float).tobytes()
