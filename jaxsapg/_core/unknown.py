@@ -218,7 +218,7 @@ def with_values(tree: T, values: Mapping[str, Array]) -> T:
         check_broadcasts(name, value, leaves[found[0]].shape)
         check_finite(name, value)
         leaves[found[0]] = jnp.broadcast_to(value, leaves[found[0]].shape)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def start_of(parameter: Parameter) -> Parameter:

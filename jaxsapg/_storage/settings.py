@@ -33,9 +33,9 @@ def restored(record: Any, today: Any) -> Any:
         case {"number": text}:
             return jnp.asarray(np.float64(text), getattr(today, "dtype", float))
         case {"type": name, "fields": fields}:
-            kinds = (kind for kind in (type(today), *_library_classes()) if kind.__name__ == name)
-            kind: Any = next(kinds, None)
-            if kind is not None:
+            kinds: dict[str, Any] = {k.__name__: k for k in (*_library_classes(), type(today))}
+            if name in kinds:
+                kind: Any = kinds[name]
                 parts = {
                     f.name: getattr(today, f.name, f.default) for f in dataclasses.fields(kind)
                 }

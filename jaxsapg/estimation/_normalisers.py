@@ -117,9 +117,7 @@ class PriorChain(Normaliser):
         # unknowns must slow down as the chain does, or one runs away while the others' regions
         # stand still.
         def contrast(term: Term) -> Real:
-            stiffness = (
-                term.penalty.curvature().values if term.is_smooth else term.penalty.stiffness()
-            )  # type: ignore[attr-defined]
+            stiffness = term.factors()[1].values if term.is_smooth else term.penalty.stiffness()
             if stiffness is None or not stiffness.ndim or term.operator.is_orthogonal:
                 return 1.0
             shares = stiffness * reciprocal(jnp.max(stiffness))

@@ -78,7 +78,7 @@ def traits_of(model: Any) -> Traits:
         not all(gram.is_diagonal_in(bases[0]) for gram in grams),
         all(gram.is_scalar and gram.exact for gram in priors),
         has_gaussian_noise,
-        has_gaussian_noise and all(t.is_smooth and t.penalty.curvature().exact for t in terms),
+        has_gaussian_noise and all(t.is_smooth and t.factors()[1].exact for t in terms),
         len(free) < len(terms),
         any(not term.is_smooth and term.operator.is_orthogonal for term in terms),
         any(not term.is_smooth and not term.penalty.is_constraint for term in terms),

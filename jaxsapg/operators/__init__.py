@@ -1,6 +1,6 @@
 """Linear maps with an adjoint, a norm and the structure that makes them cheap to invert."""
 
-from jaxsapg.operators._base import Composition, Identity, Operator
+from jaxsapg.operators._base import Composition, Identity, Operator, as_operator
 from jaxsapg.operators._coils import MultiCoil
 from jaxsapg.operators._complex import Complex
 from jaxsapg.operators._convolution import Convolution
@@ -16,7 +16,6 @@ from jaxsapg.operators._haar_frame import HaarFrame
 from jaxsapg.operators._mask import Mask
 from jaxsapg.operators._matrix import Matrix
 from jaxsapg.operators._non_uniform import NonUniformFourier
-from jaxsapg.operators._plain import as_operator
 from jaxsapg.operators._probed import Probed
 from jaxsapg.operators._radon import Radon
 from jaxsapg.operators._sparse import Sparse

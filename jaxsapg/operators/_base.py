@@ -124,8 +124,6 @@ class Operator(eqx.Module):
 
     def _if_matrix(self, other: Any) -> Any:
         """Beside a map of images, an array with two axes is more likely an image."""
-        from jaxsapg.operators._plain import as_operator  # which builds on this file
-
         is_matrix = not isinstance(other, Operator) and len(getattr(other, "shape", ())) == 2
         is_image = is_matrix and other.shape in (self.shape, self.output_shape)
         return as_operator(other) if is_matrix and not is_image else other
@@ -193,6 +191,21 @@ class Operator(eqx.Module):
     def split_mask(self) -> tuple[Bool[Array, "..."] | None, "Operator"]:
         """Which outputs are observed (None: all), and an operator that agrees with A on those."""
         return None, self
+
+
+def as_operator(value: Any) -> Operator:
+    """An operator as it is; a dense or sparse matrix as the `Matrix` or `Sparse` map of vectors."""
+    if isinstance(value, Operator):
+        return value
+    # Those two build on this file, so they are asked and not imported.
+    kinds: list[Any] = Operator.__subclasses__()
+    for kind in kinds:
+        if hasattr(kind, "_stands_for") and kind._stands_for(value):  # noqa: SLF001
+            return kind(value)
+    raise TypeError(
+        f"the operator must be a jaxsapg operator or a matrix, not this {type(value).__name__}; "
+        "wrap a kernel in `Convolution`, weights in `Diagonal` or a function in `Function`"
+    )
 
 
 def _shared_largest(gram: Gram) -> Scalar:

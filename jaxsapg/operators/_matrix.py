@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsapg._core.arrays import Real, Shape, along, as_axes, as_shape, reciprocal
@@ -75,6 +76,11 @@ class Matrix(Operator):
             )
         # An unknown matrix would turn its eigenvectors under a chain that lives in them.
         self._has_eigenbasis = values is self.matrix and min(values.shape) <= _LARGEST_EIGENBASIS
+
+    @staticmethod
+    def _stands_for(value: object) -> bool:
+        values = start_of(value)
+        return isinstance(values, np.ndarray | Array | list) and np.ndim(values) == 2
 
     def __call__(self, x: Array) -> Array:
         return _multiply(self.matrix, x, self.axis)

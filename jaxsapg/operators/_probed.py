@@ -7,10 +7,9 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree, Scalar
 from jaxsapg._core.arrays import Real, Shape, held, reciprocal
 from jaxsapg._core.eigenvalues import largest_eigenvalue
 from jaxsapg._core.unknown import find_unknowns
-from jaxsapg.operators._base import Operator, Wrapper
+from jaxsapg.operators._base import Operator, Wrapper, as_operator
 from jaxsapg.operators._fourier_basis import ComplexFourier, Fourier
 from jaxsapg.operators._gram import Basis, Gram, Spectral
-from jaxsapg.operators._plain import as_operator
 
 _PROBES = 12
 # Below this share of the largest, an eigenvalue is rounding error in single precision.

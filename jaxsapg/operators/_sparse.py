@@ -45,6 +45,10 @@ class Sparse(Operator):
                 f"{self._output_shape}; it needs a row for each output and a column for each entry"
             )
 
+    @staticmethod
+    def _stands_for(value: object) -> bool:
+        return hasattr(value, "tocoo") or hasattr(value, "nse")
+
     @property
     def output_shape(self) -> Shape:
         return self._output_shape

@@ -5,9 +5,8 @@ from jaxtyping import Array, Bool
 
 from jaxsapg._core.arrays import Shape, shapes_in, total
 from jaxsapg._core.checks import check_count
-from jaxsapg.operators._base import Operator, Wrapper, check_alike, own_part
+from jaxsapg.operators._base import Operator, Wrapper, as_operator, check_alike, own_part
 from jaxsapg.operators._gram import Basis, Gram
-from jaxsapg.operators._plain import as_operator
 
 
 class Stack(Wrapper):

@@ -10,9 +10,8 @@ from jaxsapg._core.arrays import Shape, has_complex, root, squared_norm
 from jaxsapg._core.random import normal
 from jaxsapg._core.subspaces import dense_matrix, real_vector
 from jaxsapg._core.unknown import find_unknowns
-from jaxsapg.operators._base import Operator, output_of
+from jaxsapg.operators._base import Operator, as_operator, output_of
 from jaxsapg.operators._gram import Basis, Gram
-from jaxsapg.operators._plain import as_operator
 from jaxsapg.operators._probed import Measured
 
 _LARGEST, _CACHED = 8192, 1024

@@ -82,9 +82,9 @@ class L1(Homogeneous):
         ndim = check_spans(operator.output_shape, labels=self.labels, weights=self.weights)
         for axis in self._norm_axes(ndim):
             for name, values in (("labels", self.labels), ("weights", self.weights)):
-                if np.ndim(values) and lifted(values, ndim).shape[axis] > 1:
+                if values is not None and values.ndim and lifted(values, ndim).shape[axis] > 1:
                     raise ValueError(
-                        f"{name} has shape {np.shape(values)}, but must have length 1 along the "
+                        f"{name} has shape {values.shape}, but must have length 1 along the "
                         f"axis {axis} of the groups in {operator.output_shape}"
                     )
         weight = lifted(self.theta[self.labels], ndim) if self.theta.ndim else self.theta

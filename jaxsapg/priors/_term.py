@@ -51,10 +51,14 @@ class Term(eqx.Module):
 
     def curvature(self) -> Gram:
         """An upper bound on the Hessian in x."""
+        return self.operator.pull_back(self.factors()[1])
+
+    def factors(self) -> tuple[Operator, Gram]:
+        """L and W, for which that bound is LᵀWL."""
         assert isinstance(self.penalty, SmoothPenalty)
         bound = self.penalty.curvature()
         check_kind("a penalty's curvature", bound, Gram, "Gram(2.0, exact=False)")
-        return self.operator.pull_back(bound)
+        return self.operator, bound
 
     def prox(self, x: Array, step: Scalar, iterations: int = 100) -> Array:
         """argminᵤ φ(Lu) + ‖u − x‖² / (2·step): exact if L is orthogonal, and else iterated."""

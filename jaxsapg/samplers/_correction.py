@@ -10,7 +10,7 @@ from jaxsapg.operators import Gram
 def step_correction(
     curvature: Gram, velocity: Array, pushed: Array, kept: Real, shape: Shape
 ) -> Scalar:
-    """A function of the typical curvature Q, whose gradient in the unknowns is added to the energy's.
+    """A function of the typical curvature Q, whose gradient is added to that of the energy.
 
     Under the posterior E[x·∇U] is 1 in each direction. A chain that pushes its velocity v to p,
     and then keeps a share k of it, exceeds that by exactly (1 + k)²·(E p² − 1)/4. The score takes

@@ -30,7 +30,7 @@ class Smoothed(eqx.Module):
     def sides(self) -> tuple[Factors, Factors]:
         data = self.model.likelihood.curvature_factors()
         assert data is not None
-        return data, [(term.operator, term.penalty.curvature()) for term in self.terms]  # type: ignore[attr-defined]
+        return data, [term.factors() for term in self.terms]
 
     def energy(self, x: Array) -> Scalar:
         parts = (term.penalty.monitored(term.operator(x)) for term in self.terms)

@@ -42,7 +42,7 @@ class _Problem(Problem):
         self.whitening = whitening
 
     def sides(self, penalties: list[Scalar]) -> tuple[Factors, Factors]:
-        smooth = [(term.operator, term.penalty.curvature()) for term in self.smooth]  # type: ignore[attr-defined]
+        smooth = [term.factors() for term in self.smooth]
         split = [
             (term.operator, Gram(rho)) for term, rho in zip(self.split, penalties, strict=True)
         ]
