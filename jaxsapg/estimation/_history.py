@@ -18,6 +18,9 @@ _BATCHES = 64
 _MOST_CORRELATION = 0.95
 # With more entries than an eighth of the batches, chance alone would make some combination slow.
 _MOST_JOINT = _BATCHES // 8
+# A combination may be as slow as the run is long, and then looks quick by chance at some check. So
+# its correlation is taken this many standard errors high, in proportion to what there is of it.
+_DOUBT = 2.0
 # The share of the variance below which a combination is constant, as the sum on a simplex is.
 _NEGLIGIBLE = 1e-5
 
@@ -119,7 +122,7 @@ class Window(eqx.Module):
         white = _products(batches.T, axes * reciprocal(spreads)[None])
         _, turn = symmetric_eigh(_products(white[1:], white[:-1]))
         loadings = _products((axes * spreads[None]).T, turn)
-        variances = self._variance(_products(white.T, turn))
+        variances = self._variance(_products(white.T, turn), doubt=_DOUBT)
         return unravel(jnp.fmax(alone, size * jnp.sqrt(jnp.sum(loadings**2 * variances[None], 1))))
 
     @property
@@ -138,11 +141,12 @@ class Window(eqx.Module):
         size = jnp.max(jnp.abs(batches), 0)
         return batches * reciprocal(size)[None], size
 
-    def _variance(self, batches: Array) -> Array:
+    def _variance(self, batches: Array, doubt: float = 0.0) -> Array:
         count, squares = self._batch_count, jnp.sum(batches**2, 0)
         rho = jnp.sum(batches[1:] * batches[:-1], 0) * reciprocal(squares)
         # Taken about their own mean, the batches look less alike and less spread than they are.
         rho = jnp.clip(rho + (1 + 4 * rho) / count, 0, _MOST_CORRELATION)
+        rho = jnp.minimum(rho + doubt * rho * jnp.sqrt((1 - rho**2) / count), _MOST_CORRELATION)
         time = (1 + rho) / (1 - rho)
         return squares / count * time / jnp.maximum(count - time, count / 4)
 
