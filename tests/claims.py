@@ -22,6 +22,18 @@ def calibration(summary, settings):
         assert covered == pytest.approx(level, abs=4 * (level * (1 - level) / pixels) ** 0.5)
 
 
+def calibration_priors(summary, settings):
+    for family in summary["families"].values():
+        assert family["converged"] == family["runs"] and abs(family["maximiser"]["mean"]) < 3
+    # A spread from twelve seeds is uncertain by a fifth.
+    assert all(0.4 < row["ratio"] < 1.6 for row in summary["spreads"])
+
+
+def dense_problems(summary, settings):
+    for row in [*summary["problems"], summary["study"]]:
+        assert row["converged"] and max(row["theta_error"], row["worst_std_error"]) < 1e-3
+
+
 def denoising(summary, settings):
     assert summary["found_white"] == 1 and summary["least_gain_db"] > 0
     assert abs(summary["mean_loss_db"]) < 0.3

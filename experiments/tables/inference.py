@@ -67,6 +67,51 @@ def false_convergence() -> Table:
     ]
 
 
+def prior_bias() -> Table:
+    def cell(errors: dict[str, float] | None) -> str:
+        return "" if errors is None else f"{with_error(errors['mean'], errors['error'], 1)} %"
+
+    table: Table = [
+        ["prior", "converged", "θ less the maximiser", "worst", "θ less that of the draws"]
+    ]
+    for name, row in stored("calibration_priors").summary["families"].items():
+        exact = row.get("maximiser")
+        worst = "" if exact is None else f"{fixed(exact['worst'], 1)} %"
+        table.append(
+            [name, f"{row['converged']} of {row['runs']}", cell(exact), worst, cell(row["truth"])]
+        )
+    return table
+
+
+def spreads() -> Table:
+    run = stored("calibration_priors")
+    table: Table = [["unknowns", "converged", "spread over reported error", "of the worst one"]]
+    for row in run.summary["spreads"]:
+        converged = f"{row['converged']} of {run.settings['seeds']}"
+        table.append([row["model"], converged, fixed(row["ratio"]), fixed(max(row["ratios"]))])
+    return table
+
+
+def unsmoothed_cost() -> Table:
+    rows = stored("calibration_priors").summary["cost"].items()
+    cells = ([name, figures(row["theta"]), figures(row["seconds"], 2)] for name, row in rows)
+    return [["recipe", "θ", "seconds"], *cells]
+
+
+def dense_problems() -> Table:
+    run = stored("dense_problems")
+    study = run.summary["study"]
+    label = (
+        f"{run.settings['replicates']} relaxations under `vmap`, in {fixed(study['seconds'], 0)} s"
+    )
+    table: Table = [["problem", "relative error of θ", "of the worst error bar"]]
+    for row in [*run.summary["problems"], study | {"problem": label}]:
+        table.append(
+            [row["problem"], figures(row["theta_error"], 1), figures(row["worst_std_error"], 1)]
+        )
+    return table
+
+
 def intervals() -> Table:
     run = stored("calibration")
     settled = run.rows("chains", status="converged")
