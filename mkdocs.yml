@@ -33,6 +33,7 @@ nav:
       - Gallery: gallery.md
       - Choosing a sampler: samplers.md
       - Bring your own model: own-model.md
+      - Write your own loop: own-loop.md
       - Long runs and many devices: long-runs.md
   - Extending:
       - An operator: extending/operator.md
