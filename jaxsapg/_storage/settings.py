@@ -44,6 +44,7 @@ def restored(record: Any, today: Any) -> Any:
 
 
 def _library_classes(base: type = eqx.Module) -> Iterator[type]:
+    kind: type
     for kind in base.__subclasses__():
         if kind.__module__.startswith("jaxsapg."):
             yield kind

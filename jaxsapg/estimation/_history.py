@@ -18,9 +18,6 @@ _BATCHES = 64
 _MOST_CORRELATION = 0.95
 # With more entries than an eighth of the batches, chance alone would make some combination slow.
 _MOST_JOINT = _BATCHES // 8
-# A combination may be as slow as the run is long, and then looks quick by chance at some check. So
-# its correlation is taken this many standard errors high, in proportion to what there is of it.
-_DOUBT = 2.0
 # The share of the variance below which a combination is constant, as the sum on a simplex is.
 _NEGLIGIBLE = 1e-5
 
@@ -107,11 +104,12 @@ class Window(eqx.Module):
 
         return jax.tree.map(spread, table)
 
-    def joint_error(self, table: Named) -> Named:
+    def joint_error(self, table: Named, doubt: float = 0.0) -> Named:
         """The same, allowing for a combination of the entries that moves more slowly than each.
 
         Its drift hides under their quick noise. So the batches are turned into the combinations
         that are uncorrelated now and one batch later, and each of those gets its own law.
+        Their correlations are taken `doubt` standard errors high, in proportion to their size.
         """
         alone, unravel = ravel_pytree(self.error(table))
         if not 1 < alone.size <= _MOST_JOINT:
@@ -122,7 +120,7 @@ class Window(eqx.Module):
         white = _products(batches.T, axes * reciprocal(spreads)[None])
         _, turn = symmetric_eigh(_products(white[1:], white[:-1]))
         loadings = _products((axes * spreads[None]).T, turn)
-        variances = self._variance(_products(white.T, turn), doubt=_DOUBT)
+        variances = self._variance(_products(white.T, turn), doubt)
         return unravel(jnp.fmax(alone, size * jnp.sqrt(jnp.sum(loadings**2 * variances[None], 1))))
 
     @property

@@ -7,6 +7,10 @@ from jaxtyping import Array, Int
 from jaxsapg.estimation._coordinates import Coordinates, Named
 from jaxsapg.estimation._history import Averaging, History
 
+# A combination of unknowns may be as slow as the run is long, and then looks quick by chance at one
+# of the many checks. So a rule sees its correlation this many standard errors high.
+_DOUBT = 2.0
+
 
 class Progress:
     """A run of `estimate` so far. Its dicts are by the unknowns' names.
@@ -49,8 +53,8 @@ class Progress:
 
     @property
     def error(self) -> Named:
-        """The Monte Carlo standard error of the estimates."""
-        return self._window.joint_error(self._history.points)
+        """The Monte Carlo standard error of the estimates; with several, a cautious one."""
+        return self._window.joint_error(self._history.points, _DOUBT)
 
     @property
     def unit(self) -> Named:

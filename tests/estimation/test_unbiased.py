@@ -126,13 +126,15 @@ def test_constant_data_have_no_maximiser(sigma, key):
 
 def test_the_error_sees_a_slow_combination_that_hides_under_quick_noise(rng):
     # Both entries share a slow drift, and their quick noise is opposite.
-    drift = signal.lfilter([0.03], [1, -0.98], rng.standard_normal((400, 6000)))[:, -2000:]
+    drift = signal.lfilter([0.009], [1, -0.995], rng.standard_normal((400, 6000)))[:, -2000:]
     quick = rng.standard_normal((400, 2000))
     rows = jnp.asarray(np.stack([drift + quick, drift - quick], -1))
-    window, spread = Window(jnp.full(2000, 1 / 2000), jnp.array(2000)), rows.mean(1).std()
-    joint, alone = (
-        jnp.sqrt(jnp.mean(jax.vmap(lambda table, f=f: f({"a": table})["a"])(rows) ** 2))
-        for f in (window.joint_error, window.error)
-    )
-    # The spread of 400 is good to 3.5 %, and the error is meant to be a little large.
-    assert alone < 0.8 * spread and 0.9 * spread < joint < 1.4 * spread
+    window = Window(jnp.full(2000, 1 / 2000), jnp.array(2000))
+
+    def covered(error_of):
+        errors = jax.vmap(lambda table: error_of({"a": table})["a"])(rows)
+        return np.mean(np.abs(rows.mean(1)) < 1.96 * errors)
+
+    # A share of 400 runs has an error of 0.011.
+    assert covered(window.joint_error) == pytest.approx(0.95, abs=0.033)
+    assert covered(window.error) < 0.85
