@@ -78,7 +78,10 @@ def _models(settings: Settings, kind: Kind, count: int) -> Any:
 
 
 def _status(outcome: Any) -> str:
-    names = ("converged", "max_steps", "few_samples", "unmixed", "biased", "diverged")
+    names = (
+        "converged", "max_steps", "on_bound", "few_samples", "unmixed", "biased", "at_rounding",
+        "diverged",
+    )  # fmt: skip
     return next(name for name in names if outcome.status == getattr(js.Status, name))
 
 
