@@ -147,7 +147,8 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
                 gap = 100 * (row["theta"] / row.get("maximiser", 1.0) - 1)
                 axes.plot(gap, place, "C0." if row["converged"] else "C3x", markersize=4)
         axes.axvspan(-3, 3, color="0.9", zorder=0)
-        axes.set_yticks(range(len(names)), names, fontsize="xx-small")
+        labels = [n if "maximiser" in by_family[n][0] else f"{n}, less the truth" for n in names]
+        axes.set_yticks(range(len(names)), labels, fontsize="xx-small")
         axes.set(xlabel="θ less the maximiser (%)")
         axes.invert_yaxis()
     summary = {
