@@ -14,7 +14,7 @@ from jaxsapg._core.arrays import Shape, held, length, reciprocal
 from jaxsapg._core.subspaces import dense_matrix
 
 # A curvature Σ AᵀWA, as pairs of an operator A and a `Gram` W.
-Factors = Sequence[tuple[Callable[[Array], Any], Any]]
+Factors = Sequence[tuple[Any, Any]]
 # In units of the precision: what a QR factorisation leaves of a direction that no row sees.
 _ROUNDING = 10
 
@@ -85,9 +85,21 @@ def _generalised_svd(first: Array, second: Array) -> tuple[Array, Array]:
     return vectors * is_seen, lengths * is_seen * norms[:, None]
 
 
+@jax.custom_batching.sequential_vmap
+def _svd(first: Array) -> tuple[Array, Array]:
+    """The same where the second matrix is orthogonal, in a sixth of the time."""
+    size = first.shape[1]
+    _, values, turn = jnp.linalg.svd(jnp.linalg.qr(first, mode="r"))
+    return turn.T, jnp.stack([jnp.pad(values, (0, size - len(values))), jnp.ones(size)])
+
+
+def _has_one_weight(factors: Factors) -> bool:
+    return len(factors) == 1 and factors[0][1].is_scalar
+
+
 def _weight_and_root(factors: Factors, shape: Shape) -> tuple[Array, Array]:
     """A lone number stays outside the matrix, which the problems of a `vmap` can then share."""
-    if len(factors) == 1 and factors[0][1].is_scalar:
+    if _has_one_weight(factors):
         ((operator, gram),) = factors
         return jnp.sqrt(gram.values), dense_matrix(lambda x: operator(x), shape)
     return jnp.ones(()), curvature_root(factors, shape)
@@ -110,7 +122,8 @@ class Whitening(eqx.Module):
     def __init__(self, sides: tuple[Factors, Factors], shape: Shape):
         sides = held(sides)
         weights, roots = zip(*(_weight_and_root(side, shape) for side in sides), strict=True)
-        self.vectors, lengths = _generalised_svd(*roots)
+        is_even = _has_one_weight(sides[1]) and sides[1][0][0].is_orthogonal
+        self.vectors, lengths = _svd(roots[0]) if is_even else _generalised_svd(*roots)
         lengths = lengths * jnp.stack(weights)[:, None]
         self.scales = reciprocal(jnp.hypot(*lengths))
         self.shares, self.shape = (lengths * self.scales[None]) ** 2, shape

@@ -51,6 +51,16 @@ def test_a_gaussian_model_gets_its_exact_maximiser_and_error_bars(sigma, key):
     assert np.abs(np.cov(white.T) - np.eye(40)).max() < 4.5 * (2 / 2000) ** 0.5
 
 
+@pytest.mark.parametrize("rows", [pytest.param(120, marks=slow), 20])
+def test_ridge_regression_is_exact_with_more_rows_than_entries_or_fewer(rows, key):
+    forward, y = DECAYS[:rows], decayed(1e-3)[:rows]
+    fit = js.estimate(key, js.Model(Gaussian(y, forward, 1e-3), priors.Quadratic()))
+    (theta,) = maximiser(lambda t: negative_log_evidence(y, forward, 1e-3, t * np.eye(40)), [1e2])
+    assert fit.converged and fit.params["theta"] == pytest.approx(theta, rel=2e-3)
+    covariance = np.linalg.inv(forward.T @ forward / 1e-6 + theta * np.eye(40))
+    np.testing.assert_allclose(js.sample(key, fit.model).std, np.diag(covariance) ** 0.5, rtol=3e-3)
+
+
 @slow
 def test_several_weights_and_their_standard_errors_are_exact(key):
     y, parts = decayed(0.003), np.array([BENDS.T @ BENDS, np.eye(40)])
