@@ -26,14 +26,16 @@ _SEEDS = 5
 _SPREADS = 4.0
 # What another processor's rounding may do to a figure that no seed changes.
 _ROUNDING, _NEGLIGIBLE = 2e-3, 1e-4
-_TIMING = re.compile(r"second|speed_up")
+# Times and memory belong to the machine. A standard error from a few runs has a long tail, which
+# five seeds do not measure; the mean that it belongs to is compared.
+_LEFT_OUT = re.compile(r"second|speed_up|^cost$|^error$")
 
 
 def figures_in(summary: Any, name: str = "") -> Iterator[tuple[str, float]]:
-    """Each number under its path, apart from timings."""
+    """Each number under its path, apart from costs and standard errors."""
     if isinstance(summary, dict | list):
         for key, item in summary.items() if isinstance(summary, dict) else enumerate(summary):
-            if not _TIMING.search(str(key)):
+            if not _LEFT_OUT.search(str(key)):
                 yield from figures_in(item, f"{name}/{key}".lstrip("/"))
     elif isinstance(summary, int | float) and not isinstance(summary, bool):
         yield name, summary
