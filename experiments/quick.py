@@ -28,16 +28,15 @@ _SPREADS = 4.0
 _ROUNDING, _NEGLIGIBLE = 2e-3, 1e-4
 # Times and memory belong to the machine. A standard error from a few runs has a long tail, which
 # five seeds do not measure; the mean that it belongs to is compared.
-_LEFT_OUT = re.compile(r"second|speed_up|^cost$|^error$")
+_LEFT_OUT = re.compile(r"second|speed_up|peak_gb$|^cost/ratio$|/error$")
 
 
 def figures_in(summary: Any, name: str = "") -> Iterator[tuple[str, float]]:
-    """Each number under its path, apart from costs and standard errors."""
+    """Each number under its path, apart from times, memory and standard errors."""
     if isinstance(summary, dict | list):
         for key, item in summary.items() if isinstance(summary, dict) else enumerate(summary):
-            if not _LEFT_OUT.search(str(key)):
-                yield from figures_in(item, f"{name}/{key}".lstrip("/"))
-    elif isinstance(summary, int | float) and not isinstance(summary, bool):
+            yield from figures_in(item, f"{name}/{key}".lstrip("/"))
+    elif type(summary) in (int, float) and not _LEFT_OUT.search(name):
         yield name, summary
 
 
