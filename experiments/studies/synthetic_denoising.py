@@ -1,6 +1,7 @@
 """Denoising Laplace wavelet coefficients, where p(y | θ) is known: Vidal et al. (2020), 4.1."""
 
 import functools
+import itertools
 import math
 from typing import Any, Literal
 
@@ -11,15 +12,15 @@ import optax
 from scipy import optimize, special
 
 import jaxsapg as js
-from experiments.bench import Bench
-from experiments.config import Schema
+from experiments.bench import Bench, Rows
+from experiments.config import Parallel
 from experiments.measures import peak_gigabytes, timed
 
 # What the noise is, and what the model takes it to be.
 Noise = Literal["gaussian", "laplace", "misspecified"]
 
 
-class Settings(Schema):
+class Settings(Parallel):
     size: int = 256
     replicates: int = 500
     snr_db: list[float]
@@ -120,26 +121,24 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     keys = jax.random.split(jax.random.key(settings.seed), settings.replicates)
     cost = bench.log(_cost(settings, keys))
     exact = [bench.log(_against_exact(settings, keys, snr)) for snr in settings.exact_snr_db]
-    rows = []
+
+    def replicated(_: int, noise: Noise, snr: float) -> Rows:
+        study = functools.partial(_study, settings.size, noise, noise == "gaussian")
+        found = js.replicate(study, (keys, np.full(len(keys), _sigma(snr))))
+        thetas = found["theta"]
+        row = {"noise": noise, "snr_db": snr, "mean": float(thetas.mean())}
+        row |= {"sd": float(thetas.std()), "converged": float(found["converged"].mean())}
+        if "error" in found:
+            row["standard_error"] = float(found["error"].mean())
+            row["coverage"] = float(np.mean(np.abs(thetas - 1) <= 1.96 * found["error"]))
+        return [row | {"thetas": thetas}]
+
+    cases = itertools.product(settings.noises, settings.snr_db)
+    rows = bench.each(replicated, cases, settings.workers)
     with bench.figure("histograms", 1, len(settings.noises)) as axes:
         for ax, noise in zip(axes, settings.noises, strict=True):
-            study = functools.partial(_study, settings.size, noise, noise == "gaussian")
-            for snr in settings.snr_db:
-                found = js.replicate(study, (keys, np.full(len(keys), _sigma(snr))))
-                row = {
-                    "noise": noise,
-                    "snr_db": snr,
-                    "mean": float(found["theta"].mean()),
-                    "sd": float(found["theta"].std()),
-                    "converged": float(found["converged"].mean()),
-                }
-                if "error" in found:
-                    row["standard_error"] = float(found["error"].mean())
-                    row["coverage"] = float(
-                        np.mean(np.abs(found["theta"] - 1) <= 1.96 * found["error"])
-                    )
-                rows.append(bench.log(row))
-                ax.hist(found["theta"], 25, histtype="step", label=f"{snr:g} dB")
+            for row in (row for row in rows if row["noise"] == noise):
+                ax.hist(row.pop("thetas"), 25, histtype="step", label=f"{row['snr_db']:g} dB")
             ax.axvline(1, color="k", linestyle=":")
             ax.set(title=f"{noise} noise", xlabel="estimate of θ")
         axes[0].legend()

@@ -9,15 +9,15 @@ import numpy as np
 
 import jaxsapg as js
 from experiments import spectra
-from experiments.bench import Bench, draw_error_curve, show
-from experiments.config import Schema
+from experiments.bench import Bench, Row, Rows, draw_error_curve, show
+from experiments.config import Parallel
 from experiments.measures import mean_by, timed
 from experiments.rules import Rival, choose
 
 _MAP_TOLERANCE, _PROX_ITERATIONS, _EXACT_STEPS = 2e-4, 20, 500
 
 
-class Settings(Schema):
+class Settings(Parallel):
     library: str
     snr_db: list[float]
     # "published" has the paper's smoothing, and like "default" its pseudo-likelihood. "exact"
@@ -56,32 +56,33 @@ def _estimate(
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     library, key = spectra.library(bench, settings.library), jax.random.key(settings.seed)
-    truth, rows = spectra.abundances(library.shape[1], settings.cell), []
+    truth = spectra.abundances(library.shape[1], settings.cell)
 
-    def record(
-        snr: float, method: str, params: Any, x: Any, converged: Any, seconds: float
-    ) -> None:
-        row = {"snr_db": snr, "method": method, "sre_db": sre_db(x, truth)}
+    def scored(method: str, params: Any, x: Any, converged: Any, seconds: float) -> Row:
+        row = {"method": method, "sre_db": sre_db(x, truth)}
         row |= {"theta": float(params["tv.theta"]), "theta_l1": float(params["l1.theta"])}
-        rows.append(bench.log(row | {"converged": bool(converged), "seconds": seconds}))
+        return row | {"converged": bool(converged), "seconds": seconds}
 
-    for index, snr in enumerate(settings.snr_db * settings.draws):
+    def compared(index: int, snr: float) -> Rows:
         data = spectra.observe(library, truth, snr, np.random.default_rng([settings.seed, index]))
+        rows = []
         for method in [*(f"published/{n}" for n in settings.narrowings), *settings.estimators]:
             (fit, solution), seconds = timed(functools.partial(_estimate, key, data, method))
-            record(
-                snr, method, fit.params, solution.value, fit.converged & solution.converged, seconds
-            )
+            converged = fit.converged & solution.converged
+            rows.append(scored(method, fit.params, solution.value, converged, seconds))
         tv, l1 = fit.params["tv.theta"], fit.params["l1.theta"]
         for method in settings.rivals:
             both = method in ("oracle", "joint_map", "marginal_map")
             model = js.Model(data, spectra.prior(js.Unknown(tv), js.Unknown(l1) if both else l1))
             found, seconds = timed(functools.partial(choose, key, model, method, truth))
             params = found.params if both else {"tv.theta": found.params["theta"], "l1.theta": l1}
-            record(snr, method, params, found.value, found.converged, seconds)
+            rows.append(scored(method, params, found.value, found.converged, seconds))
         if index == len(settings.snr_db) // 2:
             shown = rows[-len(settings.estimators + settings.rivals) :]
             _draw(bench, truth, fit, solution.value, shown, settings.curve_points)
+        return [{"snr_db": snr} | row for row in rows]
+
+    rows = bench.each(compared, zip(settings.snr_db * settings.draws), settings.workers)
     columns = ("sre_db", "theta", "converged", "seconds")
     return {"summary": {c: mean_by(rows, c, "method", "snr_db") for c in columns}, "cases": rows}
 

@@ -133,23 +133,24 @@ def _published_tgv(config: str, rule: str, published: list[tuple[float, float]])
 
 
 def table_5() -> Table:
-    tied = {"oracle": ("oracle", (27.80, 30.21, 35.60)), "our default": ("default", None)}
-    free = {
-        "to 10⁻³, with our MAP solver": ("published", None),
+    ours = {
+        "oracle": ("oracle", (27.80, 30.21, 35.60)),
         "our sampler, both weights": ("two_chain", None),
+        "our default": ("default", None),
     }
+    resolved = {"to 10⁻³, with our MAP solver": ("published", None)}
     rules = {
         "tgv_denoising_published": ("to 10⁻³", [(27.00, 2.96), (29.50, 2.71), (35.57, 1.79)]),
         "tgv_denoising_tight": ("to 10⁻⁴", [(27.09, 2.84), (29.72, 2.33), (35.47, 1.81)]),
         "tgv_denoising_long": ("2,000 steps", [(27.11, 2.81), (29.69, 2.33), (35.48, 1.81)]),
     }
-    oracle, default = _rows("tgv_denoising", "psnr_db", tied)
+    oracle, *recipes = _rows("tgv_denoising", "psnr_db", ours)
     return [
         ["PSNR", "8 dB", "12 dB", "20 dB", "converged", "images"],
         oracle,
         *(_published_tgv(config, *rule) for config, rule in rules.items()),
-        *_rows("tgv_denoising_published", "psnr_db", free),
-        default,
+        *_rows("tgv_denoising_published", "psnr_db", resolved),
+        *recipes,
     ]
 
 
