@@ -119,6 +119,10 @@ def brief(value: Any) -> str:
     )
 
 
+def sides(shape: Shape) -> str:
+    return "×".join(map(str, shape))
+
+
 def along(axis: int, ndim: int, vector: Any) -> Any:
     """Reshape a vector so that it broadcasts along one axis."""
     return vector.reshape([-1 if i == axis else 1 for i in range(ndim)])

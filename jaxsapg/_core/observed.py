@@ -9,8 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsapg._core.arrays import Shape, split_axes
+from jaxsapg._core.arrays import Shape, as_float, is_traced, split_axes
 from jaxsapg._core.checks import check_positive
+from jaxsapg._core.host import scalar, xp
 
 Window = tuple[slice, ...]
 PIXEL_FIELDS = ("y", "mask", "noise_map", "guess")
@@ -26,13 +27,13 @@ class Windowed(Protocol):
     @property
     def space(self) -> Shape: ...
 
-    def windows(self, places: Sequence[Window]) -> list["Observed"]:
-        """Those that hold no data may be left out."""
+    def windows(self, places: Sequence[Window]) -> Sequence["Observed | None"]:
+        """Those that hold no data may be None."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Observed:
-    """An image in float64, and what is known of how it was taken.
+    """An image in float64 or traced, and what is known of how it was taken.
 
     Attributes:
         y: The data, with 0 at the unobserved pixels.
@@ -71,9 +72,9 @@ class Observed:
     @functools.cached_property
     def moments(self) -> tuple[float, float]:
         """The mean and the standard deviation of the observed values."""
-        peak = np.abs(self.values).max() or 1.0
-        shrunk = self.values / peak  # keeps the squares in range
-        return float(peak * shrunk.mean()), float(peak * shrunk.std())
+        peak = abs(self.values).max()
+        shrunk = self.values / xp.where(peak > 0, peak, 1)  # keeps the squares in range
+        return scalar(peak * shrunk.mean()), scalar(peak * shrunk.std())
 
     @functools.cached_property
     def least_noise(self) -> float:
@@ -134,7 +135,10 @@ def checked_axes(shape: Shape, channel_axis: int | None) -> tuple[Shape, Shape]:
     return channels, space
 
 
-def real_array(name: str, value: Any) -> np.ndarray:
+def real_array(name: str, value: Any) -> Any:
+    """In NumPy's float64, or if it is traced in JAX's default precision."""
+    if is_traced(value):
+        return as_float(value, name)
     try:
         array = np.asarray(value)
     except ValueError as error:

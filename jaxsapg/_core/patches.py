@@ -1,17 +1,19 @@
 """Cutting images with their channels last into patches, and putting estimates of them together."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsapg._core.arrays import Shape, total
+from jaxsapg._core.arrays import Shape, as_float, total
+from jaxsapg._core.host import in_threads, is_eager, shifts, xp
+
+Picture = Float[Any, "*space channels"]
 
 # Strips of this many tiles are worked on at once, which bounds the memory.
 _TILES_AT_ONCE = 256
@@ -50,11 +52,7 @@ def patch_sides(pixels: int, extent: Sequence[int], channels: int) -> Shape:
 def box_mean(image: Any, radii: Shape) -> Any:
     """Over the pixels within these distances, mirrored at the border; in NumPy or JAX."""
     for axis, radius in enumerate(radii):
-        widths = [(radius, radius) if a == axis else (0, 0) for a in range(image.ndim)]
-        padded, n = image.__array_namespace__().pad(image, widths, "symmetric"), image.shape[axis]
-        before = (slice(None),) * axis
-        shifted = (padded[(*before, slice(i, i + n))] for i in range(2 * radius + 1))
-        image = total(shifted) / (2 * radius + 1)
+        image = total(shifts(image, axis, radius)) / (2 * radius + 1)
     return image
 
 
@@ -128,10 +126,8 @@ class Tiling(NamedTuple):
         """Of the patches within reach; the middle one is 0."""
         return flat_places(self.shape, [np.arange(-r, r + 1) for r in self.reach])
 
-    def averaged(
-        self, kernel: Callable[..., Array], *fields: Float[np.ndarray, "*space channels"]
-    ) -> Float[np.ndarray, "*space channels"]:
-        """The weighted mean of what a kernel makes of all tiles, on all cores.
+    def averaged(self, kernel: Callable[..., Array], *fields: Picture) -> Picture:
+        """The weighted mean of what a kernel makes of all tiles; if eager, on all cores.
 
         The kernel gets a tile that is 1 over the image and 0 beyond, and a tile of each field. It
         returns a stack of two: the sum of its weighted estimates, and that of the weights. It
@@ -142,28 +138,40 @@ class Tiling(NamedTuple):
         before += self.reach
         tiles = -(-(extent + np.floor_divide(self.strides, 2)) // cores)
         after = (tiles - 1) * cores + shape - extent - before
-        widths = [*zip(before, np.maximum(after, 0), strict=True), (0, 0)]
+        widths = [*zip(before.tolist(), np.maximum(after, 0).tolist(), strict=True), (0, 0)]
         padded = [np.pad(np.ones(fields[0].shape, np.float32), widths)]
-        padded += [np.pad(field.astype(np.float32), widths, "reflect") for field in fields]
-        windows = (
-            tuple(slice(at, at + n) for at, n in zip(cores * index, shape, strict=True))
-            for index in np.ndindex(*tiles)
-        )
-
-        precision = jnp.result_type(float)
-
-        def estimate(window: tuple[slice, ...]) -> np.ndarray:
-            return np.asarray(kernel(*(field[window].astype(precision) for field in padded)))
-
-        first = next(windows)
-        sums = np.zeros((2, *padded[0].shape), np.float32)
-        sums[:, *first] = estimate(first)  # alone, so that one thread compiles
-        with ThreadPoolExecutor() as threads:
-            while strip := list(itertools.islice(windows, _TILES_AT_ONCE)):
-                for window, stack in zip(strip, threads.map(estimate, strip), strict=True):
-                    sums[:, *window] += stack
+        padded += [xp.pad(field.astype(np.float32), widths, "reflect") for field in fields]
+        corners = np.array([(*cores * index, 0) for index in np.ndindex(*tiles)])
+        add_up = _added_in_threads if is_eager(kernel, fields) else _added_in_a_scan
+        sums = add_up(kernel, padded, corners, self.shape)
         sums = sums[:, *(slice(low, low + n) for low, n in zip(before, extent, strict=True))]
         return sums[0] / sums[1]
+
+
+def _added_in_threads(kernel: Callable, fields: list, corners: np.ndarray, shape: Shape) -> Any:
+    windows = [tuple(map(slice, corner, corner + shape)) for corner in corners]
+    precision = jnp.result_type(float)
+
+    def estimate(window: tuple[slice, ...]) -> np.ndarray:
+        return np.asarray(kernel(*(field[window].astype(precision) for field in fields)))
+
+    sums = np.zeros((2, *fields[0].shape), np.float32)
+    sums[:, *windows[0]] = estimate(windows[0])  # alone, so that one thread compiles
+    for first in range(1, len(windows), _TILES_AT_ONCE):
+        strip = windows[first : first + _TILES_AT_ONCE]
+        for window, stack in zip(strip, in_threads(estimate, strip, True), strict=True):
+            sums[:, *window] += stack
+    return sums
+
+
+def _added_in_a_scan(kernel: Callable, fields: list, corners: np.ndarray, shape: Shape) -> Any:
+    def add(sums: Array, corner: Array) -> tuple[Array, None]:
+        stack = kernel(*(jax.lax.dynamic_slice(as_float(field), corner, shape) for field in fields))
+        place = jnp.pad(corner, (1, 0))
+        before = jax.lax.dynamic_slice(sums, place, stack.shape)
+        return jax.lax.dynamic_update_slice(sums, before + stack, place), None
+
+    return jax.lax.scan(add, jnp.zeros((2, *fields[0].shape)), corners)[0]
 
 
 def patch_offsets(shape: Shape, sides: Shape) -> Int[np.ndarray, " values"]:

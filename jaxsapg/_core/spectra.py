@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsapg._core.arrays import Shape, along, total
+from jaxsapg._core.host import eigh, xp
 
 
 def centre(field: np.ndarray, space: Shape, most_values: int) -> np.ndarray:
@@ -30,16 +31,6 @@ def transfer(psf: np.ndarray, shape: Shape) -> np.ndarray:
     return np.fft.fftn(wrapped)
 
 
-def transfer_power(psf: np.ndarray, shape: Shape) -> Float[np.ndarray, "..."]:
-    return np.abs(transfer(psf, shape)) ** 2
-
-
-def patch_blur(psf: np.ndarray | None, ndim: int) -> Float[np.ndarray, "..."]:
-    """`transfer_power` on a small grid, which is fine enough for the statistics of patches."""
-    kernel = np.ones((1,) * ndim) if psf is None else psf
-    return transfer_power(kernel, tuple(max(2 * n, 256 // 2**ndim) for n in kernel.shape))
-
-
 def cosine_basis(size: int) -> Float[np.ndarray, "size size"]:
     """The orthonormal patterns of the cosine transform as columns, the constant one first."""
     waves = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(size)) / size)
@@ -57,7 +48,7 @@ def periodogram(field: np.ndarray, space: Shape) -> np.ndarray:
 
 def windowed_gain(psf: np.ndarray, shape: Shape) -> np.ndarray:
     """|Ĥ|², spread over neighbouring modes as the periodogram's window spreads the scene."""
-    gain = transfer_power(psf, shape)
+    gain = np.abs(transfer(psf, shape)) ** 2
     for axis in range(gain.ndim):
         gain = (4 * gain + np.roll(gain, 1, axis) + np.roll(gain, -1, axis)) / 6
     return gain + 1e-30
@@ -87,15 +78,15 @@ def direction_basis(modes: np.ndarray, shape: Shape) -> Float[np.ndarray, "modes
 
 def matrix_function(matrices: np.ndarray, power: float, least: float = 0.0) -> np.ndarray:
     """Symmetric matrices with their eigenvalues raised to at least `least`, and then to a power."""
-    values, vectors = np.linalg.eigh(matrices)
-    return (vectors * np.maximum(values, least)[..., None, :] ** power) @ vectors.swapaxes(-1, -2)
+    values, vectors = eigh(matrices)
+    return (vectors * xp.maximum(values, least)[..., None, :] ** power) @ vectors.swapaxes(-1, -2)
 
 
 def patch_covariance(
     power: Float[np.ndarray, "*modes channels channels"], sides: Shape
 ) -> Float[np.ndarray, "values values"]:
     """Of a patch with its channels last, for a stationary field with this power under `fftn`."""
-    by_lag = np.fft.ifftn(power, axes=range(len(sides))).real
+    by_lag = xp.fft.ifftn(power, axes=tuple(range(len(sides)))).real
     places = np.indices(sides).reshape(len(sides), -1)
     lags = (places[:, :, None] - places[:, None, :]) % np.reshape(by_lag.shape[:-2], (-1, 1, 1))
     size = places.shape[1] * power.shape[-1]

@@ -31,19 +31,11 @@ def curvature_root(factors: Factors, shape: Shape) -> Float[Array, "rows size"]:
     return dense_matrix(rows, shape) if factors else jnp.zeros((1, math.prod(shape)))
 
 
-# Under `vmap` these take one matrix after another. Two batched LAPACK calls at once can each wait
-# for threads that the other holds.
+# Under `vmap` these take one matrix after another, for the reason that `host.symmetric_eigh` does.
 @jax.custom_batching.sequential_vmap
 def inverse_root(root: Float[Array, "rows size"]) -> Float[Array, "size size"]:
     """S with SSᵀ = (MᵀM)⁻¹."""
     return solve_triangular(jnp.linalg.qr(root, mode="r"), jnp.eye(root.shape[1]))
-
-
-@jax.custom_batching.sequential_vmap
-def symmetric_eigh(matrix: Float[Array, "size size"]) -> tuple[Array, Array]:
-    """The eigenvalues and vectors of its symmetric part."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
 
 
 @jax.custom_batching.sequential_vmap

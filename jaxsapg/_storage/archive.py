@@ -18,7 +18,7 @@ from jaxsapg._version import __version__
 # Format 5 added `Restoration.priors` and `PatchMixture`.
 # Format 6 added `began_in` to checkpoints, since new runs measure a preconditioner.
 # Format 7 gave checkpoints `settings` in place of a `fingerprint`, and added a status, a fit's
-# prior, and the results of studies.
+# prior, the results of studies, and `Restoration.findings`.
 FORMAT_VERSION = 7
 _HEADER = "header.json"
 

@@ -152,10 +152,15 @@ def _source(job: Job) -> Source:
     )
 
 
+def _findings(result: Restoration) -> list[dict[str, Any]]:
+    return [dataclasses.asdict(each) | {"flag": each.flag} for each in result.findings]
+
+
 def _figures(result: Restoration) -> dict[str, Any]:
     names = ("theta", "priors", "sigma", "converged", "parameters", "smoothing", "misfit")
     return {name: getattr(result, name) for name in (*names, "warnings", "settings")} | {
-        "noise": result.noise and result.noise.summary()
+        "noise": result.noise and result.noise.summary(),
+        "findings": _findings(result),
     }
 
 
@@ -171,6 +176,11 @@ def _summary(job: Job, results: list[Restoration]) -> dict[str, Any]:
         "converged": all(result.converged for result in results),
         "misfit": next((result.misfit for result in results if result.misfit), None),
         "warnings": all_warnings(job, results),
+        "findings": [
+            each | {"part": part.label}
+            for part, result in zip(job.parts, results, strict=True)
+            for each in _findings(result)
+        ],
         "notes": job.notes,
         "parts": [{"label": part.label, **_figures(result)} for part, result in pairs],
         "versions": {"jaxsapg": __version__, "jax": jax.__version__},

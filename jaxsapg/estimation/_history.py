@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsapg._core.arrays import along, reciprocal
 from jaxsapg._core.checks import check_count
-from jaxsapg._core.whitening import symmetric_eigh
+from jaxsapg._core.host import symmetric_eigh
 from jaxsapg.estimation._coordinates import Named
 
 # A rule stops when the error is small, so with few batches it would stop when that is too low.

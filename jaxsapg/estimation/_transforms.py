@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, PyTree
 
 from jaxsapg._core.arrays import lifted, reciprocal
-from jaxsapg._core.whitening import symmetric_eigh
+from jaxsapg._core.host import symmetric_eigh
 
 # A start with g(x) = 0 would send θ to infinity.
 _LEAST_RATIO = 1e-3

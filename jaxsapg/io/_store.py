@@ -21,7 +21,7 @@ from jaxsapg.io._description import Described, described, fields_of
 from jaxsapg.models import Model
 from jaxsapg.noise import Detector, Readings
 from jaxsapg.priors import PatchMixture
-from jaxsapg.restoration import Restoration
+from jaxsapg.restoration import Finding, Restoration
 from jaxsapg.runs import Posterior
 from jaxsapg.solvers import Solution
 
@@ -29,7 +29,7 @@ Result = Fit | Posterior | Restoration | PatchMixture
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (Fit, Posterior, Restoration, Trace, Histogram, Detector, Readings, PatchMixture)
-} | {"Solution": Solution}
+} | {"Solution": Solution, "Finding": Finding}
 # The name under which each private field is stored.
 _STORED_NAMES = {
     "_key_data": "key",
@@ -68,8 +68,8 @@ def save(path: str | os.PathLike[str], result: Result | PyTree) -> None:
     """Write a `Fit`, `Posterior`, `Restoration` or `PatchMixture` to one `.npz` file, atomically.
 
     What `replicate` returns can be saved too: arrays and results, in dicts, lists and tuples. The
-    file holds no pickle, and every later release opens it. A fit's model may hold code, so it is
-    not stored.
+    file holds no pickle, and every later release opens it. A result's model may hold code, so it
+    is not stored.
     """
     arrays: dict[str, Any] = {}
     write_archive(path, {"kind": "result", "result": _encoded(result, "result", arrays)}, arrays)
@@ -114,10 +114,10 @@ def _encoded(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         fields: dict[str, Any] = {}
         for field, item in fields_of(value).items():
             key = _STORED_NAMES.get(field, field)
-            # These two hold code, so the one is described and the other left out.
+            # These hold code, so the settings are described and the others left out.
             if field == "_settings":
                 fields[key] = {"plain": described(item)}
-            else:
+            elif field != "_to_image":
                 fields[key] = None if field == "model" else _encoded(item, key, arrays)
         return {"record": type(value).__name__, "fields": fields}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):

@@ -1,6 +1,8 @@
 """Measuring a detector's noise from one image."""
 
 from jaxsapg.noise._detector import Detector, Readings
-from jaxsapg.noise._measure import UnmeasurableError, measure
+from jaxsapg.noise._level import level
+from jaxsapg.noise._measure import measure
+from jaxsapg.noise._patches import UnmeasurableError
 
-__all__ = ["Detector", "Readings", "UnmeasurableError", "measure"]
+__all__ = ["Detector", "Readings", "UnmeasurableError", "level", "measure"]

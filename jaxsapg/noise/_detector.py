@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxsapg._core.arrays import along, as_shape
+from jaxsapg._core.arrays import along, as_shape, is_traced, lifted
+from jaxsapg._core.host import gaussian_filter, xp
 from jaxsapg._core.observed import real_array
 from jaxsapg._core.patches import channels_back, channels_last
 from jaxsapg._core.spectra import matrix_function, patch_covariance, radii
@@ -81,7 +82,7 @@ class Detector:
     @property
     def counts_photons(self) -> bool:
         """Whether the variance grows with the signal."""
-        return bool(np.any(self.gain))
+        return is_traced(self.gain) or bool(np.any(self.gain))  # see `scaled`
 
     @property
     def kind(self) -> str:
@@ -96,14 +97,14 @@ class Detector:
             self.per_channel(part, values.ndim)
             for part in (self.gain, self.offset, self.read_noise)
         )
-        return np.sqrt(gain * np.maximum(values - offset, 0) + read**2)
+        return xp.sqrt(gain * xp.maximum(values - offset, 0) + read**2)
 
     def local_std(self, y: ArrayLike, mask: ArrayLike | None = None) -> Float[np.ndarray, "..."]:
         """`std` for a noisy image, from its local mean, and at least a tenth of `sigma`."""
         values = real_array("the image", y)
         if self.counts_photons:
             values = self._local_mean(values, mask)
-        return np.maximum(self.std(values), 0.1 * self.sigma * self.counts_photons)
+        return xp.maximum(self.std(values), 0.1 * self.sigma * self.counts_photons)
 
     def correlation(self, lag: int = 1) -> float:
         """Between the noise of two pixels `lag` apart along an axis, averaged over the channels."""
@@ -151,9 +152,9 @@ class Detector:
         space = tuple(range(-1 - self.ndim, -1))
         shape = tuple(last.shape[axis] for axis in space)
         root = matrix_function(self.spectrum, 0.5)
-        modes, radius = np.fft.rfftn(last, axes=space), radii(shape, half=True)
-        mixed = [np.sum(interpolated(row, radius) * modes, -1) for row in root.swapaxes(0, 1)]
-        last = np.fft.irfftn(np.stack(mixed, -1), shape, space)
+        modes, radius = xp.fft.rfftn(last, axes=space), radii(shape, half=True)
+        rows = (lifted(interpolated(row, radius), modes.ndim) for row in root.swapaxes(0, 1))
+        last = xp.fft.irfftn(xp.stack([xp.sum(modes * row, -1) for row in rows], -1), shape, space)
         return channels_back(last, self.channel_axis)
 
     def likelihood(self, y: ArrayLike, operator: Operator | None = None) -> Likelihood:
@@ -183,7 +184,8 @@ class Detector:
         return dataclasses.replace(
             self,
             sigma=self.sigma * factor,
-            gain=self.gain * factor**2,
+            # A gain of 0 is never traced, so that the form of the noise stays known.
+            gain=self.gain * factor**2 if self.counts_photons else self.gain,
             read_noise=self.read_noise * factor,
         )
 
@@ -191,7 +193,7 @@ class Detector:
         """One number for each channel, shaped to broadcast against an image with `ndim` axes."""
         if self.channel_axis is None or np.ndim(values) == 0:
             return values
-        return along(self.channel_axis % ndim, ndim, np.asarray(values))
+        return along(self.channel_axis % ndim, ndim, xp.asarray(values))
 
     def summary(self) -> dict[str, Any]:
         """The kind and the figures as plain data, with a list where channels have their own."""
@@ -222,20 +224,18 @@ class Detector:
         return f"Detector({self}, sigma={self.sigma:.4g})"
 
     def _local_mean(self, values: np.ndarray, mask: ArrayLike | None) -> np.ndarray:
-        from scipy import ndimage
-
         axes = [axis for axis in range(-values.ndim, 0) if axis != self.channel_axis][-self.ndim :]
         # Over about the same number of pixels in any number of dimensions.
         width = (4 * math.pi * _SMOOTHING**2) ** (1 / self.ndim) / math.sqrt(4 * math.pi)
 
         def smoothed(field: np.ndarray) -> np.ndarray:
-            return ndimage.gaussian_filter(field, width, truncate=3, axes=axes)
+            return gaussian_filter(field, width, tuple(axes), truncate=3)
 
         if mask is None:
             return smoothed(values)
-        seen = np.broadcast_to(np.asarray(mask, bool), values.shape)
-        mean = values[seen].mean()
-        return mean + smoothed(np.where(seen, values - mean, 0)) / (smoothed(1.0 * seen) + 1e-6)
+        seen = xp.broadcast_to(xp.asarray(mask, bool), values.shape)
+        mean = xp.mean(values, where=seen)
+        return mean + smoothed(xp.where(seen, values - mean, 0)) / (smoothed(1.0 * seen) + 1e-6)
 
 
 def _brief(values: Any) -> str:

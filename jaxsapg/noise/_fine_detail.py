@@ -6,21 +6,20 @@ the stronger ones. Patches are never chosen on the patterns that are then measur
 does not bias the result.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsapg._core.arrays import Shape, along
+from jaxsapg._core.host import eigh, scalar, xp
 
 _FLAT_SHARES = (0.3, 0.55, 0.8)
 # Patterns beyond this share, weakest first, follow shading more than texture.
 _TEXTURE = 0.85
 # Where the scene hides the noise, removing the leak could leave nothing. This share stays.
 _LEAST_SHARE = 0.1
-
-
+_TINY = 1e-30
 # Where the weakest, the weak and the middle patterns end, as shares of them all. A blur makes a few
 # far weaker than the rest.
 _SHARP_GROUPS, _BLURRED_GROUPS = (0.15, 0.3, 0.6), (0.06, 0.12, 0.26)
@@ -51,37 +50,40 @@ class Detail(NamedTuple):
     leak: float | None
 
     def level(self, among: np.ndarray | slice = slice(None)) -> Level:
-        """In the flattest of these patches."""
+        """The noise variance in the flattest of these patches, without any of NaN roughness."""
         flat = self._flattest(self.roughness[among], self.weak[among] + self.middle[among])
-        weakest, weak, middle = (
-            float(energy[among][flat].mean()) for energy in (self.weakest, self.weak, self.middle)
+        weakest, weak, middle, brightness = (
+            xp.sum(values[among] * flat) / flat.sum() + _TINY
+            for values in (self.weakest, self.weak, self.middle, self.brightness[:, None])
         )
-        error = math.sqrt(4 / (flat.sum() * self.freedom))
-        variance = (weak + middle) / 2
-        if middle > weak * (1 + 2.5 * error):
-            variance = max(weak - self._scene_in(weakest, weak, middle), _LEAST_SHARE * weak)
-            error = math.hypot(error, math.log(weak / variance) / 2) if variance else error
-        brightness = float(self.brightness[among] @ flat.sum(1) / flat.sum())
-        return Level(brightness, variance, error, max(middle / weak - 1, 0) if weak else 0.0)
+        error = xp.sqrt(4 / (flat.sum() * self.freedom))
+        shows_scene = middle > weak * (1 + 2.5 * error)
+        rest = xp.maximum(weak - self._scene_in(weakest, weak, middle), _LEAST_SHARE * weak)
+        variance = xp.where(shows_scene, rest, (weak + middle) / 2)
+        error = xp.hypot(error, shows_scene * xp.log(weak / rest) / 2)
+        return Level(*map(scalar, (brightness, variance, error, xp.maximum(middle / weak - 1, 0))))
 
     def _scene_in(self, weakest: float, weak: float, middle: float) -> float:
+        """The scene's part of the energy of the weak patterns."""
         if self.leak is not None:
             return self.leak * (middle - weak)
         # The scene's part falls about geometrically from group to group, and the noise's does not.
-        first = max(2 * (weak - weakest), 0)
+        first = xp.maximum(2 * (weak - weakest), 0)
         second = middle - weak - first / 2
-        rest = min(first / max(second - first, 1e-30), _MOST_EXTRAPOLATION)
-        return min(first * (0.5 + rest), _MOST_SHARP_LEAK * (middle - weak))
+        rest = xp.minimum(first / xp.maximum(second - first, _TINY), _MOST_EXTRAPOLATION)
+        return xp.minimum(first * (0.5 + rest), _MOST_SHARP_LEAK * (middle - weak))
 
     def _flattest(self, roughness: np.ndarray, energy: np.ndarray) -> np.ndarray:
         """The largest share of the patches whose energy is that of the flattest, within error."""
-        candidates = roughness <= np.quantile(roughness, _FLAT_SHARES, axis=0)[:, None]
+        limits = xp.nanquantile(roughness, np.array(_FLAT_SHARES), axis=0)
+        candidates = roughness[None] <= limits[:, None]
         # A sharp edge can lie in one half of the patterns alone, and so pass for flat.
-        candidates &= energy <= (3 + 5 / self.freedom**0.5) * np.median(energy[candidates[0]])
+        typical = xp.nanmedian(xp.where(candidates[0], energy, np.nan))
+        candidates &= energy[None] <= (3 + 5 / self.freedom**0.5) * typical
         counts = candidates.sum((1, 2))
-        means = (candidates * energy).sum((1, 2)) / counts
-        is_alike = means <= means[0] * (1 + 2 * math.sqrt(2 / (counts[0] * self.freedom)))
-        return candidates[np.flatnonzero(is_alike)[-1]]
+        means = (candidates * energy[None]).sum((1, 2)) / counts
+        is_alike = means <= means[0] * (1 + 2 * xp.sqrt(2 / (counts[0] * self.freedom)))
+        return candidates[xp.max(is_alike * np.arange(len(_FLAT_SHARES)))]
 
 
 def fine_detail(
@@ -107,7 +109,7 @@ def fine_detail(
     weights = others / (energy[:: len(energy) // 500 + 1].mean(0)[:, None] ** 0.5 + 1e-20)
 
     def mean_over(group: np.ndarray) -> np.ndarray:
-        return (energy @ (group / np.maximum(group.sum(0), 1e-30)).astype(np.float32)).astype(float)
+        return (energy @ (group / (group.sum(0)[None] + _TINY)).astype(np.float32)).astype(float)
 
     low, mid = (variances[group.any(1)].mean() for group in (weak, middle))
     return Detail(
@@ -146,12 +148,12 @@ def _in_own_patterns(coefficients: Float[np.ndarray, "patches patterns"]) -> np.
     """
     count, size = coefficients.shape
     first = np.arange(count) * 6 // count % 2 == 0
-    turned = np.empty_like(coefficients)
+    turned = []
     for own in (first, ~first):
         other = coefficients[~own].astype(float)
         scatter = other.T @ other
         # Where the data have no preference, the expected order stands.
-        expected = np.median(np.linalg.eigvalsh(scatter)) * np.linspace(0, 1, size)
-        patterns = np.linalg.eigh(scatter + np.diag(expected))[1]
-        turned[own] = coefficients[own] @ patterns.astype(np.float32)
-    return turned
+        expected = xp.median(eigh(scatter)[0]) * np.linspace(0, 1, size)
+        patterns = eigh(scatter + xp.diag(expected))[1]
+        turned.append(coefficients[own] @ patterns.astype(np.float32))
+    return xp.concatenate(turned)[np.argsort(np.argsort(~first, kind="stable"))]

@@ -16,7 +16,7 @@ from jaxsapg.noise._bands import band_frequencies, band_of
 Spectrum = Float[np.ndarray, "bands channels channels"]
 
 # Quantiles of the patches' roughness.
-_FLAT, _ROUGH = 0.2, (0.5, 0.95)
+FLAT_SHARE, _ROUGH = 0.2, (0.5, 0.95)
 # The power of noise falls at most this much from the low band to the middle one: that of white
 # noise under a Gaussian of width 0.9 pixels, and of the cameras that we tried.
 _LOW, _MIDDLE, _MOST_FALL = 2, 5, 3.3
@@ -48,7 +48,7 @@ def flat_spectrum(
     flat, rough = np.zeros((2, size, channels, channels))
     for own in (is_odd, ~is_odd):
         roughness = energy[:, ~own & (bands >= _LOW)].sum(1) / unevenness
-        limits = np.quantile(roughness, [_FLAT, *_ROUGH])
+        limits = np.quantile(roughness, [FLAT_SHARE, *_ROUGH])
         chosen = coefficients[roughness <= limits[0]]
         flat[own] = _powers(chosen[_is_plain(chosen, own, bands)][..., own])
         rough[own] = _powers(

@@ -12,6 +12,8 @@ from jaxsapg.noise._fine_detail import Detail, Level
 _QUANTILES = (0, 0.04, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.94, 0.98, 1)
 _FEWEST_VALUES = 150
 _MODEL_ERROR = 0.05
+# Of the image's variance; far below what float32 resolves.
+_NO_NOISE = 1e-24
 # A line must fit this much better than a constant, and rise this many times over the image.
 _LEAST_GAIN_IN_FIT, _LEAST_RISE = 8.0, 1.3
 
@@ -48,7 +50,7 @@ def fit_law(
     white = detail.level().variance
     constant = Law(0.0, white, white)
     brightness, variance, *_ = np.array(levels).T
-    if photons is False or not variance.all() or (len(levels) < 3 and not photons):
+    if photons is False or variance.min() < _NO_NOISE or (len(levels) < 3 and not photons):
         return constant
     darkest = float(detail.brightness.min())
     if len(levels) < 3:

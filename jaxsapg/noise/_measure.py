@@ -1,6 +1,5 @@
-"""From an image to the simplest detector that explains its noise."""
+"""Fitting the simplest noise model that explains an image."""
 
-import itertools
 import math
 from typing import Literal, NamedTuple
 
@@ -8,8 +7,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxsapg._core.checks import check_choice, check_finite
-from jaxsapg._core.observed import Observed, observe
-from jaxsapg._core.patches import channels_last
+from jaxsapg._core.clipping import clipping
+from jaxsapg._core.observed import observe
 from jaxsapg._core.spectra import matrix_function
 from jaxsapg._core.unknown import at_starts
 from jaxsapg.noise._bands import covariance_at
@@ -18,20 +17,15 @@ from jaxsapg.noise._detector import Detector, Readings
 from jaxsapg.noise._fine_detail import Level, fine_detail
 from jaxsapg.noise._flat_spectrum import UNLEVEL, flat_spectrum, is_coloured, white_share
 from jaxsapg.noise._law import Law, fit_law, levels_by_brightness
-from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, clipping
+from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, UnmeasurableError
 from jaxsapg.psf import Parametric, prepare
 
-_PATCH_PIXELS = (144, 64, 36, 16, 9, 4)
+_MOST_PATCHES = 6000
 # By the number of spatial axes.
-_SHARP_PIXELS, _SPECTRUM_PIXELS = {1: 16, 2: 64, 3: 64}, {1: 24, 2: 144, 3: 512}
-_ENOUGH_PATCHES = 300
+_SPECTRUM_PIXELS = {1: 24, 2: 144, 3: 512}
 _LAGS = 6
 # Channels whose variances are all within this factor share one.
 _ALIKE = 1.4
-
-
-class UnmeasurableError(ValueError):
-    """The image has too few whole patches that vary for its noise to be measured."""
 
 
 class _Channel(NamedTuple):
@@ -75,13 +69,16 @@ def measure(
         check_finite("offset", offset)
     observed = observe(y, mask, None, channel_axis, None, nan_is_missing)
     psf = None if psf is None else prepare(psf, len(observed.space))
-    (origin, unit), frame = observed.moments, _frame(observed)
+    (origin, unit), (lower, upper) = observed.moments, clipping(observed)
+    if unit == 0:
+        raise UnmeasurableError("the image is constant, so it shows no noise")
+    frame = Frame.of(observed, lower, upper)
     kernel = np.asarray(at_starts(psf).kernel(), float) if isinstance(psf, Parametric) else psf
     ndim, least = len(observed.space), (observed.least_noise / unit) ** 2
 
     photons = {"auto": None, "white": False, "photon": True}[form]
     dark = None if offset is None else (offset - origin) / unit
-    patches = _largest_patches(frame, 144 if kernel is not None else _SHARP_PIXELS[ndim])
+    patches = frame.largest_patches(kernel is not None, _varying, _MOST_PATCHES)
     channels = [
         _channel(frame, patches, index, kernel, photons, dark, least)
         for index in range(frame.values.shape[-1])
@@ -93,12 +90,7 @@ def measure(
     if form == "auto" and kernel is None:
         texture = float(np.mean([channel.texture for channel in channels]))
         spectrum, share, seen_correlation = _sharp_spectrum(frame, laws, texture)
-    elif (
-        form == "auto"
-        and isinstance(psf, np.ndarray)
-        and frame.seen is None
-        and math.isinf(frame.upper)
-    ):
+    elif form == "auto" and isinstance(psf, np.ndarray) and frame.seen is None and upper is None:
         spectrum = blurred_spectrum(frame.values / np.sqrt(means, dtype=np.float32), psf)
     factors = np.maximum(share, least / np.array(means))
     if spectrum is not None:
@@ -135,8 +127,8 @@ def measure(
         offset=reported(in_image_units(offsets)),
         read_noise=reported(read_noise * unit),
         spectrum=spectrum,
-        lower=None if math.isinf(frame.lower) else float(observed.values.min()),
-        upper=None if math.isinf(frame.upper) else float(observed.values.max()),
+        lower=lower,
+        upper=upper,
         background=reported(in_image_units(background)),
         ndim=ndim,
         channel_axis=observed.channel_axis_from_end,
@@ -149,27 +141,8 @@ def measure(
     )
 
 
-def _frame(observed: Observed) -> Frame:
-    (origin, unit), axis = observed.moments, observed.channel_axis
-    if unit == 0:
-        raise UnmeasurableError("the image is constant, so it shows no noise")
-    values = channels_last(((observed.y - origin) / unit).astype(np.float32), axis)
-    seen = None if observed.mask is None else channels_last(observed.mask, axis)
-    return Frame(
-        values, seen, *clipping(values if seen is None else np.where(seen, values, np.nan))
-    )
-
-
-def _largest_patches(frame: Frame, most_pixels: int) -> Patches:
-    sizes = [pixels for pixels in _PATCH_PIXELS if pixels <= most_pixels]
-    for wanted, pixels in itertools.product((_ENOUGH_PATCHES, FEWEST_PATCHES), sizes):
-        patches = frame.patches(pixels)
-        if np.count_nonzero(np.ptp(patches.values, axis=2).any(1)) >= wanted:
-            return patches
-    raise UnmeasurableError(
-        "the image has too few whole patches that vary for its noise to be measured; state the "
-        "noise level yourself"
-    )
+def _varying(patches: Patches) -> int:
+    return np.count_nonzero(np.ptp(patches.values, axis=2).any(1))
 
 
 def _channel(
@@ -210,7 +183,9 @@ def _sharp_spectrum(
     """Relative to the laws, the spectrum or else the white level; and the correlation seen."""
     ndim = frame.values.ndim - 1
     # Where the fine detail is level the noise is white, and few patches suffice to show that.
-    patches = frame.patches(_SPECTRUM_PIXELS[ndim], 6000 if texture > UNLEVEL else 1500)
+    patches = frame.patches(
+        _SPECTRUM_PIXELS[ndim], _MOST_PATCHES // (1 if texture > UNLEVEL else 4)
+    )
     # Saturated colours are clipped in one channel, and often the noisiest in the others.
     values = patches.values[np.any([frame.usable(v) for v in patches.values.swapaxes(0, 1)], 0)]
     if len(values) * patches.worth < 40 or max(patches.sides) < 8:

@@ -1,19 +1,28 @@
-"""Small patches of an image in which the noise is whole: observed, not clipped, not painted."""
+"""Small patches of an image that show its noise: observed, not clipped, and not exactly flat."""
 
+import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsapg._core.arrays import Shape
-from jaxsapg._core.patches import near_cube
+from jaxsapg._core.host import xp
+from jaxsapg._core.observed import Observed
+from jaxsapg._core.patches import channels_last, flat_places, near_cube
 
 _MOST_VALUES = 2**22
-FEWEST_PATCHES = 20
+FEWEST_PATCHES, _ENOUGH_PATCHES = 20, 300
+_PATCH_PIXELS = (144, 64, 36, 16, 9, 4)
 # Clipping this share of a patch's pixels takes about a twentieth off its variance.
 _CLIPPED_SHARE = 0.03
+
+
+class UnmeasurableError(ValueError):
+    """The image has too few whole patches that vary for its noise to be measured."""
 
 
 class Patches(NamedTuple):
@@ -33,12 +42,26 @@ class Frame(NamedTuple):
     lower: float
     upper: float
 
-    def patches(self, pixels: int, most: int = 6000) -> Patches:
+    @staticmethod
+    def of(observed: Observed, lower: float | None, upper: float | None) -> "Frame":
+        """The limits are in the image's units, and None where it is not clipped."""
+        (origin, unit), axis = observed.moments, observed.channel_axis
+
+        def standardised(values: Any) -> Any:
+            return xp.asarray((values - origin) / unit, np.float32)
+
+        return Frame(
+            channels_last(standardised(observed.y), axis),
+            None if observed.mask is None else channels_last(observed.mask, axis),
+            standardised(-math.inf if lower is None else lower),
+            standardised(math.inf if upper is None else upper),
+        )
+
+    def patches(self, pixels: int, most: int) -> Patches:
         """Of about this many pixels each; none if the gaps or the image's size leave too few."""
         *extent, channels = self.values.shape
-        sides, space = near_cube(pixels, extent), tuple(range(len(extent)))
-        windows = sliding_window_view(self.values, sides, space)
-        corners, candidates = windows.shape[: len(extent)], None
+        sides = near_cube(pixels, extent)
+        corners, candidates = tuple(np.subtract(extent, sides) + 1), None
         if self.seen is not None:
             whole = self.seen.all(-1)
             for axis, side in enumerate(sides):
@@ -51,35 +74,31 @@ class Frame(NamedTuple):
         wanted = min(count, most, max(_MOST_VALUES // (size * channels), 500))
         chosen = np.sort(np.random.default_rng(0).choice(count, wanted, replace=False))
         places = np.unravel_index(chosen if candidates is None else candidates[chosen], corners)
-        values = windows[places].reshape(wanted, channels, size)
+        firsts = np.ravel_multi_index((*places, 0), self.values.shape)[:, None, None]
+        within = flat_places(self.values.shape, [np.arange(side) for side in sides])
+        values = xp.take(self.values, firsts + np.arange(channels)[:, None] + within)
         area = count if self.seen is None else np.count_nonzero(self.seen) / channels
         return Patches(values, sides, 1 / (1 + wanted * size / (2 * area)))
 
+    def largest_patches(
+        self, is_blurred: bool, count: Callable[[Patches], int], most: int
+    ) -> Patches:
+        """The largest of which `count` finds enough. A blur needs larger ones to show."""
+        largest = 144 if is_blurred else 16 if self.values.ndim == 2 else 64
+        sizes = [pixels for pixels in _PATCH_PIXELS if pixels <= largest]
+        for wanted, pixels in itertools.product((_ENOUGH_PATCHES, FEWEST_PATCHES), sizes):
+            if count(patches := self.patches(pixels, most)) >= wanted:
+                return patches
+        raise UnmeasurableError(
+            "the image has too few whole patches that vary for its noise to be measured; state the "
+            "noise level yourself"
+        )
+
     def usable(self, values: Float[np.ndarray, "patches pixels"]) -> Bool[np.ndarray, " patches"]:
-        """An exactly flat patch was painted, not measured. Clipped ones serve as a last resort."""
-        varied = np.ptp(values, axis=1) > 0
-        if math.isinf(self.lower) and math.isinf(self.upper):
-            return varied
-        clipped = np.mean((values <= self.lower) | (values >= self.upper), axis=1)
+        """An exactly flat patch was drawn, not recorded. Clipped ones serve as a last resort."""
+        varied = xp.ptp(values, axis=1) > 0
+        clipped = xp.mean((values <= self.lower) | (values >= self.upper), axis=1)
         whole = varied & (clipped <= _CLIPPED_SHARE)
-        return whole if whole.sum() >= max(0.05 * varied.sum(), FEWEST_PATCHES) else varied
-
-
-def clipping(values: Float[np.ndarray, "*space channels"]) -> tuple[float, float]:
-    """The least and the greatest value if pixels pile up there, and otherwise infinities.
-
-    Unobserved pixels are NaN.
-    """
-
-    def limit(rising: np.ndarray) -> float:
-        piled = rising == (top := np.nanmax(rising))
-        if (count := np.count_nonzero(piled)) <= max(4, 2e-4 * rising.size):
-            return math.inf
-        below = rising.max(where=rising < top, initial=-np.inf)
-        neighbours = rising[1:][piled[:-1] & (rising[1:] < top)]
-        if not neighbours.size or count <= 2 * np.count_nonzero(rising == below):
-            return math.inf
-        # Photon counts pile up at zero too, but there the noise spans only a step or two.
-        return float(top) if top - np.median(neighbours) > 2.5 * (top - below) else math.inf
-
-    return -limit(-values), limit(values)
+        return xp.where(
+            whole.sum() >= xp.maximum(0.05 * varied.sum(), FEWEST_PATCHES), whole, varied
+        )

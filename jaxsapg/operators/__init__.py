@@ -1,6 +1,7 @@
 """Linear maps with an adjoint, a norm and the structure that makes them cheap to invert."""
 
-from jaxsapg.operators._base import Composition, Identity, Operator, as_operator
+from jaxsapg.operators._algebra import Composition
+from jaxsapg.operators._base import Operator, as_operator
 from jaxsapg.operators._coils import MultiCoil
 from jaxsapg.operators._complex import Complex
 from jaxsapg.operators._convolution import Convolution
@@ -13,6 +14,7 @@ from jaxsapg.operators._function import Function
 from jaxsapg.operators._gradient import Gradient, Hessian
 from jaxsapg.operators._gram import Basis, Gram
 from jaxsapg.operators._haar_frame import HaarFrame
+from jaxsapg.operators._isometries import Identity
 from jaxsapg.operators._mask import Mask
 from jaxsapg.operators._matrix import Matrix
 from jaxsapg.operators._non_uniform import NonUniformFourier

@@ -10,9 +10,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxsapg._core.arrays import Shape, abs2, as_axes, as_shape
 from jaxsapg._core.checks import check_finite
 from jaxsapg._core.unknown import Parameter, Unknown, array_parameter, start_of
-from jaxsapg.operators._base import DiagonalForm, Operator, Synthesis, compose
+from jaxsapg.operators._algebra import compose
+from jaxsapg.operators._base import DiagonalForm, Operator
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Basis, Gram
+from jaxsapg.operators._isometries import Synthesis
 from jaxsapg.psf import Parametric
 
 

@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from jaxsapg._core.arrays import Shape, as_shape, is_complex_type
 from jaxsapg._core.checks import check_count
-from jaxsapg.operators._base import Isometry, Operator
+from jaxsapg.operators._base import Operator
 from jaxsapg.operators._fourier_basis import ComplexFourier, Fourier
 from jaxsapg.operators._gram import Basis, Gram
+from jaxsapg.operators._isometries import Isometry
 
 
 class _Transform(Isometry):

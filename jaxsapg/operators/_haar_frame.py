@@ -10,9 +10,9 @@ from jaxtyping import Array, Int
 
 from jaxsapg._core.arrays import Shape, along, as_axes, as_shape, total
 from jaxsapg._core.checks import check_count
-from jaxsapg.operators._base import Isometry
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Gram
+from jaxsapg.operators._isometries import Isometry
 
 
 class HaarFrame(Isometry):

@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxsapg._core.arrays import Shape, along, total
-from jaxsapg.operators._base import DiagonalForm, Identity, Operator
+from jaxsapg.operators._base import DiagonalForm, Operator
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Basis, Gram
+from jaxsapg.operators._isometries import Identity
 
 
 class Mask(Operator):

@@ -7,7 +7,8 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree, Scalar
 from jaxsapg._core.arrays import Real, Shape, held, reciprocal
 from jaxsapg._core.eigenvalues import largest_eigenvalue
 from jaxsapg._core.unknown import find_unknowns
-from jaxsapg.operators._base import Operator, Wrapper, as_operator
+from jaxsapg.operators._algebra import Wrapper
+from jaxsapg.operators._base import Operator, as_operator
 from jaxsapg.operators._fourier_basis import ComplexFourier, Fourier
 from jaxsapg.operators._gram import Basis, Gram, Spectral
 

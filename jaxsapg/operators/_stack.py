@@ -5,7 +5,8 @@ from jaxtyping import Array, Bool
 
 from jaxsapg._core.arrays import Shape, shapes_in, total
 from jaxsapg._core.checks import check_count
-from jaxsapg.operators._base import Operator, Wrapper, as_operator, check_alike, own_part
+from jaxsapg.operators._algebra import Wrapper, check_alike, own_part
+from jaxsapg.operators._base import Operator, as_operator
 from jaxsapg.operators._gram import Basis, Gram
 
 

@@ -12,8 +12,8 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from jaxsapg._core.arrays import Shape, along, as_axes, as_shape, total
 from jaxsapg._core.checks import check_count
 from jaxsapg._core.random import normal
-from jaxsapg.operators._base import Isometry
 from jaxsapg.operators._gram import Basis, Gram
+from jaxsapg.operators._isometries import Isometry
 
 Filters = tuple[tuple[float, ...], tuple[float, ...]]
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jaxsapg._core.arrays import Shape
+from jaxsapg._core.host import symmetric_eigh, xp
 from jaxsapg._core.random import uniform
 
 BATCH, BATCHES = 4096, 6
@@ -21,7 +22,7 @@ _FLAT_SHARE, _ENERGY_LEVELS = 0.3, 3
 
 def _eigh(matrices: Array) -> tuple[Array, Array]:
     # One by one, so that several threads can call it; see `Tiling.averaged`.
-    return jax.lax.map(jnp.linalg.eigh, matrices)
+    return jax.lax.map(symmetric_eigh, matrices)
 
 
 class Classes(NamedTuple):
@@ -76,24 +77,24 @@ def labels_under(key: PRNGKeyArray, classes: Classes, patches: Array) -> Int[Arr
 
 def first_labels(patches: np.ndarray, whitened: np.ndarray, sides: Shape, count: int) -> np.ndarray:
     """The quietest patches by their energy, and the others also by the direction of their edges."""
-    rank = np.argsort(np.argsort(np.einsum("nd,nd->n", whitened, whitened))) / len(patches)
+    rank = xp.argsort(xp.argsort(xp.einsum("nd,nd->n", whitened, whitened))) / len(patches)
     long_axes = [axis for axis, side in enumerate(sides) if side > 1]
     bearings = (count - 2) // _ENERGY_LEVELS
     if len(long_axes) < 2 or bearings < 2:
         return (rank * count).astype(np.int32)
     blocks = patches.reshape(len(patches), *sides, -1).sum(-1)
-    slopes = np.stack(
-        [np.gradient(blocks, axis=1 + a).reshape(len(rank), -1) for a in long_axes], 1
+    slopes = xp.stack(
+        [xp.gradient(blocks, axis=1 + a).reshape(len(rank), -1) for a in long_axes], 1
     )
     angles = np.pi * np.arange(bearings) / bearings
     units = np.stack([np.cos(angles), np.sin(angles), np.arange(bearings) % 2 * 2.0])[
         : len(long_axes)
     ]
     units /= np.linalg.norm(units, axis=0)
-    bearing = np.sum(slopes @ slopes.mT @ units * units, 1).argmax(1)
+    bearing = xp.sum(slopes @ slopes.mT @ units[None] * units[None], 1).argmax(1)
     flat, level = count - bearings * _ENERGY_LEVELS, (rank - _FLAT_SHARE) / (1 - _FLAT_SHARE)
     rough = flat + (level * _ENERGY_LEVELS).astype(int) * bearings + bearing
-    return np.where(level < 0, rank / _FLAT_SHARE * flat, rough).astype(np.int32)
+    return xp.where(level < 0, rank / _FLAT_SHARE * flat, rough).astype(np.int32)
 
 
 @functools.partial(jax.jit, static_argnames="count")

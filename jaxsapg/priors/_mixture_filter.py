@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxsapg._core.arrays import Shape
@@ -31,8 +32,9 @@ def filtered(
 ) -> Float[np.ndarray, "*space channels"]:
     strides = tuple(min(stride, max(side // 2, 1)) for side in sides)
     tiling = Tiling.of(picture.values.shape, sides, strides, _PATCHES_PER_TILE)
-    kernel = functools.partial(
-        _filtered_tile, tiling, _filters(classes, whitening.forward, whitening.backward)
+    kernel = Partial(
+        functools.partial(_filtered_tile, tiling),
+        _filters(classes, whitening.forward, whitening.backward),
     )
     mean = tiling.averaged(
         kernel, picture.values, box_mean(picture.values, sides), picture.patch_sigma(sides)

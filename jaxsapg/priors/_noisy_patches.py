@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxsapg._core.arrays import Shape
+from jaxsapg._core.arrays import Shape, total
 from jaxsapg._core.checks import check_broadcasts, check_finite, check_positive
+from jaxsapg._core.host import on_host, scalar, xp
 from jaxsapg._core.observed import real_array
-from jaxsapg._core.patches import LEAST_NOISE_POWER, box_mean, channels_last, patch_offsets
+from jaxsapg._core.patches import LEAST_NOISE_POWER, Picture, box_mean, channels_last, patch_offsets
+from jaxsapg._core.random import uniform
 from jaxsapg._core.spectra import matrix_function
 from jaxsapg.priors._mixture_em import Classes
 
@@ -19,9 +22,10 @@ from jaxsapg.priors._mixture_em import Classes
 class NoisyPicture(NamedTuple):
     """`origin` has been taken from the values, so that float32 suffices."""
 
-    values: Float[np.ndarray, "*space channels"]
-    sigma: Float[np.ndarray, "*space channels"]
+    values: Picture
+    sigma: Picture
     origin: float
+    has_one_sigma: bool
 
     @staticmethod
     def of(image: ArrayLike, sigma: ArrayLike, channel_axis: int | None) -> "NoisyPicture":
@@ -29,18 +33,19 @@ class NoisyPicture(NamedTuple):
         check_finite("the image", values)
         check_positive("sigma", level)
         check_broadcasts("sigma", level, values.shape)
-        origin = float(values.mean())
+        origin = scalar(values.mean())
         return NoisyPicture(
-            np.ascontiguousarray(channels_last(values - origin, channel_axis), np.float32),
-            channels_last(np.broadcast_to(level.astype(np.float32), values.shape), channel_axis),
+            channels_last(values - origin, channel_axis).astype(np.float32),
+            channels_last(xp.broadcast_to(level.astype(np.float32), values.shape), channel_axis),
             origin,
+            level.size == 1,
         )
 
-    def patch_sigma(self, sides: Shape) -> Float[np.ndarray, "*space channels"]:
+    def patch_sigma(self, sides: Shape) -> Picture:
         """The root mean square of the noise in the patch about each pixel."""
-        if np.ptp(self.sigma) == 0:
+        if self.has_one_sigma:
             return self.sigma
-        return np.sqrt(box_mean(self.sigma**2, tuple(side // 2 for side in sides)))
+        return xp.sqrt(box_mean(self.sigma**2, tuple(side // 2 for side in sides)))
 
 
 class Whitening(NamedTuple):
@@ -55,8 +60,8 @@ class Whitening(NamedTuple):
         pictures: Sequence[NoisyPicture], sides: Shape, correlation: ArrayLike | None
     ) -> "Whitening":
         space = tuple(range(len(sides)))
-        powers = np.mean([np.mean(each.sigma**2, space, float) for each in pictures], 0)
-        unit = np.tile(np.sqrt(powers), math.prod(sides))
+        powers = total(xp.mean(each.sigma**2, space, float) for each in pictures) / len(pictures)
+        unit = xp.tile(xp.sqrt(powers), math.prod(sides))
         if correlation is None:
             identity = np.eye(len(unit), dtype=np.float32)
             return Whitening(identity, identity, unit)
@@ -73,33 +78,40 @@ class Whitening(NamedTuple):
         return Whitening(forward, backward, unit)
 
     def classes(self, weights: Array, covariances: Array) -> Classes:
-        scaled = self.forward / self.unit[None]
-        return _classes_of(weights, scaled @ np.asarray(covariances) @ scaled.T)
+        scaled = (self.forward / self.unit[None])[None]
+        return _classes_of(weights, scaled @ on_host(covariances) @ scaled.mT)
 
     def in_image_units(self, covariances: np.ndarray) -> np.ndarray:
-        scaled = self.unit[:, None] * self.backward
-        return scaled @ covariances @ scaled.T
+        scaled = (self.unit[:, None] * self.backward)[None]
+        return scaled @ on_host(covariances) @ scaled.mT
 
 
 _classes_of = jax.jit(Classes.of)
 
 
+_uniform = jax.jit(uniform, static_argnums=1)
+
+
 def drawn_patches(
-    rng: np.random.Generator, pictures: Sequence[NoisyPicture], sides: Shape, count: int
+    key: PRNGKeyArray, pictures: Sequence[NoisyPicture], sides: Shape, count: int
 ) -> tuple[Float[np.ndarray, "count values"], float]:
-    """Less their surrounds and over their noise levels; and how many there were to draw from."""
+    """Less their surrounds and over their noise levels; and how many there were to draw from.
+
+    All patches are cut, in order, into `count` equal runs, and one is drawn from each run.
+    """
     corners = [np.subtract(picture.values.shape[:-1], sides) + 1 for picture in pictures]
-    ends = np.cumsum(np.prod(corners, 1))
-    # None is drawn again before all have been.
-    chosen = np.resize(rng.choice(ends[-1], min(count, ends[-1]), replace=False), count)
-    owners, channels = np.searchsorted(ends, chosen, "right"), pictures[0].values.shape[-1]
-    patches = np.empty((count, math.prod(sides), channels), np.float32)
-    for index, picture in enumerate(pictures):
-        own, values = owners == index, picture.values
-        places = np.unravel_index(ends[index] - 1 - chosen[own], corners[index])
+    edges = np.cumsum([0, *np.prod(corners, 1)])
+    runs, patches = np.arange(count + 1) * edges[-1] // count, []
+    drawn = runs[:-1] + (on_host(_uniform(key, (count,))) * np.diff(runs)).astype(int)
+    for picture, extent, (low, high) in zip(pictures, corners, pairwise(edges), strict=True):
+        own = xp.minimum(drawn[(low <= runs[:-1]) & (runs[:-1] < high)], high - 1) - low
+        places, values = xp.unravel_index(own, tuple(extent)), picture.values
         centres = tuple(at + side // 2 for at, side in zip(places, sides, strict=True))
-        flat = np.ravel_multi_index((*centres, 0), values.shape)
-        cut = values.take(flat[:, None] + patch_offsets(values.shape, sides))
-        cut = cut.reshape(-1, *patches.shape[1:]) - box_mean(values, sides)[centres][:, None]
-        patches[own] = cut / picture.patch_sigma(sides)[centres][:, None]
-    return patches.reshape(count, -1), float(ends[-1])
+        flat = xp.ravel_multi_index((*centres, 0 * own), values.shape, mode="clip")
+        cut = xp.take(values, flat[:, None] + patch_offsets(values.shape, sides)[None])
+        surround, sigma = (
+            xp.take(field, flat[:, None, None] + np.arange(values.shape[-1])[None, None])
+            for field in (box_mean(values, sides), picture.patch_sigma(sides))
+        )
+        patches.append((cut.reshape(-1, math.prod(sides), values.shape[-1]) - surround) / sigma)
+    return xp.concatenate(patches).reshape(count, -1), float(edges[-1])

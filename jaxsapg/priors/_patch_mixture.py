@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from jaxsapg._core.arrays import Shape, as_float, as_shape
+from jaxsapg._core.arrays import Shape, as_float, as_shape, total
 from jaxsapg._core.checks import check_count, check_finite, check_key, check_positive
+from jaxsapg._core.host import on_host, xp
+from jaxsapg._core.observed import real_array
 from jaxsapg._core.patches import (
     box_mean,
     channels_back,
@@ -106,7 +108,7 @@ class PatchMixture(Prior):
     ) -> "PatchMixture":
         """The mixture of greatest marginal likelihood, by stochastic-approximation EM.
 
-        It uses 24,576 patches drawn at random, and is called outside `jit`.
+        It uses 24,576 patches drawn at random.
 
         Args:
             key: A random key.
@@ -129,7 +131,8 @@ class PatchMixture(Prior):
         if not given:
             raise ValueError("the list of images is empty")
         if sigma is None:
-            sigma = _UNRESOLVED * float(np.mean([np.std(image) for image in given])) or 1.0
+            spread = total(real_array("the image", image).std() for image in given) / len(given)
+            sigma = xp.where(spread > 0, _UNRESOLVED * spread, 1)
         pictures = [NoisyPicture.of(image, sigma, channel_axis) for image in given]
         *extent, channels = pictures[0].values.shape
         if start is not None:
@@ -139,18 +142,19 @@ class PatchMixture(Prior):
             _check_suits(picture.values.shape, sides, channels if start is None else start.channels)
 
         whitening = Whitening.of(pictures, sides, correlation)
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        patches, available = drawn_patches(rng, pictures, sides, BATCHES * BATCH)
-        batches = (patches @ whitening.forward).reshape(BATCHES, BATCH, -1)
+        patches, available = drawn_patches(key, pictures, sides, BATCHES * BATCH)
+        # Each batch is spread over all pictures.
+        patches = patches.reshape(BATCH, BATCHES, -1).swapaxes(0, 1)
+        batches = patches @ whitening.forward[None]
         if start is None:
-            labels = first_labels(patches[:BATCH], batches[0], sides, classes)
+            labels = first_labels(patches[0], batches[0], sides, classes)
         else:
             known = whitening.classes(start.weights, start.covariances)
-            labels = np.asarray(labels_under(key, known, batches[0]), np.int32)
+            labels = on_host(labels_under(key, known, batches[0])).astype(np.int32)
         weights, covariances = fitted(key, batches, labels, steps, available, classes)
         return PatchMixture(
             weights,
-            whitening.in_image_units(np.asarray(covariances)),
+            whitening.in_image_units(covariances),
             sides,
             _GRAIN_SHARE * whitening.unit.mean(),
             channel_axis=channel_axis,
@@ -166,7 +170,7 @@ class PatchMixture(Prior):
     ) -> Float[np.ndarray, "..."]:
         """The posterior mean of each patch, averaged where patches overlap.
 
-        It is called outside `jit`, and uses neither `theta` nor `grain`.
+        It uses neither `theta` nor `grain`.
 
         Args:
             y: The noisy image.

@@ -1,6 +1,6 @@
-"""The front door: arrays in, restored image out."""
+"""The front doors: `restore` and `plan`."""
 
-import dataclasses
+import inspect as signatures
 import math
 import os
 import warnings
@@ -10,17 +10,20 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxsapg._core.arrays import is_traced
 from jaxsapg._core.lazy import is_lazy
 from jaxsapg._core.observed import real_array
 from jaxsapg._storage.limits import check_size
 from jaxsapg.priors import PatchMixture
-from jaxsapg.psf import Parametric, clean, prepare
-from jaxsapg.restoration import _concerns, _not_data
+from jaxsapg.psf import Parametric
+from jaxsapg.restoration._finish import finish
+from jaxsapg.restoration._inspect import Facts, Source, inspect
+from jaxsapg.restoration._methods import Method, method_of
+from jaxsapg.restoration._options import Options, optional_number, optional_scale
 from jaxsapg.restoration._result import Restoration, RestorationWarning
-from jaxsapg.restoration._run import restored, unchanged
-from jaxsapg.restoration._settings import Settings, optional_number, optional_scale
-from jaxsapg.restoration._source import Source
+from jaxsapg.restoration._run import Plan, planned
 from jaxsapg.restoration._tiles import obstacle_to_tiles, tiled
+from jaxsapg.restoration._tries import best_try
 
 
 def restore(
@@ -31,7 +34,8 @@ def restore(
     sigma: ArrayLike | None = None,
     theta: float | None = None,
     prior: Literal["tv", "auto", "learned", "smooth", "points", "wavelet", "tgv"]
-    | PatchMixture = "tv",
+    | PatchMixture
+    | Method = "tv",
     noise: Literal["auto", "gaussian", "impulsive", "poisson"] = "auto",
     boundary: Literal["unknown", "periodic"] = "unknown",
     channel_axis: int | None = None,
@@ -73,7 +77,8 @@ def restore(
             variation, is the fastest. `"learned"` fits a model of patches to the image, or takes
             a `priors.PatchMixture` that is given in its place. `"smooth"` is the norm of the
             Hessian, and `"points"` has sources on a smooth background. `"wavelet"` is the ℓ1 norm
-            of undecimated Haar details, and `"tgv"` total generalised variation.
+            of undecimated Haar details, and `"tgv"` total generalised variation. Or a
+            `restoration.Method` of your own.
         noise: `"auto"` finds out whether it grows with the signal, is correlated or is clipped.
             `"gaussian"` takes it to be white. `"impulsive"` allows outliers and maps them.
             `"poisson"` takes it to be independent photon noise, and removes from the result the
@@ -119,67 +124,86 @@ def restore(
         RestorationWarning: If an iteration did not converge, the residual does not look like the
             noise, or the input looks wrong.
     """
-    noise_map = sigma if sigma is not None and math.prod(np.shape(sigma)) > 1 else None
-    settings = Settings(
-        psf_name=psf if isinstance(psf, str) else None,
-        prior="learned" if isinstance(prior, PatchMixture) else prior,
-        mixture=prior if isinstance(prior, PatchMixture) else None,
-        noise=noise,
-        boundary=boundary,
-        sigma=None if noise_map is not None else optional_scale("sigma", sigma),
-        has_noise_map=noise_map is not None,
-        theta=optional_scale("theta", theta),
-        gain=optional_scale("gain", gain),
-        offset=optional_number("offset", offset),
-        background=optional_number("background", background),
-        nonnegative=nonnegative,
-        refine=refine,
-        uncertainty=uncertainty,
-        uncertainty_steps=uncertainty_steps,
-        patches_above=patches_above,
-        seed=seed,
-        progress=progress,
-        trust_psf=trust_psf,
-    )
-    lengths = None if spacing is None else tuple(spacing)
-    y = y if hasattr(y, "shape") else real_array("the image", y)
-    source = Source(y, mask, noise_map, channel_axis, lengths, nan_is_missing, settings)
+    source = _source(**locals())
     try:
-        result = _whole(source, psf) if tile is None else None
+        result = _whole(source) if tile is None else None
     except MemoryError as error:
-        if obstacle := obstacle_to_tiles(settings):
+        if obstacle := obstacle_to_tiles(source.options):
             raise MemoryError(f"{error}. It could be restored in tiles, but {obstacle}") from None
         result = None
-    if result is None:
-        kernel, notes = _prepared(psf, len(source.space), settings)
-        result = tiled(dataclasses.replace(source, psf=kernel), tile, checkpoint)
-        result = dataclasses.replace(result, warnings=(*notes, *result.warnings))
-    notes = [*filter(None, [result.misfit]), *result.warnings]
-    for note in notes:
-        warnings.warn(note, RestorationWarning, stacklevel=2)
-    return dataclasses.replace(result, warnings=tuple(notes))
+    result = result or tiled(source, tile, checkpoint)
+    for text in result.warnings:
+        warnings.warn(text, RestorationWarning, stacklevel=2)
+    return result
 
 
-def _prepared(psf: Any, ndim: int, settings: Settings) -> tuple[Any, list[str]]:
-    """The PSF as a model takes it, and what was done to it."""
-    if psf is None:
-        return None, []
-    if not (settings.trust_psf or isinstance(psf, str | Parametric)) and (bead := clean(psf)):
-        return prepare(bead.kernel, ndim), [_concerns.about_bead(bead)]
-    return prepare(psf, ndim), []
+def plan(y: ArrayLike, **options: Any) -> Plan:
+    """Decide from one image how to restore it and others like it, for `Plan.run`.
+
+    It measures the form of the noise, finds any no-data values, estimates a PSF of unknown size
+    and lays out the grid. That needs the image's values, so it cannot run under `jit`.
+
+    Args:
+        y: A typical image.
+        **options: Those of `restore`, apart from `tile` and `checkpoint`.
+
+    Warns:
+        RestorationWarning: If the input looks wrong.
+    """
+    if is_traced(y):
+        raise TypeError(
+            "`plan` needs the values of y, so call it outside jit or vmap; `Plan.run` works inside"
+        )
+    if strangers := sorted({"tile", "checkpoint"} & set(options)):
+        raise TypeError(f"a plan is for whole images, and takes no {strangers[0]}; use `restore`")
+    given = signatures.signature(restore).bind(y, **options)
+    given.apply_defaults()
+    facts = _facts(_source(**given.arguments))
+    if facts.observed.is_constant:
+        raise ValueError("the image is constant, so it shows no noise; plan from a typical one")
+    for each in facts.findings:
+        warnings.warn(each.message, RestorationWarning, stacklevel=2)
+    return Plan(planned(facts))
 
 
-def _whole(source: Source, psf: Any) -> Restoration:
-    settings, y = source.settings, source.y
-    check_size(y.shape, settings.memory_cost)
-    y = np.asarray(y) if is_lazy(y) else y
-    observed, notes = source.observe(y, source.mask, source.noise_map), []
-    if source.mask is not None and _not_data.looks_inverted(real_array("the image", y), observed):
-        notes.append(_concerns.about_inverted_mask(observed.values.size / observed.y.size))
-    kernel, about_psf = _prepared(psf, len(observed.space), settings)
-    rest, places = source.without_filler(dataclasses.replace(observed, psf=kernel))
-    notes += about_psf + [_concerns.about_filler(observed.y[place]) for place in places]
-    result = (unchanged if rest.is_constant else restored)(rest, settings)
-    for place in places:
-        result.image[place] = observed.y[place]
-    return dataclasses.replace(result, warnings=(*notes, *result.warnings))
+def _source(
+    y: Any,
+    psf: Any,
+    mask: Any,
+    sigma: Any,
+    prior: Any,
+    channel_axis: Any,
+    spacing: Any,
+    nan_is_missing: bool,
+    tile: Any,
+    checkpoint: Any,
+    **rest: Any,
+) -> Source:
+    """From the arguments of `restore`."""
+    noise_map = sigma if sigma is not None and math.prod(np.shape(sigma)) > 1 else None
+    rest |= {name: optional_scale(name, rest[name]) for name in ("theta", "gain")}
+    rest |= {name: optional_number(name, rest[name]) for name in ("offset", "background")}
+    name, method = method_of(prior)
+    options = Options(
+        psf_name=psf if isinstance(psf, str) else None,
+        prior=name,
+        method=method,
+        sigma=None if noise_map is not None else optional_scale("sigma", sigma),
+        has_noise_map=noise_map is not None,
+        **rest,
+    )
+    y = y if hasattr(y, "shape") else real_array("the image", y)
+    lengths = None if spacing is None else tuple(spacing)
+    return Source(y, mask, noise_map, channel_axis, lengths, nan_is_missing, options).with_psf(psf)
+
+
+def _facts(source: Source) -> Facts:
+    check_size(source.y.shape, source.options.memory)
+    y = np.asarray(source.y) if is_lazy(source.y) else source.y
+    given = source.observe(y, source.mask, source.noise_map)
+    return inspect(source, given, None if source.mask is None else y)
+
+
+def _whole(source: Source) -> Restoration:
+    facts = _facts(source)
+    return finish(*best_try(facts), facts.observed.shown)

@@ -1,12 +1,16 @@
 """What `restore` returns."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
+from jaxsapg._core.arrays import sides
+from jaxsapg.models import Model
 from jaxsapg.noise import Detector
+from jaxsapg.restoration._findings import Finding, finding
 
 
 class RestorationWarning(UserWarning):
@@ -39,6 +43,10 @@ class Restoration:
         noise: The noise that was found or given; None in results stored in format 1.
         priors: The share of each prior in `image`, the greatest first. It is empty for a constant
             image, and in results stored before format 5.
+        findings: What needs attention, as `restoration.Finding`s; `warnings` has their texts.
+        model: For `"tv"`, `"smooth"`, `"tgv"` and `"wavelet"`, the `Model` whose MAP estimate
+            `to_image` turns into `image`. Its grid includes a frame, and its units are those in
+            which y has mean 0 and variance 1. It is None for tiles and in a stored result.
     """
 
     image: Float[np.ndarray, "..."]
@@ -58,6 +66,30 @@ class Restoration:
     settings: dict[str, Any]
     noise: Detector | None = None
     priors: dict[str, float] = dataclasses.field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
+    model: Model | None = None
+    _to_image: Callable[..., np.ndarray] | None = None
+
+    def __post_init__(self) -> None:
+        if self.warnings and not self.findings:
+            codes = {self.misfit: "earlier_misfit"}
+            found = (finding(codes.get(text, "earlier_warning"), text) for text in self.warnings)
+            object.__setattr__(self, "findings", tuple(found))
+
+    def to_image(self, x: ArrayLike, *, is_spread: bool = False) -> Float[np.ndarray, "..."]:
+        """A signal of `model`, cropped to the image and in its units.
+
+        Args:
+            x: A MAP estimate, a posterior mean or a sample.
+            is_spread: Whether x is a standard deviation or a difference, which takes no offset.
+        """
+        if self.model is None or self._to_image is None:
+            raise ValueError(
+                "this result has no model; restore whole images with prior='tv' for one"
+            )
+        if np.shape(x) != self.model.shape:
+            raise ValueError(f"x has shape {np.shape(x)} but the model has {self.model.shape}")
+        return self._to_image(np.asarray(x, float), is_spread=is_spread)
 
     @property
     def blend(self) -> str:
@@ -73,7 +105,7 @@ class Restoration:
 
     def __repr__(self) -> str:
         found = {"theta": self.theta, "sigma": self.sigma, **self.parameters}
-        parts = ["×".join(map(str, self.image.shape)), *(f"{n}={v:.4g}" for n, v in found.items())]
+        parts = [sides(self.image.shape), *(f"{n}={v:.4g}" for n, v in found.items())]
         parts += [f"{self.noise.kind} noise"] if self.noise else []
         parts += [self.blend] if self.blend else []
         parts += ["converged" if self.converged else "not converged"] + ["poor fit"] * bool(

@@ -1,152 +1,224 @@
-"""The stages of a restoration, and its results in the image's units."""
+"""A plan and its pure `run`: calibrate, fit and apply, and back to the image's units."""
 
 import dataclasses
-import math
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxsapg._core.observed import Observed
-from jaxsapg._storage.limits import check_size
-from jaxsapg.noise import Detector
-from jaxsapg.restoration import _concerns
-from jaxsapg.restoration._attempt import Attempt, found_kernel, make_attempt
-from jaxsapg.restoration._blur_check import about_psf
-from jaxsapg.restoration._choice import Choice, bears_on_noise, chosen, needs_attempt
-from jaxsapg.restoration._detectors import white
-from jaxsapg.restoration._measuring import measure_noise, second_opinion
-from jaxsapg.restoration._problem import Problem
-from jaxsapg.restoration._result import Restoration
-from jaxsapg.restoration._settings import Settings
-
-_MOST_RETRIES = 3
-
-
-def restored(observed: Observed, settings: Settings) -> Restoration:
-    """Measure the noise, pose the problem, and then estimate, solve and judge."""
-    observed, noise = measure_noise(observed, settings)
-    found = second_opinion(observed, settings)
-    problem = Problem.posed(observed, noise, found, settings.groundwork)
-    return concluded(problem, found, settings)[0]
+from jaxsapg._core.checks import check_finite, check_key
+from jaxsapg._core.host import is_eager, on_host, xp
+from jaxsapg._core.observed import Observed, real_array
+from jaxsapg._core.status import Status
+from jaxsapg.restoration._calibrate import (
+    Calibration,
+    calibrate,
+    outlier_probabilities,
+    posed,
+    with_found_blur,
+)
+from jaxsapg.restoration._inspect import Facts, without_outliers
+from jaxsapg.restoration._methods import Parameters
+from jaxsapg.restoration._plan import Decisions, decide
 
 
-def concluded(
-    problem: Problem, found: Detector | None, settings: Settings
-) -> tuple[Restoration, Attempt]:
-    """The result, and the attempt behind it. `found` is any second opinion on the noise."""
-    check_size(problem.grid.shape, settings.memory_cost)
-    observed = problem.observed
-    key, notes = jax.random.key(settings.seed), _concerns.about_input(problem.observed)
-    attempt, misfit = None, None
-    if needs_attempt(problem, settings):
-        first = make_attempt(key, problem)
-        attempt = _with_raised_noise(key, first) if bears_on_noise(first, settings) else first
-        if attempt is not first:
-            notes.append(_concerns.about_raised_noise(first.detector.sigma, attempt.detector.sigma))
-            misfit = first.misfit.text
-    choice = chosen(key, problem, attempt, settings)
-    notes += choice.attempt.failures
-    notes += _concerns.about_saturation(choice.attempt.scene, observed, choice.attempt.detector)
+class Details(NamedTuple):
+    """What judging and reporting need, beside the result itself."""
 
-    std = None
-    if settings.uncertainty:
-        std, concerns = choice.error_bars()
-        notes += concerns
-    misfit = misfit or choice.attempt.misfit.text
-    if not settings.trust_psf and (variant := about_psf(problem.observed, choice.attempt.detector)):
-        misfit = f"{variant} {misfit or ''}".strip()
-    if misfit is None and not settings.has_sigma:
-        misfit = _concerns.about_white_noise(found)
-    return _result(choice, settings, std, misfit, notes), choice.attempt
+    calibration: Calibration
+    parameters: Parameters
+    # How the method's `apply` and its `std` ended.
+    status: Status
+    std_status: Status
+    # In the image's units: the blurred scene, and the misfit that noise and model error explain.
+    prediction: Any
+    expected_misfit: Any
+    # The factor on each channel's light that makes it add up to that of the data.
+    brightening: Any
 
 
-def _with_raised_noise(key: PRNGKeyArray, attempt: Attempt) -> Attempt:
-    """A wrong PSF, or noise that was missed, leaves σ too low, and deblurring would amplify it."""
-    problem, settings = attempt.problem, attempt.problem.settings
-    is_measured = not settings.has_sigma and settings.noise != "poisson"
-    # A measured spectrum has taken both in already.
-    may_be_low = (
-        is_measured and problem.observed.psf is not None and attempt.detector.spectrum is None
-    )
-    for _ in range(_MOST_RETRIES * may_be_low):
-        if attempt.misfit.excess is None:
-            break
-        noise = dataclasses.replace(problem.noise, detector=attempt.detector)
-        attempt = make_attempt(
-            key, dataclasses.replace(problem, noise=noise.scaled(attempt.misfit.excess))
+class Restored(NamedTuple):
+    """The result of `Plan.run`: a pytree of arrays, in the units of the image.
+
+    Attributes:
+        image: The restored image.
+        theta: As `Restoration.theta`.
+        sigma: The root mean square of the noise.
+        converged: Whether every iteration converged and the image is finite. Check it.
+        std: The standard deviation of each pixel's error, if the plan has `uncertainty`.
+        residual: The data minus the blurred image; 0 at unobserved pixels.
+        outliers: For impulsive noise, the probability that each pixel is an outlier.
+        details: What `restore` needs to judge the result. Its layout may change.
+    """
+
+    image: Any
+    theta: Any
+    sigma: Any
+    converged: Any
+    std: Any
+    residual: Any
+    outliers: Any
+    details: Details
+
+
+class Plan:
+    """What `plan` decided from one image, to be `run` on any number of images like it.
+
+    It fixes the shape, the mask, the blur, the form of the noise and the method. Print it to see
+    them.
+    """
+
+    def __init__(self, decisions: Decisions, /):
+        self._decisions, run = decisions, functools.partial(_run, decisions)
+        # A batch would leave a CPU's cache, and all its images would wait for the slowest.
+        is_in_turn = jax.default_backend() == "cpu"
+        self._compiled = jax.jit(jax.custom_batching.sequential_vmap(run) if is_in_turn else run)
+
+    def run(self, key: PRNGKeyArray, y: ArrayLike) -> Restored:
+        """Restore an image: find its noise level, θ and the scene. It works under `jit` and `vmap`.
+
+        What was stated to `plan`, such as `sigma` or `theta`, stays as it is. Nothing is judged or
+        tried again, so there are no findings and no warnings.
+
+        Args:
+            key: A JAX random key.
+            y: An image with the shape and the units of the one that was planned for.
+        """
+        check_key(key)
+        if np.shape(y) != (shape := self._decisions.facts.y.shape):
+            raise ValueError(
+                f"y has shape {np.shape(y)}, but the plan is for {shape}; use jax.vmap(plan.run) "
+                "for a stack of images, or make another plan"
+            )
+        return _run(self._decisions, key, y) if is_eager(key, y) else self._compiled(key, y)
+
+    def __repr__(self) -> str:
+        rows = self._decisions.table().items()
+        return "\n".join(["Plan", *(f"  {name:<10} {text}" for name, text in rows)])
+
+
+def planned(facts: Facts, whole: Any = None) -> Decisions:
+    """The decisions for an image, which may be a part of a `whole`, with any unknown blur found."""
+    facts, blur = with_found_blur(facts, whole)
+    return decide(facts, whole and dataclasses.replace(whole, psf=facts.observed.psf), blur)
+
+
+def _run(plan: Decisions, key: PRNGKeyArray, y: Any) -> Restored:
+    observed = plan.facts.observed
+    if y is not plan.facts.y:
+        y = real_array("the image", y)
+        data = y if observed.mask is None else xp.where(observed.mask, y, 0)
+        check_finite("the image", data, "A plan's mask is fixed, so make another for this one.")
+        observed = dataclasses.replace(observed, y=data)
+        observed = observed if observed.guess is None else without_outliers(observed)[0]
+    return restored(key, plan, y, observed, calibrate(key, plan, observed))
+
+
+def restored(
+    key: PRNGKeyArray,
+    plan: Decisions,
+    y: Any,
+    observed: Observed,
+    calibration: Calibration,
+    parameters: Parameters | None = None,
+) -> Restored:
+    """Fit the method, unless its `parameters` are known, and apply it."""
+    options, grid, method = plan.facts.options, plan.grid, plan.facts.options.method
+    outliers = outlier_probabilities(plan, observed, grid, calibration)
+    problem = posed(plan, observed, grid, calibration, outliers)
+    if plan.sample is not None:
+        part = (*plan.sample_of(observed), calibration)
+        problem = dataclasses.replace(
+            problem, patches=posed(plan, *part, outlier_probabilities(plan, *part))
         )
-    return attempt
+    if parameters is None:
+        parameters, estimate = on_host(method.fit_apply(key, problem))
+    else:
+        estimate = on_host(method.apply(problem, parameters))
+    if np.shape(estimate.scene) != grid.shape:
+        raise ValueError(
+            f"the method gave a scene of shape {np.shape(estimate.scene)} for data of {grid.shape}; "
+            "it must keep the frame"
+        )
+    std, std_status = None, Status.converged
+    if options.uncertainty:
+        std, std_status = method.std(key, problem, parameters, estimate)
+        std = grid.cropped(std) * calibration.scale
 
+    fitted = (estimate.scene + estimate.unshown).astype(np.float32)
+    prediction = grid.cropped(problem.predicted(fitted)) * calibration.scale + calibration.offset
+    brightening = _brightening(plan, observed, prediction)
+    prediction = plan.dark + brightening * (prediction - plan.dark)
+    image = to_image(plan, y, calibration, brightening, estimate.scene)
+    expected = (
+        xp.hypot(grid.cropped(problem.std), grid.cropped(estimate.model_error)) * calibration.scale
+    )
 
-def _result(
-    choice: Choice, settings: Settings, std: np.ndarray | None, misfit: str | None, notes: list[str]
-) -> Restoration:
-    attempt = choice.attempt
-    problem, trace = attempt.problem, _trace(attempt)
-    observed, units = problem.observed, problem.units
-    found = {name: float(v) * units.of_parameter(name) for name, v in attempt.params.items()}
-    found.pop("sigma", None)
-    weight = found.pop("theta", math.nan)
-    # Whether θ is the one that the attempt estimated.
-    is_traced = next(iter(choice.shares)) == problem.settings.prior and not settings.theta
-    if not is_traced:
-        trace.pop("theta", None)
-    return Restoration(
-        image=attempt.scene - settings.removed_level,
-        theta=choice.theta or weight,
-        sigma=attempt.detector.sigma,
-        converged=not attempt.failures,
+    statuses = [each.status for each in (calibration.fit, parameters, estimate) if each]
+    finite = xp.isfinite(image if std is None else image + std).all()
+    return Restored(
+        image=image,
+        theta=xp.asarray(parameters.theta, float),
+        sigma=xp.asarray(calibration.sigma, float),
+        converged=xp.stack(
+            [finite, *(on_host(each == Status.converged) for each in statuses)]
+        ).all(),
         std=std,
-        outliers=attempt.outliers,
-        parameters=found,
-        psf=found_kernel(attempt),
-        data=observed.shown,
-        residual=attempt.residual,
-        misfit=misfit,
-        trace=trace if len(trace) > 1 else {},
-        smoothing=problem.prior.knee if is_traced else None,
-        warnings=tuple(notes),
-        settings=settings.recorded(
-            observed, refined=problem.refines, nonnegative=problem.floor is not None
+        residual=_residual(plan, observed, prediction),
+        outliers=outliers,
+        details=Details(
+            calibration, parameters, estimate.status, std_status, prediction, expected, brightening
         ),
-        noise=attempt.detector,
-        priors=choice.shares,
     )
 
 
-def unchanged(observed: Observed, settings: Settings) -> Restoration:
-    """The result for an image whose channels are all constant."""
-    data = observed.shown
-    image = np.broadcast_to(np.nanmax(data, observed.space, keepdims=True), data.shape)
-    zeros = np.zeros(data.shape)
-    return Restoration(
-        image=image.copy(),
-        theta=0.0,
-        sigma=0.0,
-        converged=True,
-        std=zeros.copy() if settings.uncertainty else None,
-        outliers=zeros.copy() if settings.noise == "impulsive" else None,
-        parameters={},
-        psf=observed.psf if isinstance(observed.psf, np.ndarray) else None,
-        data=data,
-        residual=zeros,
-        misfit=None,
-        trace={},
-        smoothing=None,
-        warnings=("The image is constant, so it was returned unchanged.",),
-        settings=settings.recorded(
-            observed, refined=settings.may_refine, nonnegative=bool(settings.nonnegative)
-        ),
-        noise=white(observed, 0.0),
+def to_image(
+    plan: Decisions,
+    y: Any,
+    calibration: Calibration,
+    brightening: Any,
+    x: Any,
+    *,
+    is_spread: bool = False,
+) -> Any:
+    """A scene on the grid, cropped and in the image's units, with any no-data values of y."""
+    values = plan.grid.cropped(x) * calibration.scale
+    if is_spread:
+        return values
+    scene = values + calibration.offset
+    scene = scene if plan.floor is None else xp.maximum(scene, plan.floor)
+    image = plan.dark + brightening * (scene - plan.dark) - plan.facts.options.removed_level
+    return image if plan.facts.no_data is None else xp.where(plan.facts.no_data, y, image)
+
+
+def light(observed: Observed, field: Any, dark: Any) -> Any:
+    """The sum of each channel above the dark level, over the observed pixels."""
+    seen = True if observed.mask is None else observed.mask
+    return xp.sum((field - dark) * seen, observed.space, keepdims=True)
+
+
+def light_ratio(recorded: Any, kept: Any) -> Any:
+    """The factor that makes the light of a result add up to the data's, within a factor of two."""
+    return xp.clip(recorded / xp.where(kept > 0, kept, np.inf), 0.5, 2)
+
+
+def _brightening(plan: Decisions, observed: Observed, prediction: Any) -> Any:
+    """A prior dims whatever is bright. Where the data there count for less, that light is lost."""
+    detector = plan.facts.noise.detector
+    if not detector.counts_photons:
+        return 1.0
+    recorded = xp.clip(
+        prediction, -np.inf if detector.lower is None else detector.lower, detector.upper
     )
+    return light_ratio(light(observed, observed.y, plan.dark), light(observed, recorded, plan.dark))
 
 
-def _trace(attempt: Attempt) -> dict[str, np.ndarray]:
-    if attempt.fit is None:
-        return {}
-    trace, units = attempt.fit.trace.trimmed(), attempt.problem.units
-    rows = {
-        name: np.asarray(v, float) * units.of_parameter(name) for name, v in trace.params.items()
-    }
-    return {"step": np.asarray(trace.step), **rows}
+def _residual(plan: Decisions, observed: Observed, prediction: Any) -> Any:
+    """A clipped value agrees with any prediction beyond it."""
+    residual, detector = observed.y - prediction, plan.facts.noise.detector
+    for limit, beyond in ((detector.lower, 1), (detector.upper, -1)):
+        if limit is not None:
+            residual = xp.where((observed.y == limit) & (beyond * residual > 0), 0, residual)
+    return residual if observed.mask is None else residual * observed.mask

@@ -11,10 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Scalar
 from scipy import interpolate, optimize
 
-from jaxsapg._core.arrays import as_float, concrete, inner, joined, lifted, squared_norm
+from jaxsapg._core.arrays import as_float, concrete, joined, lifted, squared_norm
 from jaxsapg._core.modules import replace
 from jaxsapg._core.random import normal
 from jaxsapg._core.status import Status
+from jaxsapg._core.stein import stein_terms
 from jaxsapg._core.unknown import Unknown, fill, find_unknowns
 from jaxsapg.estimation import estimate
 from jaxsapg.likelihoods import Gaussian, Likelihood, Observation, Poisson
@@ -99,8 +100,9 @@ def _fit_and_freedom(path: Path, point: ArrayLike) -> tuple[Scalar, Scalar]:
     nudged = replace(model, likelihood=replace(noise, y=noise.y + _PROBE * probe))
     fit, other = noise.operator(value), noise.operator(path.solve(nudged).value)
     mean_variance = squared_norm(probe) / noise.count_observed()
-    misfit = squared_norm(noise.masked(noise.y - offset - fit))
-    return misfit / mean_variance, inner(probe, other - fit) / (_PROBE * mean_variance)
+    residual = noise.masked(noise.y - offset - fit)
+    misfit, freedom = stein_terms([residual], [(other - fit) / _PROBE], probe)
+    return misfit[0, 0] / mean_variance, freedom[0] / mean_variance
 
 
 def _noise_variances(noise: Likelihood) -> tuple[Array, ArrayLike]:

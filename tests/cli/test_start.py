@@ -8,7 +8,7 @@ import pytest
 import jaxsapg as js
 from jaxsapg._core.observed import Observed
 from jaxsapg._storage.programs import kept_jit, programs_in
-from jaxsapg.restoration._grid import Grid, Units
+from jaxsapg.restoration._plan import Grid
 
 
 def test_a_program_is_traced_once_for_all_runs_and_again_if_it_differs_or_is_damaged(tmp_path):
@@ -43,7 +43,7 @@ def test_a_program_with_a_function_in_it_is_not_kept(tmp_path):
 def test_pictures_of_nearly_one_size_share_a_grid_that_is_little_larger():
     def side(length):
         image = Observed(np.zeros(length), None, np.ones(9), (0,), None)
-        return Grid.around(image, Units(0, 1), periodic=False).shape[0]
+        return Grid.around(image, periodic=False).shape[0]
 
     assert len({side(length) for length in range(480, 545)}) == 3
     assert all(1 <= side(length) / (length + 8) < 1.13 for length in range(60, 5000, 7))

@@ -206,3 +206,25 @@ def test_a_constant_image_comes_back_unchanged(y, options):
         out = js.restore(y, **options)
     np.testing.assert_array_equal(out.image, y)
     assert out.converged and out.sigma == 0
+
+
+def test_a_constant_frame_loses_its_background():
+    with pytest.warns(js.RestorationWarning, match="constant"):
+        assert np.all(js.restore(np.full((9, 9), 110), noise="poisson", background=100).image == 10)
+
+
+@pytest.mark.parametrize("noise", ["auto", "poisson"])
+@pytest.mark.parametrize(("gain", "offset", "read"), [(4, 100, 0), (3, 60, 1.5)])
+def test_whole_numbers_with_a_gain_are_not_taken_for_counts(noise, gain, offset, read, rng):
+    """Their mean is near their variance, as that of counts is."""
+    y = gain * rng.poisson(40 * CELLS + 2) + offset + np.round(rng.normal(0, read, CELLS.shape))
+    out = js.restore(y, noise=noise, theta=0.05)
+    assert out.settings["gain"] == out.noise.gain == pytest.approx(gain, rel=0.12)
+
+
+@pytest.mark.slow
+def test_hot_pixels_at_full_scale_are_outliers_and_no_filler(rng):
+    y = np.round(200 + 3000 * CELLS[:64, :72] + rng.normal(0, 20, (64, 72)))
+    hot = rng.random(y.shape) < 0.003
+    out = js.restore(np.where(hot, 65535, y), noise="impulsive")
+    assert out.image.max() < 3400 and np.all(out.outliers[hot] > 0.5)

@@ -4,7 +4,6 @@ import skimage
 from scipy import ndimage, stats
 
 import jaxsapg as js
-from jaxsapg.restoration._groups import _inverse
 from tests.truth import PSF, filtered_noise, mse_db, photograph
 
 Y, TRUTH = photograph()
@@ -19,13 +18,6 @@ def gain_on_tv(y, truth, prior, **options):
 
 def covered(out, truth):
     return np.mean(np.abs(out.image - truth) < stats.norm.ppf(0.95) * out.std)
-
-
-def test_the_inverse_of_the_groups_is_numpys(rng):
-    roots = rng.normal(size=(3, 16, 40)).astype(np.float32)
-    np.testing.assert_allclose(
-        _inverse(roots @ roots.mT), np.linalg.inv(roots @ roots.mT), atol=1e-6
-    )
 
 
 def test_theta_belongs_to_one_prior():

@@ -8,10 +8,10 @@ import skimage
 from scipy import ndimage
 
 import jaxsapg as js
+from jaxsapg._core.clipping import clipping
 from jaxsapg._core.observed import observe
-from jaxsapg.restoration import _not_data
-from jaxsapg.restoration._blur_check import about_psf
-from jaxsapg.restoration._detectors import white
+from jaxsapg.restoration._inspect import _no_data
+from jaxsapg.restoration._judge._psf import psf_misfit
 from tests.truth import PSF, mse_db, photograph
 
 Y, TRUTH = photograph()
@@ -26,8 +26,8 @@ def observed(y, mask=None):
 
 def verdict(true, given, rng):
     y = ndimage.convolve(SCENE, true)[10:-10, 10:-10] + rng.standard_normal((180, 180))
-    image = dataclasses.replace(observed(y), psf=given)
-    return about_psf(image, white(image, 1.0))
+    found = psf_misfit(dataclasses.replace(observed(y), psf=given))
+    return found and found.message
 
 
 @pytest.mark.parametrize(
@@ -52,6 +52,14 @@ def test_only_a_psf_that_is_too_wide_is_called_so(family, rng):
     assert verdict(HOOK, HOOK, rng) is None
 
 
+@pytest.mark.slow
+def test_one_pixel_at_full_scale_does_not_hide_a_psf_that_is_too_wide(rng):
+    y = ndimage.gaussian_filter(SCENE, 2.1)[10:-10, 10:-10] + rng.standard_normal((180, 180))
+    with pytest.warns(js.RestorationWarning):
+        out = js.restore(np.round(255 * y.clip(0) / y.max()), psf="gaussian:3")
+    assert out.noise.upper == 255 and "psf_too_wide" in [each.code for each in out.findings]
+
+
 def test_a_measured_bead_is_cleaned_unless_it_is_trusted(rng):
     bead = rng.poisson(200 + 1e5 * np.pad(PSF, ((4, 10), (8, 6))))
     with pytest.warns(js.RestorationWarning, match="cleaned: a background of (199|20[01]) "):
@@ -74,7 +82,7 @@ def test_a_filled_border_is_left_out_and_left_alone(value):
 
 def test_what_is_and_is_not_a_filler(rng):
     def found(y):
-        where = _not_data.filler(observed(y), expects_outliers=False)
+        where = _no_data.filler(observed(y), expects_outliers=False)
         return 0 if where is None else where.sum()
 
     lone, sky = Y.copy(), rng.standard_normal(Y.shape)
@@ -90,8 +98,8 @@ def test_a_few_saturated_pixels_are_bounds_and_are_named(rng):
     scene = ndimage.gaussian_filter(TRUTH, 2) / 2 + 20
     scene[30, 30] += 5000
     y = (ndimage.convolve(scene, PSF) + rng.standard_normal(scene.shape)).round()
-    assert _not_data.ceiling(observed(y)) is None
-    assert _not_data.ceiling(observed(np.where(y == y.max(), 1023, y))) == 1023
+    assert clipping(observed(y), even_rare=True) == (None, None)
+    assert clipping(observed(np.where(y == y.max(), 1023, y)), even_rare=True) == (None, 1023)
     with pytest.warns(js.RestorationWarning, match="If they are saturated"):
         out = js.restore(y.clip(0, 200), psf=PSF, sigma=1, theta=0.1)
     assert out.noise.upper == 200
@@ -102,7 +110,7 @@ def test_a_few_saturated_pixels_are_bounds_and_are_named(rng):
 
 def test_an_inverted_mask_is_told_from_a_sparse_one(rng):
     def is_inverted(y, mask):
-        return _not_data.looks_inverted(y, observed(y, mask))
+        return _no_data.looks_inverted(y, observed(y, mask))
 
     few, some = rng.random((2, *Y.shape)) < [[[0.02]], [[0.2]]]
     assert is_inverted(Y, few) and is_inverted(np.where(some, 999 + Y, Y), some)
@@ -116,12 +124,12 @@ def test_a_bayer_mosaic_is_told_from_a_picture(rng):
     colours = skimage.data.astronaut()[:128, 150:278].astype(float)
     filters = np.tile([[0, 1], [1, 2]], (64, 64))[..., None]
     mosaic = np.take_along_axis(colours * [0.55, 1, 0.7], filters, -1)[..., 0]
-    assert _not_data.looks_like_mosaic(observed(mosaic))
-    assert _not_data.looks_like_mosaic(observed(Y * np.tile([[0.8, 1], [1, 1.2]], (32, 36))))
+    assert _no_data.looks_like_mosaic(observed(mosaic))
+    assert _no_data.looks_like_mosaic(observed(Y * np.tile([[0.8, 1], [1, 1.2]], (32, 36))))
     for y in (
         colours[..., 0],
         Y * np.tile([[0.8], [1]], (32, 1)),
         np.kron(Y, np.ones((2, 2))),
         rng.standard_normal((32, 32)),
     ):
-        assert not _not_data.looks_like_mosaic(observed(y))
+        assert not _no_data.looks_like_mosaic(observed(y))

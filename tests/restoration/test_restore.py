@@ -128,11 +128,12 @@ def test_the_width_of_a_gaussian_psf_is_estimated(rng):
 
 @pytest.mark.slow
 @pytest.mark.heavy
-def test_the_radius_of_a_disk_is_found_far_from_the_usual_start(rng):
+@pytest.mark.parametrize("psf", ["disk", js.psf.Parametric("disk")], ids=["name", "family"])
+def test_the_radius_of_a_disk_is_found_far_from_the_usual_start(psf, rng):
     blurred = ndimage.convolve(skimage.data.camera().astype(float), js.psf.disk(5))[
         100:196, 190:286
     ]
-    out = js.restore(blurred + rng.standard_normal(blurred.shape), psf="disk")
+    out = js.restore(blurred + rng.standard_normal(blurred.shape), psf=psf)
     assert out.parameters["radius"] == pytest.approx(5, rel=0.05)
 
 

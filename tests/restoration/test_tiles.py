@@ -1,4 +1,5 @@
 import importlib.util
+import json
 import shutil
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from scipy import ndimage
 import jaxsapg as js
 from jaxsapg._core.observed import Observed
 from jaxsapg._storage import limits
+from jaxsapg.restoration._methods import _penalised
 from jaxsapg.restoration._tiles import _survey, _tile
 from jaxsapg.restoration._tiles._layout import lay_out
 
@@ -34,8 +36,8 @@ def y(rng):
 @pytest.fixture
 def solves(monkeypatch):
     """A list that gains an entry for each tile that is solved."""
-    calls, solved = [], _tile.solved
-    monkeypatch.setattr(_tile, "solved", lambda *given: calls.append(1) or solved(*given))
+    calls, solved = [], _tile.restored
+    monkeypatch.setattr(_tile, "restored", lambda *given: calls.append(1) or solved(*given))
     return calls
 
 
@@ -134,11 +136,39 @@ def stored_run(folder):
     return y, js.restore(y, sigma=2.9, theta=0.5, tile=40, checkpoint=folder)
 
 
-def test_tiles_of_format_6_still_resume(tmp_path, solves):
-    shutil.copytree(Path(__file__).parents[1] / "stored/6/tiles", tmp_path / "tiles")
-    y, result = stored_run(tmp_path / "tiles")
-    assert not solves and result.converged
+def test_tiles_of_format_6_resume_once_one_is_found_to_agree(tmp_path, solves):
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored/6/tiles", tmp_path / "tiles")
+    y, result = stored_run(folder)
+    assert len(solves) == 1 and result.converged and not list(folder.glob("*-v2-*.npz"))
     np.testing.assert_allclose(result.image + result.residual, y, atol=1e-4)
+
+
+def test_tiles_of_format_6_with_another_theta_are_made_again(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored/6/tiles", tmp_path / "tiles")
+    y, _ = stored_run(folder)
+    (path,) = folder.glob("plan-*.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"method": [0.2, 0.2]}))
+    expected = js.restore(y, sigma=2.9, theta=0.2, tile=40).image
+    np.testing.assert_array_equal(stored_run(folder)[1].image, expected)
+
+
+def test_a_resumed_run_keeps_its_theta_after_the_method_has_changed(y, tmp_path, monkeypatch):
+    first = js.restore(y, psf=PSF, tile=48, checkpoint=tmp_path)
+    image = first.image.compute()
+    next(tmp_path.glob("4-*.npz")).unlink()
+    monkeypatch.setattr(_penalised, "_LARGEST_START", 0.01)
+    monkeypatch.setattr(_penalised, "_BLURRED_STRIDE", 1.7)
+    assert js.restore(y, psf=PSF, tile=48).theta != pytest.approx(first.theta, rel=0.05)
+    resumed = js.restore(y, psf=PSF, tile=48, checkpoint=tmp_path)
+    assert resumed.theta == first.theta
+    np.testing.assert_array_equal(resumed.image, image)
+
+
+def test_a_damaged_plan_is_named(tmp_path):
+    stored_run(tmp_path)
+    next(tmp_path.glob("plan-*.json")).write_text("{")
+    with pytest.raises(ValueError, match="damaged.*delete it"):
+        stored_run(tmp_path)
 
 
 @pytest.mark.slow

@@ -6,10 +6,10 @@ from scipy import ndimage, signal
 import jaxsapg as js
 from experiments.scenes import widefield_stack
 from jaxsapg._core.observed import Observed
-from jaxsapg.restoration import _problem
-from jaxsapg.restoration._first_theta import gaussian_theta
-from jaxsapg.restoration._grid import Grid, Units, is_hazy, middle
-from jaxsapg.restoration._patches import representative
+from jaxsapg.restoration._methods import _penalised
+from jaxsapg.restoration._plan._decisions import _roughness
+from jaxsapg.restoration._plan._grid import is_hazy, middle
+from jaxsapg.restoration._plan._patches import representative
 
 OPTICS = {"aperture": 1.3, "wavelength": 520, "index": 1.515}
 SPACE = (0, 1, 2)
@@ -40,11 +40,11 @@ def test_cropping_a_psf_keeps_its_centre(size, side):
 def test_the_patches_of_a_volume_are_a_small_part_of_it(rng):
     y = rng.random((64, 128, 128))
     for psf in (js.psf.gaussian(1.5, 3), js.psf.widefield((200, 80, 80), **OPTICS)):
-        assert representative(volume(y, psf), 2**17).y.size < y.size / 16
+        assert representative(volume(y, psf), 2**17).patches.y.size < y.size / 16
 
 
 @pytest.mark.parametrize("order", [1, 2])
-def test_the_first_theta_is_that_of_a_gaussian_scene(rng, order):
+def test_the_roughness_that_starts_theta_is_that_of_a_gaussian_scene(rng, order):
     theta, psf, n = 0.5, js.psf.gaussian(1.0, 3), 48
     waves = (2 * np.sin(np.pi * np.fft.fftfreq(n))) ** 2
     roughness = sum(np.ix_(waves, waves, waves))
@@ -52,9 +52,7 @@ def test_the_first_theta_is_that_of_a_gaussian_scene(rng, order):
     modes = np.fft.fftn(rng.standard_normal((n,) * 3)) / (theta * roughness ** (order / 2))
     y = ndimage.convolve(np.fft.ifftn(modes).real, psf, mode="wrap")
     y += 0.05 * rng.standard_normal(y.shape)
-    grid = Grid.around(volume(y, psf), Units(0.0, 1.0), periodic=True)
-    # The candidates lie a factor 1.33 apart.
-    assert gaussian_theta(grid, 0.05, order) == pytest.approx(theta, rel=0.2)
+    assert 0.05 * _roughness(volume(y, psf), 0.05)[order - 1] == pytest.approx(1 / theta, rel=0.1)
 
 
 @pytest.mark.slow
@@ -80,7 +78,7 @@ def test_a_stack_that_its_psf_cannot_fit_warns_and_loses_nothing_by_ending_early
     with pytest.warns(js.RestorationWarning, match="shading"):
         result = js.restore(y, psf=psf, noise="poisson")
     assert result.converged
-    monkeypatch.setattr(_problem, "ADMM", lambda **_: js.solvers.ADMM())
+    monkeypatch.setattr(_penalised, "ADMM", lambda **_: js.solvers.ADMM())
     with pytest.warns(js.RestorationWarning, match="shading"):
         strict = js.restore(y, psf=psf, noise="poisson").image
     assert error(result.image, truth) < error(strict, truth)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsapg._core.arrays import Shape
 from jaxsapg._core.checks import check_count
 from jaxsapg._core.observed import Window, Windowed
-from jaxsapg.restoration._grid import core_of, frame_widths
+from jaxsapg.restoration._plan import core_of, frame_widths
 
 # Of a tile's grid under total variation.
 _MOST_VALUES = 2**23

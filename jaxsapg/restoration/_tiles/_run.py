@@ -17,27 +17,31 @@ from jaxsapg._core.arrays import total
 from jaxsapg._core.lazy import dask_array
 from jaxsapg._core.progress import progress_bar
 from jaxsapg._storage.limits import check_size, how_many_fit, physical_memory
-from jaxsapg.restoration._attempt import lost_flux
-from jaxsapg.restoration._priors import PRIORS
+from jaxsapg.restoration._findings import MISFITS, Finding
+from jaxsapg.restoration._finish import finish
+from jaxsapg.restoration._inspect import Source
+from jaxsapg.restoration._methods import METHODS, Penalised
+from jaxsapg.restoration._options import Options
 from jaxsapg.restoration._result import Restoration
-from jaxsapg.restoration._settings import Settings
-from jaxsapg.restoration._source import Source
+from jaxsapg.restoration._run import light_ratio
+from jaxsapg.restoration._tiles._checkpoint import resumed
 from jaxsapg.restoration._tiles._layout import Layout, Place, lay_out
 from jaxsapg.restoration._tiles._survey import surveyed
-from jaxsapg.restoration._tiles._tile import Plan, Tile, restore_tile
+from jaxsapg.restoration._tiles._tile import Shared, Tile, restore_tile
 from jaxsapg.runs import SamplingWarning
 
 # Of a result that is kept in memory: its tiles and their joined copy.
 _BYTES_PER_VALUE = 32
 
 
-def obstacle_to_tiles(settings: Settings) -> str | None:
-    if settings.prior not in PRIORS:
+def obstacle_to_tiles(options: Options) -> str | None:
+    if not isinstance(options.method, Penalised):
+        names = (name for name, method in METHODS.items() if isinstance(method, Penalised))
         return (
-            f"the prior {settings.prior!r} adapts to each tile and would leave seams; choose one "
-            f"of {', '.join(PRIORS)}"
+            f"the prior {options.prior!r} adapts to each tile and would leave seams; choose one "
+            f"of {', '.join(names)}"
         )
-    if settings.boundary == "periodic":
+    if options.boundary == "periodic":
         return "tiles do not wrap around; choose the boundary 'unknown'"
     if importlib.util.find_spec("dask") is None:
         return "tiles need Dask: pip install 'jaxsapg[tiles]'"
@@ -45,51 +49,51 @@ def obstacle_to_tiles(settings: Settings) -> str | None:
 
 
 def tiled(source: Source, tile: Any, checkpoint: str | os.PathLike[str] | None) -> Restoration:
-    settings = source.settings
-    if obstacle := obstacle_to_tiles(settings):
+    options = source.options
+    if obstacle := obstacle_to_tiles(options):
         raise ValueError(f"this job is to be restored in tiles, but {obstacle}")
     if checkpoint is None and (needed := source.y.size * _BYTES_PER_VALUE) > physical_memory():
         raise MemoryError(
             f"even in tiles, the result would take about {needed / 1e9:,.1f} GB of memory; pass "
             "checkpoint=FOLDER to keep it on disk"
         )
-    layout = lay_out(source, tile, settings.memory_cost)
-    check_size(layout.grid, settings.memory_cost)
-    folder = None if checkpoint is None else Path(checkpoint).absolute()
-    if folder is not None:
-        folder.mkdir(parents=True, exist_ok=True)
-    result, pilot = surveyed(source)
-    plan = Plan.after(pilot, source, folder)
-    tiles = _all_tiles(source, plan, layout)
+    layout = lay_out(source, tile, options.memory)
+    check_size(layout.grid, options.memory)
+    plan, out, findings = surveyed(source)
+    # The pilot block needed no error bars.
+    plan = dataclasses.replace(plan, facts=dataclasses.replace(plan.facts, options=options))
+    bare = dataclasses.replace(source.bare, psf=plan.facts.observed.psf)
+    shared, work = Shared(bare, plan, out.details.calibration, out.details.parameters), restore_tile
+    if checkpoint is not None:
+        kept, shared = resumed(Path(checkpoint).absolute(), shared, source, layout.places)
+        work = kept.tile
+    tiles = _all_tiles(source, functools.partial(work, shared), layout)
 
-    def said(texts: Callable[[Tile], list[str]]) -> list[str]:
-        return _about_tiles([texts(each) for each in tiles], layout.places)
-
+    _, plan, calibration, parameters = shared
+    arrays = _joined(tiles, shared, layout, is_lazy=checkpoint is not None)
+    data, details = (
+        arrays.pop("data"),
+        out.details._replace(calibration=calibration, parameters=parameters),
+    )
+    out = out._replace(theta=parameters.theta, sigma=calibration.sigma, details=details, **arrays)
     # The pilot's verdict on the PSF, the noise and θ holds for all tiles.
-    misfits = said(lambda each: list(filter(None, [each.misfit])))
-    return dataclasses.replace(
-        result,
-        **_joined(tiles, plan, layout),
-        converged=result.converged and not any(each.failures for each in tiles),
-        misfit=result.misfit or next(iter(misfits), None),
-        warnings=(*result.warnings, *said(lambda each: each.failures + each.concerns)),
-        settings=result.settings
-        | {"uncertainty": bool(settings.uncertainty), "tiles": list(layout.counts)},
+    return finish(
+        plan, out, findings + _summarised(tiles, layout.places, findings), data, layout.counts
     )
 
 
-def _all_tiles(source: Source, plan: Plan, layout: Layout) -> list[Tile]:
+def _all_tiles(source: Source, work: Callable[..., Tile], layout: Layout) -> list[Tile]:
     import dask
     from dask.callbacks import Callback
 
     # As one object it is sent to each worker once, and Dask does not look inside.
-    shared = dask.delayed(functools.partial(restore_tile, plan), traverse=False)
+    shared = dask.delayed(work, traverse=False)
     tasks = [
         dask.delayed(functools.partial(_call, place, number))(shared, source.cut(place.window))
         for number, place in enumerate(layout.places)
     ]
     with (
-        progress_bar(source.settings.progress, "restoring tiles", len(tasks)) as bar,
+        progress_bar(source.options.progress, "restoring tiles", len(tasks)) as bar,
         # Threads cannot each silence it safely. A tile records its doubts in any case.
         warnings.catch_warnings(action="ignore", category=SamplingWarning),
     ):
@@ -100,7 +104,7 @@ def _all_tiles(source: Source, plan: Plan, layout: Layout) -> list[Tile]:
                 bar.update()
             return client.gather(futures)
         keys = {task.key for task in tasks}
-        most = min(how_many_fit(layout.grid, source.settings.memory_cost), os.cpu_count() or 1)
+        most = min(how_many_fit(layout.grid, source.options.memory), os.cpu_count() or 1)
         with (
             Callback(posttask=lambda key, *_: bar.update(key in keys)),
             dask.config.set(num_workers=dask.config.get("num_workers", None) or most),
@@ -120,38 +124,44 @@ def _client() -> Any:
         return None
 
 
-def _about_tiles(texts: list[list[str]], places: list[Place]) -> list[str]:
-    """One line for each kind of text, whatever its figures."""
-    kinds: dict[str, list[tuple[Place, str]]] = {}
-    for place, own in zip(places, texts, strict=True):
-        for text in own:
-            kinds.setdefault("".join(filter(str.isalpha, text)), []).append((place, text))
-    return [
-        f"In {len(found)} of {len(places)} tiles, such as that from index "
-        f"{tuple(part.start for part in found[0][0].kept)}: {found[0][1]}"
-        for found in kinds.values()
-    ]
+def _summarised(tiles: list[Tile], places: list[Place], known: list[Finding]) -> list[Finding]:
+    """One finding for each kind, whatever its figures. A misfit that is `known` explains theirs."""
+    kinds: dict[str, list[tuple[Place, Finding]]] = {}
+    for place, tile in zip(places, tiles, strict=True):
+        for each in tile.findings:
+            kinds.setdefault("".join(filter(str.isalpha, each.message)), []).append((place, each))
+    found = []
+    for (place, first), *others in kinds.values():
+        corner = tuple(part.start for part in place.kept)
+        where = f"In {1 + len(others)} of {len(places)} tiles, such as that from index {corner}"
+        found.append(dataclasses.replace(first, message=f"{where}: {first.message}"))
+    has_misfit = any(each.code in MISFITS for each in known)
+    return [each for each in found if not (has_misfit and each.code in MISFITS)]
 
 
-def _joined(tiles: list[Tile], plan: Plan, layout: Layout) -> dict[str, Any]:
+def _joined(tiles: list[Tile], shared: Shared, layout: Layout, *, is_lazy: bool) -> dict[str, Any]:
     """The result's arrays. Each tile was brightened by its own factor, and now all get one."""
     import dask
 
-    da, settings, factor = dask_array(), plan.source.settings, np.ones(())
-    if plan.noise.detector is not None and plan.noise.detector.counts_photons:
-        factor = lost_flux(*(total(getattr(t, n) for t in tiles) for n in ("recorded", "restored")))
+    da, options, factor = dask_array(), shared.source.options, np.ones(())
+    if shared.plan.facts.noise.detector.counts_photons:
+        factor = light_ratio(
+            *(total(getattr(t, n) for t in tiles) for n in ("recorded", "restored"))
+        )
 
     def whole(name: str) -> Any:
         blocks = np.empty(math.prod(layout.counts), object)
         for number, (each, place) in enumerate(zip(tiles, layout.places, strict=True)):
             ratio = factor / each.brightening
-            task = functools.partial(_field, each, name, ratio, plan.dark, settings.removed_level)
+            task = functools.partial(
+                _field, each, name, ratio, shared.plan.dark, options.removed_level
+            )
             blocks[number] = da.from_delayed(dask.delayed(task)(), place.shape, np.float32)
         joined = da.block(blocks.reshape(layout.counts).tolist())
-        return joined.compute(scheduler="threads") if plan.folder is None else joined
+        return joined if is_lazy else joined.compute(scheduler="threads")
 
-    names = ["image", "data", "residual", *["std"] * bool(settings.uncertainty)]
-    return {name: whole(name) for name in names + ["outliers"] * (settings.noise == "impulsive")}
+    names = ["image", "data", "residual", *["std"] * bool(options.uncertainty)]
+    return {name: whole(name) for name in names + ["outliers"] * (options.noise == "impulsive")}
 
 
 def _field(tile: Tile, name: str, ratio: np.ndarray, dark: Any, removed: float) -> np.ndarray:

@@ -6,33 +6,37 @@ import functools
 import numpy as np
 
 from jaxsapg._core.observed import Observed, Window
-from jaxsapg.restoration._attempt import Attempt
-from jaxsapg.restoration._grid import frame_widths
-from jaxsapg.restoration._measuring import measure_noise, second_opinion
-from jaxsapg.restoration._patches import block_sides, joined, roughness, scattered
-from jaxsapg.restoration._problem import Problem
-from jaxsapg.restoration._result import Restoration
-from jaxsapg.restoration._run import concluded
-from jaxsapg.restoration._source import Source
+from jaxsapg.restoration._findings import Finding
+from jaxsapg.restoration._inspect import Source, find_noise, inspect
+from jaxsapg.restoration._plan import (
+    Decisions,
+    block_sides,
+    frame_widths,
+    joined,
+    roughness,
+    scattered,
+)
+from jaxsapg.restoration._run import Restored
+from jaxsapg.restoration._tries import best_try
 
 _BLOCKS, _BLOCK_VALUES, _PILOT_VALUES = 128, 2**15, 2**19
 # The pilot is the roughest of this many, so that it has something to judge the PSF by.
 _PILOTS = 8
 
 
-def surveyed(source: Source) -> tuple[Restoration, Attempt]:
-    """Of a pilot block, restored with the noise and the parameters of the whole image."""
-    settings = dataclasses.replace(source.settings, uncertainty=False)
+def surveyed(source: Source) -> tuple[Decisions, Restored, list[Finding]]:
+    """The plan, the result and the findings of one block, under the noise and θ of the whole."""
+    source = dataclasses.replace(
+        source, options=dataclasses.replace(source.options, uncertainty=False)
+    )
     pilot = max(_blocks(source, _PILOT_VALUES, _PILOTS, frame_widths(source)), key=roughness)
-    pilot, noise = measure_noise(pilot, settings)
+    facts = inspect(source, pilot)
     # Seams would pass for correlated noise, so only an unbroken block can show that.
-    is_correlated = noise.detector is not None and noise.detector.spectrum is not None
-    if pilot.y.size < source.y.size and not is_correlated:
+    if pilot.y.size < source.y.size and facts.noise.detector.spectrum is None:
         mosaic = _mosaic(_blocks(source, _BLOCK_VALUES, _BLOCKS, [0] * len(source.space)))
-        noise = measure_noise(mosaic, settings)[1]
-    found = second_opinion(pilot, settings)
-    problem = dataclasses.replace(Problem.posed(pilot, noise, found, settings), whole=source)
-    return concluded(problem, found, settings)
+        noise = find_noise(mosaic, source.options)._replace(is_confirmed=facts.noise.is_confirmed)
+        facts = dataclasses.replace(facts, noise=noise)
+    return best_try(facts, source)
 
 
 def _blocks(source: Source, values: int, count: int, widths: list[int]) -> list[Observed]:
@@ -40,7 +44,8 @@ def _blocks(source: Source, values: int, count: int, widths: list[int]) -> list[
     places: list[Window] = scattered(source.y.shape, sides, 8 * count)
     found: list[Observed] = []
     for first in range(0, len(places), count):  # much of a stitched image may be empty
-        if len(found := found + source.windows(places[first : first + count])) >= count / 2:
+        found += filter(None, source.windows(places[first : first + count]))
+        if len(found) >= count / 2:
             break
     if not found:
         raise ValueError(

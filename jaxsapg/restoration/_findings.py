@@ -1,0 +1,191 @@
+"""What `restore` can warn about, in words for someone who has only an image."""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+Severity = Literal["note", "warning", "unreliable"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    """Something about a restoration that needs attention.
+
+    Attributes:
+        code: A name that stays the same in later releases, for programs to act on.
+        severity: `"note"` for what was done to the input, `"warning"` for what may have harmed the
+            result, and `"unreliable"` if the result should not be used as it is.
+        message: The cause and the cure, in words.
+        argument: The argument of `restore` to look at next, if one can help.
+    """
+
+    code: str
+    severity: Severity
+    message: str
+    argument: str | None = None
+
+    @property
+    def flag(self) -> str | None:
+        """The command's flag for `argument`."""
+        return self.argument and f"--{self.argument.replace('_', '-')}"
+
+
+class _Kind(NamedTuple):
+    severity: Severity
+    argument: str | None
+    template: str
+
+
+# The residual does not look like the noise. These make up `Restoration.misfit`.
+MISFITS = {
+    "psf_turned": _Kind(
+        "unreliable",
+        "psf",
+        "The image is explained better by the PSF {}. Programs differ in how they store a kernel; "
+        "give that variant.",
+    ),
+    "psf_too_wide": _Kind(
+        "unreliable",
+        "psf",
+        "The PSF is too wide: one of {:g} times its size explains the image better. Check its size "
+        "and that of its pixels, or have a width estimated.",
+    ),
+    "ringing": _Kind(
+        "unreliable",
+        "psf",
+        "The result rings: {:.1%} of it lies far below anything in the data, down to {:.3g}. The "
+        "PSF is probably too wide, or of the wrong shape.",
+    ),
+    "shading": _Kind(
+        "warning",
+        "background",
+        "Broad shading is left unexplained: there the residual is {:.1f} times as large as the "
+        "noise should be. The background is probably too high, or the PSF wrong in its wings, as "
+        "when an objective passes less than its nominal aperture.",
+    ),
+    "residual_not_white": _Kind(
+        "warning",
+        "sigma",
+        "The residual is not white: in one frequency band it is {:.1f} times as large as the noise "
+        "should be. {} noise is correlated (as after JPEG compression or resampling), or sigma is "
+        "too small.",
+    ),
+    "residual_too_large": _Kind(
+        "warning",
+        "sigma",
+        "Where the image is near {:.3g}, the residual is {:.1f} times as large as the noise should "
+        "be. Check the PSF, and any sigma, theta or background that was given.",
+    ),
+    "outliers": _Kind(
+        "warning",
+        "noise",
+        "{:.1%} of the residuals lie far beyond the noise. Mask the bad pixels, or choose the "
+        "impulsive noise model.",
+    ),
+    "noise_not_white": _Kind(
+        "warning",
+        "noise",
+        "The noise was taken to be white, but the image shows {}. Choose noise='auto'.",
+    ),
+    "earlier_misfit": _Kind("warning", None, "{}"),
+}
+# An iteration did not end well. With one of these, `Restoration.converged` is False.
+FAILURES = {
+    "no_structure": _Kind(
+        "unreliable",
+        "sigma",
+        "No structure was found above the noise, so the result is nearly flat. If sigma was given, "
+        "check that it is in the units of the image.",
+    ),
+    "unsettled": _Kind(
+        "unreliable",
+        "theta",
+        "The estimate of {} did not settle, so the amount of smoothing may be off. The image may "
+        "be too small or too noisy to determine it; give theta, or check the PSF.",
+    ),
+    "at_limit": _Kind(
+        "unreliable",
+        "theta",
+        "One of {} ended at the limit of its range, so the data did not determine it. Give its "
+        "value if you know it.",
+    ),
+    "no_least_error": _Kind(
+        "warning",
+        "theta",
+        "Refining θ found no least error, so the marginal likelihood's θ was kept.",
+    ),
+    "unsolved": _Kind(
+        "unreliable",
+        "sigma",
+        "The solver did not converge, so fine detail may be unfinished. This happens when sigma is "
+        "far below the real noise, or when large areas are masked.",
+    ),
+    "earlier_failure": _Kind("unreliable", None, "{}"),
+}
+_OTHERS = {
+    "constant": _Kind("note", None, "The image is constant, so it was returned unchanged."),
+    "psf_cleaned": _Kind(
+        "note",
+        "trust_psf",
+        "The PSF looks measured, so it was cleaned: {}. To use it as it is, pass trust_psf=True "
+        "(--trust-psf).",
+    ),
+    "no_data_value": _Kind(
+        "note",
+        "mask",
+        "{:,} pixels hold {:g}, which looks like a filled border or a no-data value, so they were "
+        "not used and were left as they are. To have them filled in, mask them.",
+    ),
+    "mask_inverted": _Kind(
+        "warning",
+        "mask",
+        "The mask keeps only {:.1%} of the pixels, and the others look like the picture, so it may "
+        "be inverted. It must be non-zero at the good pixels.",
+    ),
+    "colours_as_volume": _Kind(
+        "warning",
+        "channel_axis",
+        "The image, of shape {}, was treated as a volume. If its last axis holds colours, pass "
+        "channel_axis=-1.",
+    ),
+    "mosaic": _Kind(
+        "warning",
+        None,
+        "The image looks like a raw Bayer mosaic: the pixels of each 2×2 cell keep different "
+        "levels, which no blur explains. Demosaic it, or give the camera's raw file.",
+    ),
+    "psf_off_centre": _Kind(
+        "warning",
+        "psf",
+        "The PSF is off centre by ({}) pixels, which shifts the result the other way. If that is "
+        "not intended, crop or roll it so that its centre is at index n // 2.",
+    ),
+    "sigma_raised": _Kind(
+        "warning",
+        "psf",
+        "To keep the misfit from being amplified, sigma was raised from {:.3g} to {:.3g}, at some "
+        "cost in detail. Check the PSF, use the original file if this one was compressed or "
+        "resampled, and for outliers choose the impulsive noise model.",
+    ),
+    "saturated": _Kind(
+        "warning",
+        "mask",
+        "{:,} pixel(s) have the greatest value, {:g}. If they are saturated, the result is only a "
+        "guess there, and may ring around them; masking them can reduce that.",
+    ),
+    "few_samples": _Kind(
+        "warning",
+        "uncertainty_steps",
+        "The standard deviation map rests on few effective samples; raise uncertainty_steps.",
+    ),
+    "empty_tile": _Kind(
+        "warning", "tile", "There was nothing to fill its gaps from, so they were set to {:g}."
+    ),
+    # The three "earlier" kinds hold the texts of files that were stored without findings.
+    "earlier_warning": _Kind("warning", None, "{}"),
+}
+KINDS = MISFITS | FAILURES | _OTHERS
+
+
+def finding(code: str, *figures: Any) -> Finding:
+    severity, argument, template = KINDS[code]
+    return Finding(code, severity, template.format(*figures), argument)

@@ -1,0 +1,125 @@
+"""The last stage: one `Restoration`, from a plan, its result and the findings."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsapg.restoration._calibrate import Calibration, posed
+from jaxsapg.restoration._findings import FAILURES, MISFITS, Finding
+from jaxsapg.restoration._methods import METHODS, Parameters, Penalised
+from jaxsapg.restoration._plan import Decisions
+from jaxsapg.restoration._result import Restoration
+from jaxsapg.restoration._run import Restored, to_image
+
+
+def finish(
+    plan: Decisions, out: Restored, findings: Sequence[Finding], data: Any, tiles: Any = None
+) -> Restoration:
+    """`data` is the input to show. For arrays that were joined from tiles, `tiles` counts them."""
+    facts, (calibration, parameters, *_) = plan.facts, out.details
+    options, detector = facts.options, calibration.detector(plan)
+    shares = parameters.shares or ({options.prior: 1.0} if detector.sigma else {})
+    shares = {
+        name: round(share, 2)
+        for name, share in sorted(shares.items(), key=lambda pair: -pair[1])
+        if share
+    }
+    leader = METHODS.get(next(iter(shares), ""), options.method)
+    # SAPG's θ may be that of a part with a lesser share.
+    is_traced = parameters.trace is not None and (not parameters.shares or leader is METHODS["tv"])
+    instrument = [fit for fit in (plan.blur, calibration.fit) if fit]
+    found = {
+        name: float(value) * _unit(name, calibration)
+        for fit in instrument
+        for name, value in fit.learned.items()
+    }
+    found.pop("sigma", None)
+
+    misfit = " ".join(each.message for each in findings if each.code in MISFITS) or None
+    texts = [
+        *filter(None, [misfit]),
+        *(each.message for each in findings if each.code not in MISFITS),
+    ]
+    model = None
+    if isinstance(options.method, Penalised) and tiles is None and detector.sigma:
+        problem = posed(plan, facts.observed, plan.grid, calibration, out.outliers)
+        model = options.method.model(problem, parameters.theta)
+    return Restoration(
+        image=out.image,
+        theta=float(out.theta),
+        sigma=float(out.sigma),
+        converged=not any(each.code in FAILURES for each in findings),
+        std=out.std,
+        outliers=out.outliers,
+        parameters=found,
+        psf=facts.observed.psf if isinstance(facts.observed.psf, np.ndarray) else None,
+        data=data,
+        residual=out.residual,
+        misfit=misfit,
+        trace=_trace([*instrument, *[parameters] * is_traced], calibration, is_traced),
+        smoothing=leader.knee if is_traced and isinstance(leader, Penalised) else None,
+        warnings=tuple(texts),
+        settings=_settings(plan, detector.gain) | ({} if tiles is None else {"tiles": list(tiles)}),
+        noise=detector,
+        priors=shares,
+        findings=tuple(findings),
+        model=model,
+        _to_image=model
+        and functools.partial(to_image, plan, facts.y, calibration, out.details.brightening),
+    )
+
+
+def _unit(name: str, calibration: Calibration) -> float:
+    """What to multiply a parameter of the problem by, to have it in the image's units."""
+    return calibration.scale ** (-1 if name == "theta" else name.endswith("sigma"))
+
+
+def _trace(
+    fits: list[Parameters], calibration: Calibration, has_theta: bool
+) -> dict[str, np.ndarray]:
+    """The runs of SAPG one after another. A parameter stands still in those that do not move it."""
+    traces = [fit.trace.trimmed() for fit in fits if fit.trace is not None]
+    names = {name for each in traces for name in each.params if has_theta or name != "theta"}
+    if not names:
+        return {}
+    ends = np.cumsum([0, *(each.step[-1] for each in traces)])
+    steps = [each.step + before for each, before in zip(traces, ends, strict=False)]
+    found = {"step": np.concatenate(steps)}
+    for name in sorted(names):
+        own = [
+            (at, each.params[name])
+            for at, each in zip(steps, traces, strict=True)
+            if name in each.params
+        ]
+        at, values = map(np.concatenate, zip(*own, strict=True))
+        found[name] = np.interp(found["step"], at, values) * _unit(name, calibration)
+    return found
+
+
+def _settings(plan: Decisions, gain: Any) -> dict[str, Any]:
+    """The arguments, with what was decided or measured where the caller left it open."""
+    options, observed = plan.facts.options, plan.facts.observed
+    return {
+        "psf": options.psf_name or plan.facts.psf_label,
+        "prior": options.prior,
+        "noise": options.noise,
+        "boundary": options.boundary,
+        "channel_axis": observed.channel_axis,
+        "spacing": observed.spacing and list(observed.spacing),
+        "gain": 1.0
+        if not np.any(gain)
+        else float(np.max(gain))
+        if np.ptp(gain) == 0
+        else gain.tolist(),
+        "offset": options.offset,
+        "background": options.background or 0.0,
+        "nonnegative": plan.floor is not None,
+        "refine": plan.hints.refines and options.theta is None,
+        "uncertainty": bool(options.uncertainty),
+        "uncertainty_steps": options.uncertainty_steps and int(options.uncertainty_steps),
+        "patches_above": int(options.patches_above),
+        "trust_psf": bool(options.trust_psf),
+        "seed": int(options.seed),
+    }

@@ -1,0 +1,85 @@
+"""Collecting what is known of an image before it is restored."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxsapg._core.arrays import sides
+from jaxsapg._core.observed import Observed, real_array
+from jaxsapg._core.unknown import find_unknowns
+from jaxsapg.psf import Parametric
+from jaxsapg.restoration._findings import Finding, finding
+from jaxsapg.restoration._inspect._no_data import looks_inverted, looks_like_mosaic
+from jaxsapg.restoration._inspect._noise import Noise, find_noise, without_outliers
+from jaxsapg.restoration._inspect._source import Source
+from jaxsapg.restoration._options import Options
+
+# A kernel of even size is off by half a pixel on each axis, and a bead by up to one more.
+_OFF_CENTRE_PIXELS = 1.5
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Facts:
+    """An image, what the caller said of it, and what it shows.
+
+    Attributes:
+        options: The arguments of `restore`.
+        y: The image as it was given, with 0 under the caller's mask.
+        observed: The same, with any no-data values masked too.
+        no_data: Where those values are; None if there are none.
+        psf_label: The family of the PSF, or the size of its kernel.
+        noise: Its noise.
+        findings: What looks wrong with the input.
+    """
+
+    options: Options
+    y: np.ndarray
+    observed: Observed
+    no_data: np.ndarray | None
+    psf_label: str | None
+    noise: Noise
+    findings: tuple[Finding, ...]
+
+
+def inspect(source: Source, given: Observed, raw: Any = None, noise: Noise | None = None) -> Facts:
+    """The facts about all or a part of a source, whose `noise` may be known already.
+
+    `raw` is the image with its values under the caller's mask, if that is to be checked.
+    """
+    psf = given.psf
+    label = None if psf is None else getattr(psf, "family", f"{sides(psf.shape)} kernel")
+    if isinstance(psf, Parametric) and not find_unknowns(psf):
+        given = dataclasses.replace(given, psf=np.asarray(psf.kernel(), float))
+    observed, places = source.without_filler(given)
+    noise = noise or find_noise(observed, source.options)
+    if noise.outliers is not None and not observed.is_constant:
+        observed = without_outliers(observed)[0]
+    findings = [
+        *source.findings,
+        *(finding("no_data_value", at.sum(), given.y[at][0]) for at in places),
+    ]
+    if raw is not None and looks_inverted(real_array("the image", raw), given):
+        findings.insert(0, finding("mask_inverted", given.values.size / given.y.size))
+    if observed.channel_axis is None and observed.y.ndim == 3 and observed.y.shape[-1] in (3, 4):
+        findings.append(finding("colours_as_volume", observed.y.shape))
+    if looks_like_mosaic(observed):
+        findings.append(finding("mosaic"))
+    return Facts(
+        options=source.options,
+        y=given.y,
+        observed=observed,
+        no_data=np.any(places, 0) if places else None,
+        psf_label=label,
+        noise=noise,
+        findings=(*findings, *_off_centre(observed.psf), *noise.findings),
+    )
+
+
+def _off_centre(psf: Any) -> list[Finding]:
+    if not isinstance(psf, np.ndarray):
+        return []
+    centre = tuple(n // 2 for n in psf.shape)
+    shift = np.tensordot(np.indices(psf.shape), psf, psf.ndim) - centre
+    is_off = np.abs(shift).max() > _OFF_CENTRE_PIXELS and psf[centre] < psf.max() / 2
+    return [finding("psf_off_centre", ", ".join(f"{each:.1f}" for each in shift))] * bool(is_off)

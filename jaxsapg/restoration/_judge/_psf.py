@@ -1,0 +1,93 @@
+"""Whether a narrower or a mirrored PSF explains the image's spectrum better than the given one."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsapg._core.observed import Observed
+from jaxsapg._core.spectra import transfer
+from jaxsapg.psf import resample
+from jaxsapg.restoration._findings import Finding, finding
+from jaxsapg.restoration._inspect import Spectrum, SpectrumFit
+
+# A variant must lower the loss by this much, and by this much for each informative mode, since the
+# law of the scene is itself only roughly right.
+_LEAST_GAIN, _LEAST_GAIN_PER_MODE, _LEAST_RISE_PER_MODE = 10.0, 0.07, 0.02
+_SHARES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2)
+# Of `Spectrum.edge_gain`.
+_LEAST_EDGE_GAIN, _LEAST_STANDARD_ERRORS = 0.02, 2.5
+# Kernels that differ in less than this share of their light are not told apart.
+_ALIKE = 0.2
+
+
+def psf_misfit(observed: Observed) -> Finding | None:
+    """A variant of the kernel that is clearly better, if there is one.
+
+    A wider one proves nothing, since the scene may itself be soft.
+    """
+    psf, spectrum = observed.psf, Spectrum(observed, is_averaged=False)
+    if not spectrum.can_judge(psf):
+        return None
+    own = spectrum.fit(psf)
+    if rivals := [*_better_mirrored(spectrum, psf, own), *_better_narrowed(spectrum, psf, own)]:
+        return min(rivals, key=lambda rival: rival[0])[1]
+    if _differs(psf, np.flip(psf)):
+        gain, standard_errors = spectrum.edge_gain(psf, own)
+        if gain < -_LEAST_EDGE_GAIN and standard_errors < -_LEAST_STANDARD_ERRORS:
+            return finding("psf_turned", "reversed" if psf.ndim == 1 else "turned by 180°")
+    return None
+
+
+def _beats(rival: SpectrumFit, own: SpectrumFit) -> bool:
+    return own.loss - rival.loss > max(_LEAST_GAIN, _LEAST_GAIN_PER_MODE * rival.informative)
+
+
+def _better_mirrored(
+    spectrum: Spectrum, psf: np.ndarray, own: SpectrumFit
+) -> Iterator[tuple[float, Finding]]:
+    for name, variant, reverse in _mirrored(psf):
+        if _beats(found := spectrum.fit(variant), own):
+            is_reverse = spectrum.edge_gain(variant, found)[0] < 0
+            yield found.loss, finding("psf_turned", reverse if is_reverse else name)
+
+
+def _better_narrowed(
+    spectrum: Spectrum, psf: np.ndarray, own: SpectrumFit
+) -> Iterator[tuple[float, Finding]]:
+    @functools.cache
+    def narrowed(share: float) -> SpectrumFit:
+        return spectrum.fit(resample(psf, share))
+
+    # A kernel with zeros in its spectrum has local minima, so the search starts at two sizes.
+    if min(narrowed(0.8).loss, narrowed(0.6).loss) < own.loss:
+        best = narrowed(size := min(_SHARES, key=lambda share: narrowed(share).loss))
+        # If next to no blur does as well, it is the scene that breaks the law.
+        is_minimum = narrowed(0.1).loss - best.loss > _LEAST_RISE_PER_MODE * best.informative
+        if size in _SHARES[1:-1] and is_minimum and _beats(best, own):
+            yield best.loss, finding("psf_too_wide", size)
+
+
+def _differs(a: np.ndarray, b: np.ndarray) -> bool:
+    """Apart from a shift of whole pixels, which even sizes and transposing bring."""
+    shape = tuple(np.add(a.shape, b.shape))
+    overlap = np.fft.ifftn(transfer(a, shape) * transfer(b, shape).conj()).real.max()
+    return bool(2 * (1 - overlap / np.sum(a**2)) > _ALIKE**2)
+
+
+def _mirrored(psf: np.ndarray) -> Iterator[tuple[str, np.ndarray, str]]:
+    """Those with another |Ĥ|, each between its own name and that of its reverse."""
+    variants = []
+    if psf.ndim == 2:
+        variants = [
+            ("flipped upside down", psf[::-1], "flipped left to right"),
+            ("transposed", psf.T, "transposed and turned by 180°"),
+            ("turned by 90° anticlockwise", np.rot90(psf), "turned by 90° clockwise"),
+        ]
+    elif psf.ndim == 3:
+        variants = [("flipped along its first axis", psf[::-1], "turned by 180° in each plane")]
+    tried = [psf]
+    for name, kernel, reverse in variants:
+        if all(_differs(kernel, k) and _differs(kernel, np.flip(k)) for k in tried):
+            tried.append(kernel)
+            yield name, kernel, reverse

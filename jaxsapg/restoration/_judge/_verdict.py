@@ -1,0 +1,117 @@
+"""Collecting the findings about a result."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsapg._core.status import Status
+from jaxsapg.restoration._findings import Finding, finding
+from jaxsapg.restoration._inspect import Noise
+from jaxsapg.restoration._judge._psf import psf_misfit
+from jaxsapg.restoration._judge._residual import Misfit, residual_misfit, ringing
+from jaxsapg.restoration._plan import Decisions
+from jaxsapg.restoration._run import Restored
+
+# A result whose spread is below this share of the noise's shows nothing.
+_FLAT = 0.05
+# Saturation is named if it covers this share of the image, or if the scene goes beyond the limit by
+# this share of the data's range.
+_SATURATED_SHARE, _OVERSHOOT = 0.02, 0.25
+
+
+class Verdict(NamedTuple):
+    findings: list[Finding]
+    # The noise to try again with, if a misfit calls for that; and that misfit.
+    retry: tuple[Noise, Finding] | None
+
+
+def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
+    """Of the image that was planned for. For a tile, what is true of all tiles is left out."""
+    details, observed, options = out.details, plan.facts.observed, plan.facts.options
+    fits = [each for each in (plan.blur, details.calibration.fit, details.parameters) if each]
+    endings = [details.status, details.std_status, *(each.status for each in fits)]
+    if any(each == Status.diverged for each in endings) or not np.isfinite(out.image).all():
+        raise FloatingPointError(
+            "the computation overflowed; check that sigma and theta are in the units of the image"
+        )
+    scene = out.image + options.removed_level
+    if plan.facts.no_data is not None:
+        scene = np.where(plan.facts.no_data, details.calibration.offset, scene)
+
+    findings = [] if details.status == Status.converged else [finding("unsolved")]
+    if not is_tile:
+        findings = _unsettled(plan, out) + findings
+        if (
+            details.parameters.trace is not None
+            and scene.std(observed.space).max() < _FLAT * out.sigma
+        ):
+            findings = [finding("no_structure")]
+    findings += _saturation(plan, scene)
+    findings += [finding("few_samples")] * bool(details.std_status != Status.converged)
+
+    misfit = _misfit(plan, out) or ringing(scene, observed)
+    findings = [misfit.finding, *findings] if misfit else findings
+    if observed.psf is not None and not (is_tile or options.trust_psf or plan.blur):
+        # Saturation makes edges that no blur allows, so there the prediction stands in.
+        unclipped = np.where(out.residual == 0, details.prediction, observed.start)
+        findings = [
+            *filter(None, [psf_misfit(dataclasses.replace(observed, guess=unclipped))]),
+            *findings,
+        ]
+    return Verdict(findings, misfit and _retry(plan, out, misfit))
+
+
+def _unsettled(plan: Decisions, out: Restored) -> list[Finding]:
+    details, findings = out.details, []
+    for fit in filter(None, (plan.blur, details.calibration.fit, details.parameters)):
+        is_theta = fit is details.parameters
+        names = "theta" if is_theta else " and ".join(fit.learned)
+        if fit.status == Status.on_bound:
+            findings.append(
+                finding("no_least_error")
+                if is_theta and plan.hints.refines
+                else finding("at_limit", names)
+            )
+        elif fit.status != Status.converged:
+            findings.append(finding("unsettled", names))
+    return findings
+
+
+def _saturation(plan: Decisions, scene: np.ndarray) -> list[Finding]:
+    observed, upper = plan.facts.observed, plan.facts.noise.detector.upper
+    if observed.psf is None or upper is None:
+        return []
+    count = np.count_nonzero(observed.values == upper)
+    is_wide = count > _SATURATED_SHARE * observed.values.size
+    is_bright = count and scene.max() > upper + _OVERSHOOT * np.ptp(observed.values)
+    return [finding("saturated", count, upper)] * bool(is_wide or is_bright)
+
+
+def _misfit(plan: Decisions, out: Restored) -> Misfit | None:
+    details = out.details
+    usual = (
+        out.residual
+        / details.expected_misfit
+        * (True if out.outliers is None else out.outliers < 0.5)
+    )
+    detector = details.calibration.detector(plan)
+    return residual_misfit(
+        usual, details.prediction, plan.facts.observed, detector, plan.hints.is_hazy
+    )
+
+
+def _retry(plan: Decisions, out: Restored, misfit: Misfit) -> tuple[Noise, Finding] | None:
+    """A wrong PSF, or noise that was missed, leaves σ too low, and deblurring would amplify it."""
+    facts, detector = plan.facts, out.details.calibration.detector(plan)
+    is_measured = not facts.options.has_sigma and facts.options.noise != "poisson"
+    # A measured spectrum has taken both in already.
+    if not (
+        misfit.excess
+        and is_measured
+        and facts.observed.psf is not None
+        and detector.spectrum is None
+    ):
+        return None
+    noise = facts.noise._replace(detector=detector.scaled(misfit.excess), level="known")
+    return noise, misfit.finding

@@ -1,0 +1,27 @@
+"""The ways to estimate a scene. Each sees an operator and a detector, and is pure."""
+
+from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
+from jaxsapg.restoration._methods._penalised import (
+    TOTAL_VARIATION,
+    Penalised,
+    chain_sigma,
+    minimised,
+    precision,
+)
+from jaxsapg.restoration._methods._problem import Hints, Problem
+from jaxsapg.restoration._methods._table import METHODS, method_of
+
+__all__ = [
+    "METHODS",
+    "TOTAL_VARIATION",
+    "Estimate",
+    "Hints",
+    "Method",
+    "Parameters",
+    "Penalised",
+    "Problem",
+    "chain_sigma",
+    "method_of",
+    "minimised",
+    "precision",
+]

@@ -1,0 +1,149 @@
+"""The blend of other methods' scenes whose estimated error is least."""
+
+import dataclasses
+import itertools
+import os
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxsapg._core.arrays import total
+from jaxsapg._core.host import is_eager, mapped, on_host, scalar, when, xp
+from jaxsapg._core.status import Status
+from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
+from jaxsapg.restoration._methods._learned import Learned, _variance_factor
+from jaxsapg.restoration._methods._penalised import SMOOTH, TOTAL_VARIATION
+from jaxsapg.restoration._methods._points import Points
+from jaxsapg.restoration._methods._problem import Problem
+from jaxsapg.restoration._methods._risk import nudges, risk_terms
+
+_LEARNED = Learned()
+_PARTS: dict[str, Method] = {
+    "learned": _LEARNED,
+    "tv": TOTAL_VARIATION,
+    "smooth": SMOOTH,
+    "points": Points(),
+}
+# The smooth prior's own θ is usually near this share of total variation's.
+_SMOOTH_WEIGHT = 0.65
+_J = float(os.environ.get("BJ", 1 / 3))
+
+
+class Blend(Method):
+    """θ and the error bars are those of the part with the greatest share.
+
+    `Parameters.learned` has the parameters of each part that was tried.
+    """
+
+    memory: ClassVar[float] = 4.0
+    # Every part is applied twice to the sample, so it must be small.
+    sample_above: ClassVar[float] = 2**16
+
+    def fit(self, key: PRNGKeyArray, problem: Problem) -> Parameters:
+        return self.fit_apply(key, problem)[0]
+
+    def fit_apply(self, key: PRNGKeyArray, problem: Problem) -> tuple[Parameters, Estimate]:
+        tv, first = TOTAL_VARIATION.fit_apply(key, problem)
+        learned, second = _LEARNED.continued(key, problem, tv, first)
+        smooth = Parameters(_SMOOTH_WEIGHT * tv.theta, _SMOOTH_WEIGHT * tv.learned)
+        fits, done = (
+            {"learned": learned, "tv": tv, "smooth": smooth},
+            {"learned": second, "tv": first},
+        )
+
+        sample = problem.sample
+        trials = done if sample is problem else {}
+        trials |= {n: _PARTS[n].apply(sample, fit) for n, fit in fits.items() if n not in trials}
+        judged, factor = sample, _variance_factor(problem)
+        if not problem.is_blurred:
+            # The learned prior allows for noise that the measurement missed, and so must its judge.
+            judged = dataclasses.replace(
+                sample, std=sample.std * factor**_J, detector=sample.detector.scaled(factor**_J)
+            )
+        best = _least_risk(sample, fits, trials, nudges(key, judged))
+        if problem.is_blurred or factor > 1:
+            # The estimate sees only what the blur lets through and the noise that was measured,
+            # and so underrates the best part.
+            best = (best + (np.arange(len(best)) == best.argmax())) / 2
+
+        if problem.hints.is_mostly_dark:
+            fits["points"], trials["points"] = _PARTS["points"].fit_apply(key, sample)
+            # An empty sky shows correlations of the noise that the detector's measurement can miss.
+            sky = sample.y - on_host(sample.predicted(_fitted(trials["points"])))
+            steps = nudges(key, sample, sky if sample.observed is None else sky * sample.observed)
+            # It is all or nothing, since any share of another part would bring its rings back.
+            has_won = _least_risk(sample, fits, trials, steps)[-1] > 0.5
+            best = xp.append(xp.where(has_won, 0, best), has_won)
+
+        shares = {name: scalar(share) for name, share in zip(fits, best, strict=True)}
+        theta = xp.take(
+            xp.stack([xp.asarray(fit.theta, float) for fit in fits.values()]), best.argmax()
+        )
+        status = Status.where(xp.asarray(shares["tv"] > 0), tv.status, Status.converged)
+        parameters = Parameters(scalar(theta), fits, status, tv.trace, shares)
+        return parameters, _blended(problem, parameters, done)
+
+    def apply(self, problem: Problem, parameters: Parameters) -> Estimate:
+        return _blended(problem, parameters, {})
+
+    def std(
+        self, key: PRNGKeyArray, problem: Problem, parameters: Parameters, estimate: Estimate
+    ) -> tuple[Array, Status]:
+        shares = _shares(parameters)
+        leader = xp.stack(list(shares.values())).argmax()
+        found = 0 * problem.y, Status.converged
+        for index, name in enumerate(shares):
+
+            def own(name: str = name) -> tuple[Any, Status]:
+                std, status = _PARTS[name].std(key, problem, parameters.learned[name], estimate)
+                return std.astype(problem.y.dtype), status
+
+            found = when(leader == index, own, found)
+        return found
+
+
+def _shares(parameters: Parameters) -> dict[str, Any]:
+    """In the order of the parts, which a transformation of JAX does not keep."""
+    return {
+        name: share for name in _PARTS if (share := (parameters.shares or {}).get(name)) is not None
+    }
+
+
+def _fitted(estimate: Estimate) -> Any:
+    return (on_host(estimate.scene) + estimate.unshown).astype(np.float32)
+
+
+def _least_risk(
+    problem: Problem, fits: dict, estimates: dict[str, Estimate], steps: list[Any]
+) -> Any:
+    """The shares, in tenths, of the blend that has the least estimated error."""
+
+    def scenes(step: Any) -> list[Any]:
+        nudged = dataclasses.replace(problem, y=problem.y + step)
+        return [_fitted(_PARTS[name].apply(nudged, fit)) for name, fit in fits.items()]
+
+    own = [_fitted(estimates[name]) for name in fits]
+    misfit, response = risk_terms(
+        problem.likelihood(), steps, own, mapped(scenes, steps, is_eager(problem.y))
+    )
+    choices = itertools.combinations_with_replacement(np.eye(len(fits), dtype=int), 10)
+    blends = np.sum(list(choices), 1) / 10
+    return xp.take(blends, xp.sum((blends @ misfit + 2 * response[None]) * blends, 1).argmin(), 0)
+
+
+def _blended(problem: Problem, parameters: Parameters, done: dict[str, Estimate]) -> Estimate:
+    """The parts that have a share are applied, unless they are `done`."""
+    zeros, parts, status = 0 * problem.y, [], Status.converged
+    for name, share in _shares(parameters).items():
+
+        def weighted(name: str = name, share: Any = share) -> tuple[list[Any], Status]:
+            own = on_host(done.get(name) or _PARTS[name].apply(problem, parameters.learned[name]))
+            fields = own.scene, own.unshown, own.model_error
+            return [(zeros + share * field).astype(zeros.dtype) for field in fields], own.status
+
+        fields, ending = when(share > 0, weighted, ([zeros] * 3, Status.converged))
+        parts.append(fields)
+        status = Status.where(status == Status.converged, ending, status)
+    scene, unshown, model_error = map(total, zip(*parts, strict=True))
+    return Estimate(scene, status, unshown, model_error)

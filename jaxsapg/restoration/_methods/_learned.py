@@ -1,0 +1,180 @@
+"""Restoring with a model of patches that is learned from the image.
+
+Without a blur or gaps that is denoising. Otherwise it starts from total variation. Each round then
+joins the data with the scene so far, and removes the error that this leaves as a noise.
+"""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxsapg import denoisers
+from jaxsapg._core.host import on_host, xp
+from jaxsapg._core.modules import replace
+from jaxsapg._core.patches import channels_back, channels_last
+from jaxsapg._core.status import Status
+from jaxsapg.denoisers import Noise
+from jaxsapg.priors import PatchMixture
+from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
+from jaxsapg.restoration._methods._joining import Joiner, Round
+from jaxsapg.restoration._methods._local_errors import local_errors
+from jaxsapg.restoration._methods._penalised import TOTAL_VARIATION
+from jaxsapg.restoration._methods._problem import Problem
+
+# The rounds with a mixture, and then those of non-local Bayes with its patches. The scene is trusted
+# more as it improves. They were chosen on simulated photographs.
+_DEBLURRING = (Round(0.2, 0.4), Round(1.2, 0.3))
+_INPAINTING = (Round(0.1, 2.0), Round(0.2, 1.0), Round(0.4, 0.5), Round(0.8, 0.25))
+_GROUPED, _LAST_TRUST = (Round(0.25, 0.7), Round(0.7, 0.6)), 10.0
+_BLURRED_PATCHES = [{"pixels": n, "stride": 1.0, "nearby": 81, "raw": 0.0} for n in (64, 25)]
+_SHARP_PATCHES = [{"pixels": 121, "stride": 0.82, "nearby": 169, "raw": 0.0}, {}]
+# With more than this share missing, filling in is the harder part of deblurring.
+_MOST_MISSING = 0.1
+# A typical step between pixels, times total variation's θ.
+_STEP = 0.55
+_P, _G, _C, _B, _W = (
+    float(os.environ.get("L" + n, v)) for n, v in zip("PGCBW", (0.4, 0.4, 1.2, 1.8, 0.08))
+)
+
+
+class Learned(Method):
+    """θ is a factor on the variance of the noise. A `mixture` that is given is used, not fitted.
+
+    `Parameters.learned` has those of total variation, if it is needed, and the mixtures.
+    """
+
+    mixture: PatchMixture | None = None
+
+    def fit(self, key: PRNGKeyArray, problem: Problem) -> Parameters:
+        return self.fit_apply(key, problem)[0]
+
+    def fit_apply(self, key: PRNGKeyArray, problem: Problem) -> tuple[Parameters, Estimate]:
+        plain = dataclasses.replace(problem, theta=None)
+        first = TOTAL_VARIATION.fit_apply(key, plain) if _needs_start(problem) else (None, None)
+        return self.continued(key, problem, *first)
+
+    def continued(
+        self, key: PRNGKeyArray, problem: Problem, tv: Any, first: Any
+    ) -> tuple[Parameters, Estimate]:
+        """`fit_apply`, from the parameters and the estimate of total variation."""
+        theta, given = problem.theta or _variance_factor(problem), self.mixture
+        if given is not None:
+            given = replace(
+                given, covariances=on_host(given.covariances).astype(float) / problem.scale**2
+            )
+        if not _needs_start(problem):
+            y, noise = _picture(problem, problem.y), _noise(problem, theta)
+            axis = None if problem.channel_axis is None else -1
+            mixtures = denoisers.fit_multiscale(key, y, noise, channel_axis=axis, mixture=given)
+            parameters = Parameters(theta, (None, mixtures))
+            return parameters, self.apply(problem, parameters)
+        known = None if given is None else [[given]] * len(_rounds(problem))
+        scene, mixtures = _in_rounds(key, problem, theta, tv, first.scene, known)
+        return Parameters(theta, (tv._replace(trace=None), mixtures)), Estimate(scene)
+
+    def apply(self, problem: Problem, parameters: Parameters) -> Estimate:
+        theta, (tv, mixtures) = parameters.theta, parameters.learned
+        if tv is not None:
+            first = TOTAL_VARIATION.apply(problem, tv).scene
+            return Estimate(_in_rounds(None, problem, theta, tv, first, mixtures)[0])
+        x = denoisers.multiscale(
+            _picture(problem, problem.y),
+            _noise(problem, theta),
+            mixtures,
+            channel_axis=None if problem.channel_axis is None else -1,
+            robust=(problem.theta or _variance_factor(problem)) != 1,
+        )
+        return Estimate(_laid_out(problem, x))
+
+    def std(
+        self, key: PRNGKeyArray, problem: Problem, parameters: Parameters, estimate: Estimate
+    ) -> tuple[Array, Status]:
+        return local_errors(
+            problem, estimate.scene, problem.std * parameters.theta**0.5
+        ), Status.converged
+
+
+def _variance_factor(problem: Problem) -> float:
+    detector = problem.detector
+    caution = _P * problem.hints.is_gain_measured
+    if detector.spectrum is None:
+        return 1 + caution
+    if problem.is_blurred:
+        return 1 + _B
+    return 1 + max(caution, (_G if problem.channel_axis is None else _C) * detector.correlation())
+
+
+def _needs_start(problem: Problem) -> bool:
+    return problem.is_blurred or problem.hints.missing > 0
+
+
+def _rounds(problem: Problem) -> tuple[Round, ...]:
+    return (
+        _DEBLURRING
+        if problem.is_blurred and problem.hints.missing <= _MOST_MISSING
+        else _INPAINTING
+    )
+
+
+def _in_rounds(
+    key: Any, problem: Problem, theta: Any, tv: Parameters, x: Any, known: Any
+) -> tuple[Any, list]:
+    """The scene from a first one, and each round's mixtures, which are fitted unless `known`."""
+    x, mixtures = on_host(x), list(known or [])
+    step = _STEP / (xp.minimum(tv.theta, tv.learned) * problem.scale)
+    joiner = Joiner(problem, problem.std * theta**0.5, step, x)
+    axis: Any = {"channel_axis": None if problem.channel_axis is None else -1}
+
+    def noisy(x: Any, now: Round) -> tuple[Any, Noise]:
+        y, noise = joiner.noisy(x, now)
+        return _picture(problem, y), noise._replace(std=_picture(problem, noise.std))
+
+    def floored(x: Any) -> Any:
+        return x if problem.floor is None else xp.maximum(x, problem.floor)
+
+    for index, now in enumerate(_rounds(problem)):
+        y, noise = noisy(x, now)
+        if known is None:
+            start = mixtures[-1] if mixtures else None
+            mixtures.append(denoisers.fit_mixtures(key, y, noise, start=start, **axis))
+        x = floored(
+            _laid_out(
+                problem, denoisers.mixture_filter(y, noise, mixtures[index], stride=3, **axis)
+            )
+        )
+    patches = _BLURRED_PATCHES if problem.is_blurred else _SHARP_PATCHES
+    for now, sizes in zip(_GROUPED, patches, strict=True):
+        found = denoisers.nonlocal_bayes(*noisy(x, now), _picture(problem, x), **axis, **sizes)
+        x = floored(_laid_out(problem, found))
+    return floored(joiner.joined(x, _LAST_TRUST)), mixtures
+
+
+def _noise(problem: Problem, theta: Any) -> Noise:
+    detector = problem.detector
+
+    def correlation(sides: tuple[int, ...], step: int) -> np.ndarray:
+        measured = detector.patch_correlation(sides, step)
+        return measured + _W * np.eye(len(measured))
+
+    return Noise(
+        _picture(problem, problem.std * theta**0.5),
+        None if detector.spectrum is None else correlation,
+    )
+
+
+def _picture(problem: Problem, field: Any) -> Any:
+    """With any channels last, and the patches of a sample laid end to end."""
+    if np.ndim(field) == 0:
+        return field
+    last = channels_last(xp.broadcast_to(field, problem.y.shape), problem.channel_axis)
+    picture = last.reshape(-1, *last.shape[-len(problem.space) :])
+    return picture[..., 0] if problem.channel_axis is None else picture
+
+
+def _laid_out(problem: Problem, picture: Any) -> Any:
+    """The inverse of `_picture`."""
+    layout = channels_last(np.broadcast_to(0, problem.y.shape), problem.channel_axis).shape
+    return channels_back(picture.reshape(layout), problem.channel_axis).astype(np.float32)

@@ -1,0 +1,154 @@
+"""What a method is given."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsapg._core.arrays import Shape
+from jaxsapg._core.observed import Window
+from jaxsapg._storage.programs import kept_jit
+from jaxsapg.likelihoods import ClippedGaussian, Gaussian, Observation
+from jaxsapg.noise import Detector
+from jaxsapg.operators import Identity, Mask, Operator
+
+
+class Hints(NamedTuple):
+    """What the plan decided for the built-in methods. None of it is ever traced."""
+
+    # The share of the image's pixels that are missing or are outliers.
+    missing: float
+    # The image's standard deviation over that of its noise.
+    signal_to_noise: float
+    # Whether the gain of photon noise was measured, and so may be too low.
+    is_gain_measured: bool
+    # Whether the error can be estimated, and θ is to be moved to where it is least.
+    refines: bool
+    # Whether a rough θ will do: it is refined, or the error is flat around it.
+    is_rough: bool
+    # Whether most of the light is out of focus, so that no scene fits down to the noise.
+    is_hazy: bool
+    # Whether the image is dark but for small sources.
+    is_mostly_dark: bool
+    # In a blurred volume, the spreads of the scene's first and second differences, over σ.
+    roughness: tuple[float, float] | None
+    chain_steps: int | None
+    progress: bool
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Problem:
+    """The data y = Ax + noise, in units in which they have mean 0 and variance 1.
+
+    Under a blur, the image lies in a frame of unobserved pixels. The arrays are NumPy's in a plain
+    call and are traced under `jit`; `jax.numpy` takes both.
+
+    Attributes:
+        y: The data. In the frame they continue the border.
+        operator: A, from scenes to data of the same shape. Its `gram` is the structure of AᵀA.
+        observed: True where y holds data; None if it does everywhere.
+        detector: The noise model, in these units.
+        std: The standard deviation of the noise: a number, or one for each entry of y.
+        floor: The least value of the scene, or None.
+        scale: One unit of y, in the units of the image.
+        theta: The argument `theta` as the caller gave it, or None.
+        space: The spatial axes. In a `sample`, a further first axis numbers the patches.
+        channel_axis: The axis of channels, or None.
+        spacing: The size of a pixel along each spatial axis; None if all are equal.
+        interior: The slices of y that hold the image, without its frame.
+        start: A scene for iterations to begin at; None if the image has gaps.
+        patches: The problem that `sample` gives, or None.
+        hints: The plan's decisions for the built-in methods. Their layout may change.
+    """
+
+    y: Float[Any, "..."]
+    operator: Operator
+    observed: Any
+    detector: Detector
+    std: Any
+    floor: Any
+    scale: Any
+    theta: float | None
+    space: Shape
+    channel_axis: int | None
+    spacing: tuple[float, ...] | None
+    interior: Window
+    start: Any
+    patches: "Problem | None"
+    hints: Hints
+
+    @property
+    def sample(self) -> "Problem":
+        """Representative patches of a large image, to fit parameters on; otherwise the problem."""
+        return self.patches or self
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether the operator is other than the identity."""
+        return not isinstance(self.operator, Identity)
+
+    def likelihood(self, std: Any = None) -> Observation:
+        """The Gaussian likelihood of the observed data. Under a blur, clipped values are bounds.
+
+        Args:
+            std: The standard deviation to assume. Default: the problem's.
+        """
+        std, lower, upper = (
+            self.std if std is None else std,
+            self.detector.lower,
+            self.detector.upper,
+        )
+        # With no blur the estimate stays within the data's range, and bounds would change nothing.
+        if not self.is_blurred or (lower is None and upper is None):
+            return Gaussian(self.y, self.masked_operator, std)
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        return ClippedGaussian(self.y, self.masked_operator, sigma=std, lower=lower, upper=upper)
+
+    @functools.cached_property
+    def masked_operator(self) -> Operator:
+        """A, followed by the `Mask` of what was observed, as likelihoods take it."""
+        return self.operator if self.observed is None else Mask(self.observed) @ self.operator
+
+    @property
+    def count(self) -> int:
+        """About how many values were observed."""
+        values = math.prod(part.stop - part.start for part in self.interior)
+        return max(round(values * (1 - self.hints.missing)), 1)
+
+    def predicted(self, x: Any) -> Any:
+        """Ax, by a compiled function."""
+        return _applied(self.operator, x) if self.is_blurred else x
+
+    def blur_power(self, *, is_coarse: bool) -> Float[np.ndarray, "..."]:
+        """|Ĥ|² at the frequencies of `fftn`: of the grid, or of one that suffices for patches."""
+        shape = tuple(self.y.shape[axis] for axis in self.space)
+        sides = (256 // 2 ** len(shape),) * len(shape) if is_coarse else shape
+        if not self.is_blurred:
+            return np.ones(sides)
+        pairs = zip(sides, shape, strict=True)
+        nearest = (np.rint(np.fft.fftfreq(side) * n).astype(int) for side, n in pairs)
+        return self._blur_power[np.ix_(*nearest)]
+
+    @functools.cached_property
+    def _blur_power(self) -> Float[np.ndarray, "..."]:
+        """From the response of AᵀA to one pixel."""
+        impulse = np.zeros(self.y.shape, np.float32)
+        impulse.flat[0] = 1
+        with jax.ensure_compile_time_eval():
+            response = np.asarray(_gram_times(self.operator, impulse), float)
+        first = tuple(slice(None) if axis in self.space else 0 for axis in range(impulse.ndim))
+        return np.abs(np.fft.fftn(response[first]))
+
+
+@kept_jit
+def _applied(operator: Operator, x: Array) -> Array:
+    return operator(x)
+
+
+@jax.jit
+def _gram_times(operator: Operator, x: Array) -> Array:
+    return operator.gram().times(x)
