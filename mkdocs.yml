@@ -26,6 +26,7 @@ nav:
       - PSFs: psfs.md
       - The priors of restore: priors.md
       - Measuring noise: noise.md
+      - Many images of one kind: plans.md
       - Data larger than memory: large-data.md
   - Fitting a model:
       - Choosing a prior and a noise model: models.md
@@ -42,6 +43,7 @@ nav:
       - A sampler: extending/sampler.md
       - A solver: extending/solver.md
       - A stopping rule: extending/stopping.md
+      - A method for restore: extending/method.md
   - Troubleshooting: troubleshooting.md
   - The method: method.md
   - Evidence:

@@ -28,7 +28,7 @@ MARKS = dict.fromkeys(("filters", "replicates", "own-model", "samplers"), pytest
 # The small form samples for only a few steps.
 SMALL_FORMS = {"gallery": {"= 256, 1500": "= 72, 8", "Settled(0.02)": "Settled(0.2)"}}
 MARKS["gallery"] = pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
-INTERFACES = [page for page in PAGES if page.parent.name == "extending"]
+INTERFACES = [page for page in PAGES if page.parent.name == "extending" and page.stem != "method"]
 
 
 def run(page):

@@ -165,7 +165,7 @@ def _added_in_threads(kernel: Callable, fields: list, corners: np.ndarray, shape
 
 
 def _added_in_a_scan(kernel: Callable, fields: list, corners: np.ndarray, shape: Shape) -> Any:
-    def add(sums: Array, corner: Array) -> tuple[Array, None]:
+    def add(sums: Array, corner: Any) -> tuple[Array, None]:
         stack = kernel(*(jax.lax.dynamic_slice(as_float(field), corner, shape) for field in fields))
         place = jnp.pad(corner, (1, 0))
         before = jax.lax.dynamic_slice(sums, place, stack.shape)

@@ -49,8 +49,8 @@ class Noisy(NamedTuple):
         check_finite("the image", values)
         if isinstance(noise, Detector):
             channel_axis = noise.channel_axis if channel_axis is None else channel_axis
-            correlation = None if noise.spectrum is None else noise.patch_correlation
-            noise = Noise(noise.local_std(values), correlation)
+            is_white = noise.spectrum is None
+            noise = Noise(noise.local_std(values), None if is_white else noise.patch_correlation)
         checked_axes(values.shape, channel_axis)
         given, correlation = noise if isinstance(noise, Noise) else Noise(noise)
         std = real_array("the noise", given)

@@ -52,7 +52,7 @@ def level(
     )
     expected = xp.maximum(expected, 0.1 * detector.sigma) / unit
 
-    def variance(channel: int) -> Scalar:
+    def variance(channel: int) -> Scalar | float:
         own = patches.values[:, channel]
         usable, scaled = frame.usable(own), (own / expected[:, channel, None]).astype(np.float32)
         if detector.spectrum is not None:

@@ -142,7 +142,7 @@ def measure(
 
 
 def _varying(patches: Patches) -> int:
-    return np.count_nonzero(np.ptp(patches.values, axis=2).any(1))
+    return int(np.ptp(patches.values, axis=2).any(1).sum())
 
 
 def _channel(

@@ -42,10 +42,11 @@ def finish(
         *filter(None, [misfit]),
         *(each.message for each in findings if each.code not in MISFITS),
     ]
-    model = None
+    model = back = None
     if isinstance(options.method, Penalised) and tiles is None and detector.sigma:
         problem = posed(plan, facts.observed, plan.grid, calibration, out.outliers)
         model = options.method.model(problem, parameters.theta)
+        back = functools.partial(to_image, plan, facts.y, calibration, out.details.brightening)
     return Restoration(
         image=out.image,
         theta=float(out.theta),
@@ -66,8 +67,7 @@ def finish(
         priors=shares,
         findings=tuple(findings),
         model=model,
-        _to_image=model
-        and functools.partial(to_image, plan, facts.y, calibration, out.details.brightening),
+        _to_image=back,
     )
 
 

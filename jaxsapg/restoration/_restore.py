@@ -99,8 +99,8 @@ def restore(
             photon noise.
         refine: Whether to move θ on from the marginal likelihood's choice to the least estimated
             error. It matters in heavy or correlated noise, for photons and for cartoons. Default:
-            yes, unless the PSF is estimated, the noise is impulsive, the image belies the noise
-            that was stated, or most of a volume's light is out of focus.
+            yes, unless the PSF is estimated, the image cannot show its noise or belies
+            that which was stated, or most of a volume's light is out of focus.
         uncertainty_steps: The length of the chain behind `std`, which `"learned"` and `"points"`
             do not use. Default: 1,600, and if that proves too short, 7,500.
         patches_above: With more values than this, the parameters are estimated on representative

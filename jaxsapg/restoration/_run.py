@@ -139,8 +139,8 @@ def restored(
         estimate = on_host(method.apply(problem, parameters))
     if np.shape(estimate.scene) != grid.shape:
         raise ValueError(
-            f"the method gave a scene of shape {np.shape(estimate.scene)} for data of {grid.shape}; "
-            "it must keep the frame"
+            f"the method gave a scene of shape {np.shape(estimate.scene)} for data of "
+            f"{grid.shape}; it must keep the frame"
         )
     std, std_status = None, Status.converged
     if options.uncertainty:

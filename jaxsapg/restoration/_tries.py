@@ -24,7 +24,8 @@ def best_try(facts: Facts, whole: Any = None) -> tuple[Decisions, Restored, list
     """The last plan, its result, and the findings. The image may be a part of a `whole`."""
     if facts.observed.is_constant:
         return decide(facts), unchanged(facts), [*facts.findings, finding("constant")]
-    key, tries = jax.random.key(facts.options.seed), []
+    key = jax.random.key(facts.options.seed)
+    tries: list[tuple[float, Finding]] = []
     with progress_bar(facts.options.progress, "restoring", 1):
         plan = planned(facts, whole)
         while True:

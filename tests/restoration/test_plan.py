@@ -55,12 +55,23 @@ def test_the_level_of_a_new_image_is_found(kind, rng):
 
 
 RECORDINGS = {
-    "tv": (lambda rng, s: ndimage.convolve(SCENE, PSF) + 2 * s * rng.normal(size=SCENE.shape), {"psf": PSF}),
+    "tv": (
+        lambda rng, s: ndimage.convolve(SCENE, PSF) + 2 * s * rng.normal(size=SCENE.shape),
+        {"psf": PSF},
+    ),
     "photons": (lambda rng, s: 4.0 * s * rng.poisson(SCENE / (4 * s)), {"patches_above": 1024}),
-    "outliers": (lambda rng, s: SCENE + 5 * s * rng.normal(size=SCENE.shape) + 150 * (rng.random(SCENE.shape) < 0.03), {"noise": "impulsive"}),
-    "points": (lambda rng, s: ndimage.convolve(STARS, PSF) + 3 * s * rng.normal(size=SCENE.shape), {"psf": PSF, "prior": "points", "uncertainty": True}),
+    "outliers": (
+        lambda rng, s: (
+            SCENE + 5 * s * rng.normal(size=SCENE.shape) + 150 * (rng.random(SCENE.shape) < 0.03)
+        ),
+        {"noise": "impulsive"},
+    ),
+    "points": (
+        lambda rng, s: ndimage.convolve(STARS, PSF) + 3 * s * rng.normal(size=SCENE.shape),
+        {"psf": PSF, "prior": "points", "uncertainty": True},
+    ),
     "auto": (lambda rng, s: SCENE + 15 * s * rng.normal(size=SCENE.shape), {"prior": "auto"}),
-}  # fmt: skip
+}
 
 
 @pytest.mark.slow
@@ -99,7 +110,7 @@ def test_a_run_never_passes_nan_in_silence(key):
 
 
 def test_what_a_plan_cannot_do_is_named(key):
-    with pytest.raises(ValueError, match="jax.vmap"):
+    with pytest.raises(ValueError, match="vmap"):
         js.restoration.plan(Y).run(key, np.stack([Y, Y]))
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(js.restoration.plan)(Y)

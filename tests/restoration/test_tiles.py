@@ -167,7 +167,7 @@ def test_a_resumed_run_keeps_its_theta_after_the_method_has_changed(y, tmp_path,
 def test_a_damaged_plan_is_named(tmp_path):
     stored_run(tmp_path)
     next(tmp_path.glob("plan-*.json")).write_text("{")
-    with pytest.raises(ValueError, match="damaged.*delete it"):
+    with pytest.raises(ValueError, match=r"damaged.*delete it"):
         stored_run(tmp_path)
 
 

@@ -168,4 +168,6 @@ def _with_outliers(observed: Observed, sigma: float | None) -> Noise:
     detector = found or white(observed, sigma or max(rough, observed.least_noise))
     sizes = observed.seen(gaps)[~observed.seen(is_usual)]
     rate, size = sizes.size / observed.values.size, math.sqrt(np.sum(sizes**2) / max(sizes.size, 1))
-    return Noise(detector, "measured" if found else "known", found is not None, (rate, size / detector.sigma))
+    return Noise(
+        detector, "measured" if found else "known", found is not None, (rate, size / detector.sigma)
+    )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import os
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxsapg._core.arrays import total
 from jaxsapg._core.host import is_eager, mapped, on_host, scalar, when, xp
 from jaxsapg._core.status import Status
 from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
-from jaxsapg.restoration._methods._learned import Learned, _variance_factor
+from jaxsapg.restoration._methods._learned import NOISE_MARGIN, Learned
 from jaxsapg.restoration._methods._penalised import SMOOTH, TOTAL_VARIATION
 from jaxsapg.restoration._methods._points import Points
 from jaxsapg.restoration._methods._problem import Problem
@@ -27,7 +26,6 @@ _PARTS: dict[str, Method] = {
 }
 # The smooth prior's own θ is usually near this share of total variation's.
 _SMOOTH_WEIGHT = 0.65
-_J = float(os.environ.get("BJ", 1 / 3))
 
 
 class Blend(Method):
@@ -55,14 +53,9 @@ class Blend(Method):
         sample = problem.sample
         trials = done if sample is problem else {}
         trials |= {n: _PARTS[n].apply(sample, fit) for n, fit in fits.items() if n not in trials}
-        judged, factor = sample, _variance_factor(problem)
-        if not problem.is_blurred:
-            # The learned prior allows for noise that the measurement missed, and so must its judge.
-            judged = dataclasses.replace(
-                sample, std=sample.std * factor**_J, detector=sample.detector.scaled(factor**_J)
-            )
-        best = _least_risk(sample, fits, trials, nudges(key, judged))
-        if problem.is_blurred or factor > 1:
+        # The learned prior allows for noise that the measurement missed, and so must its judge.
+        best = _least_risk(sample, fits, trials, nudges(key, sample, NOISE_MARGIN))
+        if problem.is_blurred or problem.hints.is_noise_rough:
             # The estimate sees only what the blur lets through and the noise that was measured,
             # and so underrates the best part.
             best = (best + (np.arange(len(best)) == best.argmax())) / 2
@@ -71,7 +64,8 @@ class Blend(Method):
             fits["points"], trials["points"] = _PARTS["points"].fit_apply(key, sample)
             # An empty sky shows correlations of the noise that the detector's measurement can miss.
             sky = sample.y - on_host(sample.predicted(_fitted(trials["points"])))
-            steps = nudges(key, sample, sky if sample.observed is None else sky * sample.observed)
+            sky = sky if sample.observed is None else sky * sample.observed
+            steps = nudges(key, sample, 0.0, sky)
             # It is all or nothing, since any share of another part would bring its rings back.
             has_won = _least_risk(sample, fits, trials, steps)[-1] > 0.5
             best = xp.append(xp.where(has_won, 0, best), has_won)

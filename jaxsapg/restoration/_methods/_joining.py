@@ -66,7 +66,9 @@ class Joiner:
         if problem.is_blurred or problem.observed is None:
             of_noise, of_scene = spectra(mean_variance)
             tried = xp.geomspace(xp.min(variances), xp.max(variances), 8)
-            level = xp.interp(variances, tried, xp.stack([sum(spectra(v)).mean() for v in tried]))
+            level = xp.interp(
+                variances, tried, xp.stack([xp.add(*spectra(v)).mean() for v in tried])
+            )
         else:
             of_noise, of_scene = share * mean_variance * noise_power, (1 - share) * error * blur
             level = xp.where(problem.observed, variances, error)

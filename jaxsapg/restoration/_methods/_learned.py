@@ -5,7 +5,7 @@ joins the data with the scene so far, and removes the error that this leaves as 
 """
 
 import dataclasses
-import os
+import math
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from jaxsapg import denoisers
 from jaxsapg._core.host import on_host, xp
 from jaxsapg._core.modules import replace
 from jaxsapg._core.patches import channels_back, channels_last
+from jaxsapg._core.spectra import radii
 from jaxsapg._core.status import Status
 from jaxsapg.denoisers import Noise
 from jaxsapg.priors import PatchMixture
@@ -24,20 +25,25 @@ from jaxsapg.restoration._methods._local_errors import local_errors
 from jaxsapg.restoration._methods._penalised import TOTAL_VARIATION
 from jaxsapg.restoration._methods._problem import Problem
 
-# The rounds with a mixture, and then those of non-local Bayes with its patches. The scene is trusted
-# more as it improves. They were chosen on simulated photographs.
+# The rounds with a mixture, and then those of non-local Bayes with its patches. The scene is
+# trusted more as it improves. They were chosen on simulated photographs.
 _DEBLURRING = (Round(0.2, 0.4), Round(1.2, 0.3))
 _INPAINTING = (Round(0.1, 2.0), Round(0.2, 1.0), Round(0.4, 0.5), Round(0.8, 0.25))
 _GROUPED, _LAST_TRUST = (Round(0.25, 0.7), Round(0.7, 0.6)), 10.0
-_BLURRED_PATCHES = [{"pixels": n, "stride": 1.0, "nearby": 81, "raw": 0.0} for n in (64, 25)]
-_SHARP_PATCHES = [{"pixels": 121, "stride": 0.82, "nearby": 169, "raw": 0.0}, {}]
+_BLURRED_PATCHES: list[Any] = [
+    {"pixels": n, "stride": 1.0, "nearby": 81, "raw": 0.0} for n in (64, 25)
+]
+_SHARP_PATCHES: list[Any] = [{"pixels": 121, "stride": 0.82, "nearby": 169, "raw": 0.0}, {}]
 # With more than this share missing, filling in is the harder part of deblurring.
 _MOST_MISSING = 0.1
 # A typical step between pixels, times total variation's θ.
 _STEP = 0.55
-_P, _G, _C, _B, _W = (
-    float(os.environ.get("L" + n, v)) for n, v in zip("PGCBW", (0.4, 0.4, 1.2, 1.8, 0.08))
-)
+# The share by which the variance of a real detector's noise is raised. It varies across a picture
+# in ways that are not measured, and the mixture would learn any excess as a pattern.
+NOISE_MARGIN = 0.4
+# Whitening divides by a measured spectrum, whose weakest parts are mostly error. So this share of
+# white noise is added to it.
+_RIDGE = 0.08
 
 
 class Learned(Method):
@@ -60,7 +66,7 @@ class Learned(Method):
         self, key: PRNGKeyArray, problem: Problem, tv: Any, first: Any
     ) -> tuple[Parameters, Estimate]:
         """`fit_apply`, from the parameters and the estimate of total variation."""
-        theta, given = problem.theta or _variance_factor(problem), self.mixture
+        theta, given = _variance_factor(problem), self.mixture
         if given is not None:
             given = replace(
                 given, covariances=on_host(given.covariances).astype(float) / problem.scale**2
@@ -85,7 +91,7 @@ class Learned(Method):
             _noise(problem, theta),
             mixtures,
             channel_axis=None if problem.channel_axis is None else -1,
-            robust=(problem.theta or _variance_factor(problem)) != 1,
+            robust=_variance_factor(problem) != 1,
         )
         return Estimate(_laid_out(problem, x))
 
@@ -98,13 +104,15 @@ class Learned(Method):
 
 
 def _variance_factor(problem: Problem) -> float:
-    detector = problem.detector
-    caution = _P * problem.hints.is_gain_measured
-    if detector.spectrum is None:
-        return 1 + caution
-    if problem.is_blurred:
-        return 1 + _B
-    return 1 + max(caution, (_G if problem.channel_axis is None else _C) * detector.correlation())
+    """θ: as given, or with a margin for noise that is known only roughly.
+
+    If the noise is correlated over n pixels, a class has n times fewer independent patches, and so
+    its variances stray √n times as far. That n is the mean square of the noise's spectrum.
+    """
+    if problem.theta or not problem.hints.is_noise_rough:
+        return problem.theta or 1.0
+    power = problem.detector.power(radii((32,) * len(problem.space)))
+    return 1 + NOISE_MARGIN * math.sqrt(np.mean(power**2))
 
 
 def _needs_start(problem: Problem) -> bool:
@@ -147,7 +155,8 @@ def _in_rounds(
         )
     patches = _BLURRED_PATCHES if problem.is_blurred else _SHARP_PATCHES
     for now, sizes in zip(_GROUPED, patches, strict=True):
-        found = denoisers.nonlocal_bayes(*noisy(x, now), _picture(problem, x), **axis, **sizes)
+        y, noise = noisy(x, now)
+        found = denoisers.nonlocal_bayes(y, noise, _picture(problem, x), **axis, **sizes)
         x = floored(_laid_out(problem, found))
     return floored(joiner.joined(x, _LAST_TRUST)), mixtures
 
@@ -157,7 +166,7 @@ def _noise(problem: Problem, theta: Any) -> Noise:
 
     def correlation(sides: tuple[int, ...], step: int) -> np.ndarray:
         measured = detector.patch_correlation(sides, step)
-        return measured + _W * np.eye(len(measured))
+        return measured + _RIDGE * np.eye(len(measured))
 
     return Noise(
         _picture(problem, problem.std * theta**0.5),

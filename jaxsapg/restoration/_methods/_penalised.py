@@ -165,7 +165,10 @@ class Penalised(Method):
         """In the problem's units, the θ near this one that has the least estimated error."""
         stride = _BLURRED_STRIDE if problem.is_blurred else _SHARP_STRIDE
         start = xp.minimum(theta, _LARGEST_START / problem.detector.sigma)
-        likelihood, steps = problem.likelihood(_data_term_std(problem)), nudges(key, problem)
+        likelihood, steps = (
+            problem.likelihood(_data_term_std(problem)),
+            nudges(key, problem),
+        )
         data = [on_host(likelihood.y) + step for step in (0 * steps[0], *steps)]
         looser = _LOOSER if problem.floor is None else _LOOSER_WITH_A_FLOOR
 
@@ -237,7 +240,7 @@ def _estimate(key_data: Array, model: Model, position: Any, options: dict[str, A
 
 
 @kept_jit
-def _minimise(model: Model, solver: Any, position: Any, tolerance: Array, confirm: bool) -> tuple:
+def _minimise(model: Model, solver: Any, position: Any, tolerance: Any, confirm: bool) -> tuple:
     found = solve_map(
         model, solver, tolerance=tolerance, position=position, confirm=confirm, condition=False
     )

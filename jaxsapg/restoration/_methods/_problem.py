@@ -24,8 +24,8 @@ class Hints(NamedTuple):
     missing: float
     # The image's standard deviation over that of its noise.
     signal_to_noise: float
-    # Whether the gain of photon noise was measured, and so may be too low.
-    is_gain_measured: bool
+    # Whether a gain or a spectrum was measured, which describe a real detector only roughly.
+    is_noise_rough: bool
     # Whether the error can be estimated, and θ is to be moved to where it is least.
     refines: bool
     # Whether a rough θ will do: it is refined, or the error is flat around it.

@@ -1,7 +1,6 @@
 """The estimated error (SURE) of restorations, under the detector's noise with its correlations."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,10 +25,14 @@ _NUDGE = 0.2
 _DAMPING = 0.02
 # Small images get several draws of the noise, up to this many values in all.
 _PROBED_VALUES, _MOST_DRAWS = 2**13, 8
-_PC, _CC = float(os.environ.get("PC", 0.1)), float(os.environ.get("CC", 0.16))
+# The share by which the variance of a real detector's noise is raised. The flattest patches show a
+# σ that is typically 4 % low for simulated photons, and 7 % for phones. A blur lets it show plainly.
+_MARGIN = 0.1
 
 
-def nudges(key: PRNGKeyArray, problem: Problem, like: Any = None) -> list[Any]:
+def nudges(
+    key: PRNGKeyArray, problem: Problem, margin: float = _MARGIN, like: Any = None
+) -> list[Any]:
     """Small draws of the noise, to be added to the data; 0 where the data cannot move.
 
     They have the detector's spectrum, or that of a field `like` which is nothing but noise.
@@ -43,14 +46,8 @@ def nudges(key: PRNGKeyArray, problem: Problem, like: Any = None) -> list[Any]:
         # For counts, Stein's identity weights a photon less by the count and a photon more by
         # the mean. The derivative lies between the two.
         std = xp.sqrt((detector.std(y) ** 2 + std**2) / 2)
-    if not problem.is_blurred:
-        std = std * math.sqrt(
-            1
-            + max(
-                _PC * detector.counts_photons,
-                _CC * detector.correlation() * (problem.channel_axis is not None),
-            )
-        )
+    if problem.hints.is_noise_rough and not problem.is_blurred:
+        std = std * math.sqrt(1 + margin)
 
     def draw(signs: Any) -> Any:
         if like is None:

@@ -97,7 +97,7 @@ def decide(
     hints = Hints(
         missing=_missing(facts),
         signal_to_noise=observed.moments[1] / detector.sigma if detector.sigma else 0.0,
-        is_gain_measured=detector.counts_photons and facts.noise.level == "measured",
+        is_noise_rough=detector.kind != "white" and facts.noise.level == "measured",
         refines=refines,
         is_rough=refines or (has_haze and options.refine is None),
         is_hazy=has_haze,

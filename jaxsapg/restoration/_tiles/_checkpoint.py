@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxsapg._storage.archive import read_archive, write_archive
 from jaxsapg._storage.atomic import write_atomically
+from jaxsapg.restoration._calibrate import Calibration
 from jaxsapg.restoration._findings import Finding, finding
 from jaxsapg.restoration._inspect import Source
 from jaxsapg.restoration._methods import Parameters
@@ -149,7 +150,7 @@ def _with_figures(shared: Shared, figures: dict[str, Any]) -> Shared:
         dataclasses.replace(
             plan, facts=facts, floor=array(figures["floor"]), blur=fit("blur", plan.blur)
         ),
-        type(shared.calibration)(*figures["calibration"], fit("outliers", shared.calibration.fit)),
+        Calibration._make([*figures["calibration"], fit("outliers", shared.calibration.fit)]),
         fit("method", shared.parameters),
     )
 

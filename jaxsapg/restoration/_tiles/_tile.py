@@ -50,7 +50,7 @@ def restore_tile(shared: Shared, place: Place, number: int, parts: list[Any]) ->
     fields = {"residual": zeros, "is_restored": zeros > 0}
     fields |= {"std": zeros} if options.uncertainty else {}
     fields |= {"outliers": zeros} if options.noise == "impulsive" else {}
-    facts = given and inspect(source, given, noise=shared.plan.facts.noise)
+    facts = None if given is None else inspect(source, given, noise=shared.plan.facts.noise)
     if given is None or facts is None or facts.observed.is_constant:
         data = zeros + np.nan if given is None else given.shown
         level = shared.calibration.offset if given is None else float(np.median(given.values))
