@@ -107,6 +107,10 @@ def pictures(summary, settings):
     assert row["warnings"] == 0 and 0.5 < row["removed_sigmas"] < 1.2
 
 
+def plans(summary, settings):
+    assert summary["tv"]["converged"] >= 0.9 and abs(summary["tv"]["gain_db"]["mean"]) < 0.2
+
+
 def quality(summary, settings):
     assert only(summary["denoising"]["psnr"]["learned"]) > 20 * np.log10(255 / 20) + 10
     assert summary["stars"][0]["worst_flux_error"] < 0.05

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.tables.cells import Table, count, fixed, span
+from experiments.tables.cells import Table, count, fixed, percent, span, with_error
 from experiments.tables.stored import stored
 
 _SETS = {
@@ -108,3 +108,13 @@ def wrong_psfs() -> Table:
     faults = {"right": "right", **wide, "turned": "turned by 180°"}
     counts = (count(_column(run.cases(fault=fault), "named")) for fault in faults)
     return [["the PSF that is given", *faults.values()], ["cases in which it is blamed", *counts]]
+
+
+def plans() -> Table:
+    header = "prior", "images", "`vmap(plan.run)`, s", "the first time", "`restore` on each, s"
+    table: Table = [[*header, "gain on `restore`, dB", "converged"]]
+    for prior, row in stored("plans").summary.items():
+        times = (fixed(row[name], 1) for name in ("seconds", "first_seconds", "restore_seconds"))
+        gain = with_error(row["gain_db"]["mean"], row["gain_db"]["error"], 2)
+        table.append([f'`"{prior}"`', row["images"], *times, gain, percent(row["converged"])])
+    return table

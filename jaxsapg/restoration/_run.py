@@ -160,8 +160,8 @@ def restored(
     finite = xp.isfinite(image if std is None else image + std).all()
     return Restored(
         image=image,
-        theta=xp.asarray(parameters.theta, float),
-        sigma=xp.asarray(calibration.sigma, float),
+        theta=xp.asarray(parameters.theta, float)[()],
+        sigma=xp.asarray(calibration.sigma, float)[()],
         converged=xp.stack(
             [finite, *(on_host(each == Status.converged) for each in statuses)]
         ).all(),

@@ -156,8 +156,7 @@ def test_a_resumed_run_keeps_its_theta_after_the_method_has_changed(y, tmp_path,
     first = js.restore(y, psf=PSF, tile=48, checkpoint=tmp_path)
     image = first.image.compute()
     next(tmp_path.glob("4-*.npz")).unlink()
-    monkeypatch.setattr(_penalised, "_LARGEST_START", 0.01)
-    monkeypatch.setattr(_penalised, "_BLURRED_STRIDE", 1.7)
+    monkeypatch.setattr(_penalised, "nearest_minimum", lambda *_: (np.float64(3), np.True_))
     assert js.restore(y, psf=PSF, tile=48).theta != pytest.approx(first.theta, rel=0.05)
     resumed = js.restore(y, psf=PSF, tile=48, checkpoint=tmp_path)
     assert resumed.theta == first.theta

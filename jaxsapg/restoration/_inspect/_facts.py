@@ -72,12 +72,12 @@ def inspect(source: Source, given: Observed, raw: Any = None, noise: Noise | Non
         no_data=np.any(places, 0) if places else None,
         psf_label=label,
         noise=noise,
-        findings=(*findings, *_off_centre(observed.psf), *noise.findings),
+        findings=(*findings, *_off_centre(observed), *noise.findings),
     )
 
 
-def _off_centre(psf: Any) -> list[Finding]:
-    if not isinstance(psf, np.ndarray):
+def _off_centre(observed: Observed) -> list[Finding]:
+    if not isinstance(psf := observed.psf, np.ndarray) or observed.is_constant:
         return []
     centre = tuple(n // 2 for n in psf.shape)
     shift = np.tensordot(np.indices(psf.shape), psf, psf.ndim) - centre

@@ -26,7 +26,7 @@ _DAMPING = 0.02
 # Small images get several draws of the noise, up to this many values in all.
 _PROBED_VALUES, _MOST_DRAWS = 2**13, 8
 # The share by which the variance of a real detector's noise is raised. The flattest patches show a
-# σ that is typically 4 % low for simulated photons, and 7 % for phones. A blur lets it show plainly.
+# σ that is typically 4 % low for simulated photons, and 7 % for phones. A blur needs none.
 _MARGIN = 0.1
 
 
