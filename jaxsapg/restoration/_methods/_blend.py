@@ -66,8 +66,10 @@ class Blend(Method):
             sky = sample.y - on_host(sample.predicted(_fitted(trials["points"])))
             sky = sky if sample.observed is None else sky * sample.observed
             steps = nudges(key, sample, 0.0, sky)
+            # A misfit within the error of the PSF is no fault, so bright cores count for less.
+            weights = sample.std / xp.hypot(sample.std, trials["points"].model_error)
             # It is all or nothing, since any share of another part would bring its rings back.
-            has_won = _least_risk(sample, fits, trials, steps)[-1] > 0.5
+            has_won = _least_risk(sample, fits, trials, steps, weights)[-1] > 0.5
             best = xp.append(xp.where(has_won, 0, best), has_won)
 
         shares = {name: scalar(share) for name, share in zip(fits, best, strict=True)}
@@ -109,7 +111,11 @@ def _fitted(estimate: Estimate) -> Any:
 
 
 def _least_risk(
-    problem: Problem, fits: dict, estimates: dict[str, Estimate], steps: list[Any]
+    problem: Problem,
+    fits: dict,
+    estimates: dict[str, Estimate],
+    steps: list[Any],
+    weights: Any = 1.0,
 ) -> Any:
     """The shares, in tenths, of the blend that has the least estimated error."""
 
@@ -119,7 +125,7 @@ def _least_risk(
 
     own = [_fitted(estimates[name]) for name in fits]
     misfit, response = risk_terms(
-        problem.likelihood(), steps, own, mapped(scenes, steps, is_eager(problem.y))
+        problem.likelihood(), steps, own, mapped(scenes, steps, is_eager(problem.y)), weights
     )
     choices = itertools.combinations_with_replacement(np.eye(len(fits), dtype=int), 10)
     blends = np.sum(list(choices), 1) / 10

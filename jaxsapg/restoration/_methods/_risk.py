@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxsapg._core.arrays import as_float
 from jaxsapg._core.host import on_host, while_loop, xp
 from jaxsapg._core.random import uniform
 from jaxsapg._core.stein import stein_terms
@@ -25,8 +26,8 @@ _NUDGE = 0.2
 _DAMPING = 0.02
 # Small images get several draws of the noise, up to this many values in all.
 _PROBED_VALUES, _MOST_DRAWS = 2**13, 8
-# The share by which the variance of a real detector's noise is raised. The flattest patches show a
-# σ that is typically 4 % low for simulated photons, and 7 % for phones. A blur needs none.
+# The share by which the variance is raised, for noise that varies with brightness or hue. Of that
+# the flattest patches show a σ that is typically 4 % low for simulated photons, and 7 % for phones.
 _MARGIN = 0.1
 
 
@@ -46,7 +47,8 @@ def nudges(
         # For counts, Stein's identity weights a photon less by the count and a photon more by
         # the mean. The derivative lies between the two.
         std = xp.sqrt((detector.std(y) ** 2 + std**2) / 2)
-    if problem.hints.is_noise_rough and not problem.is_blurred:
+    is_uneven = detector.counts_photons or problem.channel_axis is not None
+    if problem.hints.is_noise_rough and is_uneven and not problem.is_blurred:
         std = std * math.sqrt(1 + margin)
 
     def draw(signs: Any) -> Any:
@@ -73,23 +75,30 @@ def risk_terms(
     steps: Sequence[Any],
     scenes: Sequence[Any],
     nudged: Sequence[Sequence[Any]],
+    weights: Any = 1.0,
 ) -> tuple[Any, Any]:
     """M and t, such that the blend of the scenes with shares s has the risk sᵀMs + 2tᵀs.
 
-    `nudged` has, for each of the `steps` in the data, the scenes that it leads to.
+    `nudged` has, for each of the `steps` in the data, the scenes that it leads to. The error at
+    each pixel is multiplied by its `weights`.
     """
-    terms = [_terms(likelihood, step, scenes, own) for step, own in zip(steps, nudged, strict=True)]
+    pairs, weights = zip(steps, nudged, strict=True), as_float(weights)
+    terms = [_terms(likelihood, step, scenes, own, weights) for step, own in pairs]
     misfits, responses = zip(*on_host(terms), strict=True)
     return misfits[0].astype(float), xp.stack(responses).astype(float).mean(0)
 
 
 @kept_jit
-def _terms(likelihood: Observation, step: Array, scenes: Any, nudged: Any) -> tuple[Array, Array]:
-    operator, blur = likelihood.operator, likelihood.operator.gram()
+def _terms(likelihood: Observation, step: Array, scenes: Any, nudged: Any, weights: Array) -> tuple:
+    operator, blur, weights = (
+        likelihood.operator,
+        likelihood.operator.gram(),
+        likelihood.masked(weights),
+    )
     return stein_terms(
-        [likelihood.masked(likelihood.y - operator(x)) for x in scenes],
-        [likelihood.masked(operator(b - a)) / _NUDGE for a, b in zip(scenes, nudged, strict=True)],
-        step / _NUDGE,
+        [weights * (likelihood.y - operator(x)) for x in scenes],
+        [weights * operator(b - a) / _NUDGE for a, b in zip(scenes, nudged, strict=True)],
+        weights * step / _NUDGE,
         Gram(1 / (blur.values + _DAMPING), blur.basis).times,
     )
 
