@@ -18,7 +18,7 @@ class Settings(Schema):
     photographs: list[str]
     size: int
     # The range of the noise's standard deviation.
-    sigma: tuple[float, float]
+    sigma: list[float]
     # For each prior, the number of images.
     counts: dict[str, int]
 
