@@ -1,17 +1,16 @@
 """The last stage: one `Restoration`, from a plan, its result and the findings."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxsapg.restoration._calibrate import Calibration, posed
+from jaxsapg.restoration._calibrate import Calibration, Rescaling, posed
 from jaxsapg.restoration._findings import FAILURES, MISFITS, Finding
 from jaxsapg.restoration._methods import METHODS, Parameters, Penalised
 from jaxsapg.restoration._plan import Decisions
 from jaxsapg.restoration._result import Restoration
-from jaxsapg.restoration._run import Restored, to_image
+from jaxsapg.restoration._run import Restored
 
 
 def finish(
@@ -46,7 +45,7 @@ def finish(
     if isinstance(options.method, Penalised) and tiles is None and detector.sigma:
         problem = posed(plan, facts.observed, plan.grid, calibration, out.outliers)
         model = options.method.model(problem, parameters.theta)
-        back = functools.partial(to_image, plan, facts.y, calibration, out.details.brightening)
+        back = Rescaling.of(plan, facts.y.copy(), calibration, out.details.brightening)
     return Restoration(
         image=out.image,
         theta=float(out.theta),
@@ -100,7 +99,7 @@ def _trace(
 
 def _settings(plan: Decisions, gain: Any) -> dict[str, Any]:
     """The arguments, with what was decided or measured where the caller left it open."""
-    options, observed = plan.facts.options, plan.facts.observed
+    options, observed, gains = plan.facts.options, plan.facts.observed, np.ravel(gain).tolist()
     return {
         "psf": options.psf_name or plan.facts.psf_label,
         "prior": options.prior,
@@ -108,11 +107,7 @@ def _settings(plan: Decisions, gain: Any) -> dict[str, Any]:
         "boundary": options.boundary,
         "channel_axis": observed.channel_axis,
         "spacing": observed.spacing and list(observed.spacing),
-        "gain": 1.0
-        if not np.any(gain)
-        else float(np.max(gain))
-        if np.ptp(gain) == 0
-        else gain.tolist(),
+        "gain": gains if len(set(gains)) > 1 else gains[0] or 1.0,
         "offset": options.offset,
         "background": options.background or 0.0,
         "nonnegative": plan.floor is not None,

@@ -1,5 +1,6 @@
 """The front doors: `restore` and `plan`."""
 
+import copy
 import inspect as signatures
 import math
 import os
@@ -156,7 +157,7 @@ def plan(y: ArrayLike, **options: Any) -> Plan:
         )
     if strangers := sorted({"tile", "checkpoint"} & set(options)):
         raise TypeError(f"a plan is for whole images, and takes no {strangers[0]}; use `restore`")
-    given = signatures.signature(restore).bind(y, **options)
+    given = signatures.signature(restore).bind(copy.copy(y), **options)  # the plan keeps it
     given.apply_defaults()
     facts = _facts(_source(**given.arguments))
     if facts.observed.is_constant:

@@ -8,19 +8,21 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxsapg._core.checks import check_finite, check_key
+from jaxsapg._core.checks import check_finite, check_key, check_kind
 from jaxsapg._core.host import is_eager, on_host, xp
 from jaxsapg._core.observed import Observed, real_array
 from jaxsapg._core.status import Status
 from jaxsapg.restoration._calibrate import (
     Calibration,
+    Rescaling,
+    brightening_of,
     calibrate,
     outlier_probabilities,
     posed,
     with_found_blur,
 )
 from jaxsapg.restoration._inspect import Facts, without_outliers
-from jaxsapg.restoration._methods import Parameters
+from jaxsapg.restoration._methods import Estimate, Parameters
 from jaxsapg.restoration._plan import Decisions, decide
 
 
@@ -108,7 +110,8 @@ def planned(facts: Facts, whole: Any = None) -> Decisions:
 def _run(plan: Decisions, key: PRNGKeyArray, y: Any) -> Restored:
     observed = plan.facts.observed
     if y is not plan.facts.y:
-        y = real_array("the image", y)
+        hidden, y = np.ma.getmask(y), real_array("the image", y)
+        y = np.where(hidden, np.nan, y) if hidden.any() else y
         data = y if observed.mask is None else xp.where(observed.mask, y, 0)
         check_finite("the image", data, "A plan's mask is fixed, so make another for this one.")
         observed = dataclasses.replace(observed, y=data)
@@ -137,6 +140,8 @@ def restored(
         parameters, estimate = on_host(method.fit_apply(key, problem))
     else:
         estimate = on_host(method.apply(problem, parameters))
+    check_kind("the result of `fit`", parameters, Parameters, "Parameters(theta)")
+    check_kind("the result of `apply`", estimate, Estimate, "Estimate(scene)")
     if np.shape(estimate.scene) != grid.shape:
         raise ValueError(
             f"the method gave a scene of shape {np.shape(estimate.scene)} for data of "
@@ -149,14 +154,14 @@ def restored(
 
     fitted = (estimate.scene + estimate.unshown).astype(np.float32)
     prediction = grid.cropped(problem.predicted(fitted)) * calibration.scale + calibration.offset
-    brightening = _brightening(plan, observed, prediction)
+    brightening = brightening_of(plan, observed, prediction)
     prediction = plan.dark + brightening * (prediction - plan.dark)
-    image = to_image(plan, y, calibration, brightening, estimate.scene)
+    image = Rescaling.of(plan, y, calibration, brightening)(estimate.scene)
     expected = (
         xp.hypot(grid.cropped(problem.std), grid.cropped(estimate.model_error)) * calibration.scale
     )
 
-    statuses = [each.status for each in (calibration.fit, parameters, estimate) if each]
+    statuses = [each.status for each in (plan.blur, calibration.fit, parameters, estimate) if each]
     finite = xp.isfinite(image if std is None else image + std).all()
     return Restored(
         image=image,
@@ -172,47 +177,6 @@ def restored(
             calibration, parameters, estimate.status, std_status, prediction, expected, brightening
         ),
     )
-
-
-def to_image(
-    plan: Decisions,
-    y: Any,
-    calibration: Calibration,
-    brightening: Any,
-    x: Any,
-    *,
-    is_spread: bool = False,
-) -> Any:
-    """A scene on the grid, cropped and in the image's units, with any no-data values of y."""
-    values = plan.grid.cropped(x) * calibration.scale
-    if is_spread:
-        return values
-    scene = values + calibration.offset
-    scene = scene if plan.floor is None else xp.maximum(scene, plan.floor)
-    image = plan.dark + brightening * (scene - plan.dark) - plan.facts.options.removed_level
-    return image if plan.facts.no_data is None else xp.where(plan.facts.no_data, y, image)
-
-
-def light(observed: Observed, field: Any, dark: Any) -> Any:
-    """The sum of each channel above the dark level, over the observed pixels."""
-    seen = True if observed.mask is None else observed.mask
-    return xp.sum((field - dark) * seen, observed.space, keepdims=True)
-
-
-def light_ratio(recorded: Any, kept: Any) -> Any:
-    """The factor that makes the light of a result add up to the data's, within a factor of two."""
-    return xp.clip(recorded / xp.where(kept > 0, kept, np.inf), 0.5, 2)
-
-
-def _brightening(plan: Decisions, observed: Observed, prediction: Any) -> Any:
-    """A prior dims whatever is bright. Where the data there count for less, that light is lost."""
-    detector = plan.facts.noise.detector
-    if not detector.counts_photons:
-        return 1.0
-    recorded = xp.clip(
-        prediction, -np.inf if detector.lower is None else detector.lower, detector.upper
-    )
-    return light_ratio(light(observed, observed.y, plan.dark), light(observed, recorded, plan.dark))
 
 
 def _residual(plan: Decisions, observed: Observed, prediction: Any) -> Any:

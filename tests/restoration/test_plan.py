@@ -1,6 +1,8 @@
 """Plans, their pure runs, and methods of one's own."""
 
+import dataclasses
 import inspect
+import pickle
 import re
 from pathlib import Path
 
@@ -105,8 +107,17 @@ def test_many_runs_side_by_side_do_not_block_on_their_factorisations(key, rng, m
 def test_a_run_never_passes_nan_in_silence(key):
     plan, spoilt = js.restoration.plan(Y, sigma=2, theta=0.1), np.where(Y > 200, np.nan, Y)
     assert not jax.jit(plan.run)(key, spoilt).converged
-    with pytest.raises(ValueError, match="mask is fixed"):
-        plan.run(key, spoilt)
+    for y in (spoilt, np.ma.masked_greater(Y, 200)):
+        with pytest.raises(ValueError, match="mask is fixed"):
+            plan.run(key, y)
+
+
+def test_a_plan_is_not_changed_with_the_array_that_it_was_made_from(key):
+    y = Y.copy()
+    plan = js.restoration.plan(y, psf=PSF, theta=0.05)
+    before = plan.run(key, y).sigma
+    y *= 2
+    assert plan.run(key, y).sigma == pytest.approx(2 * before, rel=1e-3)
 
 
 def test_what_a_plan_cannot_do_is_named(key):
@@ -156,9 +167,16 @@ def test_the_model_has_the_image_as_its_map_estimate(noise, rng, tmp_path):
     assert np.std((out.to_image(x) - out.image)[4:-4, 4:-4]) < 0.05 * out.sigma
     assert abs(np.mean(out.to_image(x) - out.image)) < 0.01 * out.sigma
     np.testing.assert_allclose(out.to_image(0 * x + 1, is_spread=True), y.std(), rtol=1e-6)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(out)).to_image(x), out.to_image(x))
     js.io.save(tmp_path / "out.npz", out)
     with pytest.raises(ValueError, match="no model"):
         js.io.load(tmp_path / "out.npz").result.to_image(x)
+
+
+def test_a_result_of_an_earlier_format_gets_findings_from_its_warnings():
+    stored = js.io.load(Path(__file__).parents[1] / "stored/5/restoration.npz").result
+    warned = dataclasses.replace(stored, misfit="poor", warnings=("poor", "other"))
+    assert [each.code for each in warned.findings] == ["earlier_misfit", "earlier_warning"]
 
 
 def test_findings_say_what_to_try_and_are_stored(tmp_path):

@@ -1,13 +1,17 @@
-"""The third stage: the instrument's figures for one image, and the `Problem` that they pose."""
+"""The third stage: one image's noise level, and the units in which it is restored."""
 
 from jaxsapg.restoration._calibrate._blur import with_found_blur
 from jaxsapg.restoration._calibrate._level import calibrate, outlier_probabilities
-from jaxsapg.restoration._calibrate._posing import Calibration, noise_std, posed
+from jaxsapg.restoration._calibrate._posing import Calibration, posed
+from jaxsapg.restoration._calibrate._rescaling import Rescaling, brightening_of, light, light_ratio
 
 __all__ = [
     "Calibration",
+    "Rescaling",
+    "brightening_of",
     "calibrate",
-    "noise_std",
+    "light",
+    "light_ratio",
     "outlier_probabilities",
     "posed",
     "with_found_blur",

@@ -35,7 +35,7 @@ class Calibration(NamedTuple):
         )
 
 
-def noise_std(decisions: Decisions, observed: Observed, calibration: Calibration) -> Any:
+def _noise_std(decisions: Decisions, observed: Observed, calibration: Calibration) -> Any:
     """In the image's units: one number if it is the same everywhere, or one for each pixel."""
     detector = decisions.facts.noise.detector
     if observed.noise_map is not None:
@@ -54,7 +54,7 @@ def posed(
 ) -> Problem:
     """The problem of an image or of its sample, without the pixels that are likely `outliers`."""
     scale, standardised = calibration.scale, calibration.standardised
-    seen, std = observed.mask, noise_std(decisions, observed, calibration) / scale
+    seen, std = observed.mask, _noise_std(decisions, observed, calibration) / scale
     if outliers is not None:
         seen = (outliers < 0.5) & (True if seen is None else seen)
     if seen is None and grid.shape != observed.y.shape:

@@ -39,26 +39,22 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
     if plan.facts.no_data is not None:
         scene = np.where(plan.facts.no_data, details.calibration.offset, scene)
 
-    findings = [] if details.status == Status.converged else [finding("unsolved")]
+    failures = [finding("unsolved")] * bool(details.status != Status.converged)
     if not is_tile:
-        findings = _unsettled(plan, out) + findings
-        if (
-            details.parameters.trace is not None
-            and scene.std(observed.space).max() < _FLAT * out.sigma
-        ):
-            findings = [finding("no_structure")]
-    findings += _saturation(plan, scene)
-    findings += [finding("few_samples")] * bool(details.std_status != Status.converged)
-
-    misfit = _misfit(plan, out) or ringing(scene, observed)
-    findings = [misfit.finding, *findings] if misfit else findings
+        is_flat = scene.std(observed.space).max() < _FLAT * out.sigma
+        is_empty = is_flat and details.parameters.trace is not None
+        failures = [finding("no_structure")] if is_empty else _unsettled(plan, out) + failures
+    misfit, variant = _misfit(plan, out) or ringing(scene, observed), None
     if observed.psf is not None and not (is_tile or options.trust_psf or plan.blur):
         # Saturation makes edges that no blur allows, so there the prediction stands in.
         unclipped = np.where(out.residual == 0, details.prediction, observed.start)
-        findings = [
-            *filter(None, [psf_misfit(dataclasses.replace(observed, guess=unclipped))]),
-            *findings,
-        ]
+        variant = psf_misfit(dataclasses.replace(observed, guess=unclipped))
+    findings = [
+        *filter(None, [variant, misfit and misfit.finding]),
+        *failures,
+        *_saturation(plan, scene),
+    ]
+    findings += [finding("few_samples")] * bool(details.std_status != Status.converged)
     return Verdict(findings, misfit and _retry(plan, out, misfit))
 
 
@@ -90,11 +86,8 @@ def _saturation(plan: Decisions, scene: np.ndarray) -> list[Finding]:
 
 def _misfit(plan: Decisions, out: Restored) -> Misfit | None:
     details = out.details
-    usual = (
-        out.residual
-        / details.expected_misfit
-        * (True if out.outliers is None else out.outliers < 0.5)
-    )
+    is_usual = True if out.outliers is None else out.outliers < 0.5
+    usual = is_usual * out.residual / details.expected_misfit
     detector = details.calibration.detector(plan)
     return residual_misfit(
         usual, details.prediction, plan.facts.observed, detector, plan.hints.is_hazy
@@ -106,12 +99,8 @@ def _retry(plan: Decisions, out: Restored, misfit: Misfit) -> tuple[Noise, Findi
     facts, detector = plan.facts, out.details.calibration.detector(plan)
     is_measured = not facts.options.has_sigma and facts.options.noise != "poisson"
     # A measured spectrum has taken both in already.
-    if not (
-        misfit.excess
-        and is_measured
-        and facts.observed.psf is not None
-        and detector.spectrum is None
-    ):
+    may_be_low = is_measured and facts.observed.psf is not None and detector.spectrum is None
+    if not (misfit.excess and may_be_low):
         return None
     noise = facts.noise._replace(detector=detector.scaled(misfit.excess), level="known")
     return noise, misfit.finding

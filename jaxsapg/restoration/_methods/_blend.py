@@ -45,10 +45,9 @@ class Blend(Method):
         tv, first = TOTAL_VARIATION.fit_apply(key, problem)
         learned, second = _LEARNED.continued(key, problem, tv, first)
         smooth = Parameters(_SMOOTH_WEIGHT * tv.theta, _SMOOTH_WEIGHT * tv.learned)
-        fits, done = (
-            {"learned": learned, "tv": tv, "smooth": smooth},
-            {"learned": second, "tv": first},
-        )
+        # In alphabetical order, as JAX leaves a dict, so that a tie has the same leader everywhere.
+        fits = {"learned": learned, "smooth": smooth, "tv": tv}
+        done = {"learned": second, "tv": first}
 
         sample = problem.sample
         trials = done if sample is problem else {}
@@ -73,11 +72,11 @@ class Blend(Method):
             best = xp.append(xp.where(has_won, 0, best), has_won)
 
         shares = {name: scalar(share) for name, share in zip(fits, best, strict=True)}
-        theta = xp.take(
-            xp.stack([xp.asarray(fit.theta, float) for fit in fits.values()]), best.argmax()
-        )
+        thetas = xp.stack([xp.asarray(fit.theta, float) for fit in fits.values()])
         status = Status.where(xp.asarray(shares["tv"] > 0), tv.status, Status.converged)
-        parameters = Parameters(scalar(theta), fits, status, tv.trace, shares)
+        parameters = Parameters(
+            scalar(xp.take(thetas, best.argmax())), fits, status, tv.trace, shares
+        )
         return parameters, _blended(problem, parameters, done)
 
     def apply(self, problem: Problem, parameters: Parameters) -> Estimate:
@@ -86,7 +85,7 @@ class Blend(Method):
     def std(
         self, key: PRNGKeyArray, problem: Problem, parameters: Parameters, estimate: Estimate
     ) -> tuple[Array, Status]:
-        shares = _shares(parameters)
+        shares: Any = parameters.shares
         leader = xp.stack(list(shares.values())).argmax()
         found = 0 * problem.y, Status.converged
         for index, name in enumerate(shares):
@@ -97,13 +96,6 @@ class Blend(Method):
 
             found = when(leader == index, own, found)
         return found
-
-
-def _shares(parameters: Parameters) -> dict[str, Any]:
-    """In the order of the parts, which a transformation of JAX does not keep."""
-    return {
-        name: share for name in _PARTS if (share := (parameters.shares or {}).get(name)) is not None
-    }
 
 
 def _fitted(estimate: Estimate) -> Any:
@@ -135,7 +127,7 @@ def _least_risk(
 def _blended(problem: Problem, parameters: Parameters, done: dict[str, Estimate]) -> Estimate:
     """The parts that have a share are applied, unless they are `done`."""
     zeros, parts, status = 0 * problem.y, [], Status.converged
-    for name, share in _shares(parameters).items():
+    for name, share in (parameters.shares or {}).items():
 
         def weighted(name: str = name, share: Any = share) -> tuple[list[Any], Status]:
             own = on_host(done.get(name) or _PARTS[name].apply(problem, parameters.learned[name]))

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -247,13 +248,10 @@ def _minimise(model: Model, solver: Any, position: Any, tolerance: Any, confirm:
     return code_of(found.status), found.value
 
 
-def _variation(kind: type[TotalVariation]) -> Callable[[Problem, Parameter], Prior]:
-    def penalty(problem: Problem, theta: Parameter) -> Prior:
-        return kind(
-            theta, channel_axis=problem.channel_axis, axes=problem.space, spacing=problem.spacing
-        )
-
-    return penalty
+def _variation(kind: type[TotalVariation], problem: Problem, theta: Parameter) -> Prior:
+    return kind(
+        theta, channel_axis=problem.channel_axis, axes=problem.space, spacing=problem.spacing
+    )
 
 
 def _wavelet(problem: Problem, theta: Parameter) -> Prior:
@@ -266,7 +264,7 @@ def _wavelet(problem: Problem, theta: Parameter) -> Prior:
     return GroupL1(theta, frame, axis=problem.channel_axis + 1, weights=weights)
 
 
-TOTAL_VARIATION = Penalised(_variation(TotalVariation), knee=1.0, memory=1.0, order=1)
-SMOOTH = Penalised(_variation(HessianNorm), knee=1.0, memory=1.5, order=2)
-TGV = Penalised(_variation(TotalGeneralisedVariation), knee=0.5, memory=2.5)
+TOTAL_VARIATION = Penalised(partial(_variation, TotalVariation), knee=1.0, memory=1.0, order=1)
+SMOOTH = Penalised(partial(_variation, HessianNorm), knee=1.0, memory=1.5, order=2)
+TGV = Penalised(partial(_variation, TotalGeneralisedVariation), knee=0.5, memory=2.5)
 WAVELET = Penalised(_wavelet, knee=0.3, memory=3.0, margin=2**_HAAR_LEVELS)

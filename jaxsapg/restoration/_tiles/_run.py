@@ -17,13 +17,13 @@ from jaxsapg._core.arrays import total
 from jaxsapg._core.lazy import dask_array
 from jaxsapg._core.progress import progress_bar
 from jaxsapg._storage.limits import check_size, how_many_fit, physical_memory
+from jaxsapg.restoration._calibrate import light_ratio
 from jaxsapg.restoration._findings import MISFITS, Finding
 from jaxsapg.restoration._finish import finish
 from jaxsapg.restoration._inspect import Source
 from jaxsapg.restoration._methods import METHODS, Penalised
 from jaxsapg.restoration._options import Options
 from jaxsapg.restoration._result import Restoration
-from jaxsapg.restoration._run import light_ratio
 from jaxsapg.restoration._tiles._checkpoint import resumed
 from jaxsapg.restoration._tiles._layout import Layout, Place, lay_out
 from jaxsapg.restoration._tiles._survey import surveyed
@@ -71,10 +71,8 @@ def tiled(source: Source, tile: Any, checkpoint: str | os.PathLike[str] | None) 
 
     _, plan, calibration, parameters = shared
     arrays = _joined(tiles, shared, layout, is_lazy=checkpoint is not None)
-    data, details = (
-        arrays.pop("data"),
-        out.details._replace(calibration=calibration, parameters=parameters),
-    )
+    data = arrays.pop("data")
+    details = out.details._replace(calibration=calibration, parameters=parameters)
     out = out._replace(theta=parameters.theta, sigma=calibration.sigma, details=details, **arrays)
     # The pilot's verdict on the PSF, the noise and θ holds for all tiles.
     return finish(

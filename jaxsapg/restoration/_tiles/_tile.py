@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jaxsapg._storage.archive import read_archive
-from jaxsapg.restoration._calibrate import Calibration
+from jaxsapg.restoration._calibrate import Calibration, light
 from jaxsapg.restoration._findings import Finding, finding
 from jaxsapg.restoration._inspect import Source, inspect
 from jaxsapg.restoration._judge import judge
 from jaxsapg.restoration._methods import Parameters
 from jaxsapg.restoration._plan import Decisions
-from jaxsapg.restoration._run import light, restored
+from jaxsapg.restoration._run import restored
 from jaxsapg.restoration._tiles._layout import Place
 
 

@@ -1,0 +1,69 @@
+"""From a scene on the grid back to the image and its units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsapg._core.host import xp
+from jaxsapg._core.observed import Observed
+from jaxsapg.restoration._calibrate._posing import Calibration
+from jaxsapg.restoration._plan import Decisions, Grid
+
+
+class Rescaling(NamedTuple):
+    """It holds arrays alone, so that a result can keep it and be pickled."""
+
+    grid: Grid
+    calibration: Calibration
+    floor: Any
+    dark: Any
+    # The factor on each channel's light above `dark` that makes it add up to that of the data.
+    brightening: Any
+    removed_level: float
+    # Where the image has no-data values, which are returned as they are, and that image; or None.
+    no_data: tuple[np.ndarray, Any] | None
+
+    @staticmethod
+    def of(plan: Decisions, y: Any, calibration: Calibration, brightening: Any) -> "Rescaling":
+        facts = plan.facts
+        no_data = None if facts.no_data is None else (facts.no_data, y)
+        return Rescaling(
+            plan.grid,
+            calibration,
+            plan.floor,
+            plan.dark,
+            brightening,
+            facts.options.removed_level,
+            no_data,
+        )
+
+    def __call__(self, x: Any, *, is_spread: bool = False) -> Any:
+        values = self.grid.cropped(x) * self.calibration.scale
+        if is_spread:
+            return values
+        scene = values + self.calibration.offset
+        scene = scene if self.floor is None else xp.maximum(scene, self.floor)
+        image = self.dark + self.brightening * (scene - self.dark) - self.removed_level
+        return image if self.no_data is None else xp.where(*self.no_data, image)
+
+
+def light(observed: Observed, field: Any, dark: Any) -> Any:
+    """The sum of each channel above the dark level, over the observed pixels."""
+    seen = True if observed.mask is None else observed.mask
+    return xp.sum((field - dark) * seen, observed.space, keepdims=True)
+
+
+def light_ratio(recorded: Any, kept: Any) -> Any:
+    """The factor that makes the light of a result add up to the data's, within a factor of two."""
+    return xp.clip(recorded / xp.where(kept > 0, kept, np.inf), 0.5, 2)
+
+
+def brightening_of(plan: Decisions, observed: Observed, prediction: Any) -> Any:
+    """A prior dims whatever is bright. Where the data there count for less, that light is lost."""
+    detector = plan.facts.noise.detector
+    if not detector.counts_photons:
+        return 1.0
+    recorded = xp.clip(
+        prediction, -np.inf if detector.lower is None else detector.lower, detector.upper
+    )
+    return light_ratio(light(observed, observed.y, plan.dark), light(observed, recorded, plan.dark))
