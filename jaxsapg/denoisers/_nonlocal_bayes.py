@@ -29,8 +29,10 @@ from jaxsapg._core.patches import (
 from jaxsapg._core.spectra import cosine_basis, matrix_function
 from jaxsapg.denoisers._noisy import AnyNoise, Noisy
 
-_MEMBERS, _GROUPS_PER_TILE = 32, 36
-_LARGEST_SWEPT = 8
+# A power of two, which `_inverse` halves down to the size that it sweeps.
+_MEMBERS, _LARGEST_SWEPT = 32, 8
+# A tile of this many stays in the cache.
+_GROUPS_PER_TILE = 36
 # Of a group's energy. It keeps the inverse within what float32 can do.
 _LEAST_RIDGE = 1e-4
 

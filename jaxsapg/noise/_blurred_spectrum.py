@@ -18,6 +18,7 @@ from jaxsapg._core.spectra import (
 )
 from jaxsapg.noise._bands import band_frequencies, band_of
 
+# The upper limits bound the time. A band needs several modes for each term of its fit.
 _MOST_PIXELS = 2**16
 _FEWEST_MODES, _MOST_MODES = 40, 1200
 # Below this band the scene drowns any noise, and varies most with direction.
@@ -26,7 +27,9 @@ _FIRST_BAND = 4
 _RATIOS = np.r_[0, np.geomspace(1e-3, 1e3, 31)]
 # How far the fit may worsen, as a χ², for a noise level that is likely and for one that is certain.
 _LIKELY, _CERTAIN = 2.0, 10.0
+# The noise counts as correlated if two bands are certainly this far above the finest.
 _LEAST_EXCESS = 1.5
+# From one band to the next, unless more is certain.
 _MOST_FALL = 2.5
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxsapg._core.arrays import Shape, along
 from jaxsapg._core.host import eigh, scalar, xp
 
+# Of the patches. More of them give a more precise level, as long as they are as flat.
 _FLAT_SHARES = (0.3, 0.55, 0.8)
 # Patterns beyond this share, weakest first, follow shading more than texture.
 _TEXTURE = 0.85
@@ -23,6 +24,7 @@ _TINY = 1e-30
 # Where the weakest, the weak and the middle patterns end, as shares of them all. A blur makes a few
 # far weaker than the rest.
 _SHARP_GROUPS, _BLURRED_GROUPS = (0.15, 0.3, 0.6), (0.06, 0.12, 0.26)
+# Bounds on the scene's leak, whose estimate divides by a small and noisy difference.
 _MOST_EXTRAPOLATION, _MOST_SHARP_LEAK = 3.0, 0.7
 
 
@@ -35,7 +37,10 @@ class Level(NamedTuple):
 
 
 class Detail(NamedTuple):
-    """Mean energies of each patch, for two halves of the patterns that are measured in turn."""
+    """Each patch's mean square in its weakest, weak and middle principal components.
+
+    There are two columns, for the even and the odd components. Each is chosen by the other.
+    """
 
     brightness: Float[np.ndarray, " patches"]
     # The weakest patterns are the first half of the weak ones.

@@ -1,4 +1,4 @@
-"""The variance of one channel as a function of its brightness: a constant, or a straight line."""
+"""The photon transfer curve of one channel: its noise variance as a line in its brightness."""
 
 import itertools
 import math
@@ -10,7 +10,9 @@ from jaxsapg.noise._fine_detail import Detail, Level
 
 # Bright pixels are few but have most of the photon noise, so they get narrower bins.
 _QUANTILES = (0, 0.04, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.94, 0.98, 1)
+# In a bin; they give its variance to 12 %.
 _FEWEST_VALUES = 150
+# Of a bin's variance, beside its statistical error, so that no bin decides alone.
 _MODEL_ERROR = 0.05
 # Of the image's variance; far below what float32 resolves.
 _NO_NOISE = 1e-24
@@ -34,6 +36,7 @@ class Law(NamedTuple):
 
 
 def levels_by_brightness(detail: Detail) -> list[Level]:
+    """The noise variance in each bin of brightness."""
     order = np.argsort(detail.brightness, kind="stable")
     fewest = max(_FEWEST_VALUES / detail.freedom, 12)
     edges = [0]
@@ -46,7 +49,10 @@ def levels_by_brightness(detail: Detail) -> list[Level]:
 def fit_law(
     detail: Detail, levels: list[Level], *, photons: bool | None, offset: float | None
 ) -> Law:
-    """With `photons=None`, a line only if the levels call for one; not negative at `offset`."""
+    """The variance as a constant or as a rising line, which is not negative at `offset`.
+
+    With `photons=None` it is a line only if that fits the levels clearly better.
+    """
     white = detail.level().variance
     constant = Law(0.0, white, white)
     brightness, variance, *_ = np.array(levels).T

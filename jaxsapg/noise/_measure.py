@@ -20,9 +20,11 @@ from jaxsapg.noise._law import Law, fit_law, levels_by_brightness
 from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, UnmeasurableError
 from jaxsapg.psf import Parametric, prepare
 
+# They give σ to about 1 %.
 _MOST_PATCHES = 6000
 # By the number of spatial axes.
 _SPECTRUM_PIXELS = {1: 24, 2: 144, 3: 512}
+# Of the correlations that `Readings` shows.
 _LAGS = 6
 # Channels whose variances are all within this factor share one.
 _ALIKE = 1.4
@@ -180,7 +182,10 @@ def _shared(laws: list[Law], *, always: bool) -> list[Law]:
 def _sharp_spectrum(
     frame: Frame, laws: list[Law], texture: float
 ) -> tuple[np.ndarray | None, float, np.ndarray]:
-    """Relative to the laws, the spectrum or else the white level; and the correlation seen."""
+    """The noise's spectrum in an image with no blur, or None if it is white.
+
+    Also the factor on the laws' variance if it is white, and the correlation of the flat patches.
+    """
     ndim = frame.values.ndim - 1
     # Where the fine detail is level the noise is white, and few patches suffice to show that.
     patches = frame.patches(

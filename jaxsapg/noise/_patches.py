@@ -14,7 +14,9 @@ from jaxsapg._core.host import xp
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.patches import channels_last, flat_places, near_cube
 
+# This bounds the memory.
 _MOST_VALUES = 2**22
+# Larger patches tell the scene from the noise better, as long as there are enough of them.
 FEWEST_PATCHES, _ENOUGH_PATCHES = 20, 300
 _PATCH_PIXELS = (144, 64, 36, 16, 9, 4)
 # Clipping this share of a patch's pixels takes about a twentieth off its variance.
@@ -95,7 +97,7 @@ class Frame(NamedTuple):
         )
 
     def usable(self, values: Float[np.ndarray, "patches pixels"]) -> Bool[np.ndarray, " patches"]:
-        """An exactly flat patch was drawn, not recorded. Clipped ones serve as a last resort."""
+        """Which patches show the noise: not flat ones, and clipped ones only if need be."""
         varied = xp.ptp(values, axis=1) > 0
         clipped = xp.mean((values <= self.lower) | (values >= self.upper), axis=1)
         whole = varied & (clipped <= _CLIPPED_SHARE)

@@ -18,6 +18,7 @@ from jaxsapg.restoration._plan import decide
 _TOLERANCE, _LEAST_STEPS = 0.015, 200
 # The radii that are tried differ by this factor, and SAPG may leave the best by the second.
 _RADIUS_STEP, _RADIUS_RANGE = 1.033, 0.12
+# SAPG's width errs on the wide side, for the reason in `_corrected`.
 _WIDTH_FACTORS = (0.75, 1.05)
 
 

@@ -9,13 +9,17 @@ from jaxsapg._core.observed import Observed
 from jaxsapg._core.patches import channels_back, channels_last
 from jaxsapg._core.spectra import centre
 
+# The usual no-data values of integer files and of geographic rasters.
 _SENTINELS = (-32768, -32767, -9999, -999, -99, 9999, 99999, 65535)
 # Near the limit of float32, where files put a no-data value.
 _HUGE = 1e30
 # In units of the typical difference between neighbours.
 _LEAST_STEP = 3.0
+# In pixels. Clipped noise makes smaller clumps by chance.
 _SMALLEST_BORDER = 8
+# Masks of bad pixels mark fewer than this share, and few data sets are so sparse.
 _FEWEST_KEPT = 0.08
+# Over blocks of this side a scene's alternation averages out, and a colour filter's does not.
 _MOSAIC_BLOCK = 16
 
 

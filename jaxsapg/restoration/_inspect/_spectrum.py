@@ -19,6 +19,7 @@ from jaxsapg._core.spectra import (
     windowed_gain,
 )
 
+# More would only take longer: the law of the scene limits the fit.
 _MOST_PIXELS = 2**16
 # In cycles over the image. Below this the window's leakage dominates.
 _LOWEST = 3.0
@@ -26,6 +27,7 @@ _LOWEST = 3.0
 _ALL_UP_TO, _FEWEST_MODES = 1000, 100
 # Gaps are filled, which adds to the spectrum.
 _LEAST_OBSERVED = 0.9
+# Their means give a standard error.
 _STRIPS = 16
 
 

@@ -14,6 +14,7 @@ from jaxsapg.restoration._inspect import Spectrum, SpectrumFit
 # A variant must lower the loss by this much, and by this much for each informative mode, since the
 # law of the scene is itself only roughly right.
 _LEAST_GAIN, _LEAST_GAIN_PER_MODE, _LEAST_RISE_PER_MODE = 10.0, 0.07, 0.02
+# The sizes that are tried. The first and the last only show that one between them is a minimum.
 _SHARES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2)
 # Of `Spectrum.edge_gain`.
 _LEAST_EDGE_GAIN, _LEAST_STANDARD_ERRORS = 0.02, 2.5

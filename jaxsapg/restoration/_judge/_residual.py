@@ -15,15 +15,16 @@ from jaxsapg._core.spectra import centre, radii
 from jaxsapg.noise import Detector
 from jaxsapg.restoration._findings import Finding, finding
 
-_MOST_VALUES = 2**17
+# These bound the time.
+_MOST_VALUES, _MOST_BRIGHTNESS_BINS = 2**17, 8
 # A group's power is then known to 7 %, so chance never reaches the two limits below.
 _VALUES_PER_GROUP = 400
-_MOST_BRIGHTNESS_BINS = 8
 _EXCESS_POWER, _EXCESS_LEVEL = 2.0, 1.5
 # Of the data's range, and of the pixels. A right PSF undershoots by less, or at single edges.
 _SWING, _SWINGING_SHARE = 0.15, 3e-3
 # Under haze the shared frame and the kernel's wings may be wrong by this share of the signal.
 _HAZE_ERROR = 0.05
+# Gaussian noise goes so far out at under one pixel in a million, and a sharp edge at a few more.
 _OUTLIER_SIGMAS, _OUTLIER_SHARE = 5.0, 2e-3
 
 

@@ -45,6 +45,8 @@ _LARGEST_THETA_SIGMA, _LARGEST_START = 100.0, 3.0
 _LOW_NOISE = 3e-3
 # Tolerances of θ. In a blurred volume it creeps on long after the error has levelled off.
 _PRECISE, _ROUGH, _ROUGH_IN_VOLUMES = 0.005, 0.05, 0.2
+# A θ that is still moving by then is near enough to start from.
+_STEPS_BEFORE_REFINING = 300
 # Steps in which a chain forgets its start, which would otherwise drive θ away from a good one.
 _WARMUP = 8
 # In log θ. The risk has a narrower minimum where there is no blur.
@@ -80,7 +82,7 @@ class Penalised(Method):
         options: dict[str, Any] = {"stop": Settled(precision(part), min_steps=30)}
         if hints.is_rough:
             stop = Settled(precision(part, rough), min_steps=20, confirm=False)
-            options = {"stop": stop, "max_steps": 300}
+            options = {"stop": stop, "max_steps": _STEPS_BEFORE_REFINING if hints.refines else None}
         found = self.sapg(
             key, part, Gaussian(part.y, part.masked_operator, chain_sigma(part)), **options
         )

@@ -28,7 +28,7 @@ class Hints(NamedTuple):
     is_noise_rough: bool
     # Whether the error can be estimated, and θ is to be moved to where it is least.
     refines: bool
-    # Whether a rough θ will do: it is refined, or the error is flat around it.
+    # Whether a rough θ will do: it is refined, or the blur or haze leaves more doubt than that.
     is_rough: bool
     # Whether most of the light is out of focus, so that no scene fits down to the noise.
     is_hazy: bool

@@ -16,6 +16,7 @@ from jaxsapg.restoration._methods._problem import Problem
 
 # The background has at most this many intervals along an axis, of at least this many pixels.
 _MOST_INTERVALS, _LEAST_INTERVAL = 8, 32
+# Of such an interval. A wider source could stand in for the background.
 _WIDEST_SHARE = 0.25
 # Sharing a point between two pixels widens it by up to this variance.
 _SHARING = 0.25

@@ -99,7 +99,7 @@ def decide(
         signal_to_noise=observed.moments[1] / detector.sigma if detector.sigma else 0.0,
         is_noise_rough=detector.kind != "white" and facts.noise.level == "measured",
         refines=refines,
-        is_rough=refines or (has_haze and options.refine is None),
+        is_rough=refines or blur is not None or (has_haze and options.refine is None),
         is_hazy=has_haze,
         is_mostly_dark=options.prior == "auto" and _is_mostly_dark(observed),
         roughness=_roughness(observed, detector.sigma),

@@ -12,8 +12,8 @@ from jaxsapg._core.host import xp
 from jaxsapg._core.observed import PIXEL_FIELDS, Observed, Window, Windowed
 from jaxsapg.restoration._plan._grid import core_of, is_hazy, middle
 
-_PATCHES = 8
-_MOST_CANDIDATES = 512
+# Few patches lose little to their frames, and many candidates give the image's mean roughness.
+_PATCHES, _MOST_CANDIDATES = 8, 512
 # A blur makes a volume's patches large. With their frames they may hold this share of it.
 _VOLUME_SHARE, _FRAMED = 1 / 8, 1.5**3
 # Under haze a patch must hold some of it, beside the core.

@@ -19,6 +19,7 @@ from jaxsapg.restoration._plan import (
 from jaxsapg.restoration._run import Restored
 from jaxsapg.restoration._tries import best_try
 
+# The blocks hold as many values as `noise.measure` looks at, and the pilot as `patches_above`.
 _BLOCKS, _BLOCK_VALUES, _PILOT_VALUES = 128, 2**15, 2**19
 # The pilot is the roughest of this many, so that it has something to judge the PSF by.
 _PILOTS = 8
