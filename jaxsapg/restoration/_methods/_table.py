@@ -1,7 +1,5 @@
 """The methods of `restore`, by name."""
 
-from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Any
 
 from jaxsapg._core.checks import check_choice
@@ -12,17 +10,15 @@ from jaxsapg.restoration._methods._learned import Learned
 from jaxsapg.restoration._methods._penalised import SMOOTH, TGV, TOTAL_VARIATION, WAVELET
 from jaxsapg.restoration._methods._points import Points
 
-METHODS: Mapping[str, Method] = MappingProxyType(
-    {
-        "tv": TOTAL_VARIATION,
-        "wavelet": WAVELET,
-        "tgv": TGV,
-        "smooth": SMOOTH,
-        "learned": Learned(),
-        "points": Points(),
-        "auto": Blend(),
-    }
-)
+METHODS: dict[str, Method] = {
+    "tv": TOTAL_VARIATION,
+    "wavelet": WAVELET,
+    "tgv": TGV,
+    "smooth": SMOOTH,
+    "learned": Learned(),
+    "points": Points(),
+    "auto": Blend(),
+}
 """The built-in `Method` for each name that `prior` takes."""
 
 
