@@ -140,8 +140,9 @@ def restored(
         parameters, estimate = on_host(method.fit_apply(key, problem))
     else:
         estimate = on_host(method.apply(problem, parameters))
-    check_kind("the result of `fit`", parameters, Parameters, "Parameters(theta)")
     check_kind("the result of `apply`", estimate, Estimate, "Estimate(scene)")
+    for each in (parameters, estimate):
+        check_kind("a method's status", each.status, type(Status.converged), "Status.converged")
     if np.shape(estimate.scene) != grid.shape:
         raise ValueError(
             f"the method gave a scene of shape {np.shape(estimate.scene)} for data of "

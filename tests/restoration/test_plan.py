@@ -158,6 +158,30 @@ def test_a_method_of_ones_own_gets_standardised_data_and_is_reported(key, rng):
     assert jax.jit(plan.run)(key, y).image.std() == pytest.approx(y.std() / 2, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("fit", "apply", "error", "message"),
+    [
+        (1.5, None, TypeError, "result of `fit`"),
+        (None, lambda y: y, TypeError, "result of `apply`"),
+        (None, lambda y: js.restoration.Estimate(y, True), TypeError, "Status.converged"),
+        (None, lambda y: js.restoration.Estimate(y[1:]), ValueError, "keep the frame"),
+        (None, lambda y: js.restoration.Estimate(y * np.nan), FloatingPointError, "'Faulty'"),
+    ],
+)
+def test_the_faults_of_a_method_are_named(fit, apply, error, message):
+    class Faulty(js.restoration.Method):
+        def fit(self, key, problem):
+            return fit or js.restoration.Parameters(1.0)
+
+        def apply(self, problem, parameters):
+            return apply(problem.y)
+
+    with pytest.raises(error, match=message):
+        js.restore(Y, prior=Faulty(), sigma=2, refine=False)
+    with pytest.raises(TypeError, match="Faulty itself; call it"):
+        js.restore(Y, prior=Faulty)
+
+
 @pytest.mark.parametrize("noise", ["gaussian", "poisson"])
 def test_the_model_has_the_image_as_its_map_estimate(noise, rng, tmp_path):
     y, options = (Y, {}) if noise == "gaussian" else (rng.poisson(Y.clip(0) + 9), {"background": 9})

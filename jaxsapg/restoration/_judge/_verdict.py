@@ -33,7 +33,8 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
     endings = [details.status, details.std_status, *(each.status for each in fits)]
     if any(each == Status.diverged for each in endings) or not np.isfinite(out.image).all():
         raise FloatingPointError(
-            "the computation overflowed; check that sigma and theta are in the units of the image"
+            f"the computation overflowed or gave NaN under the prior {options.prior!r}; check that "
+            "any sigma and theta are in the units of the image"
         )
     scene = out.image + options.removed_level
     if plan.facts.no_data is not None:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxsapg._core.checks import check_kind
 from jaxsapg._core.status import Status
 from jaxsapg.estimation import Trace
 from jaxsapg.restoration._methods._local_errors import local_errors
@@ -72,6 +73,7 @@ class Method(eqx.Module):
     def fit_apply(self, key: PRNGKeyArray, problem: Problem) -> tuple[Parameters, Estimate]:
         """The results of `fit` and then `apply`. Override it where the two share work."""
         parameters = self.fit(key, problem)
+        check_kind("the result of `fit`", parameters, Parameters, "Parameters(theta)")
         return parameters, self.apply(problem, parameters)
 
     def std(

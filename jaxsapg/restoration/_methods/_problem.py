@@ -48,7 +48,7 @@ class Problem:
     call and are traced under `jit`; `jax.numpy` takes both.
 
     Attributes:
-        y: The data. In the frame they continue the border.
+        y: The data. Their values where they were not observed mean nothing.
         operator: A, from scenes to data of the same shape. Its `gram` is the structure of AᵀA.
         observed: True where y holds data; None if it does everywhere.
         detector: The noise model, in these units.

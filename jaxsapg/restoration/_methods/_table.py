@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxsapg._core.checks import check_choice
+from jaxsapg._core.checks import check_choice, check_kind
 from jaxsapg.priors import PatchMixture
 from jaxsapg.restoration._methods._base import Method
 from jaxsapg.restoration._methods._blend import Blend
@@ -29,5 +29,7 @@ def method_of(prior: Any) -> tuple[str, Method]:
     if isinstance(prior, Method):
         names = (name for name, method in METHODS.items() if method is prior)
         return next(names, type(prior).__name__), prior
+    if not isinstance(prior, str):
+        check_kind("prior", prior, Method, '"tv", a PatchMixture or a restoration.Method')
     check_choice("prior", prior, tuple(METHODS))
     return prior, METHODS[prior]

@@ -11,7 +11,7 @@ from jaxsapg._core.host import gaussian_filter
 from jaxsapg._core.observed import Observed, Windowed
 from jaxsapg._storage.limits import check_size
 from jaxsapg.restoration._inspect import Facts, Spectrum, without_outliers
-from jaxsapg.restoration._methods import Hints, Parameters
+from jaxsapg.restoration._methods import Hints, Parameters, Penalised
 from jaxsapg.restoration._plan._grid import Grid, is_hazy
 from jaxsapg.restoration._plan._patches import Sample, representative
 
@@ -57,7 +57,8 @@ class Decisions:
         options, observed, noise = self.facts.options, self.facts.observed, self.facts.noise
         share, sigma = observed.values.size / observed.y.size, f"{noise.detector.sigma:.4g}"
         blur = "none" if observed.psf is None else f"{sides(observed.psf.shape)} kernel"
-        theta = "fitted to each image" + ", with SURE" * self.hints.refines
+        is_refined = self.hints.refines and isinstance(options.method, Penalised)
+        theta = "fitted to each image" + ", with SURE" * is_refined
         return {
             "image": f"{sides(observed.y.shape)}, {share:.0%} observed",
             "blur": blur + ", estimated" * bool(self.blur),
