@@ -67,7 +67,7 @@ def tiled(source: Source, tile: Any, checkpoint: str | os.PathLike[str] | None) 
     if checkpoint is not None:
         kept, shared = resumed(Path(checkpoint).absolute(), shared, source, layout.places)
         work = kept.tile
-    tiles = _all_tiles(source, functools.partial(work, shared), layout)
+    tiles = _all_tiles(source, functools.partial(work, shared.bare), layout)
 
     _, plan, calibration, parameters = shared
     arrays = _joined(tiles, shared, layout, is_lazy=checkpoint is not None)

@@ -1,5 +1,6 @@
 """Restoring one tile, with the plan and the parameters that all tiles share."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +25,13 @@ class Shared(NamedTuple):
     plan: Decisions
     calibration: Calibration
     parameters: Parameters
+
+    @property
+    def bare(self) -> "Shared":
+        """Without the pilot block and the sample, which a worker does not need."""
+        nothing: Any = None
+        facts = dataclasses.replace(self.plan.facts, y=nothing, observed=nothing, no_data=None)
+        return self._replace(plan=dataclasses.replace(self.plan, facts=facts, sample=None))
 
 
 class Tile(NamedTuple):
