@@ -1,7 +1,6 @@
 """What `restore` returns."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -68,7 +67,7 @@ class Restoration:
     priors: dict[str, float] = dataclasses.field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     model: Model | None = None
-    _to_image: Callable[..., np.ndarray] | None = None
+    _to_image: Any = None
 
     def __post_init__(self) -> None:
         if self.warnings and not self.findings:
