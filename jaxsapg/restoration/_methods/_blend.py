@@ -53,8 +53,10 @@ class Blend(Method):
         trials = done if sample is problem else {}
         trials |= {n: _PARTS[n].apply(sample, fit) for n, fit in fits.items() if n not in trials}
         # The learned prior allows for noise that the measurement missed, and so must its judge.
-        best = _least_risk(sample, fits, trials, nudges(key, sample, NOISE_MARGIN))
-        if problem.is_blurred or problem.hints.is_noise_rough:
+        is_rough = problem.hints.is_noise_rough
+        steps = nudges(key, sample, NOISE_MARGIN) if is_rough else nudges(key, sample)
+        best = _least_risk(sample, fits, trials, steps)
+        if problem.is_blurred or is_rough:
             # The estimate sees only what the blur lets through and the noise that was measured,
             # and so underrates the best part.
             best = (best + (np.arange(len(best)) == best.argmax())) / 2

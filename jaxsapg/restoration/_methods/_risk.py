@@ -28,6 +28,7 @@ _DAMPING = 0.02
 _PROBED_VALUES, _MOST_DRAWS = 2**13, 8
 # The share by which the variance is raised, for noise that varies with brightness or hue. Of that
 # the flattest patches show a σ that is typically 4 % low for simulated photons, and 7 % for phones.
+# Exact counts, for which Stein's identity holds only to first order, gain from it too.
 _MARGIN = 0.1
 
 
@@ -47,8 +48,8 @@ def nudges(
         # For counts, Stein's identity weights a photon less by the count and a photon more by
         # the mean. The derivative lies between the two.
         std = xp.sqrt((detector.std(y) ** 2 + std**2) / 2)
-    is_uneven = detector.counts_photons or problem.channel_axis is not None
-    if problem.hints.is_noise_rough and is_uneven and not problem.is_blurred:
+    varies_with_hue = problem.hints.is_noise_rough and problem.channel_axis is not None
+    if (detector.counts_photons or varies_with_hue) and not problem.is_blurred:
         std = std * math.sqrt(1 + margin)
 
     def draw(signs: Any) -> Any:
