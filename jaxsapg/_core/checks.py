@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsapg._core.arrays import Shape, concrete, is_traced, shapes_in
+from jaxsapg._core.arrays import Shape, concrete, shapes_in
+from jaxsapg._core.host import is_eager
 
 
 def check_finite(name: str, value: Any, cure: str = "") -> None:
@@ -65,7 +66,7 @@ def check_key(key: Any) -> None:
 
 def check_untraced(name: str, inputs: Any) -> None:
     """For what decides its next step in Python, from values that a transformation hides."""
-    if is_traced((inputs, jax.numpy.zeros(()) + 0)):
+    if not is_eager(inputs):
         raise TypeError(
             f"`{name}` decides its steps in Python, so it cannot run under jit, vmap or replicate; "
             "call it in a Python loop, where it compiles once. `estimate` has no such limit"

@@ -23,4 +23,5 @@ def stein_terms(
     Each estimate has a residual y − Ax̂ and a response (∂Ax̂/∂y)·n. `weighted` applies WᵀW.
     """
     products = [[inner(a, b) for a in residuals] for b in map(weighted, residuals)]
-    return jnp.array(products), jnp.array([inner(each, weighted(draw)) for each in responses])
+    draw = weighted(draw)
+    return jnp.array(products), jnp.array([inner(each, draw) for each in responses])

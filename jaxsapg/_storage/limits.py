@@ -4,7 +4,7 @@ import math
 import os
 from pathlib import Path
 
-from jaxsapg._core.arrays import Shape
+from jaxsapg._core.arrays import Shape, sides
 
 MOST_VALUES = 2**27
 # Peak memory of `restore` with total variation; docs/performance.md has the measurements.
@@ -33,7 +33,7 @@ def check_size(shape: Shape, cost: float = 1.0) -> None:
             else f"this machine has {memory / 1e9:.1f} GB"
         )
         raise MemoryError(
-            f"restoring {'×'.join(map(str, shape))} values would take about {needed / 1e9:,.1f} GB "
+            f"restoring {sides(shape)} values would take about {needed / 1e9:,.1f} GB "
             f"of memory, and {obstacle}"
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._core.arrays import all_finite, brief, concrete, joined, parts_of
+from jaxsapg._core.arrays import all_finite, brief, concrete, joined, parts_of, sides
 from jaxsapg._core.checks import check_probability
 from jaxsapg._core.modules import replace
 from jaxsapg._core.status import Outcome, Status
@@ -125,7 +125,7 @@ class Posterior(Outcome):
         if concrete(self.log_density) is None:
             return super().__repr__()
         std, ess = (np.median(ravel_pytree(field)[0]) for field in (self.std, self.ess))
-        size = "×".join(map(str, self.log_density.shape))
+        size = sides(self.log_density.shape)
         medians = f"median std={brief(std)}, median ess={ess:.0f}"
         return f"Posterior({size} draws, {medians}, {self._verdict})"
 

@@ -73,7 +73,7 @@ class Learned(Method):
             )
         if not _needs_start(problem):
             y, noise = _picture(problem, problem.y), _noise(problem, theta)
-            axis = None if problem.channel_axis is None else -1
+            axis = _picture_axis(problem)
             mixtures = denoisers.fit_multiscale(key, y, noise, channel_axis=axis, mixture=given)
             parameters = Parameters(theta, (None, mixtures))
             return parameters, self.apply(problem, parameters)
@@ -90,7 +90,7 @@ class Learned(Method):
             _picture(problem, problem.y),
             _noise(problem, theta),
             mixtures,
-            channel_axis=None if problem.channel_axis is None else -1,
+            channel_axis=_picture_axis(problem),
             robust=_variance_factor(problem) != 1,
         )
         return Estimate(_laid_out(problem, x))
@@ -134,7 +134,7 @@ def _in_rounds(
     x, mixtures = on_host(x), list(known or [])
     step = _STEP / (xp.minimum(tv.theta, tv.learned) * problem.scale)
     joiner = Joiner(problem, problem.std * theta**0.5, step, x)
-    axis: Any = {"channel_axis": None if problem.channel_axis is None else -1}
+    axis: Any = {"channel_axis": _picture_axis(problem)}
 
     def noisy(x: Any, now: Round) -> tuple[Any, Noise]:
         y, noise = joiner.noisy(x, now)
@@ -181,6 +181,11 @@ def _picture(problem: Problem, field: Any) -> Any:
     last = channels_last(xp.broadcast_to(field, problem.y.shape), problem.channel_axis)
     picture = last.reshape(-1, *last.shape[-len(problem.space) :])
     return picture[..., 0] if problem.channel_axis is None else picture
+
+
+def _picture_axis(problem: Problem) -> int | None:
+    """The axis of a `_picture`'s channels."""
+    return None if problem.channel_axis is None else -1
 
 
 def _laid_out(problem: Problem, picture: Any) -> Any:
