@@ -16,6 +16,8 @@ import jax
 import numpy as np
 import pytest
 
+from tests.accelerator import round_products
+
 pytest.register_assert_rewrite("tests.claims")
 # Tracing makes many short-lived objects, and each full collection walks all of JAX's caches.
 gc.set_threshold(50_000, 20, 100)
@@ -34,6 +36,7 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAXSAPG_TEST_CACHE"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Some users run this way, so the whole library must.
 jax.config.update("jax_numpy_rank_promotion", "raise")
+round_products()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,9 +1,9 @@
 """Conversions and pytree arithmetic shared by every layer."""
 
 import operator
-from collections.abc import Iterable
-from functools import reduce
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from functools import reduce, wraps
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree, Scalar
 Shape = tuple[int, ...]
 Real = Array | float
 T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def as_number(value: Any) -> Array:
@@ -210,3 +211,14 @@ def logarithm(values: Array) -> Array:
     """`jnp.log`, with a second derivative that holds in any units."""
     fixed = held(values)
     return jnp.log(fixed) + jnp.log1p((values - fixed) * reciprocal(fixed))
+
+
+def full_precision(function: Function) -> Function:
+    """With all bits in its matrix products, of which GPUs by default keep 10 and TPUs 7."""
+
+    @wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **named)
+
+    return cast(Function, call)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from jaxsapg._core.arrays import Shape, along, total
+from jaxsapg._core.arrays import Shape, along, full_precision, total
 from jaxsapg._core.host import eigh, xp
 
 
@@ -76,6 +76,7 @@ def direction_basis(modes: np.ndarray, shape: Shape) -> Float[np.ndarray, "modes
     return basis[:, sizes > 1e-6 * sizes[0]]
 
 
+@full_precision
 def matrix_function(matrices: np.ndarray, power: float, least: float = 0.0) -> np.ndarray:
     """Symmetric matrices with their eigenvalues raised to at least `least`, and then to a power."""
     values, vectors = eigh(matrices)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsapg._core.arrays import as_float
+from jaxsapg._core.arrays import as_float, full_precision
 from jaxsapg._core.host import xp
 from jaxsapg._core.observed import real_array
 from jaxsapg._core.patches import (
@@ -70,6 +70,7 @@ def nonlocal_bayes(
     if math.prod(noisy.y.shape[:-1]) < 8 * _MEMBERS:
         return first
 
+    @full_precision
     def filtered(part: Noisy, known: Picture) -> Picture:
         *extent, channels = part.y.shape
         sides = patch_sides(pixels, extent, channels)
@@ -107,6 +108,7 @@ class _Noise(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@full_precision
 def _filtered_tile(
     tiling: Tiling,
     noise: _Noise,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
-from jaxsapg._core.arrays import Shape
+from jaxsapg._core.arrays import Shape, full_precision
 from jaxsapg._core.host import symmetric_eigh, xp
 from jaxsapg._core.random import uniform
 
@@ -68,6 +68,7 @@ class Classes(NamedTuple):
 
 
 @jax.jit
+@full_precision
 def labels_under(key: PRNGKeyArray, classes: Classes, patches: Array) -> Int[Array, " patches"]:
     """A draw from each patch's posterior over the classes."""
     leading = classes.leading()
@@ -75,6 +76,7 @@ def labels_under(key: PRNGKeyArray, classes: Classes, patches: Array) -> Int[Arr
     return jnp.argmax(odds - jnp.log(-jnp.log(uniform(key, odds.shape))), 1)
 
 
+@full_precision
 def first_labels(patches: np.ndarray, whitened: np.ndarray, sides: Shape, count: int) -> np.ndarray:
     """The quietest patches by their energy, and the others also by the direction of their edges."""
     rank = xp.argsort(xp.argsort(xp.einsum("nd,nd->n", whitened, whitened))) / len(patches)
@@ -98,6 +100,7 @@ def first_labels(patches: np.ndarray, whitened: np.ndarray, sides: Shape, count:
 
 
 @functools.partial(jax.jit, static_argnames="count")
+@full_precision
 def fitted(
     key: PRNGKeyArray,
     batches: Float[Array, "batches patches values"],

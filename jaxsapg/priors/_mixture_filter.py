@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxsapg._core.arrays import Shape
+from jaxsapg._core.arrays import Shape, full_precision
 from jaxsapg._core.patches import Tiling, added_at, box_mean, values_at
 from jaxsapg.priors._mixture_em import Classes
 from jaxsapg.priors._noisy_patches import NoisyPicture, Whitening
@@ -43,6 +43,7 @@ def filtered(
 
 
 @jax.jit
+@full_precision
 def _filters(classes: Classes, forward: Array, backward: Array) -> _Filters:
     gains, leading = classes.variances / (1 + classes.variances), classes.leading()
     return _Filters(
@@ -54,6 +55,7 @@ def _filters(classes: Classes, forward: Array, backward: Array) -> _Filters:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@full_precision
 def _filtered_tile(
     tiling: Tiling, filters: _Filters, _inside: Array, y: Array, surround: Array, sigma: Array
 ) -> Array:

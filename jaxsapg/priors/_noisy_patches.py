@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxsapg._core.arrays import Shape, total
+from jaxsapg._core.arrays import Shape, full_precision, total
 from jaxsapg._core.checks import check_broadcasts, check_finite, check_positive
 from jaxsapg._core.host import on_host, scalar, xp
 from jaxsapg._core.observed import real_array
@@ -78,12 +78,15 @@ class Whitening(NamedTuple):
         return Whitening(forward, backward, unit)
 
     def classes(self, weights: Array, covariances: Array) -> Classes:
-        scaled = (self.forward / self.unit[None])[None]
-        return _classes_of(weights, scaled @ on_host(covariances) @ scaled.mT)
+        return _classes_of(weights, _congruent(self.forward / self.unit[None], covariances))
 
     def in_image_units(self, covariances: np.ndarray) -> np.ndarray:
-        scaled = (self.unit[:, None] * self.backward)[None]
-        return scaled @ on_host(covariances) @ scaled.mT
+        return _congruent(self.unit[:, None] * self.backward, covariances)
+
+
+@full_precision
+def _congruent(matrix: Any, covariances: Any) -> Any:
+    return matrix[None] @ on_host(covariances) @ matrix.T[None]
 
 
 _classes_of = jax.jit(Classes.of)

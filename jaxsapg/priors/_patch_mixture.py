@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
-from jaxsapg._core.arrays import Shape, as_float, as_shape, total
+from jaxsapg._core.arrays import Shape, as_float, as_shape, full_precision, total
 from jaxsapg._core.checks import check_count, check_finite, check_key, check_positive
 from jaxsapg._core.host import on_host, xp
 from jaxsapg._core.observed import real_array
@@ -204,6 +204,7 @@ class _MeanOverPatches(SmoothPenalty):
     prior: PatchMixture
     classes: Classes
 
+    @full_precision
     def value(self, u: Array) -> Scalar:
         sides, picture = self.prior.sides, channels_last(u, self.prior.channel_axis)
         picture, offsets = picture / self.prior.grain, patch_offsets(picture.shape, sides)

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from jaxsapg._core.arrays import as_number, concrete, is_traced
 from jaxsapg._core.checks import check_count, check_finite, check_key, check_kind
 from jaxsapg._core.modules import as_pytree
+from jaxsapg._core.notices import warn
 from jaxsapg._storage.checkpoint import Checkpoint
 from jaxsapg._storage.identity import Inputs
 from jaxsapg._storage.settings import recorded, restored
@@ -141,7 +141,7 @@ def sample(
     tally = tally if mesh is None else jax.device_get(tally)
     posterior = posterior_of(key, chain, kept, tally, tables, confirm)
     if (trusted := concrete(posterior.converged)) is not None and not trusted:
-        warnings.warn(posterior.message, SamplingWarning, stacklevel=2)
+        warn(posterior.message, SamplingWarning)
     return posterior
 
 

@@ -1,6 +1,5 @@
 """The checks of a prior."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Scalar
 
+from jaxsapg._core.notices import held_warnings
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
 from jaxsapg.operators import Gram
@@ -125,7 +125,7 @@ def check_log_normaliser(
     def slope(x: Array) -> Array:
         return -jax.grad(lambda p: make_prior(p).energy(x))(at)
 
-    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+    with held_warnings(SamplingWarning):
         posterior = sample(
             jax.random.key(0),
             Model(_Flat(size), make_prior(at)),
