@@ -1,12 +1,16 @@
 """Refusing a job that cannot fit, before any memory is spent on it."""
 
+import errno
 import math
 import os
+import shutil
 from pathlib import Path
 
 from jaxsapg._core.arrays import Shape, sides
 
 MOST_VALUES = 2**27
+# Beyond this, the list of tiles and their tasks alone would take gigabytes.
+_MOST_VALUES_IN_PARTS = 2**40
 # Peak memory of `restore` with total variation; docs/performance.md has the measurements.
 _BYTES_PER_VALUE = 150
 
@@ -36,6 +40,30 @@ def check_size(shape: Shape, cost: float = 1.0) -> None:
             f"restoring {sides(shape)} values would take about {needed / 1e9:,.1f} GB "
             f"of memory, and {obstacle}"
         )
+
+
+def check_size_in_parts(shape: Shape, piece: Shape, itemsize: int) -> None:
+    """The same for an array on disk, of which a whole `piece` must be decoded at once."""
+    if math.prod(shape) > _MOST_VALUES_IN_PARTS:
+        raise MemoryError(
+            f"it has {sides(shape)} values, and even in parts the limit is "
+            f"{_MOST_VALUES_IN_PARTS:,}"
+        )
+    # Several threads may each hold one.
+    if (needed := math.prod(piece) * itemsize) > physical_memory() / 4:
+        raise MemoryError(
+            f"it is stored in pieces of {sides(piece)} values, or {needed / 1e9:,.1f} GB each; "
+            "save it in tiles or smaller chunks"
+        )
+
+
+def check_room(folder: Path, needed: int) -> None:
+    """Raise OSError if the folder's disk cannot take so many bytes, less those that it holds."""
+    held = sum(path.stat().st_size for path in folder.glob("*.npz"))
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if needed - held > (free := shutil.disk_usage(nearest).free):
+        reason = f"about {needed / 1e6:,.0f} MB are needed, and the disk has {free / 1e6:,.0f} free"
+        raise OSError(errno.ENOSPC, reason, str(folder))
 
 
 def how_many_fit(shape: Shape, cost: float) -> int:

@@ -14,6 +14,7 @@ import optax
 from jaxsapg._storage.atomic import write_atomically
 
 _folders: list[Path] = []
+_loaded: dict[Path, Callable[..., Any]] = {}
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -27,9 +28,14 @@ def programs_in(folder: Path) -> Iterator[None]:
         _folders.pop()
 
 
+def forget_programs() -> None:
+    """Those in memory. They are read again when they are needed."""
+    _loaded.clear()
+
+
 def kept_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`eqx.filter_jit`, for a function that returns arrays in plain tuples and dicts."""
-    jitted, loaded = eqx.filter_jit(function), dict[Path, Callable[..., Any]]()
+    jitted = eqx.filter_jit(function)
 
     def call(*arguments: Any) -> Any:
         if not _folders:
@@ -46,9 +52,9 @@ def kept_jit(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*jax.tree.unflatten(structure, filled))
 
         name = hashlib.sha256(f"{text}{_code()}{jax.config.values}".encode()).hexdigest()
-        if (path := _folders[-1] / f"{name}.program") not in loaded:
-            loaded[path] = jax.jit(_program(path, flat, arrays).call)
-        return loaded[path](*arrays)
+        if (program := _loaded.get(path := _folders[-1] / f"{name}.program")) is None:
+            program = _loaded[path] = jax.jit(_program(path, flat, arrays).call)
+        return program(*arrays)
 
     return call
 

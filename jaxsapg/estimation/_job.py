@@ -1,5 +1,7 @@
 """A whole estimation: one run of the loop, or with the published recipe several in a row."""
 
+import math
+import time
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxsapg._core.arrays import is_traced, with_rows
+from jaxsapg._core.host import is_eager
 from jaxsapg._core.modules import replace
 from jaxsapg._core.progress import progress_bar
 from jaxsapg._core.status import Status
@@ -21,6 +24,8 @@ from jaxsapg.samplers import State
 
 # A watched run comes back to Python up to this many times in each stage.
 _PAUSES = 200
+# Before its speed is known, a piece has so many values times steps.
+_PIECE_SECONDS, _FIRST_PIECE = 1.0, 2**22
 
 
 class Stage(NamedTuple):
@@ -93,8 +98,22 @@ class Job(eqx.Module):
         return stage
 
     def _advanced(self, stage: Stage, last_row: Array | int) -> Stage:
-        last_row, confirm = jnp.asarray(last_row, int), jnp.asarray(np.True_)
-        return stage._replace(run=self._loop(stage.sigma).advance(stage.run, last_row, confirm))
+        """Outside `jit` in pieces of about a second, since nothing can stop XLA within one."""
+
+        def to(row: Array | int) -> Run:
+            return loop.advance(run, jnp.asarray(row, int), jnp.asarray(np.True_))
+
+        loop, run = self._loop(stage.sigma), stage.run
+        if not is_eager(stage, loop, last_row):
+            return stage._replace(run=to(last_row))
+        size = max(np.size(leaf) for leaf in jax.tree.leaves(_state(stage)))
+        count, last = _FIRST_PIECE / (size * int(loop.lengths.stride)), int(last_row)
+        while True:
+            began, row = time.perf_counter(), min(int(run.rows) + math.ceil(count), last)
+            run = to(row)
+            if row == last or int(run.rows) < row:
+                return stage._replace(run=run)
+            count *= _PIECE_SECONDS / (time.perf_counter() - began)
 
     def _loop(self, sigma: Array | None) -> Loop:
         return self.loop if sigma is None else _held_to(self.loop, sigma)
