@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxsapg._core.lazy import is_lazy
+from jaxsapg._core.notices import held_warnings, warn
 from jaxsapg._storage.atomic import write_atomically, write_folder
 from jaxsapg._storage.paths import split_name
+from jaxsapg.io._complaints import complaints
 from jaxsapg.io._formats import LAZY_READERS, Format, format_of, writer_for, zarr
-from jaxsapg.io._formats.common import ReadWarning
+from jaxsapg.io._formats.common import ReadWarning, listed, no_data_places
 from jaxsapg.io._image import Image
 
 __all__ = ["ReadWarning", "read_image", "write_image"]
@@ -33,21 +35,29 @@ def read_image(path: str | os.PathLike[str], *, lazy: bool | None = False) -> Im
         MemoryError: If its header states a size that `restore` could not handle.
 
     Warns:
-        ReadWarning: If a part of the file was left out.
+        ReadWarning: If a part of the file was left out, or the library that decodes it complained.
     """
     file, name = split_name(path)
     try:
-        kind = format_of(file)
-        image = _read(kind, file, name, lazy)
+        with held_warnings(ReadWarning) as doubts, complaints() as heard:
+            kind = format_of(file)
+            image = _read(kind, file, name, lazy)
     except MemoryError as error:
         raise MemoryError(f"{file} is too large: {error}") from error
-    except (FileNotFoundError, PermissionError, IsADirectoryError, ReadWarning):
+    except (FileNotFoundError, PermissionError, IsADirectoryError):
         raise
     except Exception as error:  # each decoding library has exceptions of its own for damaged input
         reason = str(error) or "it is damaged or cut short"
         raise ValueError(f"cannot read {file}: {reason}") from error
     if image.values.dtype.kind not in "biuf":
         raise ValueError(f"{file} holds {image.values.dtype}, not real numbers")
+    if heard:
+        doubts.append(
+            f"The {kind.name} library complained, so a part of the file may be missing or wrong: "
+            f"{listed(heard, 3)}. Compare the data with what the program that wrote them shows."
+        )
+    for text in dict.fromkeys(doubts):
+        warn(text, ReadWarning)
     return _tidied(dataclasses.replace(image, format=image.format or kind.name))
 
 
@@ -70,15 +80,26 @@ def write_image(path: str | os.PathLike[str], values: ArrayLike, *, like: Image)
 
     The suffix chooses the format. `.tif` takes any image, and `.png` one plane of 8 or 16 bits.
     `.fits`, `.nii`, `.mrc` and `.csv` take one that was read from that format, and keep its header.
-    `.zarr` takes any image, and makes a new folder. All but PNG hold floats. The file appears only
-    once it is complete. A Dask array goes to TIFF and Zarr a block at a time.
+    `.zarr` takes any image, and makes a new folder. All but PNG hold floats: of 32 bits, or where
+    those would spoil the values and the format has them, of 64. The file appears only once it is
+    complete. A Dask array goes to TIFF and Zarr a block at a time.
+
+    Values that are NaN, masked or `like.no_data` are marked as no data, in the format's own way.
+    `like.opaque` is not applied, since a restoration fills in those pixels.
     """
     file = Path(path)
     in_blocks = is_lazy(values) and file.suffix.lower() in (".tif", ".tiff", ".zarr")
-    array: Any = values if in_blocks else np.asarray(values)
+    array: Any = values if in_blocks or np.ma.isMaskedArray(values) else np.asarray(values)
     if array.shape != like.values.shape:
         raise ValueError(f"the values have shape {array.shape}, and `like` has {like.values.shape}")
-    image = dataclasses.replace(like, values=array)
+    gaps = np.ma.getmask(array) | no_data_places(array := _unmasked(array), like.no_data)
+    image = dataclasses.replace(
+        like,
+        values=array,
+        opaque=~gaps,
+        scales={letter: each for letter, each in like.scales.items() if letter in like.axes},
+        origin={letter: each for letter, each in like.origin.items() if letter in like.axes},
+    )
     if file.suffix.lower() == ".zarr":
         write_folder(file, lambda draft: zarr.write(draft, image))
     else:
@@ -86,11 +107,15 @@ def write_image(path: str | os.PathLike[str], values: ArrayLike, *, like: Image)
         write_atomically({file: lambda stream: write(stream, image)})
 
 
+def _unmasked(array: Any) -> Any:
+    return array if is_lazy(array) else np.ma.getdata(array)
+
+
 def _tidied(image: Image) -> Image:
     values, axes, opaque, is_colour = image.values, image.axes, image.opaque, image.is_colour
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
     if image.no_data is not None:
-        filled = np.isnan(values) if np.isnan(image.no_data) else values == image.no_data
+        filled = no_data_places(values, image.no_data)
         opaque = ~filled if opaque is None else ~filled & opaque
     if is_colour:
         planes = np.moveaxis(values, axis := axes.index("C"), 0)
@@ -98,7 +123,8 @@ def _tidied(image: Image) -> Image:
             if opaque is not None and opaque.ndim == values.ndim:
                 opaque = np.asarray(opaque.all(axis))
             values, axes, is_colour = planes[0], axes.replace("C", ""), False
-    scales = {letter: scale for letter, scale in image.scales.items() if letter in axes}
+    # Whoever names an unnamed axis Z gets the step that the file has for it.
+    scales = {a: scale for a, scale in image.scales.items() if a in axes + "Z" * ("?" in axes)}
     return dataclasses.replace(
         image,
         values=values,
@@ -106,5 +132,6 @@ def _tidied(image: Image) -> Image:
         spacing=image.spacing_along("".join(letter for letter in axes if letter in "ZYX")),
         opaque=None if opaque is None or opaque.all() else opaque,
         scales=scales,
+        origin={a: place for a, place in image.origin.items() if a in axes},
         is_colour=is_colour,
     )

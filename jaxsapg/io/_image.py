@@ -1,71 +1,12 @@
 """An image, and what places it in the world."""
 
 import dataclasses
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-# Each unit's size in the first of its kind, and its other spellings.
-_LENGTHS = {
-    "m": (1.0, "meter", "metre"),
-    "cm": (1e-2, "centimeter", "centimetre"),
-    "mm": (1e-3, "millimeter", "millimetre"),
-    "µm": (1e-6, "um", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"),
-    "nm": (1e-9, "nanometer", "nanometre"),
-    "Å": (1e-10, "å", "angstrom", "\\u00c5"),
-    "pm": (1e-12, "picometer", "picometre"),
-}
-_ANGLES = {"arcsec": (1.0,), "arcmin": (60.0,), "deg": (3600.0, "degree")}
-_TIMES = {"s": (1.0, "sec", "second"), "ms": (1e-3, "msec", "millisecond"), "min": (60.0,)}
-_UNITS = {
-    spelling: (name, kind)
-    for kind in (_LENGTHS, _ANGLES, _TIMES)
-    for name, (_, *others) in kind.items()
-    for spelling in (name, *others)
-}
-
-
-class Scale(NamedTuple):
-    """The distance between neighbouring pixels, or the time between frames.
-
-    Attributes:
-        step: A positive number.
-        unit: Such as `"µm"`, `"arcsec"` or `"s"`; empty if it is not known.
-    """
-
-    step: float
-    unit: str = ""
-
-    @property
-    def is_known(self) -> bool:
-        """Whether the unit is one that `to` can convert."""
-        return _spelled(self.unit) in _UNITS
-
-    def to(self, unit: str) -> float | None:
-        """The step in another unit; None if the two are not both lengths, angles or times."""
-        own, other = _spelled(self.unit), _spelled(unit)
-        if own == other:
-            return self.step
-        if own not in _UNITS or other not in _UNITS[own][1]:
-            return None
-        sizes: Any = _UNITS[own][1]
-        return self.step * sizes[own][0] / sizes[other][0]
-
-
-def _spelled(unit: str) -> str:
-    word = unit.strip().lower()
-    return _UNITS.get(word, _UNITS.get(word.removesuffix("s"), (unit.strip(),)))[0]
-
-
-def stated_scales(**stated: tuple[Any, str | None]) -> dict[str, Scale]:
-    """From a step and a unit for each letter, leaving out steps that are missing or zero."""
-    return {
-        letter: Scale(abs(float(step)), _spelled(unit or ""))
-        for letter, (step, unit) in stated.items()
-        if step is not None and 0 < abs(float(step)) < math.inf
-    }
+from jaxsapg.io._units import Scale
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,8 +22,14 @@ class Image:
             the file states them all.
         opaque: False at pixels that hold no data, because they are fully transparent, have the
             file's no-data value or are flagged as bad; None if there are none.
-        scales: By the letter of an axis, the `Scale` that the file states for it.
+        scales: By the letter of an axis, the `Scale` that the file states for it. Beside an axis
+            `?` there may be one for `Z`.
+        origin: By the letter of an axis, the place of its first pixel's centre in the unit of its
+            scale, if the file states one other than 0.
+        has_named_axes: Whether `axes` is what the format says, and not only our guess for a plain
+            array.
         positions: Of a signal's samples, from the column that is its axis.
+        position_name: The name of that column.
         sigma: The standard deviation of each pixel's noise, if the file holds it.
         channels: The name of each channel, if the file names them.
         is_colour: Whether the channels are red, green and blue.
@@ -99,7 +46,10 @@ class Image:
     opaque: Bool[np.ndarray, "..."] | None = None
     _: dataclasses.KW_ONLY
     scales: dict[str, Scale] = dataclasses.field(default_factory=dict)
+    origin: dict[str, float] = dataclasses.field(default_factory=dict)
+    has_named_axes: bool = True
     positions: Float[np.ndarray, " samples"] | None = None
+    position_name: str = ""
     sigma: Float[np.ndarray, "..."] | None = None
     channels: tuple[str, ...] = ()
     is_colour: bool = False

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsapg._core.arrays import Shape
 from jaxsapg._core.lazy import dask_array
+from jaxsapg._storage.limits import check_size_in_parts
 
 _CHUNK_BYTES = 2**24
 
@@ -34,7 +35,16 @@ class Mapped(_Stored):
         return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape)[index])
 
     def __setitem__(self, index: Any, values: np.ndarray) -> None:
-        np.memmap(self.path, self.dtype, "r+", self.offset, self.shape)[index] = values
+        """Not through a mapping, where a full disk would kill the process."""
+        starts = [part.indices(n)[0] for part, n in zip(index, self.shape, strict=True)]
+        # The block lies in the file in runs, which begin at its last axis that is not whole.
+        last = max((a for a, n in enumerate(self.shape) if values.shape[a] < n), default=0)
+        values = np.ascontiguousarray(values, self.dtype)
+        with self.path.open("r+b") as file:
+            for run in np.ndindex(values.shape[:last]):
+                first = np.add(starts, run + (0,) * (self.ndim - last))
+                file.seek(self.offset + values.itemsize * np.ravel_multi_index(first, self.shape))
+                file.write(values[run].data)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +59,7 @@ class Decoded(_Stored):
 
 def on_demand(stored: Any, chunks: Shape | None = None) -> Any:
     """A Dask array, in multiples of the chunks in which it is stored."""
+    check_size_in_parts(stored.shape, chunks or (), stored.dtype.itemsize)
     da = dask_array("reading a file in parts")
     sizes = da.core.normalize_chunks(
         "auto", stored.shape, _CHUNK_BYTES, stored.dtype, previous_chunks=chunks

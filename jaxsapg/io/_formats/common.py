@@ -1,16 +1,18 @@
-"""What the readers share."""
+"""What the readers and the writers share."""
 
+import dataclasses
 import importlib
-import warnings
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from jaxsapg._core import notices
 from jaxsapg._core.lazy import is_lazy
+from jaxsapg._core.precision import float_type
 from jaxsapg.io._image import Image
-
-_MOST_LISTED = 12
+from jaxsapg.io._units import Scale
 
 
 class ReadWarning(UserWarning):
@@ -18,7 +20,7 @@ class ReadWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, ReadWarning, stacklevel=2)
+    notices.warn(message, ReadWarning)
 
 
 def library(module: str, extra: str) -> Any:
@@ -30,9 +32,9 @@ def library(module: str, extra: str) -> Any:
         ) from None
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str], most: int = 12) -> str:
     names = list(names)
-    return ", ".join(names[:_MOST_LISTED] + ["…"] * (len(names) > _MOST_LISTED)) or "(none)"
+    return ", ".join(names[:most] + ["…"] * (len(names) > most)) or "(none)"
 
 
 def choose_array(names: Iterable[str], wanted: str | None) -> str:
@@ -78,9 +80,67 @@ def lettered(names: Iterable[str], unnamed: str = "") -> str:
 def bare(values: Any) -> Image:
     """An array whose file says nothing of its axes."""
     array = values if is_lazy(values) else np.asarray(values)
-    return Image(array, "YX"[-array.ndim :] if 1 <= array.ndim <= 2 else "?" * array.ndim)
+    axes = "YX"[-array.ndim :] if 1 <= array.ndim <= 2 else "?" * array.ndim
+    return Image(array, axes, has_named_axes=False)
+
+
+def labelled(values: Any, labels: Iterable[str | None]) -> Image:
+    """An array whose axes have labels, which count if they are all different ones of TCZYX."""
+    letters = [{"TIME": "T", "CHANNEL": "C"}.get(name := str(a).upper(), name) for a in labels]
+    is_clear = set(letters) <= set("TCZYX") and len(set(letters)) == values.ndim > 0
+    return Image(values, "".join(letters)) if is_clear else bare(values)
 
 
 def stated_optics(**figures: Any) -> dict[str, float]:
     """Leaving out those that are missing or zero."""
     return {name: float(value) for name, value in figures.items() if value and float(value) > 0}
+
+
+def no_data_places(values: Any, no_data: float | None) -> Any:
+    """Where the values are NaN or that number, as their own type holds it."""
+    if values.dtype.kind != "f":
+        return np.False_ if no_data is None else values == no_data
+    with np.errstate(over="ignore"):
+        return np.isnan(values) | (
+            values == values.dtype.type(math.nan if no_data is None else no_data)
+        )
+
+
+def as_floats(image: Image, mark: float | None = None) -> Any:
+    """The values to write, with `mark` or else NaN at the pixels that hold no data."""
+    values = image.values
+    if is_lazy(values) or not np.all(image.opaque):
+        # Whole numbers have no NaN, so the type is chosen before they become floats.
+        kind = float_type(values if is_lazy(values) else np.where(image.opaque, values, 0), mark)
+        with np.errstate(over="ignore"):
+            return np.where(
+                image.opaque, values.astype(kind), kind.type(math.nan if mark is None else mark)
+            )
+    return values.astype(float_type(values, mark))
+
+
+def declared_mark(image: Image) -> float | None:
+    """For a format that declares its no-data value: the image's own, or NaN if one is needed."""
+    if image.no_data is not None or is_lazy(image.opaque):
+        return image.no_data
+    return None if np.all(image.opaque) else math.nan
+
+
+def own_description(image: Image) -> dict[str, Any]:
+    """As plain data, for a file whose format has no words for these axes or units."""
+    stated = {name: getattr(image, name) for name in ("scales", "origin", "channels")}
+    return {name: value for name, value in stated.items() if value} | {"axes": image.axes}
+
+
+def with_own_description(image: Image, stated: Any) -> Image:
+    if not isinstance(stated, dict):
+        return image
+    is_named = len(axes := stated.get("axes", "")) == image.values.ndim
+    return dataclasses.replace(
+        image,
+        axes=axes if is_named else image.axes,
+        has_named_axes=is_named or image.has_named_axes,
+        scales=image.scales | {a: Scale(*each) for a, each in stated.get("scales", {}).items()},
+        origin=stated.get("origin", {}),
+        channels=tuple(stated.get("channels", ())),
+    )

@@ -1,13 +1,16 @@
 """Zeiss's CZI, through pylibCZIrw."""
 
+import itertools
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from jaxsapg._storage.limits import check_size
 from jaxsapg.io._formats.common import choose_series, lettered, library, stated_optics
-from jaxsapg.io._image import Image, stated_scales
+from jaxsapg.io._image import Image
+from jaxsapg.io._units import stated_scales
 
 
 def read(path: Path, name: str | None) -> Image:
@@ -16,14 +19,14 @@ def read(path: Path, name: str | None) -> Image:
         number = choose_series([""] * (len(scenes) or 1), name)
         scene = list(scenes)[number] if scenes else None
         area = scenes.get(scene) or file.total_bounding_rectangle_no_pyramid
-        ranges = file.total_bounding_box
-        sizes = {a: n for a in "VHIRBTCZ" if (n := ranges.get(a, (0, 1))[1]) > 1}
-        is_colour = file.pixel_types[0].startswith("Bgr")
-        check_size((*sizes.values(), area.h, area.w, 3 if is_colour else 1))
-        planes = [
-            file.read(area, dict(zip(sizes, place, strict=True)), scene)[..., ::-1]
-            for place in np.ndindex(*sizes.values())
-        ]
+        numbers = _plane_numbers(file)
+        sizes = {a: len(each) for a, each in numbers.items() if len(each) > 1}
+        is_colour = file.get_channel_pixel_type(numbers["C"][0]).startswith("Bgr")
+        check_size(shape := (*sizes.values(), area.h, area.w) + (3,) * is_colour)
+        places = (
+            dict(zip(numbers, at, strict=True)) for at in itertools.product(*numbers.values())
+        )
+        planes, covered = zip(*(_plane(file, area, at, scene) for at in places), strict=True)
         root = ElementTree.fromstring(file.raw_metadata or "<none/>")
     metres = {
         e.get("Id", ""): e.findtext("Value") for e in root.iterfind(".//Scaling/Items/Distance")
@@ -42,10 +45,31 @@ def read(path: Path, name: str | None) -> Image:
         for channel in channels
     )
     return Image(
-        np.reshape(planes, (*sizes.values(), area.h, area.w) + (3,) * is_colour),
+        np.reshape(planes, shape),
         lettered([*sizes, *"YX", *"S" * is_colour]),
+        opaque=np.reshape(covered, shape),
         scales=stated_scales(**{a: (1e6 * float(m or 0), "µm") for a, m in metres.items()}),
         channels=() if is_colour else tuple(channel.get("Name", "") for channel in channels),
         is_colour=is_colour,
         optics=optics if any(optics) else (),
     )
+
+
+def _plane_numbers(file: Any) -> dict[str, range]:
+    """They need not start from 0, though the library's bounding box says so."""
+    places: list[dict[str, int]] = []
+
+    def note(_: int, block: Any) -> bool:
+        places.append(block.coordinate.to_dict())
+        return True
+
+    file.enumerate_subblocks(note)
+    seen = {a: [place.get(a, 0) for place in places] for a in "VHIRBTCZ"}
+    return {a: range(min(numbers), max(numbers) + 1) for a, numbers in seen.items()}
+
+
+def _plane(file: Any, area: Any, place: dict[str, int], scene: Any) -> tuple[Any, Any]:
+    """Its values, and where a tile covers it: there they do not depend on the background."""
+    values = file.read(area, place, scene)
+    on_white = values if values.all() else file.read(area, place, scene, background_pixel=(1, 1, 1))
+    return values[..., ::-1], (values == on_white) | (values != 0)

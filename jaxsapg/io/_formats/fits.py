@@ -1,7 +1,7 @@
 """FITS, through Astropy: a science extension, with those that hold its errors and its flags."""
 
 import io
-import warnings
+import re
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxsapg._storage.limits import check_size
 from jaxsapg._version import __version__
-from jaxsapg.io._formats.common import library, listed, warn
-from jaxsapg.io._image import Image, Scale, stated_scales
+from jaxsapg.io._complaints import complaints
+from jaxsapg.io._formats.common import as_floats, library, listed, warn
+from jaxsapg.io._image import Image
+from jaxsapg.io._units import Scale, stated_scales
 
 _SCIENCE = ("SCI", "IMAGE", "DATA", "FLUX")
 # The power of each that is a standard deviation.
@@ -21,6 +23,7 @@ _FLAGS = ("DQ", "MASK", "QUALITY", "FLAGS", "BPM")
 # Weights are only proportional to inverse variances, so all that they tell is where there are data.
 _WEIGHTS = ("WHT", "WEIGHT")
 _OTHERS = ("CON", "CTX", "AREA", "SAMP", "TIME", "VAR_POISSON", "VAR_RNOISE", "VAR_FLAT")
+_DISTORTIONS = ("WCSDVARR", "D2IMARR")
 _THIRD_AXES = {"TIME": "T", "UTC": "T"} | dict.fromkeys(
     ("WAVE", "AWAV", "FREQ", "VRAD", "VOPT", "VELO", "ENER", "STOK"), "C"
 )
@@ -29,34 +32,71 @@ _STALE = ("BLANK", "BSCALE", "BZERO", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX
 
 
 def read(path: Path, name: str | None) -> Image:
-    fits, notes = library("astropy.io.fits", "fits"), list[str]()
-    with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as units:
-        unit = _chosen(units, name, notes)
+    fits = library("astropy.io.fits", "fits")
+    with fits.open(path, memmap=False) as units:
+        unit = _chosen(units, name)
         check_size(unit.shape)
-        values, header = np.array(unit.data), unit.header.copy()
+        is_blank = _blanks(path, units.index(unit)) if "BLANK" in unit.header else np.False_
+        values, header = np.array(unit.data), _legal(unit.header)
         kin = {u.name: u for u in units if u.is_image and u.ver == unit.ver and u is not unit}
         kin = {key: u for key, u in kin.items() if u.shape == unit.shape and not _is_aid(unit)}
         # The cards that all extensions share stand in an empty first unit.
         if unit is not units[0] and not units[0].shape:
-            header.extend(units[0].header, unique=True)
-        opaque = _unflagged(kin, header, notes) & ~np.isnan(values)
+            header.extend(_legal(units[0].header), unique=True)
+        opaque = _unflagged(kin, header) & ~np.isnan(values) & ~is_blank
         sigma = _errors(kin)
         scales = _scales(header, units)
-    for note in notes:
-        warn(note)
+        tables = _wcs_tables(header, units)
     if sigma is not None:
         opaque &= np.isfinite(sigma) & (sigma > 0)
     further = (str(header.get(f"CTYPE{n}", ""))[:4].strip() for n in range(values.ndim, 2, -1))
     axes = "".join(_THIRD_AXES.get(kind, "?") for kind in further) + "YX"[-values.ndim :]
     axes = axes.replace("C", "P", axes.count("C") - 1)
-    return Image(values, axes, None, opaque, scales=scales, sigma=sigma, header={"fits": header})
+    kept = {"fits": header, "tables": tables}
+    return Image(values, axes, None, opaque, scales=scales, sigma=sigma, header=kept)
+
+
+def _blanks(path: Path, number: int) -> Any:
+    """Astropy misses them in unsigned images, and where BLANK is 0."""
+    from astropy.io import fits
+
+    with fits.open(path, memmap=False, do_not_scale_image_data=True, ignore_blank=True) as units:
+        stored = units[number].data
+        return (stored == units[number].header["BLANK"]) & (stored.dtype.kind in "iu")
+
+
+def _legal(header: Any) -> Any:
+    """A copy that can be written: a card that breaks the standard is mended, or made a comment."""
+    from astropy.io import fits
+
+    legal = fits.Header()
+    for card in header.cards:
+        try:
+            card.verify("silentfix+exception")
+            if not card.image.isprintable() or not card.image.isascii():
+                raise ValueError
+            legal.append(fits.Card.fromstring(card.image), end=True)
+        except (fits.VerifyError, ValueError):
+            text = re.sub("[^ -~]", " ", card._image or "")  # noqa: SLF001 (`image` would raise)
+            try:
+                (mended := fits.Card.fromstring(text)).verify("silentfix+exception")
+                legal.append(mended, end=True)
+            except (fits.VerifyError, ValueError):
+                legal.add_comment(text.rstrip())
+    return legal
+
+
+def _wcs_tables(header: Any, units: Any) -> list[Any]:
+    """The extensions to which the header's coordinates refer."""
+    named = {str(header[key]) for key in header if re.fullmatch(r"PS\d+_0[A-Z]?", key)}
+    return [unit.copy() for unit in units[1:] if unit.name in (*_DISTORTIONS, *named)]
 
 
 def _is_aid(unit: Any) -> bool:
-    return unit.name in (*_ERRORS, *_FLAGS, *_WEIGHTS, *_OTHERS)
+    return unit.name in (*_ERRORS, *_FLAGS, *_WEIGHTS, *_OTHERS, *_DISTORTIONS)
 
 
-def _chosen(units: Any, name: str | None, notes: list[str]) -> Any:
+def _chosen(units: Any, name: str | None) -> Any:
     images = [unit for unit in units if unit.is_image and unit.shape]
     if not images:
         raise ValueError("it holds no image, only tables or headers")
@@ -74,14 +114,14 @@ def _chosen(units: Any, name: str | None, notes: list[str]) -> Any:
         raise ValueError(f"it has no image {name!r}; choose from {listed(map(label, images))}")
     first, *others = sorted(images, key=lambda unit: (unit.name not in _SCIENCE, _is_aid(unit)))
     if others := [label(unit) for unit in others if not _is_aid(unit)]:
-        notes.append(
+        warn(
             f"Only the extension {label(first)} was read, and the file also holds "
             f"{'; '.join(others[:12])}. For another, add it to the path, as in FILE:{others[0]}."
         )
     return first
 
 
-def _unflagged(kin: dict[str, Any], header: Any, notes: list[str]) -> Any:
+def _unflagged(kin: dict[str, Any], header: Any) -> Any:
     good: Any = np.True_
     for name in kin.keys() & _WEIGHTS:
         good = good & (kin[name].data > 0)
@@ -96,7 +136,7 @@ def _unflagged(kin: dict[str, Any], header: Any, notes: list[str]) -> Any:
         if (share := np.mean(flags != 0)) <= 0.5:
             good = good & (flags == 0)
         else:
-            notes.append(
+            warn(
                 f"The extension {name} flags {share:.0%} of the pixels, so it was not used. If it "
                 f"is non-zero at the good pixels, pass it as the mask: --mask FILE:{name}."
             )
@@ -138,6 +178,7 @@ def write(file: BinaryIO, image: Image) -> None:
     for key in (*_STALE, "EXTNAME", "EXTVER", "INHERIT"):
         header.remove(key, ignore_missing=True, remove_all=True)
     header.add_history(f"Written by jaxsapg {__version__}")
-    unit, content = fits.PrimaryHDU(image.values.astype(np.float32), header), io.BytesIO()
-    unit.writeto(content, output_verify="silentfix+ignore")
+    with complaints():  # of cards that it mends
+        units = [fits.PrimaryHDU(as_floats(image), header), *image.header.get("tables", ())]
+        fits.HDUList(units).writeto(content := io.BytesIO(), output_verify="silentfix+ignore")
     file.write(content.getbuffer())

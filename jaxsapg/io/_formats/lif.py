@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxsapg._storage.limits import check_size
 from jaxsapg.io._formats.common import choose_series, lettered, library, stated_optics
-from jaxsapg.io._image import Image, stated_scales
+from jaxsapg.io._image import Image
+from jaxsapg.io._units import stated_scales
 
 
 def read(path: Path, name: str | None) -> Image:

@@ -1,7 +1,6 @@
 """Everyday pictures, through Pillow."""
 
 import struct
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -22,11 +21,10 @@ _PNG_START = 33
 def read(path: Path, name: str | None) -> Image:
     import PIL.Image
 
-    with warnings.catch_warnings(action="ignore", category=PIL.Image.DecompressionBombWarning):
-        try:
-            opened: Any = PIL.Image.open(path)
-        except PIL.Image.DecompressionBombError:
-            raise MemoryError(f"it has more pixels than the limit of {MOST_VALUES:,}") from None
+    try:
+        opened: Any = PIL.Image.open(path)
+    except PIL.Image.DecompressionBombError:
+        raise MemoryError(f"it has more pixels than the limit of {MOST_VALUES:,}") from None
     with opened:
         check_size((opened.height, opened.width, len(opened.getbands())))
         # A camera's JPEG may carry a preview as a second frame.
@@ -94,6 +92,12 @@ def write_png(file: BinaryIO, image: Image) -> None:
         chunks.append(b"iCCPprofile\0\0" + zlib.compress(profile))
     if exif := image.header.get("exif"):
         chunks.append(b"eXIf" + exif.removeprefix(b"Exif\0\0"))
+    if dpi := image.header.get("dpi"):
+        chunks.append(b"pHYs" + struct.pack(">IIB", *(round(n / 0.0254) for n in dpi), 1))
+    if not np.all(image.opaque):
+        opaque = np.broadcast_to(image.opaque, values.shape)
+        alpha = np.atleast_3d(opaque).all(-1) * np.iinfo(values.dtype).max
+        values = np.dstack([values, alpha]).astype(values.dtype)
     # Pillow, which would add these, cannot write 16 bits of colour.
     added = (struct.pack(f">I{len(c)}sI", len(c) - 4, c, zlib.crc32(c)) for c in chunks)
     encoded = png(np.atleast_2d(values))

@@ -1,25 +1,27 @@
 """Tables in text: a matrix, or signals beside their axis."""
 
-import csv
-import io
+import itertools
 import re
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxsapg._storage.limits import check_size
-from jaxsapg.io._formats.common import warn
-from jaxsapg.io._image import Image, stated_scales
+from jaxsapg.io._formats.common import as_floats, warn
+from jaxsapg.io._image import Image
 from jaxsapg.io._tables import Table, parse_table
 from jaxsapg.io._text import read_text
+from jaxsapg.io._units import Scale, symbol_of
 
 _SHORTEST_SIGNAL, _MOST_SIGNALS = 5, 16
 _UNEVEN = 1.5
+# In bytes: a float in full, with its separator.
+_LONGEST_CELL = 25
 
 
 def read(path: Path, _: str | None) -> Image:
-    check_size((path.stat().st_size // 16,))
+    check_size((path.stat().st_size // _LONGEST_CELL,))
     table = parse_table(read_text(path))
     if len(table.values) == 2 and table.values.shape[1] >= 2 * _SHORTEST_SIGNAL:
         on_end = Table(table.values.T, [], [])
@@ -30,7 +32,7 @@ def read(path: Path, _: str | None) -> Image:
         warn("The only column rises evenly, as an axis does. The values may be missing.")
     is_tall = bool(table.names) and columns <= min(_MOST_SIGNALS, rows / 4)
     if axis is None and not is_tall:
-        return Image(values, "YX", None, ~np.isnan(values), header=header)
+        return Image(values, "YX", None, ~np.isnan(values), has_named_axes=False, header=header)
     signals = [column for column in range(columns) if column != axis]
     scales, values = {}, values[:, signals if signals[1:] else signals[0]]
     if axis is not None:
@@ -41,13 +43,14 @@ def read(path: Path, _: str | None) -> Image:
                 "signal is treated as evenly spaced. Fill in any missing rows with empty values."
             )
         unit = re.search(r"[(\[（]([^)\]）]+)", table.names[axis] if table.names else "")
-        scales = stated_scales(X=(np.median(steps), unit and unit[1]))
+        scales = {"X": Scale(float(np.median(steps)), symbol_of(unit and unit[1]))}
     return Image(
         values,
         "XC"[: values.ndim],
         opaque=~np.isnan(values),
         scales=scales,
         positions=None if axis is None else table.values[:, axis],
+        position_name=table.names[axis] if table.names and axis is not None else "",
         channels=tuple(table.names[column] for column in signals) if table.names else (),
         header=header | {"signals": signals},
     )
@@ -81,17 +84,26 @@ def _axis(table: Table) -> int | None:
 def write(file: BinaryIO, image: Image) -> None:
     """With commas and decimal points, and the input's other columns as they were."""
     table: Table = image.header["table"]
-    values = table.values.copy()
-    values[:, image.header.get("signals", slice(None))] = image.values.reshape(len(values), -1)
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    if table.names:
-        writer.writerow(map(_inert, [*table.names, *(name for name, _ in table.texts)]))
-    for index, row in enumerate(values):
-        numbers = ("" if np.isnan(value) else f"{value:.12g}" for value in row)
-        writer.writerow([*numbers, *(_inert(cells[index]) for _, cells in table.texts)])
-    file.write(text.getvalue().encode("utf-8", "replace"))
+    columns: list[Any] = [table.digits.get(c, own) for c, own in enumerate(table.values.T)]
+    signals = as_floats(image).reshape(len(table.values), -1).T
+    for number, values in zip(
+        image.header.get("signals", range(len(columns))), signals, strict=True
+    ):
+        columns[number] = values
+    cells = [map(_figure, own) for own in columns] + [map(_text, own) for _, own in table.texts]
+    names = [map(_text, [*table.names, *(name for name, _ in table.texts)])] if table.names else []
+    for row in itertools.chain(names, zip(*cells, strict=True)):
+        # A line with nothing on it would be skipped.
+        file.write(f"{','.join(row) or 'NaN'}\n".encode("utf-8", "replace"))
 
 
-def _inert(text: str) -> str:
-    """A spreadsheet would run text that begins like a formula."""
-    return "'" + text if text.startswith(("=", "+", "-", "@")) else text
+def _figure(value: Any) -> str:
+    """With the fewest digits that give the same number back."""
+    return str(value).removesuffix(".0") if value == value else ""
+
+
+def _text(text: str) -> str:
+    # A spreadsheet would run text that begins like a formula.
+    text = "'" + text if text.startswith(("=", "+", "-", "@")) else text
+    # In quotes, no reader takes these for a separator or a comment.
+    return '"' + text.replace('"', '""') + '"' if re.search('[",;|#%\t\n]', text) else text

@@ -2,6 +2,9 @@
 
 import dataclasses
 import functools
+import math
+import operator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,7 +14,14 @@ from jaxsapg._core.lazy import is_lazy
 from jaxsapg._storage.limits import check_size
 from jaxsapg.io._formats import pictures, raw, tiff_metadata
 from jaxsapg.io._formats.blocks import Decoded, Mapped, on_demand, store
-from jaxsapg.io._formats.common import choose_series, lettered, library
+from jaxsapg.io._formats.common import (
+    as_floats,
+    choose_series,
+    declared_mark,
+    lettered,
+    library,
+    warn,
+)
 from jaxsapg.io._image import Image
 
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _MASK, _CMYK, _YCBCR, _LAB = 0, 1, 2, 3, 4, 5, 6, 8
@@ -27,15 +37,13 @@ def read(path: Path, name: str | None) -> Image:
         group = _chosen_group(tiff, name)
         series, page = group[0], group[0].keyframe
         check_size((len(group), *series.shape, 3 if page.photometric == _PALETTE else 1))
+        _check_extents(group)
         if _needs_pillow(page):
             values, named = _converted(path, group)
         else:
-            values = np.stack([s.asarray() for s in group]) if group[1:] else series.asarray()
-            named = "I" * bool(group[1:]) + series.axes
-            if {"Y", "X"} <= set(named):
-                orientation = page.tags.valueof(pictures.ORIENTATION, 1)
-                values = pictures.upright(values, orientation, named.index("Y"), named.index("X"))
-        return tiff_metadata.described(_shown(values, named, tiff, group), tiff, series)
+            values, named = _stacked(group, lambda each: each.asarray())
+            values = _upright(values, named, page)
+        return _image(values, named, tiff, group, lambda each: each.asarray())
 
 
 def read_lazily(path: Path, name: str | None) -> Image:
@@ -43,14 +51,85 @@ def read_lazily(path: Path, name: str | None) -> Image:
 
     with tifffile.TiffFile(path) as tiff:
         group = _chosen_group(tiff, name)
-        series, page = group[0], group[0].keyframe
+        page, load = group[0].keyframe, functools.partial(_on_demand, path.absolute(), tiff)
+        _check_extents(group)
+        plain = (_GREY, _RGB, *(_WHITE_IS_ZERO, _PALETTE) * tiff.is_imagej)
         is_upright = page.tags.valueof(pictures.ORIENTATION, 1) == 1
-        if page.photometric not in (_GREY, _RGB) or any(page.extrasamples) or not is_upright:
+        if page.photometric not in plain or any(page.extrasamples) or not is_upright:
             raise ValueError("only upright grey or RGB TIFF without opacity can be read in parts")
-        parts = [_on_demand(path.absolute(), tiff, each) for each in group]
-        values = np.stack(parts) if group[1:] else parts[0]
-        named = "I" * bool(group[1:]) + series.axes
-        return tiff_metadata.described(_shown(values, named, tiff, group), tiff, series)
+        return _image(*_stacked(group, load), tiff, group, load)
+
+
+def _stacked(group: list[Any], load: Callable[[Any], Any]) -> tuple[Any, str]:
+    """The values, and tifffile's letters for their axes."""
+    parts = list(map(load, group))
+    return (np.stack(parts), "I" + group[0].axes) if parts[1:] else (parts[0], group[0].axes)
+
+
+def _upright(values: Any, named: str, page: Any) -> Any:
+    if (turn := page.tags.valueof(pictures.ORIENTATION, 1)) == 1 or not {"Y", "X"} <= set(named):
+        return values
+    return pictures.upright(values, turn, named.index("Y"), named.index("X"))
+
+
+def _image(values: Any, named: str, tiff: Any, group: list[Any], load: Callable[..., Any]) -> Image:
+    image, page = _shown(values, named, tiff, group), group[0].keyframe
+    marks, opaque = [_present(each) for each in group], []
+    if not all(each.all() for each in marks):
+        warn(
+            f"{sum((~each).sum() for each in marks)} of its planes are missing, and are marked as "
+            "holding no data. If they are in other files, put those beside this one."
+        )
+        planes = np.stack(np.broadcast_arrays(*marks)) if marks[1:] else marks[0]
+        opaque.append(planes.reshape(planes.shape + (1,) * (image.values.ndim - planes.ndim)))
+    masks = [s for s in tiff.series if s.keyframe.photometric == _MASK]
+    if masks := [s for s in masks if s.keyframe.shaped[2:4] == page.shaped[2:4]]:
+        shown = _upright(*_stacked(masks, load), page) != 0
+        sides = [n if a != "C" else 1 for a, n in zip(image.axes, image.values.shape, strict=True)]
+        if shown.size != math.prod(sides):
+            sides = [n if a in "YX" else 1 for a, n in zip(image.axes, sides, strict=True)]
+        if shown.size == math.prod(sides):
+            opaque.append(shown.reshape(sides))
+        else:
+            warn("It has masks for only some of its pages, and so none was used.")
+    if opaque:
+        both = functools.reduce(operator.and_, opaque, _with_channels(image))
+        image = dataclasses.replace(image, opaque=np.broadcast_to(both, image.values.shape))
+    return tiff_metadata.described(image, tiff, group[0])
+
+
+def _with_channels(image: Image) -> Any:
+    """Its opacity, with an axis for the colours that share it."""
+    if image.opaque is None:
+        return True
+    is_shared = image.opaque.ndim < image.values.ndim
+    return np.expand_dims(image.opaque, image.axes.index("C")) if is_shared else image.opaque
+
+
+def _present(series: Any) -> np.ndarray:
+    """For each plane, whether a page holds it. tifffile gives zeros where none does."""
+    if series.dataoffset is not None:
+        return np.ones((), bool)
+    found = np.array([page is not None for page in series.pages])
+    counts = np.cumprod([1, *series.shape]).tolist()
+    return found.reshape(series.shape[: counts.index(found.size)]) if not found.all() else np.True_
+
+
+def _check_extents(group: list[Any]) -> None:
+    """That the file holds all that its header says, before anything rests on that header."""
+    for series in group:
+        key, size = series.keyframe, series.parent.filehandle.size
+        stated = (series.parent.imagej_metadata or {}).get("images", 0)
+        is_short = series.kind == "generic" and stated > len(series.parent.pages)
+        if series.dataoffset is not None:
+            is_short |= series.dataoffset + series.nbytes > size
+        for page in () if series.dataoffset is not None else filter(None, series.pages):
+            ends = np.add(page.dataoffsets, page.databytecounts[: len(page.dataoffsets)])
+            is_short |= ends.max(initial=0) > page.parent.filehandle.size
+            if key.compression == 1 and key.photometric != _YCBCR and all(page.databytecounts):
+                is_short |= 8 * sum(page.databytecounts) < key.size * np.min(key.bitspersample)
+        if is_short:
+            raise ValueError("it is cut short, and holds less than its header says; copy it again")
 
 
 def _on_demand(path: Path, tiff: Any, series: Any) -> Any:
@@ -72,6 +151,10 @@ def _decoded(path: Path, number: int, index: Any) -> np.ndarray:
 
 def _chosen_group(tiff: Any, name: str | None) -> list[Any]:
     groups = _groups(tiff)
+    # Each file of an OME set describes all of its images, and stands for those that it holds.
+    if name is None and tiff.is_ome and groups[1:]:
+        own = (g for g in groups if any(p is not None and p.parent is tiff for p in g[0].pages))
+        groups = list(own) or groups
     return groups[choose_series([each[0].name or "" for each in groups], name)]
 
 
@@ -136,7 +219,11 @@ def _shown(values: np.ndarray, named: str, tiff: Any, group: list[Any]) -> Image
     has_bands = is_colour or page.is_geotiff or tiff.is_ome
     axes = lettered(named, unnamed="QI" if has_bands else "QIS")
     is_colour = is_colour and "S" in named and values.shape[named.index("S")] == 3
-    return Image(values, axes, opaque=opaque, is_colour=is_colour)
+    # tifffile makes up the axes of an array that it was told nothing about.
+    is_named = not (tiff.is_shaped and "axes" not in tiff.shaped_metadata[0] and values.ndim > 2)
+    return Image(
+        values, axes, opaque=opaque, is_colour=is_colour, has_named_axes=is_named or is_colour
+    )
 
 
 def _palette(page: Any) -> np.ndarray:
@@ -158,9 +245,11 @@ def _without_opacity(values: np.ndarray, axis: int, page: Any) -> tuple[np.ndarr
 def write(file: BinaryIO, image: Image) -> None:
     import tifffile
 
-    values, options, kind = image.values, tiff_metadata.options(image), np.dtype(np.float32)
+    values = as_floats(image, mark := declared_mark(image))
+    image = dataclasses.replace(image, values=values, no_data=mark)
+    options, kind = tiff_metadata.options(image), values.dtype
     if not is_lazy(values):
-        tifffile.imwrite(file, values.astype(kind), **options)
+        tifffile.imwrite(file, values, **options)
         return
     place = tifffile.imwrite(file, shape=values.shape, dtype=kind, returnoffset=True, **options)
     assert place is not None
