@@ -9,6 +9,7 @@ from jaxsapg.restoration._calibrate import Calibration, Rescaling, posed
 from jaxsapg.restoration._findings import FAILURES, MISFITS, Finding
 from jaxsapg.restoration._methods import METHODS, Parameters, Penalised
 from jaxsapg.restoration._plan import Decisions
+from jaxsapg.restoration._provenance import provenance
 from jaxsapg.restoration._result import Restoration
 from jaxsapg.restoration._run import Restored
 
@@ -66,6 +67,7 @@ def finish(
         priors=shares,
         findings=tuple(findings),
         model=model,
+        provenance=provenance(plan, out, next(iter(shares), None), is_whole=tiles is None),
         _to_image=back,
     )
 

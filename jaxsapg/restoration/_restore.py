@@ -4,7 +4,6 @@ import copy
 import inspect as signatures
 import math
 import os
-import warnings
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -13,7 +12,9 @@ from jaxtyping import ArrayLike
 
 from jaxsapg._core.arrays import is_traced
 from jaxsapg._core.lazy import is_lazy
+from jaxsapg._core.notices import warn
 from jaxsapg._core.observed import real_array
+from jaxsapg._storage.compiled import bounded_compilation
 from jaxsapg._storage.limits import check_size
 from jaxsapg.priors import PatchMixture
 from jaxsapg.psf import Parametric
@@ -126,15 +127,11 @@ def restore(
             noise, or the input looks wrong.
     """
     source = _source(**locals())
-    try:
+    with bounded_compilation():
         result = _whole(source) if tile is None else None
-    except MemoryError as error:
-        if obstacle := obstacle_to_tiles(source.options):
-            raise MemoryError(f"{error}. It could be restored in tiles, but {obstacle}") from None
-        result = None
-    result = result or tiled(source, tile, checkpoint)
+        result = result or tiled(source, tile, checkpoint)
     for text in result.warnings:
-        warnings.warn(text, RestorationWarning, stacklevel=2)
+        warn(text, RestorationWarning)
     return result
 
 
@@ -163,8 +160,9 @@ def plan(y: ArrayLike, **options: Any) -> Plan:
     if facts.observed.is_constant:
         raise ValueError("the image is constant, so it shows no noise; plan from a typical one")
     for each in facts.findings:
-        warnings.warn(each.message, RestorationWarning, stacklevel=2)
-    return Plan(planned(facts))
+        warn(each.message, RestorationWarning)
+    with bounded_compilation():
+        return Plan(planned(facts))
 
 
 def _source(
@@ -205,6 +203,12 @@ def _facts(source: Source) -> Facts:
     return inspect(source, given, None if source.mask is None else y)
 
 
-def _whole(source: Source) -> Restoration:
-    facts = _facts(source)
-    return finish(*best_try(facts), facts.observed.shown)
+def _whole(source: Source) -> Restoration | None:
+    """None if only tiles would fit in memory."""
+    try:
+        facts = _facts(source)
+        return finish(*best_try(facts), facts.observed.shown)
+    except MemoryError as error:
+        if obstacle := obstacle_to_tiles(source.options):
+            raise MemoryError(f"{error}. It could be restored in tiles, but {obstacle}") from None
+        return None

@@ -46,6 +46,8 @@ class Restoration:
         model: For `"tv"`, `"smooth"`, `"tgv"` and `"wavelet"`, the `Model` whose MAP estimate
             `to_image` turns into `image`. Its grid includes a frame, and its units are those in
             which y has mean 0 and variance 1. It is None for tiles and in a stored result.
+        provenance: Where σ, θ, the PSF and the error bars came from, as plain data. The report's
+            paragraph of methods is written from it. It is empty in results stored before format 7.
     """
 
     image: Float[np.ndarray, "..."]
@@ -67,6 +69,7 @@ class Restoration:
     priors: dict[str, float] = dataclasses.field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     model: Model | None = None
+    provenance: dict[str, Any] = dataclasses.field(default_factory=dict)
     _to_image: Any = None
 
     def __post_init__(self) -> None:

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from jaxsapg._core.arrays import full_precision
 from jaxsapg._core.checks import check_finite, check_key, check_kind
 from jaxsapg._core.host import is_eager, on_host, xp
 from jaxsapg._core.observed import Observed, real_array
 from jaxsapg._core.status import Status
+from jaxsapg._storage.compiled import bounded_compilation
 from jaxsapg.restoration._calibrate import (
     Calibration,
     Rescaling,
@@ -73,7 +75,7 @@ class Plan:
     """
 
     def __init__(self, decisions: Decisions, /):
-        self._decisions, run = decisions, functools.partial(_run, decisions)
+        self._decisions, run = decisions, full_precision(functools.partial(_run, decisions))
         # A batch would leave a CPU's cache, and all its images would wait for the slowest.
         is_in_turn = jax.default_backend() == "cpu"
         self._compiled = jax.jit(jax.custom_batching.sequential_vmap(run) if is_in_turn else run)
@@ -94,7 +96,10 @@ class Plan:
                 f"y has shape {np.shape(y)}, but the plan is for {shape}; use jax.vmap(plan.run) "
                 "for a stack of images, or make another plan"
             )
-        return _run(self._decisions, key, y) if is_eager(key, y) else self._compiled(key, y)
+        if not is_eager(key, y):
+            return self._compiled(key, y)
+        with bounded_compilation():
+            return _run(self._decisions, key, y)
 
     def __repr__(self) -> str:
         rows = self._decisions.table().items()

@@ -25,21 +25,20 @@ def best_try(facts: Facts, whole: Any = None) -> tuple[Decisions, Restored, list
     if facts.observed.is_constant:
         return decide(facts), unchanged(facts), [*facts.findings, finding("constant")]
     key = jax.random.key(facts.options.seed)
-    tries: list[tuple[float, Finding]] = []
+    misfits: list[Finding] = []
     with progress_bar(facts.options.progress, "restoring", 1):
         plan = planned(facts, whole)
         while True:
             out = Plan(plan).run(key, facts.y)
             findings, retry = judge(plan, out)
-            if retry is None or len(tries) == _MOST_RETRIES:
+            if retry is None or len(misfits) == _MOST_RETRIES:
                 break
-            tries.append((out.sigma, retry[1]))
+            misfits.append(retry[1])
             plan = planned(dataclasses.replace(facts, noise=retry[0]), whole)
-    if tries:
+    if misfits:
         # The misfit that called for more noise stands, although that noise now hides it.
-        sigma, misfit = tries[0]
         findings = [each for each in findings if each.code not in MISFITS or each.argument == "psf"]
-        findings += [misfit, finding("sigma_raised", sigma, out.sigma)]
+        findings += [misfits[0], finding("sigma_raised", plan.facts.noise.raised_from, out.sigma)]
     return plan, out, [*facts.findings, *findings]
 
 

@@ -31,6 +31,7 @@ class Noise(NamedTuple):
         is_confirmed: Whether the image bears the detector out, as an estimate of the error needs.
         outliers: For impulsive noise, rough values of their rate and of their size over σ.
         findings: What the image shows against the noise that the caller chose.
+        raised_from: The σ that was first found, if a misfit called for more.
     """
 
     detector: Detector
@@ -38,6 +39,7 @@ class Noise(NamedTuple):
     is_confirmed: bool = True
     outliers: tuple[float, float] | None = None
     findings: tuple[Finding, ...] = ()
+    raised_from: float | None = None
 
 
 def find_noise(observed: Observed, options: Options) -> Noise:

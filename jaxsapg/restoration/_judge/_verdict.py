@@ -103,5 +103,8 @@ def _retry(plan: Decisions, out: Restored, misfit: Misfit) -> tuple[Noise, Findi
     may_be_low = is_measured and facts.observed.psf is not None and detector.spectrum is None
     if not (misfit.excess and may_be_low):
         return None
-    noise = facts.noise._replace(detector=detector.scaled(misfit.excess), level="known")
+    first = facts.noise.raised_from or float(out.sigma)
+    noise = facts.noise._replace(
+        detector=detector.scaled(misfit.excess), level="known", raised_from=first
+    )
     return noise, misfit.finding

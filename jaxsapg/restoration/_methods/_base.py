@@ -22,6 +22,7 @@ class Parameters(NamedTuple):
         status: Whether the fit converged.
         trace: The iterates of SAPG, if it ran, in the problem's units.
         shares: For a blend, the share of each part by name.
+        has_least_risk: Whether θ is a minimum of the estimated error.
     """
 
     theta: Any
@@ -29,6 +30,7 @@ class Parameters(NamedTuple):
     status: Status = Status.converged
     trace: Trace | None = None
     shares: dict[str, Any] | None = None
+    has_least_risk: Any = False
 
 
 class Estimate(NamedTuple):

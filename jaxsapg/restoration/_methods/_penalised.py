@@ -1,7 +1,6 @@
 """MAP estimates under a weighted penalty, with θ by marginal likelihood and then by SURE."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsapg._core.arrays import as_float
 from jaxsapg._core.host import is_eager, mapped, on_host, scalar, when, xp
 from jaxsapg._core.modules import replace
+from jaxsapg._core.notices import held_warnings
 from jaxsapg._core.status import Status, code_of, status_of
 from jaxsapg._core.unknown import Parameter, Unknown
 from jaxsapg._storage.programs import kept_jit
@@ -86,14 +86,15 @@ class Penalised(Method):
         found = self.sapg(
             key, part, Gaussian(part.y, part.masked_operator, chain_sigma(part)), **options
         )
-        theta, status = found.theta, found.status
+        theta, status, is_least = found.theta, found.status, False
         if hints.refines:
-            theta, is_found = self._least_risk(key, part, theta * part.scale)
+            theta, is_least, is_held = self._least_risk(key, part, theta * part.scale)
+            is_found = is_least | is_held
             theta = scalar(xp.where(is_found, theta / part.scale, found.theta))
             # θ no longer rests on SAPG's, however that ended.
             refined = Status.where(is_found, Status.converged, Status.on_bound)
             status = Status.where(status == Status.diverged, status, refined)
-        return Parameters(theta, found.theta, status, found.trace)
+        return Parameters(theta, found.theta, status, found.trace, has_least_risk=is_least)
 
     def sapg(
         self,
@@ -142,7 +143,7 @@ class Penalised(Method):
         model = Model(Gaussian(problem.y, problem.masked_operator, sigma), prior)
 
         def spread(steps: int) -> tuple[Array, Status]:
-            with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+            with held_warnings(SamplingWarning):
                 posterior = sample(
                     jax.random.fold_in(key, 1),
                     model,
@@ -164,8 +165,11 @@ class Penalised(Method):
         # A scene whose contrast follows its noise has errors that follow it too.
         return on_host(std) * problem.std / problem.detector.sigma, status
 
-    def _least_risk(self, key: PRNGKeyArray, problem: Problem, theta: Any) -> tuple[Any, Any]:
-        """In the problem's units, the θ near this one that has the least estimated error."""
+    def _least_risk(self, key: PRNGKeyArray, problem: Problem, theta: Any) -> tuple[Any, Any, Any]:
+        """In the problem's units, the θ near this one that has the least estimated error.
+
+        Also whether that is a minimum, and whether θ was held from falling further.
+        """
         stride = _BLURRED_STRIDE if problem.is_blurred else _SHARP_STRIDE
         start = xp.minimum(theta, _LARGEST_START / problem.detector.sigma)
         likelihood, steps = (
@@ -196,7 +200,7 @@ class Penalised(Method):
         )
         is_held = problem.is_blurred & (strides <= -1)
         strides = xp.where(is_held & (problem.detector.spectrum is not None), 0, strides)
-        return start * xp.exp(stride * strides), is_inside | is_held
+        return start * xp.exp(stride * strides), is_inside, is_held
 
 
 def precision(problem: Problem, wanted: float = _PRECISE) -> float:

@@ -24,6 +24,7 @@ from jaxsapg._core.status import Status
 from jaxsapg.models import Model
 from jaxsapg.priors import Custom
 from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
+from jaxsapg.restoration._methods._local_errors import local_errors
 from jaxsapg.restoration._methods._problem import Problem
 from jaxsapg.restoration._methods._sources import (
     SourceData,
@@ -79,7 +80,7 @@ class Points(Method):
     def std(
         self, key: PRNGKeyArray, problem: Problem, parameters: Parameters, estimate: Estimate
     ) -> tuple[Array, Status]:
-        """From the moves of the scene when noise is added to the data again."""
+        """From the moves of the scene under fresh noise, and from the detail that the blur hides."""
         solved, _ = _reweighted(problem, parameters.learned)
         likelihood = solved.data.likelihood
 
@@ -92,7 +93,8 @@ class Points(Method):
             ]
 
         scenes = on_host(mapped(scene, list(np.arange(1, _DRAWS + 1)), is_eager(problem.y)))
-        return xp.stack(scenes).std(0, ddof=1), Status.converged
+        unseen = local_errors(problem, estimate.scene, problem.std)
+        return xp.hypot(xp.stack(scenes).std(0, ddof=1), unseen), Status.converged
 
 
 _normal = jax.jit(normal, static_argnums=1)

@@ -89,7 +89,9 @@ class Sources(eqx.Module):
         layers = vector[: self.fluxes].reshape(-1, *self.basis.shape)
         scene = vector[self.fluxes :].reshape(self.knots)
         for axis, spline in zip(self.basis.axes, self.splines, strict=True):
-            scene = jnp.moveaxis(jnp.tensordot(spline, scene, (1, axis)), 0, axis)
+            scene = jnp.moveaxis(
+                jnp.tensordot(spline, scene, (1, axis), precision="highest"), 0, axis
+            )
         transfers = (self.sharpening if sharpened else 1, *self.transfers)
         modes = total(t * self.basis.analyse(layers[i]) for i, t in enumerate(transfers))
         return scene + self.basis.synthesise(modes)
@@ -120,9 +122,10 @@ class SourceData(Likelihood):
 
 @eqx.filter_jit
 def source_data(likelihood: Observation, sources: Sources, precision: Array) -> SourceData:
-    """A matrix with no negative entries lies below the diagonal of its row sums."""
+    """A matrix lies below the diagonal of the sums of its rows' absolute values."""
+    blur = jax.tree.map(lambda a: abs(a) if eqx.is_inexact_array(a) else a, likelihood.operator)
     ones = jnp.ones(sources.fluxes + math.prod(sources.knots))
-    prediction, pull = jax.vjp(lambda v: likelihood.operator(sources(v, sharpened=False)), ones)
+    prediction, pull = jax.vjp(lambda v: blur(sources(v, sharpened=False)), ones)
     (sums,) = pull(likelihood.masked(precision * prediction))
     units = jax.lax.rsqrt(jnp.maximum(sums, 1e-3 * jnp.min(precision)))
     return SourceData(likelihood, sources, units)

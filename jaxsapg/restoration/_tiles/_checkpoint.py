@@ -49,16 +49,13 @@ class Checkpoint(NamedTuple):
             and (path := self._earlier(self.earlier_name, place, number, parts)).exists()
         ):
             return _read(path)
-        shapes = [np.shape(part) for part in parts]
-        path = (
-            self.folder
-            / f"{number}-v{_VERSION}-{_digest_of([self.name, shapes], place, parts)}.npz"
-        )
+        path = self.folder / f"{number}-v{_VERSION}-{_digest(*_own(self.name, place, parts))}.npz"
         if not path.exists():
             tile = restore_tile(shared, place, number, parts)
             assert isinstance(tile.fields, dict)
             header = {
                 "kind": "tile",
+                "float_type": tile.float_type,
                 "findings": [dataclasses.asdict(each) for each in tile.findings],
             }
             write_archive(path, header, tile.fields | {name: getattr(tile, name) for name in _SUMS})
@@ -87,15 +84,21 @@ class Checkpoint(NamedTuple):
         return self._replace(earlier_name=name if agrees else None)
 
     def _earlier(self, name: str, place: Place, number: int, parts: list[Any]) -> Path:
-        return self.folder / f"{number}-{_digest_of([name], place, parts)}.npz"
+        return self.folder / f"{number}-{_first_digest(*_own(name, place, parts))}.npz"
 
 
 def resumed(
     folder: Path, shared: Shared, source: Source, places: list[Place]
 ) -> tuple[Checkpoint, Shared]:
     """With the figures that the folder holds for these inputs; if it has none, these are stored."""
-    description, *arrays = _inputs(source, shared)
-    name = _digest([description, [np.shape(each) for each in arrays]], *arrays)
+    sample, _ = shared.plan.sample_of(shared.plan.facts.observed)
+    options = {name: getattr(source.options, name) for name in _DECISIVE}
+    description, (psf, family) = (
+        [options, sample.spacing, sample.space],
+        jax.tree.flatten(source.psf),
+    )
+    arrays = sample.y, *psf, sample.mask, sample.noise_map
+    name = _digest([description, str(family), source.y.shape], *arrays)
     if not (path := folder / f"plan-v{_VERSION}-{name}.json").exists():
         folder.mkdir(parents=True, exist_ok=True)
         text = json.dumps(
@@ -110,9 +113,8 @@ def resumed(
             f"{path} is damaged ({error}); delete it to have the plan made again"
         ) from error
     checkpoint = Checkpoint(folder, _digest([name, stored]))
-    return checkpoint.with_earlier_tiles(
-        _digest(description, *arrays), shared, source, places
-    ), shared
+    earlier_name = _first_digest(description, sample.y, *psf)
+    return checkpoint.with_earlier_tiles(earlier_name, shared, source, places), shared
 
 
 def _figures(shared: Shared) -> dict[str, Any]:
@@ -155,13 +157,6 @@ def _with_figures(shared: Shared, figures: dict[str, Any]) -> Shared:
     )
 
 
-def _inputs(source: Source, shared: Shared) -> tuple:
-    """The options and the arrays that the plan was made from."""
-    sample, _ = shared.plan.sample_of(shared.plan.facts.observed)
-    options = {name: getattr(source.options, name) for name in _DECISIVE}
-    return [options, sample.spacing, sample.space], sample.y, *jax.tree.leaves(source.psf)
-
-
 def _read(path: Path) -> Tile:
     header, sums = read_archive(path, only=_SUMS)
     findings = [Finding(**each) for each in header.get("findings", ())]
@@ -171,16 +166,24 @@ def _read(path: Path) -> Tile:
         "earlier_warning": header.get("concerns", ()),
     }
     findings += [finding(code, text) for code, own in texts.items() for text in own]
-    return Tile(path, sums["recorded"], sums["restored"], sums["brightening"], findings)
+    kind = header.get("float_type", "float32")
+    return Tile(path, sums["recorded"], sums["restored"], sums["brightening"], findings, kind)
 
 
-def _digest_of(description: list[Any], place: Place, parts: list[Any]) -> str:
+def _own(name: str, place: Place, parts: list[Any]) -> tuple:
+    """What a tile's name is made from."""
     limits = [(part.start, part.stop) for part in (*place.window, *place.core)]
-    return _digest([*description, limits], *parts, np.ma.getmask(parts[0]))
+    return [name, limits], *parts, np.ma.getmask(parts[0])
 
 
 def _digest(description: Any, *arrays: Any) -> str:
+    return _first_digest([description, list(map(np.shape, arrays))], *arrays, kind=np.float64)
+
+
+def _first_digest(description: Any, *arrays: Any, kind: type = np.float32) -> str:
+    """That of version 1, which saw neither shapes nor all digits."""
     digest = hashlib.sha256(json.dumps(description, default=np.generic.item).encode())
     for array in arrays:
-        digest.update(b"-" if array is None else np.ascontiguousarray(array, np.float32).data)
+        with np.errstate(over="ignore"):
+            digest.update(b"-" if array is None else np.ascontiguousarray(array, kind).data)
     return digest.hexdigest()[:24]

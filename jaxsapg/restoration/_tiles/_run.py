@@ -6,7 +6,6 @@ import importlib.util
 import math
 import os
 import sys
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 from jaxsapg._core.arrays import total
 from jaxsapg._core.lazy import dask_array
 from jaxsapg._core.progress import progress_bar
-from jaxsapg._storage.limits import check_size, how_many_fit, physical_memory
+from jaxsapg._storage.limits import check_room, check_size, how_many_fit, physical_memory
 from jaxsapg.restoration._calibrate import light_ratio
 from jaxsapg.restoration._findings import MISFITS, Finding
 from jaxsapg.restoration._finish import finish
@@ -28,7 +27,6 @@ from jaxsapg.restoration._tiles._checkpoint import resumed
 from jaxsapg.restoration._tiles._layout import Layout, Place, lay_out
 from jaxsapg.restoration._tiles._survey import surveyed
 from jaxsapg.restoration._tiles._tile import Shared, Tile, restore_tile
-from jaxsapg.runs import SamplingWarning
 
 # Of a result that is kept in memory: its tiles and their joined copy.
 _BYTES_PER_VALUE = 32
@@ -57,6 +55,9 @@ def tiled(source: Source, tile: Any, checkpoint: str | os.PathLike[str] | None) 
             f"even in tiles, the result would take about {needed / 1e9:,.1f} GB of memory; pass "
             "checkpoint=FOLDER to keep it on disk"
         )
+    if checkpoint is not None:
+        fields = 3 + bool(options.uncertainty) + (options.noise == "impulsive")
+        check_room(Path(checkpoint), source.y.size * (4 * fields + 1))
     layout = lay_out(source, tile, options.memory)
     check_size(layout.grid, options.memory)
     plan, out, findings = surveyed(source)
@@ -81,7 +82,7 @@ def tiled(source: Source, tile: Any, checkpoint: str | os.PathLike[str] | None) 
 
 
 def _all_tiles(source: Source, work: Callable[..., Tile], layout: Layout) -> list[Tile]:
-    import dask
+    import dask.system
     from dask.callbacks import Callback
 
     # As one object it is sent to each worker once, and Dask does not look inside.
@@ -90,11 +91,7 @@ def _all_tiles(source: Source, work: Callable[..., Tile], layout: Layout) -> lis
         dask.delayed(functools.partial(_call, place, number))(shared, source.cut(place.window))
         for number, place in enumerate(layout.places)
     ]
-    with (
-        progress_bar(source.options.progress, "restoring tiles", len(tasks)) as bar,
-        # Threads cannot each silence it safely. A tile records its doubts in any case.
-        warnings.catch_warnings(action="ignore", category=SamplingWarning),
-    ):
+    with progress_bar(source.options.progress, "restoring tiles", len(tasks)) as bar:
         if (client := _client()) is not None:
             futures = client.compute(tasks)
             for future in sys.modules["distributed"].as_completed(futures):
@@ -102,7 +99,7 @@ def _all_tiles(source: Source, work: Callable[..., Tile], layout: Layout) -> lis
                 bar.update()
             return client.gather(futures)
         keys = {task.key for task in tasks}
-        most = min(how_many_fit(layout.grid, source.options.memory), os.cpu_count() or 1)
+        most = min(how_many_fit(layout.grid, source.options.memory), dask.system.CPU_COUNT)
         with (
             Callback(posttask=lambda key, *_: bar.update(key in keys)),
             dask.config.set(num_workers=dask.config.get("num_workers", None) or most),
@@ -148,13 +145,14 @@ def _joined(tiles: list[Tile], shared: Shared, layout: Layout, *, is_lazy: bool)
         )
 
     def whole(name: str) -> Any:
+        kind = np.result_type(*{each.float_type for each in tiles})
         blocks = np.empty(math.prod(layout.counts), object)
         for number, (each, place) in enumerate(zip(tiles, layout.places, strict=True)):
             ratio = factor / each.brightening
             task = functools.partial(
-                _field, each, name, ratio, shared.plan.dark, options.removed_level
+                _field, each, name, kind, ratio, shared.plan.dark, options.removed_level
             )
-            blocks[number] = da.from_delayed(dask.delayed(task)(), place.shape, np.float32)
+            blocks[number] = da.from_delayed(dask.delayed(task)(), place.shape, kind)
         joined = da.block(blocks.reshape(layout.counts).tolist())
         return joined if is_lazy else joined.compute(scheduler="threads")
 
@@ -162,7 +160,9 @@ def _joined(tiles: list[Tile], shared: Shared, layout: Layout, *, is_lazy: bool)
     return {name: whole(name) for name in names + ["outliers"] * (options.noise == "impulsive")}
 
 
-def _field(tile: Tile, name: str, ratio: np.ndarray, dark: Any, removed: float) -> np.ndarray:
+def _field(
+    tile: Tile, name: str, kind: Any, ratio: np.ndarray, dark: Any, removed: float
+) -> np.ndarray:
     values = tile.field(name)
     if name == "image":
         brightened = dark + ratio * (values - dark) - removed
@@ -170,4 +170,4 @@ def _field(tile: Tile, name: str, ratio: np.ndarray, dark: Any, removed: float) 
     elif name == "residual":  # it stays 0 where there are no data, or they are clipped
         lit = tile.field("data") - values - dark
         values = np.where(values == 0, 0, values - (ratio - 1) * lit)
-    return values.astype(np.float32, copy=False)
+    return values.astype(kind, copy=False)

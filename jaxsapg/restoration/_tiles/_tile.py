@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsapg._core.precision import float_type
 from jaxsapg._storage.archive import read_archive
 from jaxsapg.restoration._calibrate import Calibration, light
 from jaxsapg.restoration._findings import Finding, finding
@@ -44,6 +45,7 @@ class Tile(NamedTuple):
     restored: np.ndarray
     brightening: np.ndarray
     findings: list[Finding]
+    float_type: str
 
     def field(self, name: str) -> np.ndarray:
         if isinstance(self.fields, Path):
@@ -67,7 +69,7 @@ def restore_tile(shared: Shared, place: Place, number: int, parts: list[Any]) ->
             [finding("empty_tile", level)] * bool(gaps[place.core].any()),
             np.zeros(()),
         )
-        return Tile(_kept(fields, place), nothing, nothing, nothing + 1, findings)
+        return _tile(fields, place, nothing, nothing, nothing + 1, findings)
 
     plan, observed = shared.plan.for_part(facts), facts.observed
     key = jax.random.fold_in(jax.random.key(options.seed), number)
@@ -84,11 +86,11 @@ def restore_tile(shared: Shared, place: Place, number: int, parts: list[Any]) ->
     recorded, kept = (
         light(core, each, plan.dark) for each in (core.y, core.y - out.residual[place.core])
     )
-    return Tile(_kept(fields, place), recorded, kept / factor, factor, findings)
+    return _tile(fields, place, recorded, kept / factor, factor, findings)
 
 
-def _kept(fields: dict[str, np.ndarray], place: Place) -> dict[str, np.ndarray]:
-    return {
-        name: field[place.core].astype(bool if field.dtype == bool else np.float32)
-        for name, field in fields.items()
-    }
+def _tile(fields: dict[str, np.ndarray], place: Place, *rest: Any) -> Tile:
+    kept = {name: field[place.core] for name, field in fields.items()}
+    kind = float_type(kept["data"].astype(float))
+    kept = {name: own if own.dtype == bool else own.astype(kind) for name, own in kept.items()}
+    return Tile._make([kept, *rest, kind.name])
