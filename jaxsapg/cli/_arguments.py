@@ -169,3 +169,28 @@ def parser() -> argparse.ArgumentParser:
         add("--force", action="store_true", help="replace earlier results")
         add("--no-cache", action="store_true", help="do not keep compiled code between runs")
     return main
+
+
+def command_for(image: str, folder: Path, options: argparse.Namespace) -> tuple[str, ...]:
+    """The words that restore one of the images again, each flag with its value in one word."""
+    if options.command != "restore":
+        return ()
+    usual = vars(parser().parse_args(["restore", "", "--out", ""]))
+    words = ["jaxsapg", "restore", image]
+    for name, value in (vars(options) | {"images": [""], "out": folder, "force": True}).items():
+        flag = name.replace("_", "-")
+        if value == usual[name] and name != "out":
+            continue
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            values = value if isinstance(value, list) else [value]
+            words += [f"--{flag}={_spelled(each)}" for each in values]
+    return tuple(words)
+
+
+def _spelled(value: Any) -> str:
+    if not isinstance(value, tuple):
+        return str(value)
+    numbers = ",".join(str(getattr(each, "step", each)) for each in value)
+    return numbers + getattr(value[0], "unit", "")

@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import warnings
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from jaxsapg import psf
 from jaxsapg._core.lazy import is_lazy
+from jaxsapg._core.notices import held_warnings
 from jaxsapg._storage.paths import split_name
 from jaxsapg.cli import _psfs
 from jaxsapg.cli._layout import Index, Layout, by_letter, lay_out
@@ -29,6 +29,8 @@ class Part(NamedTuple):
     place: Index
     arguments: dict[str, Any]
     psf_description: str = ""
+    # In place of the file's.
+    values: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,29 +42,31 @@ class Job:
     parts: list[Part]
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    # The words that would restore this file again.
+    command: tuple[str, ...] = ()
 
 
 def file_job(path: str, options: argparse.Namespace) -> Job:
-    with warnings.catch_warnings(record=True, action="always", category=ReadWarning) as caught:
+    with held_warnings(ReadWarning) as doubts:
         image, given = read_image(path, lazy=None), _psfs.read_psfs(options.psf)
-        mask = None if options.mask is None else _grey(options.mask)
-        sigma = _sigma(options.sigma)
+        mask: Any = None if options.mask is None else _grey(options.mask)
+        sigma: Any = _sigma(options.sigma)
     hints = _psfs.hints(given, image, options.channel_axis)
     layout = lay_out(image, options, hints)
     blurs = _psfs.blurs(given, layout, options)
     notes = list(dict.fromkeys(note for blur in blurs for note in blur.notes))
 
     if mask is not None:
-        mask = layout.spread(mask, "the mask")
-    if image.opaque is not None:
+        mask = layout.matched(mask, image.axes, "the mask")
+    if count := 0 if image.opaque is None else int((~image.opaque).sum()):
         opaque = layout.spread(image.opaque, "the opacity")
         mask = opaque if mask is None else np.where(opaque, mask, 0)
-        notes.append(f"The file marks {int((~image.opaque).sum()):,} pixel(s) as holding no data.")
+        notes.append(f"The file marks {count:,} pixel(s) as holding no data.")
     if sigma is None and image.sigma is not None and options.noise in ("auto", "gaussian"):
-        sigma = image.sigma
+        sigma = dataclasses.replace(image, values=image.sigma)
         notes.append("The file's error extension was used as the noise level of each pixel.")
-    if sigma is not None and not isinstance(sigma, float):
-        sigma = layout.spread(sigma, "sigma")
+    if isinstance(sigma, Image):
+        sigma = layout.matched(sigma, image.axes, "sigma")
 
     shared = {name: getattr(options, name) for name in _COPIED} | {
         "prior": options.prior or ("smooth" if hints.are_optical else "tv"),
@@ -75,9 +79,13 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
         fields: dict[str, Any] = {"mask": mask, "sigma": sigma}
         own = {name: v[index] if getattr(v, "ndim", 0) else v for name, v in fields.items()}
         blur = blurs[channel]
+        # One plane that was never recorded must not cost the others their results.
+        if count and count < np.size(image.opaque) and not opaque[index].any():
+            nothing = np.zeros(image.values[index].shape, np.float32)
+            return Part(label, index, shared | {"tile": None}, values=nothing)
         return Part(label, index, shared | own | {"psf": blur.psf}, blur.description)
 
-    said = tuple(str(each.message) for each in caught or () if each.category is ReadWarning)
+    said = tuple(dict.fromkeys([*doubts, *(text for blur in blurs for text in blur.warnings)]))
     return Job(path, layout, [part(*each) for each in layout.parts()], tuple(notes), said)
 
 
@@ -90,14 +98,16 @@ def _tile(options: argparse.Namespace, layout: Layout) -> Any:
     return options.tile or ("auto" if is_large else None)
 
 
-def _grey(path: str) -> np.ndarray:
+def _grey(path: str) -> Image:
     image = read_image(path, lazy=None)
     if image.is_colour:
         raise ValueError(f"the mask {path} is in colour; save it as a grey image")
-    return image.values
+    # Where a mask has no data itself, it vouches for nothing.
+    values = image.values if image.opaque is None else np.where(image.opaque, image.values, 0)
+    return dataclasses.replace(image, values=values)
 
 
-def _sigma(text: str | None) -> np.ndarray | float | None:
+def _sigma(text: str | None) -> Image | float | None:
     if text is None:
         return None
     try:
@@ -107,8 +117,8 @@ def _sigma(text: str | None) -> np.ndarray | float | None:
             raise ValueError(
                 f"--sigma takes a number such as 2.5 or a file, not {text!r}"
             ) from None
-        values = read_image(text, lazy=None).values
-        return float(values.item()) if values.size == 1 else values
+        image = read_image(text, lazy=None)
+        return float(image.values.item()) if image.values.size == 1 else image
 
 
 def demo_job() -> Job:

@@ -69,6 +69,23 @@ class Layout:
             index = tuple(at.get(axis, slice(None)) for axis in range(len(shape)))
             yield ", ".join(words.values()), index, channel
 
+    def matched(self, field: Image, stated: str, name: str) -> np.ndarray:
+        """Another file's values over the whole image, whose own file `stated` these axes.
+
+        Where both files name their axes, those are matched by name, and otherwise by their order.
+        """
+        whole, values = self.image.values.shape, _turned_like(self.image, field)
+        long = [a for a, n in zip(field.axes, values.shape, strict=True) if n > 1]
+        for axes in (stated, self.image.axes) * (
+            field.has_named_axes and self.image.has_named_axes
+        ):
+            if all(axes.count(a) == long.count(a) == 1 for a in long) and "?" not in long:
+                shape = tuple(n if a in long else 1 for a, n in zip(axes, whole, strict=True))
+                turned = values.squeeze().transpose([long.index(a) for a in axes if a in long])
+                if turned.shape == tuple(n for n in shape if n > 1):
+                    return np.broadcast_to(turned.reshape(shape), whole)
+        return self.spread(values, name)
+
     def spread(self, field: np.ndarray, name: str) -> np.ndarray:
         """Over the whole image, from an array that may lack the axes that are not spatial."""
         whole, axes = self.image.values.shape, self.image.axes
@@ -80,11 +97,25 @@ class Layout:
         raise ValueError(f"{name} has shape {field.shape} but the image has {whole}")
 
 
+def _turned_like(image: Image, field: Image) -> np.ndarray:
+    """Two NIfTI files of one body may store it along other directions."""
+    if not ("nifti" in image.header and "nifti" in field.header and field.values.ndim >= 3):
+        return field.values
+    from nibabel import orientations
+
+    headers = [each.header["nifti"] for each in (field, image)]
+    if not all(each["sform_code"] or each["qform_code"] for each in headers):
+        return field.values
+    directions = (orientations.io_orientation(each.get_best_affine()) for each in headers)
+    return orientations.apply_orientation(field.values, orientations.ornt_transform(*directions))
+
+
 def lay_out(image: Image, options: argparse.Namespace, psfs: Hints) -> Layout:
     axes = _named_axes(image, options, psfs.have_depth or len(options.spacing or ()) == 3)
     sizes = dict(zip(axes, image.values.shape, strict=True))
     has_colours = image.is_colour and axes.find("C") == image.axes.find("C")
-    image = dataclasses.replace(image, axes=axes, is_colour=has_colours)
+    is_named = image.has_named_axes or bool(options.axes)
+    image = dataclasses.replace(image, axes=axes, is_colour=has_colours, has_named_axes=is_named)
     is_together = bool(options.jointly)
     if is_together and psfs.differ:
         raise ValueError("channels that are restored jointly share one PSF; give only one")

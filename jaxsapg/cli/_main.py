@@ -2,23 +2,25 @@
 
 import argparse
 import contextlib
+import dataclasses
 import functools
 import itertools
-import logging
 import shutil
 import sys
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
 from jaxsapg._core.lazy import dask_array
+from jaxsapg._core.notices import held_warnings
 from jaxsapg._core.progress import progress_bar
+from jaxsapg._storage.interrupts import INTERRUPTED
 from jaxsapg._storage.paths import split_name
-from jaxsapg.cli._arguments import parser
+from jaxsapg.cli._arguments import command_for, parser
 from jaxsapg.cli._cache import compile_cache
+from jaxsapg.cli._folder import check_folder, claimed, drafts_in
 from jaxsapg.cli._inputs import Job, Part, demo_job, file_job
-from jaxsapg.cli._outputs import all_warnings, check_folder, write_results
+from jaxsapg.cli._outputs import all_warnings, write_results
 from jaxsapg.restoration import Restoration, RestorationWarning, restore
 
 _MISTAKES = (ValueError, TypeError, OSError, MemoryError, FloatingPointError)
@@ -31,7 +33,6 @@ _TILES = ".jaxsapg-tiles"
 def main(arguments: list[str] | None = None) -> int:
     """Run the command with these arguments (default: the shell's) and return its exit status."""
     options = parser().parse_args(arguments)
-    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # it logs what it then raises
     with compile_cache(is_wanted=not options.no_cache):
         return _carry_out(options)
 
@@ -62,13 +63,15 @@ def _run_all(plan: _Plan, options: argparse.Namespace) -> int:
     status = 0
     for name, folder, make_job in plan:
         try:
-            _run(make_job(), folder, options)
+            with claimed(folder, force=options.force):
+                job = dataclasses.replace(make_job(), command=command_for(name, folder, options))
+                _run(job, folder, options)
         except _MISTAKES as error:
             message = _describe(error)
             _say(message if len(plan) == 1 or name in message else f"{name}: {message}")
             status = 2
         except KeyboardInterrupt:
-            return 130
+            return INTERRUPTED
     return status
 
 
@@ -104,7 +107,8 @@ def _run(job: Job, folder: Path, options: argparse.Namespace) -> None:
             shown = sys.stderr.isatty() and (is_single or bool(part.arguments.get("tile")))
             results.append(_restored(job, part, options, folder / _TILES / str(number), shown))
             bar.update()
-    write_results(folder, job, results)
+    with drafts_in(folder, force=options.force) as drafts:
+        job = write_results(drafts, job, results)
     _discard_tiles(folder)
     for kind, texts in (("note", job.notes), ("warning", all_warnings(job, results))):
         for text in texts:
@@ -130,9 +134,9 @@ def _restored(
     job: Job, part: Part, options: argparse.Namespace, tiles: Path, progress: bool
 ) -> Restoration:
     try:
-        with warnings.catch_warnings(action="ignore", category=RestorationWarning):
+        with held_warnings(RestorationWarning):
             return restore(
-                job.layout.image.values[part.place],
+                job.layout.image.values[part.place] if part.values is None else part.values,
                 uncertainty=options.uncertainty,
                 uncertainty_steps=options.uncertainty_steps,
                 seed=options.seed,

@@ -2,8 +2,6 @@
 
 import dataclasses
 import json
-import os
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -14,36 +12,15 @@ from jaxsapg._core.lazy import loaded_centre
 from jaxsapg._core.pictures import plane, shades, upright
 from jaxsapg._storage.atomic import Writer, write_atomically
 from jaxsapg._version import __version__
-from jaxsapg.cli._inputs import Job
+from jaxsapg.cli._folder import OWN_SUFFIXES
+from jaxsapg.cli._inputs import Job, Part
 from jaxsapg.io import Image, write_image
 from jaxsapg.report import Source, render
-from jaxsapg.restoration import Restoration
+from jaxsapg.restoration import Finding, Restoration
 
 FORMAT_VERSION = 1
-_OWN_SUFFIXES = {"FITS": ".fits", "NIfTI": ".nii", "MRC": ".mrc", "CSV": ".csv", "Zarr": ".zarr"}
 # Of the picture of a result that is on disk.
 _MOST_PICTURED = 2**24
-_NAMES = (
-    *("restored.tif", "restored.png", "std.tif", "outliers.tif"),
-    *(f"restored{suffix}" for suffix in _OWN_SUFFIXES.values()),
-    *("report.html", "result.json"),
-)
-
-
-def check_folder(folder: Path, inputs: list[Path], *, force: bool) -> None:
-    """Fail now, not after the work is done, if the results could not or should not be written."""
-    earlier = [folder / name for name in _NAMES if os.path.lexists(folder / name)]
-    replaced = {path.resolve() for path in earlier}
-    if clash := {p for p in map(Path.resolve, inputs) if replaced & {p, *p.parents}}:
-        raise ValueError(f"the results would replace the input {clash.pop()}; choose another --out")
-    if earlier and not force:
-        raise ValueError(
-            f"{earlier[0]} exists; pass --force to replace it, or choose another --out"
-        )
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        reason = "is not writable" if nearest.is_dir() else "is not a folder"
-        raise ValueError(f"cannot write to {folder}: {nearest} {reason}; choose another --out")
 
 
 def all_warnings(job: Job, results: list[Restoration]) -> list[str]:
@@ -58,30 +35,8 @@ def all_warnings(job: Job, results: list[Restoration]) -> list[str]:
     ]
 
 
-def write_results(folder: Path, job: Job, results: list[Restoration]) -> None:
-    """The files appear together, once all are complete. Those of an earlier run go."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".", suffix=".part", dir=folder) as hidden:
-        _write(drafts := Path(hidden), job, results)
-        earlier = _earlier_names(folder)
-        for name in _NAMES:
-            is_new = (drafts / name).exists()
-            # A folder cannot be replaced in one step, so what was there leaves with the drafts.
-            if (is_new or name in earlier) and os.path.lexists(folder / name):
-                (folder / name).replace(drafts / f"earlier-{name}")
-            if is_new:
-                (drafts / name).replace(folder / name)
-
-
-def _earlier_names(folder: Path) -> list[str]:
-    """A `restored.fits` or the like may be the user's own, unless the summary lists it."""
-    try:
-        return list(json.loads((folder / "result.json").read_bytes())["files"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return ["std.tif", "outliers.tif"]
-
-
-def _write(folder: Path, job: Job, results: list[Restoration]) -> None:
+def write_results(folder: Path, job: Job, results: list[Restoration]) -> Job:
+    """Returns the job with a warning for each file that could not keep the input's header."""
     layout, image = job.layout, job.layout.image
 
     def assembled(field: str) -> Image:
@@ -95,14 +50,15 @@ def _write(folder: Path, job: Job, results: list[Restoration]) -> None:
     restored = assembled("image")
     further = [name for name in ("std", "outliers") if getattr(results[0], name) is not None]
     thin = [axis for axis in layout.looped if image.values.shape[axis] == 1]
-    for name, whole in {"restored": restored, **{n: assembled(n) for n in further}}.items():
-        squeezed = _first_along(thin, whole)
-        write_image(folder / f"{name}.tif", squeezed.values, like=squeezed)
-    if image.format in _OWN_SUFFIXES:
-        write_image(folder / f"restored{_OWN_SUFFIXES[image.format]}", restored.values, like=image)
+    wholes = {"restored": restored, **{name: assembled(name) for name in further}}
+    images = {f"{name}.tif": _first_along(thin, whole) for name, whole in wholes.items()}
+    if image.format in OWN_SUFFIXES:
+        images[f"restored{OWN_SUFFIXES[image.format]}"] = restored
     unshown = [axis for axis in layout.looped if not (image.is_colour and image.axes[axis] == "C")]
     shown = (_first_along(unshown, whole) for whole in (restored, assembled("data")))
-    png_range = _write_png(folder / "restored.png", image.values.dtype.type, *shown)
+    images["restored.png"], png_range = _picture(image.values.dtype.type, *shown)
+    losses = filter(None, [_write_image(folder / name, each) for name, each in images.items()])
+    job = dataclasses.replace(job, warnings=(*job.warnings, *losses))
 
     labelled = {part.label: result for part, result in zip(job.parts, results, strict=True)}
     files = [*sorted(path.name for path in folder.iterdir()), "report.html"]
@@ -110,6 +66,23 @@ def _write(folder: Path, job: Job, results: list[Restoration]) -> None:
     page = render(labelled, job.name, source=_source(job))
     contents = {"report.html": page, "result.json": json.dumps(summary, indent=2)}
     write_atomically({folder / name: _text(text) for name, text in contents.items()})
+    return job
+
+
+def _write_image(path: Path, image: Image) -> str | None:
+    """A header that its library refuses must not cost the result. Returns what was lost."""
+    try:
+        write_image(path, image.values, like=image)
+    except (OSError, MemoryError):
+        raise
+    except Exception as error:  # each library has exceptions of its own
+        if path.suffix not in (".tif", ".png"):
+            return f"{path.name} could not be written ({error}). The result is in restored.tif."
+        write_image(
+            path, image.values, like=Image(image.values, image.axes, is_colour=image.is_colour)
+        )
+        return f"{path.name} was written without the input's metadata ({error})."
+    return None
 
 
 def _first_along(dropped: list[int], image: Image) -> Image:
@@ -123,8 +96,8 @@ def _text(text: str) -> Writer:
     return lambda file: file.write(text.encode("utf-8", "replace"))
 
 
-def _write_png(path: Path, depth: type, restored: Image, data: Image) -> tuple[float, float]:
-    """Returns the values shown as black and white: those of the input's type where PNG has it."""
+def _picture(depth: type, restored: Image, data: Image) -> tuple[Image, tuple[float, float]]:
+    """With the values shown as black and white: those of the input's type where PNG has it."""
     planes = (np.atleast_2d(plane(*upright(i.values, i.axes))) for i in (restored, data))
     picture, seen = (loaded_centre(each, (0, 1), _MOST_PICTURED) for each in planes)
     if depth in (np.uint8, np.uint16):
@@ -133,8 +106,7 @@ def _write_png(path: Path, depth: type, restored: Image, data: Image) -> tuple[f
         values = picture[np.isfinite(seen)] if np.isfinite(seen).any() else np.zeros(1)
         black, white, depth = float(values.min()), float(values.max()), np.uint16
     pixels = shades(picture, black, white, depth)
-    write_image(path, pixels, like=dataclasses.replace(restored, values=pixels))
-    return black, white
+    return dataclasses.replace(restored, values=pixels, no_data=None), (black, white)
 
 
 def _source(job: Job) -> Source:
@@ -149,7 +121,16 @@ def _source(job: Job) -> Source:
         psfs={part.label: part.psf_description for part in job.parts if part.psf_description},
         notes=job.notes,
         warnings=job.warnings,
+        position_name=image.position_name,
+        channels={part.label: _channels(job, part) for part in job.parts},
+        command=job.command,
     )
+
+
+def _channels(job: Job, part: Part) -> tuple[str, ...]:
+    image = job.layout.image
+    own = part.place[image.axes.index("C")] if "C" in image.axes and part.place else slice(None)
+    return image.channels[own if isinstance(own, slice) else slice(own, own + 1)]
 
 
 def _findings(result: Restoration) -> list[dict[str, Any]]:
@@ -158,7 +139,9 @@ def _findings(result: Restoration) -> list[dict[str, Any]]:
 
 def _figures(result: Restoration) -> dict[str, Any]:
     names = ("theta", "priors", "sigma", "converged", "parameters", "smoothing", "misfit")
-    return {name: getattr(result, name) for name in (*names, "warnings", "settings")} | {
+    return {
+        name: getattr(result, name) for name in (*names, "warnings", "settings", "provenance")
+    } | {
         "noise": result.noise and result.noise.summary(),
         "findings": _findings(result),
     }
@@ -177,6 +160,10 @@ def _summary(job: Job, results: list[Restoration]) -> dict[str, Any]:
         "misfit": next((result.misfit for result in results if result.misfit), None),
         "warnings": all_warnings(job, results),
         "findings": [
+            dataclasses.asdict(Finding("file", "warning", text)) | {"flag": None, "part": ""}
+            for text in job.warnings
+        ]
+        + [
             each | {"part": part.label}
             for part, result in zip(job.parts, results, strict=True)
             for each in _findings(result)

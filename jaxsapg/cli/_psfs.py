@@ -17,6 +17,10 @@ _MICROSCOPES = {
 }
 _NEEDED = {"aperture": "1.4", "index": "1.515", "wavelength": "520"}
 _SAME_SIZE, _LARGEST_RATIO = 0.02, 30.0
+_NO_UNIT = (
+    "The file gives no unit for the size of its pixels, so they were taken to be in µm. If they "
+    "are not, pass --spacing."
+)
 _UNKNOWN_PIXELS = (
     "The PSF states the size of its pixels and the image does not, so they were taken to be equal. "
     "If they are not, pass --spacing with a unit, as in 0.1um."
@@ -30,6 +34,7 @@ class Blur:
     psf: np.ndarray | str | None = None
     description: str = ""
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def read_psfs(texts: list[str]) -> list[str | Image]:
@@ -111,11 +116,12 @@ def _arranged(kernel: np.ndarray, axes: str, space: str) -> np.ndarray:
     return kernel.transpose([(missing + axes).index(a) for a in space])
 
 
-def _in_order_of(space: str, file: Image) -> np.ndarray:
-    kernel = file.values.astype(float)
+def _in_order_of(layout: Layout, file: Image) -> np.ndarray:
+    kernel, space = file.values.astype(float), layout.space
     long = "".join(a for a, n in zip(file.axes, kernel.shape, strict=True) if n > 1)
-    # Only a file with a scale is sure to mean its letters. Others follow the image's order.
-    if file.scales and set(long) <= set(space):
+    # A plain array follows the image's order.
+    is_named = file.has_named_axes and layout.image.has_named_axes
+    if (is_named or file.scales) and set(long) <= set(space):
         return _arranged(kernel.squeeze(), long, space)
     if kernel.ndim > len(space) >= len(long):
         return _arranged(kernel.squeeze(), space[len(space) - len(long) :], space)
@@ -126,7 +132,7 @@ def _in_order_of(space: str, file: Image) -> np.ndarray:
 
 def _measured(file: Image, layout: Layout, options: argparse.Namespace) -> Blur:
     space, notes = layout.space, []
-    kernel = _in_order_of(space, file)
+    kernel = _in_order_of(layout, file)
     if kernel.ndim != len(space):
         return Blur(kernel)  # `restore` says what is wrong
 
@@ -194,7 +200,10 @@ def _optical(text: str, layout: Layout, channel: int) -> Blur:
         )
     axes = "ZYX" if "Z" in space else "YX"
     steps = {a: _in_microns(image.scales[a]).to("nm") or 0 for a in space if a in image.scales}
-    if len(space) < 2 or len(steps) < len(space) or 0 in steps.values():
+    bare = [a for a in steps if not image.scales[a].unit]
+    # Steps with no unit, of which one is 1, are only ratios.
+    are_ratios = any(image.scales[a].step == 1 for a in bare)
+    if len(space) < 2 or len(steps) < len(space) or 0 in steps.values() or are_ratios:
         raise ValueError(
             f"a {kind} PSF needs a picture or stack, and the size of its pixels; pass --spacing "
             "Z,Y,X in µm"
@@ -211,4 +220,5 @@ def _optical(text: str, layout: Layout, channel: int) -> Blur:
         f"{name} {figures[name]:.4g}{units.get(name, '')}" for name in names if name in figures
     )
     description = f"computed for a {kind} microscope ({listed})"
-    return Blur(_arranged(kernel, axes, space), description, (f"The PSF was {description}.",))
+    notes = (f"The PSF was {description}.",)
+    return Blur(_arranged(kernel, axes, space), description, notes, (_NO_UNIT,) * bool(bare))
