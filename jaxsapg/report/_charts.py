@@ -1,6 +1,6 @@
 """Placing curves in a small chart."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,12 +27,15 @@ def chart(series: list[Series], low: float | None = None, high: float | None = N
         x, y = _share(each.across, first, last), _share(each.values, low, high)
         return each._replace(across=x[np.isfinite(y)], values=y[np.isfinite(y)])
 
-    return Chart(list(map(placed, series)), *map(_label, (first, last, low, high)))
+    return Chart(list(map(placed, series)), *_labels(first, last), *_labels(low, high))
 
 
 def _share(values: np.ndarray, low: float, high: float) -> np.ndarray:
     return np.clip((values - low) / (high - low), 0, 1) if high > low else 0.5 + 0 * values
 
 
-def _label(value: float | np.number) -> str:
-    return str(value) if isinstance(value, np.integer) else f"{value:.4g}"
+def _labels(low: Any, high: Any) -> list[str]:
+    """With enough digits to tell the two apart."""
+    digits = 4 + int(np.log10(max(abs(low), abs(high)) / (high - low))) if high > low else 4
+    digits = max(digits, 4)
+    return [str(v) if isinstance(v, np.integer) else f"{v:.{digits}g}" for v in (low, high)]

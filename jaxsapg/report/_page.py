@@ -1,4 +1,4 @@
-"""Putting the page together. Its words are in the templates."""
+"""Putting the page together. Its layout is in the templates."""
 
 import base64
 import dataclasses
@@ -10,10 +10,11 @@ import jinja2
 import numpy as np
 
 from jaxsapg._core.pictures import Panel, Series, excerpt, noise_curves, panels, png, shades
-from jaxsapg._version import __version__
 from jaxsapg.report._charts import Chart, chart
+from jaxsapg.report._methods import methods
 from jaxsapg.report._source import Source
-from jaxsapg.report._views import views
+from jaxsapg.report._verdict import verdict
+from jaxsapg.report._views import places, views
 from jaxsapg.restoration import Restoration
 
 # Of the still pictures, for readers that run no script.
@@ -54,18 +55,23 @@ def render(
         results=results,
         first=first,
         source=source,
-        version=__version__,
+        verdict=verdict(results, source),
+        methods=methods(results, source),
         views=views(shown, source),
-        stills=[(panel, _still(panel)) for panel in panels(pictured)[:3]],
+        stills=[(panel, _still(panel, source)) for panel in panels(pictured)[:3]],
         charts={label: _charts(each) for label, each in list(results.items())[:_MOST_CHARTED]},
     )
 
 
-def _still(panel: Panel) -> dict[str, Any]:
+def _still(panel: Panel, source: Source) -> dict[str, Any]:
     _, values, low, high = panel
     if values.ndim == 1:
-        index = np.arange(0, len(values), math.ceil(len(values) / _MOST_POINTS))
-        return {"chart": chart([Series(index, values[index])], low, high)}
+        # The least and the greatest of each run of samples, so that no peak is lost.
+        runs = np.array_split(np.arange(len(values)), min(len(values), _MOST_POINTS // 2))
+        known = np.nan_to_num(values, nan=np.nanmedian(values))
+        index = np.unique([run[[known[run].argmin(), known[run].argmax()]] for run in runs])
+        curve = Series(places(source, len(values))[index], values[index])
+        return {"chart": chart([curve], min(low, known.min()), max(high, known.max()))}
     stride = math.ceil(max(values.shape) / _LARGEST_SIDE)
     return {"png": base64.b64encode(png(shades(values[::stride, ::stride], low, high))).decode()}
 

@@ -19,6 +19,9 @@ class Source:
         psfs: By the label of a result, words for its PSF that can follow "a PSF".
         notes: What was done to the input.
         warnings: About the input.
+        position_name: Of the axis of a signal.
+        channels: By the label of a result, the names of the channels that it holds.
+        command: The words of the command that made the results, from which the next to try is made.
     """
 
     axes: str | None = None
@@ -28,3 +31,6 @@ class Source:
     psfs: Mapping[str, str] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    position_name: str = ""
+    channels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    command: tuple[str, ...] = ()

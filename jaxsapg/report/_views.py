@@ -19,15 +19,18 @@ _LEVELS = 2**16 - 2
 
 def views(results: Mapping[str, Restoration], source: Source) -> list[dict[str, Any]]:
     """One for each result, or for each of its channels unless there are three."""
-    shown: list[tuple[str, Restoration, slice]] = []
+    shown: list[tuple[str, str, Restoration, slice]] = []
     for label, result in results.items():
         axis = result.settings["channel_axis"]
         count = 1 if axis is None else result.image.shape[axis]
+        names = source.channels.get(label, ())
+        names = names if len(names) == count else ("",) * count
         if count == 1 or (count == 3 and result.image.ndim > 2):
-            shown.append((label, result, slice(None)))
-        else:
-            names = (", ".join(filter(None, [label, f"channel {c}"])) for c in range(count))
-            shown += [(name, result, slice(c, c + 1)) for c, name in enumerate(names)]
+            shown.append((label, names[0] * (count == 1), result, slice(None)))
+            continue
+        for c, name in enumerate(names):
+            own = ", ".join(filter(None, [label, f"channel {c}{f' ({name})' * bool(name)}"]))
+            shown.append((own, name, result, slice(c, c + 1)))
     chosen = _evenly(len(shown), _MOST_VIEWS)
     return [_view(*shown[index], source, _MOST_VALUES / len(chosen)) for index in chosen]
 
@@ -37,7 +40,7 @@ def _evenly(count: int, most: int) -> list[int]:
 
 
 def _view(
-    label: str, result: Restoration, channels: slice, source: Source, most: float
+    label: str, name: str, result: Restoration, channels: slice, source: Source, most: float
 ) -> dict[str, Any]:
     axis, ndim = result.settings["channel_axis"], result.image.ndim
     letters = iter("ZYX"[3 - ndim + (axis is not None) :])
@@ -59,20 +62,25 @@ def _view(
     space = axes.replace("C", "")
     sizes = dict(zip(space, source.spacing or (1.0,) * len(space), strict=True))
     steps = [1.0, 1.0, *(sizes[letter] for letter in sorted(space, reverse=True))][-3:]
-    places = None if source.positions is None else _filled(source.positions)[::stride].tolist()
+    has_axis = source.positions is not None
     return {
         "label": label,
+        "name": name,
         "shape": values.shape,
         "slices": slices,
         "stride": stride,
         "steps": steps,
-        "unit": source.unit or ("" if places else "pixels"),
-        "positions": places,
+        "unit": source.unit or ("" if has_axis else "pixels"),
+        "axis": source.position_name,
+        "positions": places(source, columns)[::stride].tolist() if has_axis else None,
         "fields": fields,
     }
 
 
-def _filled(positions: np.ndarray) -> np.ndarray:
+def places(source: Source, count: int) -> np.ndarray:
+    """Of a signal's samples."""
+    if (positions := source.positions) is None:
+        return np.arange(count) * (source.spacing[-1] if source.spacing else 1)
     known = np.flatnonzero(np.isfinite(positions))
     return np.interp(np.arange(len(positions)), known, positions[known])
 
