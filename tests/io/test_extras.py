@@ -204,3 +204,41 @@ def test_lif_channels_have_their_optics(tmp_path, monkeypatch):
     series.shape = (2**14, 2**14)
     with pytest.raises(MemoryError):
         read_image(path)
+
+
+def test_nd2_has_the_interval_that_was_recorded_and_the_line_that_was_on(tmp_path, monkeypatch):
+    channel = Record(
+        channel=Record(name="Cy3", emissionLambdaNm=595, excitationLambdaNm=405),
+        microscope=Record(objectiveNumericalAperture=None, immersionRefractiveIndex=None),
+        volume=Record(axesCalibration=(1, 1, 1), axesCalibrated=(False,) * 3),
+    )
+    file = Opened(shape=STACK.shape, sizes=dict(zip("TYX", STACK.shape, strict=True)), is_rgb=False)
+    file.asarray, file.metadata = lambda: STACK, Record(channels=[channel])
+    file.experiment = [Record(type="TimeLoop", parameters=Record(periodMs=1))]
+    file.events = lambda: [{"T Index": n, "Time [s]": 3 + n / 4} for n in range(3)]
+    lines = {405: "Off", 488: "Off", 561: "On", 640: "Off"}
+    file.text_info = {"description": "\n".join(f"ExW:{n}; Power: 5; {lines[n]}" for n in lines)}
+    monkeypatch.setattr(nd2, "ND2File", lambda _: file)
+    (path := tmp_path / "a.nd2").write_bytes(b"?")
+    image = read_image(path)
+    assert image.scales == {"T": (250, "ms")} and image.optics[0]["excitation"] == 561
+
+
+@pytest.mark.parametrize(("flags", "kind"), [(0, "u1"), (1, "i1")])
+def test_imod_says_whether_its_bytes_have_a_sign(flags, kind, tmp_path):
+    mrcfile.write(path := tmp_path / "a.mrc", STACK.astype("i1"))
+    with path.open("r+b") as file:
+        file.seek(152)
+        file.write(b"IMOD" + flags.to_bytes(4, "little"))
+    np.testing.assert_array_equal(read_image(path).values, STACK.astype(kind))
+
+
+def test_a_czi_mosaic_may_begin_at_any_plane_and_leave_gaps(tmp_path):
+    with_black = np.where(STACK < 400, 0, STACK).astype(np.uint16)
+    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+        for z, plane in enumerate(with_black, 5):
+            for corner in ((0, 0), (40, 0)):
+                file.write(plane, location=corner, plane={"Z": z})
+    image = read_image(tmp_path / "a.czi")
+    np.testing.assert_array_equal(image.values[..., 40:], with_black)
+    assert image.opaque.mean((0, 1)).tolist() == [1] * 32 + [0] * 8 + [1] * 32

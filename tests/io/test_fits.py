@@ -63,3 +63,37 @@ def test_another_extension_is_chosen_by_name_version_or_number(tmp_path):
         np.testing.assert_array_equal([image.values, image.sigma], [2 * SKY] * 2)
     with pytest.raises(ValueError, match="choose from SCI,1"):
         read_image(f"{path}:PSF")
+
+
+@pytest.mark.parametrize(("blank", "zero"), [(-32768, 0), (0, 0), (-32768, 32768)])
+def test_blank_pixels_are_no_data(blank, zero, tmp_path):
+    unit = fits.PrimaryHDU(np.where(BAD, np.int16(blank), SKY))
+    unit.header.update(BLANK=blank, BZERO=zero)
+    unit.writeto(tmp_path / "a.fits")
+    image = read_image(tmp_path / "a.fits")
+    np.testing.assert_array_equal(image.opaque, ~BAD)
+    np.testing.assert_array_equal(image.values[~BAD], SKY[~BAD].astype(int) + zero)
+
+
+@pytest.mark.parametrize("card", [b"NOTE    = 'a\tb'", b"NOTE    = 1.2.3", b"no te   = 'caf\xe9'"])
+def test_a_card_that_breaks_the_standard_is_mended_on_the_way_out(card, tmp_path):
+    path = write(tmp_path / "a.fits", fits.Header({"NOTE": "x", "FILTER": "r"}), SCI=SKY)
+    content = path.read_bytes()
+    at = content.index(b"NOTE")
+    path.write_bytes(content[:at] + card.ljust(80) + content[at + 80 :])
+    write_image(tmp_path / "b.fits", SKY, like=read_image(path))
+    with fits.open(tmp_path / "b.fits") as units:
+        units.verify("exception")
+        assert units[0].header["FILTER"] == "r"
+
+
+def test_tables_of_distortion_go_with_the_header_that_names_them(tmp_path):
+    sky = wcs.WCS({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CDELT1": 1e-4, "CDELT2": 1e-4})
+    table = wcs.DistortionLookupTable(SKY.astype("f4") / 999, (1, 1), (1, 1), (1, 1))
+    sky.cpdis1 = sky.cpdis2 = table
+    (units := sky.to_fits())[0].data = SKY
+    units.writeto(tmp_path / "a.fits")
+    write_image(tmp_path / "b.fits", SKY, like=read_image(tmp_path / "a.fits"))
+    with fits.open(tmp_path / "b.fits") as new:
+        places = wcs.WCS(new[0].header, new).all_pix2world([[2, 3]], 0)
+    np.testing.assert_allclose(places, sky.all_pix2world([[2, 3]], 0))

@@ -1,8 +1,16 @@
+import contextlib
+import logging
+import re
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image
 
+from jaxsapg._core.notices import held_warnings
 from jaxsapg.io import ReadWarning, Scale, read_image, write_image
 
 RGB = np.random.default_rng(0).integers(1, 256, (6, 8, 3), dtype=np.uint8)
@@ -124,3 +132,87 @@ def test_a_printer_s_resolution_is_kept_but_is_no_scale(path):
 def test_scales_convert_only_within_their_kind():
     assert Scale(2, "microns").to("nm") == pytest.approx(2000)
     assert Scale(2, "arcsec").to("µm") is None and Scale(2).to("µm") is None
+
+
+STACK = np.random.default_rng(1).integers(1, 4000, (6, 16, 24)).astype(np.uint16)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    "options", [{}, {"imagej": True}, {"ome": True}, {"metadata": None, "compression": "zlib"}]
+)
+def test_no_cut_goes_unnoticed(options, lazy, path):
+    tifffile.imwrite(path, STACK, **options)
+    content = path.read_bytes()
+    for length in np.linspace(8, len(content) - 1, 25, dtype=int):
+        path.write_bytes(content[:length])
+        # The suite turns a ReadWarning into an error.
+        with contextlib.suppress(ValueError, ReadWarning):
+            np.testing.assert_array_equal(read_image(path, lazy=lazy).values, STACK)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_a_header_that_claims_a_huge_size_is_refused(compression, lazy, path):
+    tifffile.imwrite(path, GREY, metadata=None, compression=compression)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        for code in (256, 257, 278):
+            file.pages[0].tags[code].overwrite(900_000, dtype="I")
+    with pytest.raises((ValueError, MemoryError), match=r"a\.tif"):
+        read_image(path, lazy=lazy)
+
+
+def test_the_planes_of_a_missing_ome_file_are_no_data(tmp_path):
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" PlaneCount="1"><UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID>'
+        "</TiffData>"
+        for z in range(3)
+    )
+    for z in (0, 2):
+        xml = f"""<?xml version="1.0"?><OME UUID="urn:uuid:{z}"
+        xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"><Image ID="Image:0"><Pixels
+        ID="Pixels:0" DimensionOrder="XYZCT" Type="uint16" SizeX="24" SizeY="16" SizeZ="3" SizeC="1"
+        SizeT="1">{planes}</Pixels></Image></OME>"""
+        tifffile.imwrite(tmp_path / f"{z}.ome.tif", STACK[z], description=xml, metadata=None)
+    with pytest.warns(ReadWarning) as said:
+        image = read_image(tmp_path / "0.ome.tif")
+    assert "1 of its planes are missing" in str(said[0].message)
+    assert image.opaque.mean((1, 2)).tolist() == [1, 0, 1]
+    np.testing.assert_array_equal(image.values[::2], STACK[:3:2])
+
+
+def test_a_mask_page_marks_no_data_in_every_colour(path):
+    with tifffile.TiffWriter(path) as file:
+        file.write(RGB, metadata=None)
+        file.write(GREY > 50, photometric="mask", subfiletype=4, metadata=None)
+    np.testing.assert_array_equal(read_image(path).opaque, np.dstack([GREY > 50] * 3))
+
+
+def test_imagej_s_resolution_may_be_in_centimetres_as_micro_manager_writes_it(path):
+    layout = {"resolution": (4e4, 4e4), "resolutionunit": "centimeter", "metadata": None}
+    description = "ImageJ=1.51\nimages=6\nslices=6\nunit=um\n"
+    tifffile.imwrite(path, STACK, description=description, **layout)
+    # It leaves out a step of 1 between slices.
+    assert read_image(path).spacing == pytest.approx((1, 0.25, 0.25))
+
+
+def test_a_library_s_complaint_reaches_only_the_thread_that_reads(path, monkeypatch):
+    tifffile.imwrite(path, GREY)
+    decode, both = tifffile.TiffPageSeries.asarray, threading.Barrier(2, timeout=20)
+
+    def complaining(series):
+        both.wait()
+        logging.getLogger("tifffile").warning("strip of %s skipped", threading.get_ident())
+        return decode(series)
+
+    def read(_):
+        with held_warnings(ReadWarning) as said:
+            read_image(path)
+        return f"complained, .*: strip of {threading.get_ident()} skipped\\. ", said
+
+    monkeypatch.setattr(tifffile.TiffPageSeries, "asarray", complaining)
+    before = list(warnings.filters), warnings.showwarning
+    with ThreadPoolExecutor(2) as threads:
+        for pattern, (text,) in threads.map(read, range(2)):
+            assert re.search(pattern, text)
+    assert (warnings.filters, warnings.showwarning) == before
