@@ -1,6 +1,5 @@
 """How the command takes a file apart and puts it together. `restore` is replaced by doubling."""
 
-import dataclasses
 import json
 import os
 import subprocess
@@ -15,34 +14,12 @@ import tifffile
 from astropy.io import fits
 
 import jaxsapg as js
-from jaxsapg.cli import _main, main
+from jaxsapg.cli import main
 from tests.truth import PSF, mse_db, photograph
 
-STORED = js.io.load(Path(__file__).parents[1] / "stored" / "2" / "restoration.npz").result
 NOISE = np.random.default_rng(0).normal(100, 5, (2, 3, 2, 20, 24)).astype(np.float32)
 PLANE, STACK = NOISE[0, 0, 0], NOISE[0, :, 0]
-
-
-@pytest.fixture(autouse=True)
-def _folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def calls(monkeypatch):
-    made = []
-
-    def doubling(y, **arguments):
-        made.append(arguments | {"y": y})
-        y, settings = (
-            np.nan_to_num(y),
-            STORED.settings | {"channel_axis": arguments["channel_axis"]},
-        )
-        fields = {"image": 2.0 * y, "data": 1.0 * y, "residual": 0.0 * y, "std": None}
-        return dataclasses.replace(STORED, settings=settings, **fields)
-
-    monkeypatch.setattr(_main, "restore", doubling)
-    return made
+pytestmark = pytest.mark.usefixtures("in_scratch")
 
 
 def restore(arguments):
@@ -225,3 +202,43 @@ assert entries(True) == [entry] and entry.stat().st_size > 99
         [sys.executable, "-c", script], env=settings, capture_output=True, text=True
     )
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_a_mask_and_a_noise_map_are_matched_by_the_names_of_their_axes(calls):
+    cube, named = NOISE[0, :, 0, :3, :3], {"photometric": "minisblack"}
+    tifffile.imwrite("y.ome.tif", cube, metadata={"axes": "ZYX"}, **named)
+    for name, field in {"mask": 1 * (cube > 97), "sigma": cube / 20}.items():
+        turned = field.transpose(2, 0, 1).astype("f4")
+        tifffile.imwrite(f"{name}.tif", turned, metadata={"axes": "XZY"}, **named)
+    restore("y.ome.tif --mask mask.tif --sigma sigma.tif")
+    np.testing.assert_array_equal(calls[0]["mask"], cube > 97)
+    np.testing.assert_array_equal(calls[0]["sigma"], cube / 20)
+
+
+def test_a_nifti_mask_is_laid_on_as_the_body_lies(calls):
+    body = nibabel.Nifti1Image(NOISE[0, :, 0, :3, :3], np.eye(4))
+    mask = nibabel.Nifti1Image((body.get_fdata() > 97).astype("u1"), np.eye(4))
+    nibabel.save(body, "y.nii")
+    nibabel.save(mask.as_reoriented([[2, -1], [0, 1], [1, -1]]), "mask.nii")
+    restore("y.nii --mask mask.nii")
+    np.testing.assert_array_equal(calls[0]["mask"], calls[0]["y"] > 97)
+
+
+def test_a_time_point_without_data_costs_the_others_nothing(calls):
+    values = np.where(np.arange(3)[:, None, None] == 1, -9999, STACK).astype("f4")
+    marked = {"extratags": [(42113, "s", 0, "-9999", True)], "photometric": "minisblack"}
+    tifffile.imwrite("y.tif", values, metadata={"axes": "TYX"}, **marked)
+    restore("y.tif")
+    expected = np.where(values == -9999, values, 2 * values)
+    np.testing.assert_array_equal(tifffile.imread("out/restored.tif"), expected)
+
+
+@pytest.mark.parametrize(
+    ("scale", "offset", "kind"), [(1, 0, "f4"), (1, 1e9, "f8"), (1e40, 0, "f8"), (1e-50, 0, "f8")]
+)
+def test_a_result_has_the_digits_that_its_input_needs(scale, offset, kind, calls):
+    np.save("y.npy", PLANE.astype(float) * np.pi * scale + offset)
+    restore("y.npy")
+    found = tifffile.imread("out/restored.tif")
+    assert found.dtype == kind
+    np.testing.assert_allclose((found / 2 - offset) / scale / np.pi, PLANE, atol=1e-3)

@@ -52,7 +52,14 @@ def test_imaris_loses_its_padding_and_keeps_its_extent(tmp_path):
             group = file.create_group(f"DataSet/ResolutionLevel 0/TimePoint 0/Channel {number}")
             group["Data"] = np.pad(STACK + number, (0, 5))
             spell(group, ImageSizeZ=3, ImageSizeY=6, ImageSizeX=8)
-        ends = {"ExtMin0": 10, "ExtMax0": 14, "ExtMin1": 0, "ExtMax1": 3, "ExtMin2": 0, "ExtMax2": 6}
+        ends = {
+            "ExtMin0": 10,
+            "ExtMax0": 14,
+            "ExtMin1": 0,
+            "ExtMax1": 3,
+            "ExtMin2": 0,
+            "ExtMax2": 6,
+        }
         spell(file.create_group("DataSetInfo/Image"), Unit="um", **ends)
     image = read_image(tmp_path / "a.ims")
     np.testing.assert_array_equal(image.values, [STACK, STACK + 1])

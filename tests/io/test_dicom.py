@@ -36,7 +36,10 @@ def test_enhanced_frames_have_their_own_place_and_rescale(tmp_path):
         PlaneOrientationSequence=[item(ImageOrientationPatient=CORONAL)],
         PixelMeasuresSequence=[item(PixelSpacing=[0.5, 0.25], SliceThickness=9)],
     )
-    groups = {"PerFrameFunctionalGroupsSequence": frames, "SharedFunctionalGroupsSequence": [shared]}
+    groups = {
+        "PerFrameFunctionalGroupsSequence": frames,
+        "SharedFunctionalGroupsSequence": [shared],
+    }
     image = read_image(save(tmp_path / "a.dcm", STACK, **groups))
     assert (image.axes, image.spacing) == ("ZYX", (2.5, 0.5, 0.25))
     expected = [STACK[n] * float(slopes[n]) - depths[n] for n in np.argsort(depths)]

@@ -46,13 +46,32 @@ def shapes(count):
 @st.composite
 def images(draw):
     """With the places where there are no data."""
-    axes = draw(st.sampled_from("YX ZYX TYX CYX YXC TCZYX TZCYX CZYX XYZ PYX ?YX XYZT".split()))
+    axes = draw(
+        st.sampled_from(
+            [
+                "YX",
+                "ZYX",
+                "TYX",
+                "CYX",
+                "YXC",
+                "TCZYX",
+                "TZCYX",
+                "CZYX",
+                "XYZ",
+                "PYX",
+                "?YX",
+                "XYZT",
+            ]
+        )
+    )
     values, gaps = draw(values_and_gaps(draw(shapes(len(axes)))))
     length = draw(st.sampled_from(["nm", "µm", "mm", "Å", "arcsec"]))
     units = dict.fromkeys("ZYX", length) | {"T": draw(st.sampled_from(["ms", "s", "min", "h"]))}
     stated = draw(st.sampled_from(["", "YX", "ZYX", "T", "TZYX"]))
     scales = {a: Scale(draw(STEPS), units[a]) for a in axes if a in stated}
-    origin = {a: draw(st.sampled_from([-1, 1])) * draw(STEPS) for a in scales if draw(st.booleans())}
+    origin = {
+        a: draw(st.sampled_from([-1, 1])) * draw(STEPS) for a in scales if draw(st.booleans())
+    }
     count = values.shape[axes.index("C")] if "C" in axes and draw(st.booleans()) else 0
     channels = tuple(draw(st.lists(NAMES, min_size=count, max_size=count, unique=True)))
     about = {"scales": scales, "origin": origin, "channels": channels}

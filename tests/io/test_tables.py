@@ -1,4 +1,5 @@
 import csv
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -121,3 +122,13 @@ def test_a_written_table_keeps_its_other_columns_and_runs_no_formula(read, tmp_p
 def test_a_stray_byte_spoils_no_other_letter(tmp_path):
     (tmp_path / "a.toml").write_bytes("λ µm ".encode() + b"\xe9\x81")
     assert read_text(tmp_path / "a.toml") == "λ µm é\ufffd"
+
+
+def test_a_tall_table_takes_no_more_memory_than_the_guard_allows(read):
+    text = "".join(f"{row / 8},{row**2 % 977}\n" for row in range(20_000))
+    read(text[:200].rpartition("\n")[0])  # what it imports does not count
+    tracemalloc.start()
+    read(text)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 150 * 2 * 20_000

@@ -70,7 +70,9 @@ class Page:
         return np.array(re.findall(r"(-?[\d.]+),([\d.]+)", path), float).T
 
     def labels(self):
-        return self.run("return [...document.querySelectorAll('#profile text')].map(e => e.textContent)")
+        return self.run(
+            "return [...document.querySelectorAll('#profile text')].map(e => e.textContent)"
+        )
 
     def line(self):
         return [int(self[name].get_property("value")) for name in ("x0", "y0", "x1", "y1")]

@@ -133,7 +133,9 @@ def test_the_menu_and_the_picture_agree_after_going_back(opened, browser, tmp_pa
     page.until(page["viewer"].is_displayed)
     browser.execute_async_script("setTimeout(arguments[0], 300)")  # forms are restored late
     is_falling = page.grey("compared", 0.9) < 99
-    assert Select(page["view"]).first_selected_option.text == ("falling" if is_falling else "rising")
+    assert Select(page["view"]).first_selected_option.text == (
+        "falling" if is_falling else "rising"
+    )
 
 
 def test_a_falling_axis_zooms_in_under_the_pointer(opened):
@@ -151,13 +153,19 @@ def test_a_falling_axis_zooms_in_under_the_pointer(opened):
     zoomed, heights = page.curve("restored")
     assert zoomed[heights.argmin()] == pytest.approx(across[150], abs=15)
     assert page["peak"].text.startswith("Highest at 1000: data 50, restored 100")
-    stills = page.run("return [...document.querySelectorAll('#stills text')].map(e => e.textContent)")
+    stills = page.run(
+        "return [...document.querySelectorAll('#stills text')].map(e => e.textContent)"
+    )
     assert {"400", "4000"} <= set(stills)
 
 
-def test_a_page_that_loads_in_a_hidden_frame_has_pictures_once_it_is_shown(opened, browser, tmp_path):
+def test_a_page_that_loads_in_a_hidden_frame_has_pictures_once_it_is_shown(
+    opened, browser, tmp_path
+):
     page = opened(result(RAMP))
-    (tmp_path / "b.html").write_text("<iframe id=f src=a.html width=900 height=900 hidden></iframe>")
+    (tmp_path / "b.html").write_text(
+        "<iframe id=f src=a.html width=900 height=900 hidden></iframe>"
+    )
     browser.get((tmp_path / "b.html").as_uri())
     browser.execute_async_script("setTimeout(arguments[0], 300)")
     page.run("arguments[0].hidden = false", page["f"])
@@ -168,7 +176,9 @@ def test_a_page_that_loads_in_a_hidden_frame_has_pictures_once_it_is_shown(opene
 
 def test_keys_alone_zoom_move_and_place_a_profile(opened):
     page = opened(result(RAMP))
-    page["compared"].send_keys("+", "+", Keys.ARROW_RIGHT, Keys.ARROW_RIGHT, Keys.ARROW_UP, Keys.ENTER)
+    page["compared"].send_keys(
+        "+", "+", Keys.ARROW_RIGHT, Keys.ARROW_RIGHT, Keys.ARROW_UP, Keys.ENTER
+    )
     # The view is 16 pixels wide, and has moved by 4 and by −2 from the middle.
     assert page.line() == pytest.approx([29, 30, 42, 30], abs=1)
     page["x1"].send_keys(Keys.ARROW_UP)
@@ -187,7 +197,9 @@ def test_fingers_alone_scroll_pinch_move_and_draw(opened):
 
     assert touch_action() == "pan-y"
     page.stroke("touch", (at(0.4, 0.25), at(0.3, 0.25)), (at(0.6, 0.25), at(0.7, 0.25)))
-    assert page.grey("compared", 0.9) == pytest.approx(0.7 * 255, abs=6) and touch_action() == "none"
+    assert (
+        page.grey("compared", 0.9) == pytest.approx(0.7 * 255, abs=6) and touch_action() == "none"
+    )
     page.stroke("touch", (at(0.6, 0.2), at(0.4, 0.2)))
     assert page.grey("compared", 0.9) == pytest.approx(0.8 * 255, abs=6)
     page["drawing"].click()

@@ -23,16 +23,32 @@ NUMBER = r"([\d.]+(?:e[-+]\d+)?)"
 # The data, the arguments, and words that only such a run may have.
 PATHS = {
     "measured": (SHARP, {}, ["denoised", "measured in the data", "minimising Stein"]),
-    "given": (BLURRED, {"psf": PSF, "sigma": 2, "theta": 0.1}, [", as given", "was given.", "kernel ("]),
+    "given": (
+        BLURRED,
+        {"psf": PSF, "sigma": 2, "theta": 0.1},
+        [", as given", "was given.", "kernel ("],
+    ),
     "map": (SHARP, {"sigma": 8 + 0 * SHARP, "refine": False}, ["given map", "algorithm."]),
-    "counts": (COUNTS, {"noise": "poisson", "background": 1}, ["from the counts", "adds up", "of 1 was"]),
+    "counts": (
+        COUNTS,
+        {"noise": "poisson", "background": 1},
+        ["from the counts", "adds up", "of 1 was"],
+    ),
     "gaps": (SHARP, {"mask": SEEN}, ["100 unobserved values were filled in"]),
     "border": (np.pad(SHARP, (0, 8)), {}, ["1,088 values that mark missing data"]),
     "sparse": (SHARP, {"mask": NOISE[::-1] > 0.5}, ["data, estimated by maximum marginal"]),
     "outliers": (SHARP + 200 * ~SEEN, {"noise": "impulsive"}, ["with outliers"]),
     "family": (BLURRED, {"psf": "gaussian"}, ["family, estimated from the data (width"]),
-    "too wide": (BLURRED, {"psf": "gaussian:3", "uncertainty": True}, ["was raised", "failed a test"]),
-    "chain": (BLURRED, {"psf": PSF, "uncertainty": True, "prior": "smooth"}, ["Langevin", "Hessian"]),
+    "too wide": (
+        BLURRED,
+        {"psf": "gaussian:3", "uncertainty": True},
+        ["was raised", "failed a test"],
+    ),
+    "chain": (
+        BLURRED,
+        {"psf": PSF, "uncertainty": True, "prior": "smooth"},
+        ["Langevin", "Hessian"],
+    ),
     "patches": (np.tile(SHARP, (3, 3)), {"patches_above": 2**14}, ["patches that hold"]),
     "tiles": (SHARP, {"tile": 32}, ["overlapping tiles"]),
     "learned": (SHARP, {"prior": "learned", "uncertainty": True}, ["mixture", "local roughness."]),
@@ -87,7 +103,9 @@ def test_the_paragraph_is_true_of_what_ran(name, ran):
     if "sample" in ran:
         assert float(ran["sample"][-1][0][1].prior.theta) / scale == stated(text, "with θ = ")
     if "was raised" in text:
-        assert float(ran["_estimate"][0][0][1].likelihood.sigma) * scale == stated(text, "measured ")
+        assert float(ran["_estimate"][0][0][1].likelihood.sigma) * scale == stated(
+            text, "measured "
+        )
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +128,10 @@ def test_each_part_has_its_verdict_and_the_worst_leads(good):
 
 def test_a_doubt_about_the_file_is_no_clean_verdict(good):
     assert verdict({"": good}, js.report.Source()).severity == "note"
-    assert verdict({"": good}, js.report.Source(warnings=("A plane is missing.",))).severity == "warning"
+    assert (
+        verdict({"": good}, js.report.Source(warnings=("A plane is missing.",))).severity
+        == "warning"
+    )
 
 
 def test_a_still_signal_keeps_its_peak(good):

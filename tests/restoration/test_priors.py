@@ -100,3 +100,14 @@ def test_stars_between_pixels_keep_their_flux_and_get_no_rings(rng):
         assert np.sum((out.image - sky)[distance < 6]) == pytest.approx(own.sum(), abs=4 * error)
         assert out.std[distance < 1].min() > 10 * np.median(out.std)
     assert next(iter(js.restore(y, psf="gaussian:1.5", prior="auto").priors)) == "points"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsapg.RestorationWarning")
+@pytest.mark.parametrize("lobe", [0, -0.08])
+def test_points_take_any_psf_and_have_honest_error_bars_on_a_photograph(lobe, rng):
+    row = np.array([lobe, 0.05, 0.25, 0.4, 0.25, 0.05, lobe])
+    psf = np.outer(row, row) / row.sum() ** 2
+    y = ndimage.convolve(TRUTH, psf) + 0.01 * np.ptp(TRUTH) * rng.standard_normal(Y.shape)
+    out = js.restore(y, psf=psf, prior="points", uncertainty=True)
+    assert 0.5 < np.sqrt(np.mean(out.std**2) / np.mean((out.image - TRUTH) ** 2)) < 2

@@ -224,3 +224,17 @@ def test_a_job_too_large_names_what_keeps_it_from_tiles(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda _: None)
     with pytest.raises(MemoryError, match=r"jaxsapg\[tiles\]"):
         js.restore(huge)
+
+
+def test_a_psf_or_a_mask_that_differs_only_in_shape_has_tiles_of_its_own(y, tmp_path, solves):
+    streak = np.ones((1, 5)) / 5
+    for psf in (streak, streak.T):
+        solves.clear()
+        js.restore(y, psf=psf, sigma=1, theta=0.3, tile=48, checkpoint=tmp_path, trust_psf=True)
+        assert len(solves) == 6
+
+
+def test_tiles_keep_the_detail_on_a_large_offset(y, tmp_path):
+    options = {"psf": PSF, "sigma": 1, "theta": 0.3, "tile": 48, "nonnegative": False}
+    raised = js.restore(y + 1e9, checkpoint=tmp_path, **options).image
+    assert distance(raised - 1e9, js.restore(y, **options).image) < 0.01
