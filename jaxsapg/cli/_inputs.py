@@ -58,8 +58,9 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
 
     if mask is not None:
         mask = layout.matched(mask, image.axes, "the mask")
-    if count := 0 if image.opaque is None else int((~image.opaque).sum()):
-        opaque = layout.spread(image.opaque, "the opacity")
+    marks = np.ones((), bool) if image.opaque is None else image.opaque
+    if count := int((~marks).sum()):
+        opaque = layout.spread(marks, "the opacity")
         mask = opaque if mask is None else np.where(opaque, mask, 0)
         notes.append(f"The file marks {count:,} pixel(s) as holding no data.")
     if sigma is None and image.sigma is not None and options.noise in ("auto", "gaussian"):
@@ -80,7 +81,7 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
         own = {name: v[index] if getattr(v, "ndim", 0) else v for name, v in fields.items()}
         blur = blurs[channel]
         # One plane that was never recorded must not cost the others their results.
-        if count and count < np.size(image.opaque) and not opaque[index].any():
+        if count and count < marks.size and not opaque[index].any():
             nothing = np.zeros(image.values[index].shape, np.float32)
             return Part(label, index, shared | {"tile": None}, values=nothing)
         return Part(label, index, shared | own | {"psf": blur.psf}, blur.description)

@@ -214,7 +214,7 @@ def _body(rows: _Rows) -> tuple[list[_Row], _Rows, list[int], int]:
         first += 1
     body = rows.between(first, last + 1)
     counts = body.index[:, 2]
-    for row in map(body.__getitem__, np.flatnonzero((counts <= columns[-1]) | (counts > width))):
+    for row in (body[int(n)] for n in np.flatnonzero((counts <= columns[-1]) | (counts > width))):
         if len(row.cells) <= columns[-1] or any(row.cells[width:]):
             odd, usual = (body[-1], body[0]) if len(body) == 2 else (row, later[-1])
             raise ValueError(

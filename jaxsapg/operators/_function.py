@@ -13,6 +13,7 @@ from jaxsapg._core.arrays import (
     as_float,
     as_shape,
     concrete,
+    full_precision,
     is_complex_type,
     joined,
     squared_norm,
@@ -63,6 +64,7 @@ class Function(Operator):
             check_count("rank", rank)
         _check_linear(at_starts(self.function), self.shape, self.is_complex)
 
+    @full_precision  # rounded products are not linear
     def __call__(self, x: Array) -> Array:
         return self.function(x)
 
@@ -73,6 +75,7 @@ class Function(Operator):
         return self._rank or super().matrix_rank()
 
 
+@full_precision
 def _check_linear(function: Callable[[Array], Array], shape: Shape, is_complex: bool) -> None:
     draws = normal(jax.random.key(0), (2, 2, *shape) if is_complex else (2, *shape))
     a, b = joined(draws) if is_complex else draws

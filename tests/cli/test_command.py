@@ -94,9 +94,9 @@ def test_a_failed_write_leaves_nothing_behind(folder, monkeypatch, capsys):
             raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full_disk)
-    assert restore("y.png", "--psf", "psf.csv") == 2
-    assert capsys.readouterr().err == "jaxsapg: No space left on device\n"
-    assert not list((folder / "out").iterdir())
+    assert restore("y.png", "--psf", "psf.csv", "--no-cache") == 2
+    assert capsys.readouterr().err == "jaxsapg: out/report.html: No space left on device\n"
+    assert not (folder / "out").exists()
 
 
 @pytest.mark.parametrize(

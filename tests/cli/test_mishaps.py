@@ -27,6 +27,10 @@ def _input(in_scratch):
     np.save("y.npy", Y)
 
 
+def written():
+    return sorted(path.name for path in Path("out").iterdir())
+
+
 def meanwhile(monkeypatch, action):
     """While the next command restores its image."""
     restore = _main.restore
@@ -49,7 +53,7 @@ def test_a_second_command_for_one_folder_is_refused_even_by_force(calls, monkeyp
 
 def test_a_file_that_appears_during_the_run_is_not_replaced(calls, monkeypatch):
     meanwhile(monkeypatch, lambda: Path("out/report.html").write_text("mine"))
-    assert main(COMMAND) == 2 and os.listdir("out") == ["report.html"]
+    assert main(COMMAND) == 2 and written() == ["report.html"]
     assert Path("out/report.html").read_text() == "mine"
 
 
@@ -100,7 +104,7 @@ def test_ctrl_c_while_the_files_are_put_in_place_leaves_all_of_them(calls, monke
     status = main(COMMAND)
     signal.signal(signal.SIGINT, before)
     assert status == 130
-    assert sorted(os.listdir("out")) == [
+    assert written() == [
         "report.html",
         "restored.png",
         "restored.tif",

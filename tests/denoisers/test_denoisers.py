@@ -14,9 +14,9 @@ BRICKS = skimage.data.brick()[:64, :72].astype(float)
 
 def test_the_inverse_of_the_groups_is_numpys(rng):
     roots = rng.normal(size=(3, 16, 40)).astype(np.float32)
-    np.testing.assert_allclose(
-        _inverse(roots @ roots.mT), np.linalg.inv(roots @ roots.mT), atol=1e-6
-    )
+    with jax.default_matmul_precision("highest"):  # as its callers have it
+        found = _inverse(roots @ roots.mT)
+    np.testing.assert_allclose(found, np.linalg.inv(roots @ roots.mT), atol=1e-6)
 
 
 @pytest.mark.slow

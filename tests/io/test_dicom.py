@@ -54,7 +54,8 @@ def test_slices_that_cross_or_repeat_are_no_volume(turns, heights, axes, tmp_pat
     for n, (turn, height) in enumerate(zip(turns, heights, strict=True)):
         place = {"ImageOrientationPatient": turn, "ImagePositionPatient": [0, 0, height]}
         save(tmp_path / f"{9 - n}.dcm", STACK[n], InstanceNumber=n, **place)
-    assert (image := read_image(tmp_path)).axes == axes
+    image = read_image(tmp_path)
+    assert image.axes == axes
     np.testing.assert_array_equal(image.values, STACK)
 
 

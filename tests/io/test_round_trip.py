@@ -27,6 +27,7 @@ quickly = settings(max_examples=40, deadline=None, derandomize=True, database=No
 STEPS = st.floats(1e-3, 1e3)
 SEEDS = st.integers(0, 2**16)
 # An offset, a factor, and a type. The last three do not fit into 32-bit floats.
+AXES = ["YX", "ZYX", "TYX", "CYX", "YXC", "TCZYX", "TZCYX", "CZYX", "XYZ", "PYX", "?YX", "XYZT"]
 KINDS = [(0, 1, "f4"), (1e3, 50, "u2"), (0, 1e3, "i2"), (1e9, 1, "f8"), (0, 1e-50, "f8")]
 KINDS += [(2e9, 9, "u4")]
 NAMES = st.text("aZ μ<&\"'=,;#é", min_size=1, max_size=5).map(lambda text: f"c{text}1")
@@ -46,24 +47,7 @@ def shapes(count):
 @st.composite
 def images(draw):
     """With the places where there are no data."""
-    axes = draw(
-        st.sampled_from(
-            [
-                "YX",
-                "ZYX",
-                "TYX",
-                "CYX",
-                "YXC",
-                "TCZYX",
-                "TZCYX",
-                "CZYX",
-                "XYZ",
-                "PYX",
-                "?YX",
-                "XYZT",
-            ]
-        )
-    )
+    axes = draw(st.sampled_from(AXES))
     values, gaps = draw(values_and_gaps(draw(shapes(len(axes)))))
     length = draw(st.sampled_from(["nm", "µm", "mm", "Å", "arcsec"]))
     units = dict.fromkeys("ZYX", length) | {"T": draw(st.sampled_from(["ms", "s", "min", "h"]))}
@@ -106,6 +90,7 @@ def test_tiff(drawn):
 
 @quickly
 @given(images())
+@pytest.mark.filterwarnings("ignore:.*'arcsecond', SHOULD")  # the specification lists no angles
 def test_zarr(drawn):
     with tempfile.TemporaryDirectory() as folder:
         path, _ = written(folder, ".zarr", drawn[0], drawn[0].values, drawn[1])

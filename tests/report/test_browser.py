@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import skimage
 from PIL import Image
 from scipy import ndimage
 from selenium.webdriver import Keys
@@ -14,7 +15,6 @@ from selenium.webdriver.support.select import Select
 import jaxsapg as js
 from jaxsapg.cli import main
 from tests.report.browsers import NAMES, Page, started
-from tests.truth import photograph
 
 STORED = js.io.load(Path(__file__).parents[1] / "stored" / "2" / "restoration.npz").result
 MARKUP = "</script><img src=x onerror=alert(1)>"
@@ -83,10 +83,15 @@ def test_slider_zoom_slices_and_profile_show_the_numbers(opened):
 @pytest.fixture(scope="module")
 def commanded(tmp_path_factory):
     """The reports of the command, on a PSF that is too wide and on one for a JPEG."""
-    folder, scene = tmp_path_factory.mktemp("my files"), photograph(96)
-    scene = 255 * scene / scene.max()
+    folder, scene = (
+        tmp_path_factory.mktemp("my files"),
+        skimage.data.camera()[100:228, 200:328] * 0.9,
+    )
     noise = np.random.default_rng(0).normal(0, 1, scene.shape)
-    runs = {"a.png": (1.5, "--psf gaussian:3"), "a.jpg": (1, "--psf gaussian:2 --uncertainty")}
+    runs = {
+        "a.png": (1.5, "--psf gaussian:3"),
+        "a.jpg": (1, "--psf gaussian:2 --noise gaussian --uncertainty"),
+    }
     for name, (width, flags) in runs.items():
         y = ndimage.gaussian_filter(scene, width) + noise
         Image.fromarray(y.round().clip(0, 255).astype(np.uint8)).save(folder / name)

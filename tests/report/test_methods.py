@@ -14,7 +14,7 @@ from jaxsapg.restoration._findings import finding
 from jaxsapg.restoration._methods import _penalised
 from tests.truth import PSF, photograph
 
-SCENE = photograph(64) / photograph(64).max() * 200 + 20
+SCENE = photograph()[1][:, :64] * 0.8 + 20
 NOISE = np.random.default_rng(0).standard_normal(SCENE.shape)
 SHARP, BLURRED = SCENE + 8 * NOISE, ndimage.convolve(SCENE, PSF) + 2 * NOISE
 COUNTS = np.random.default_rng(0).poisson(SCENE / 4)
@@ -36,12 +36,13 @@ PATHS = {
     ),
     "gaps": (SHARP, {"mask": SEEN}, ["100 unobserved values were filled in"]),
     "border": (np.pad(SHARP, (0, 8)), {}, ["1,088 values that mark missing data"]),
-    "sparse": (SHARP, {"mask": NOISE[::-1] > 0.5}, ["data, estimated by maximum marginal"]),
+    "sparse": (SHARP, {"mask": NOISE[::-1] > 1}, ["data, estimated by maximum marginal"]),
+    "limited": (BLURRED, {"psf": "gaussian:2"}, ["still falling", "failed a test"]),
     "outliers": (SHARP + 200 * ~SEEN, {"noise": "impulsive"}, ["with outliers"]),
     "family": (BLURRED, {"psf": "gaussian"}, ["family, estimated from the data (width"]),
     "too wide": (
         BLURRED,
-        {"psf": "gaussian:3", "uncertainty": True},
+        {"psf": "gaussian:3", "noise": "gaussian", "uncertainty": True},
         ["was raised", "failed a test"],
     ),
     "chain": (
@@ -94,7 +95,7 @@ def test_the_paragraph_is_true_of_what_ran(name, ran):
     # The model's units are those in which y has variance 1.
     scale = out.to_image(np.ones(out.model.shape), is_spread=True).mean()
     solved = ran["_minimise"][-1][0][0]
-    weight = getattr(solved.prior, "parts", [solved.prior])[0].theta
+    weight = next(iter(getattr(solved.prior, "parts", {"": solved.prior}).values())).theta
     assert float(weight) / scale == stated(text, "weight, θ = ")
     if name not in ("counts", "outliers"):
         assert np.mean(solved.likelihood.sigma) * scale == stated(text, "mean square of ")

@@ -12,7 +12,8 @@ def test_every_text_in_a_result_stays_text():
     marked = dataclasses.replace(
         result,
         misfit=MARKUP,
-        warnings=(MARKUP + "!",),
+        warnings=(MARKUP, MARKUP + "!"),
+        findings=(),
         parameters={MARKUP: 1.0},
         settings=result.settings | {"psf": MARKUP},
     )

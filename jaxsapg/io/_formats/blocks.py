@@ -43,7 +43,8 @@ class Mapped(_Stored):
         with self.path.open("r+b") as file:
             for run in np.ndindex(values.shape[:last]):
                 first = np.add(starts, run + (0,) * (self.ndim - last))
-                file.seek(self.offset + values.itemsize * np.ravel_multi_index(first, self.shape))
+                before = int(np.ravel_multi_index(first, self.shape))
+                file.seek(self.offset + values.itemsize * before)
                 file.write(values[run].data)
 
 

@@ -108,14 +108,13 @@ def no_data_places(values: Any, no_data: float | None) -> Any:
 
 def as_floats(image: Image, mark: float | None = None) -> Any:
     """The values to write, with `mark` or else NaN at the pixels that hold no data."""
-    values = image.values
-    if is_lazy(values) or not np.all(image.opaque):
+    values, opaque = image.values, True if image.opaque is None else image.opaque
+    if is_lazy(values) or not np.all(opaque):
         # Whole numbers have no NaN, so the type is chosen before they become floats.
-        kind = float_type(values if is_lazy(values) else np.where(image.opaque, values, 0), mark)
+        kind = float_type(values if is_lazy(values) else np.where(opaque, values, 0), mark)
+        filling = kind.type(math.nan if mark is None else mark)
         with np.errstate(over="ignore"):
-            return np.where(
-                image.opaque, values.astype(kind), kind.type(math.nan if mark is None else mark)
-            )
+            return np.where(opaque, values.astype(kind), filling)
     return values.astype(float_type(values, mark))
 
 

@@ -137,7 +137,7 @@ def _decoded(pydicom: Any, data: Any) -> np.ndarray:
 
     uid, syntax = pydicom.uid, data.file_meta.get("TransferSyntaxUID")
     grey_jpeg = functools.partial(imagecodecs.jpeg_decode, bitspersample=data.BitsStored)
-    decoders = {
+    decoders: dict[str, Any] = {
         **dict.fromkeys((uid.JPEGLossless, uid.JPEGLosslessSV1), _lossless_jpeg),
         **dict.fromkeys([uid.JPEGExtended12Bit] * (data.BitsStored > 8), grey_jpeg),
         **dict.fromkeys(uid.JPEGLSTransferSyntaxes, imagecodecs.jpegls_decode),

@@ -28,7 +28,9 @@ def read(path: Path, name: str | None) -> Image:
         _check_sources(h5py, data)
         if "ImageSizeX" in data.parent.attrs:
             return _placed_by_imaris(Image(_unpadded(data), "ZYX"), file)
-        labels = (axis.label or (len(axis) and Path(axis[0].name).name) for axis in data.dims)
+        labels = (
+            axis.label or (Path(axis[0].name).name if len(axis) else "") for axis in data.dims
+        )
         image = cf.unpacked(labelled(data[()], labels), data.attrs, data.fillvalue)
         # Fiji's and ilastik's convention, in the order z, y, x.
         sizes = np.ravel(data.attrs.get("element_size_um", []))[::-1]

@@ -94,7 +94,7 @@ def write_png(file: BinaryIO, image: Image) -> None:
         chunks.append(b"eXIf" + exif.removeprefix(b"Exif\0\0"))
     if dpi := image.header.get("dpi"):
         chunks.append(b"pHYs" + struct.pack(">IIB", *(round(n / 0.0254) for n in dpi), 1))
-    if not np.all(image.opaque):
+    if image.opaque is not None and not image.opaque.all():
         opaque = np.broadcast_to(image.opaque, values.shape)
         alpha = np.atleast_3d(opaque).all(-1) * np.iinfo(values.dtype).max
         values = np.dstack([values, alpha]).astype(values.dtype)

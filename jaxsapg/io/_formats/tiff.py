@@ -106,7 +106,7 @@ def _with_channels(image: Image) -> Any:
     return np.expand_dims(image.opaque, image.axes.index("C")) if is_shared else image.opaque
 
 
-def _present(series: Any) -> np.ndarray:
+def _present(series: Any) -> Any:
     """For each plane, whether a page holds it. tifffile gives zeros where none does."""
     if series.dataoffset is not None:
         return np.ones((), bool)

@@ -126,7 +126,7 @@ def _with_ome(image: Image, tiff: Any, series: Any) -> Image:
     def nanometres(channel: Any, key: str) -> float | None:
         return stated_scales(X=scale(channel, key, "nm")).get("X", Scale(0)).to("nm")
 
-    used = next((each.attrib for each in element.findall("{*}ObjectiveSettings")), {})
+    used: Any = next((each.attrib for each in element.findall("{*}ObjectiveSettings")), {})
     lenses = [each.attrib for each in root.findall("{*}Instrument/{*}Objective")]
     lenses = [lens for lens in lenses if lens.get("ID") == used.get("ID", lens.get("ID"))]
     lens = lenses[0] if len(lenses) == 1 else {}
@@ -143,7 +143,7 @@ def _with_ome(image: Image, tiff: Any, series: Any) -> Image:
     names = tuple(channel.get("Name", "") for channel in channels)
     scales = image.scales if tiff.is_imagej else {}
     scales = scales | stated_scales(**lengths, T=scale(pixels, "TimeIncrement", "s"))
-    plane = next(pixels.iterfind("{*}Plane"), {})
+    plane: Any = next(pixels.iterfind("{*}Plane"), {})
     places = {a: scale(plane, key, "s" if a == "T" else "") for a, key in _PLACES.items()}
     return dataclasses.replace(
         image,
@@ -180,7 +180,9 @@ def options(image: Image) -> dict[str, Any]:
 
 
 def _suits_imagej(image: Image, axes: str) -> bool:
-    is_placed = image.origin.keys() <= image.scales.keys() - {"T"}
+    lengths = image.scales.keys() - {"T"}
+    # It cannot leave one length unstated: that would be read as 1.
+    is_placed = image.origin.keys() <= lengths and lengths in (set(), set(axes) & set("ZYX"))
     return bool(re.fullmatch("T?Z?C?YX", axes)) and image.values.dtype == np.float32 and is_placed
 
 
@@ -241,11 +243,11 @@ def _ome_metadata(image: Image, axes: str) -> dict[str, Any]:
     if image.origin:
         count = math.prod(image.values.shape[: axes.index("Y")])
         indices = np.unravel_index(np.arange(count), image.values.shape[: axes.index("Y")] or 1)
-        stated["Plane"] = planes = {}
+        stated["Plane"] = planes = dict[str, list[Any]]()
         for letter, first in image.origin.items():
             unit, scale = "s" if letter == "T" else "µm", image.scales[letter]
             along = indices[axes.index(letter)] if letter in "TZ" else np.zeros(count)
-            places = (first + scale.step * along) * Scale(1, scale.unit).to(unit)
+            places = (first + scale.step * along) * (Scale(1, scale.unit).to(unit) or 1)
             planes |= {_PLACES[letter]: places.tolist(), f"{_PLACES[letter]}Unit": [unit] * count}
     if image.channels and not image.is_colour:
         stated["Channel"] = {"Name": list(image.channels)}

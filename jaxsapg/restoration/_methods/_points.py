@@ -80,7 +80,7 @@ class Points(Method):
     def std(
         self, key: PRNGKeyArray, problem: Problem, parameters: Parameters, estimate: Estimate
     ) -> tuple[Array, Status]:
-        """From the moves of the scene under fresh noise, and from the detail that the blur hides."""
+        """From the scene's moves under fresh noise, and the detail that the blur hides."""
         solved, _ = _reweighted(problem, parameters.learned)
         likelihood = solved.data.likelihood
 
