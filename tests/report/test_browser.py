@@ -1,6 +1,7 @@
 """The page in Chromium and in Firefox."""
 
 import dataclasses
+import json
 import shlex
 from pathlib import Path
 
@@ -90,7 +91,7 @@ def commanded(tmp_path_factory):
     noise = np.random.default_rng(0).normal(0, 1, scene.shape)
     runs = {
         "a.png": (1.5, "--psf gaussian:3"),
-        "a.jpg": (1, "--psf gaussian:2 --noise gaussian --uncertainty"),
+        "a.jpg": (1, "--psf gaussian:2 --uncertainty"),
     }
     for name, (width, flags) in runs.items():
         y = ndimage.gaussian_filter(scene, width) + noise
@@ -114,9 +115,14 @@ def test_a_ruined_result_says_so_first_and_gives_a_command_that_helps(opened, co
 @pytest.mark.heavy
 def test_the_methods_of_a_failed_fit_say_what_happened(opened, commanded):
     text = opened((commanded / "jpg/report.html").read_text("utf-8"))["methods"].text
-    for words in ("was raised from", "failed a test of its fit", "lengths in pixels", "with θ ="):
+    summary = json.loads((commanded / "jpg/result.json").read_text())
+    made = summary["provenance"]
+    for words in ("failed a test of its fit", "gaussian:2; lengths in pixels"):
         assert words in text
-    assert "measured in the data themselves" not in text
+    assert f"weight, θ = {summary['theta']:.3g} " in text
+    assert f"with θ = {made['chain_theta']:.3g}." in text
+    assert ("measured in the data" in text) == (made["sigma"] == "measured")
+    assert ("minimising" in text) == (made["theta"] == "least_risk")
 
 
 def test_a_level_profile_has_every_pixel_once(opened):

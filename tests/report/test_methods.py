@@ -40,11 +40,7 @@ PATHS = {
     "limited": (BLURRED, {"psf": "gaussian:2"}, ["still falling", "failed a test"]),
     "outliers": (SHARP + 200 * ~SEEN, {"noise": "impulsive"}, ["with outliers"]),
     "family": (BLURRED, {"psf": "gaussian"}, ["family, estimated from the data (width"]),
-    "too wide": (
-        BLURRED,
-        {"psf": "gaussian:3", "noise": "gaussian", "uncertainty": True},
-        ["was raised", "failed a test"],
-    ),
+    "raised": (SHARP, {"psf": "gaussian:1.5", "noise": "gaussian"}, ["was raised", "failed a"]),
     "chain": (
         BLURRED,
         {"psf": PSF, "uncertainty": True, "prior": "smooth"},
