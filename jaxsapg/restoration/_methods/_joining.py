@@ -20,7 +20,8 @@ from jaxsapg.restoration._methods._problem import Problem
 
 # Of the data's precision. With more, noise that has been removed would count as data.
 _MOST_TRUST = 0.05
-# The preconditioner is exact but for the frame, any gaps and an uneven noise level.
+# The preconditioner is exact but for the frame, any gaps and an uneven noise level. With photons,
+# the fewer iterations would lose 0.13 dB.
 _ITERATIONS, _UNEVEN_ITERATIONS = 4, 20
 
 

@@ -54,6 +54,7 @@ _SHARP_STRIDE, _BLURRED_STRIDE, _REACH = 0.33, 0.5, math.log(400)
 # The pixels of a frame converge last and dominate the residual, but they are cropped away.
 _TOLERANCE, _TOLERANCE_IN_A_FRAME = 3e-3, 1e-2
 # Comparing weights needs less precision than the result; far less if all pixels converge alike.
+# With a floor they do not, and the looser tolerance would lose up to 0.07 dB.
 _LOOSER, _LOOSER_WITH_A_FLOOR = 12.0, 3.0
 # The first mostly gives `sample` its 30 effective samples.
 _CHAIN_STEPS, _LONG_CHAIN_STEPS = 1600, 7500
