@@ -135,6 +135,12 @@ _OTHERS = {
         "{:,} pixels hold {:g}, which looks like a filled border or a no-data value, so they were "
         "not used and were left as they are. To have them filled in, mask them.",
     ),
+    "few_pixels": _Kind(
+        "warning",
+        "sigma",
+        "{} values are too few to tell their noise from the scene, so sigma may be far off. Give "
+        "it if you know it.",
+    ),
     "mask_inverted": _Kind(
         "warning",
         "mask",

@@ -1,6 +1,7 @@
 """PSFs that are not quite right, and pixels that are not data."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
@@ -133,3 +134,11 @@ def test_a_bayer_mosaic_is_told_from_a_picture(rng):
         rng.standard_normal((32, 32)),
     ):
         assert not _no_data.looks_like_mosaic(observed(y))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(4, 6), (7, 7), (12,)])
+def test_a_tiny_image_finds_its_noise_or_warns(shape, rng):
+    with warnings.catch_warnings(action="ignore", category=js.RestorationWarning):
+        out = js.restore(5 * np.indices(shape).sum(0) + rng.normal(0, 4, shape))
+    assert out.warnings or 4 / 3 < out.sigma < 4 * 3

@@ -19,6 +19,8 @@ _AGREEMENT = 1.6
 _OUTLIER_SIGMAS = 4.0
 # The median distance of Gaussian noise from the median of 3×3 pixels, in units of σ.
 _MEDIAN_GAP = 0.55
+# With fewer, the marginal likelihood is often greatest for no noise at all.
+_FEWEST_VALUES = 100
 
 
 class Noise(NamedTuple):
@@ -93,7 +95,9 @@ def _gaussian(observed: Observed, sigma: float | None, options: Options) -> Nois
     ):
         noise = Noise(found, "measured")
     else:
-        return Noise(white(observed, observed.least_noise), "estimated", is_confirmed=False)
+        count = observed.values.size
+        doubts = (finding("few_pixels", count),) * (count < _FEWEST_VALUES)
+        return Noise(white(observed, observed.least_noise), "estimated", False, findings=doubts)
     # Where white noise was assumed, a free measurement tells whether to refine θ, or to warn.
     is_open = options.theta is None and options.refine is None
     is_wanted = options.noise == "gaussian" if sigma is None else is_open
