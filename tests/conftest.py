@@ -66,8 +66,10 @@ def rng():
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A list that gains an entry whenever JAX compiles something."""
+    # What earlier tests compiled must not make `restore` clear the caches within this one.
+    monkeypatch.setattr("jaxsapg._storage.compiled._added", 0)
     events = []
 
     def listen(event, _seconds, **_):

@@ -26,7 +26,6 @@ def programs_in(folder: Path) -> Iterator[None]:
         yield
     finally:
         _folders.pop()
-        forget_programs()
 
 
 def forget_programs() -> None:

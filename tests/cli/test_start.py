@@ -7,7 +7,7 @@ import pytest
 
 import jaxsapg as js
 from jaxsapg._core.observed import Observed
-from jaxsapg._storage.programs import kept_jit, programs_in
+from jaxsapg._storage.programs import forget_programs, kept_jit, programs_in
 from jaxsapg.restoration._plan import Grid
 
 
@@ -21,6 +21,7 @@ def test_a_program_is_traced_once_for_all_runs_and_again_if_it_differs_or_is_dam
     def run(prior, x):
         """As a new process would, with nothing in memory."""
         traces.clear()
+        forget_programs()
         with programs_in(tmp_path):
             found = kept_jit(energy)(prior, x)["energy"]
         assert float(found) == pytest.approx(float(prior.energy(x)), rel=1e-6)
