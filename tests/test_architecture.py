@@ -25,7 +25,7 @@ def test_no_package_imports_the_private_names_of_another():
         own = path.relative_to(ROOT / "jaxsapg").parts[0]
         shared = () if own == "testing" else ("_core", "_storage", "_version")
         for _, package, *rest in imports(path):
-            if rest and package not in (own, *shared) and rest[0] != "notices":
+            if rest and package not in (own, *shared):
                 assert rest[0] in importlib.import_module(f"jaxsapg.{package}").__all__, (
                     path,
                     rest,

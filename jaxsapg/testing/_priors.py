@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Scalar
 
-from jaxsapg._core.notices import held_warnings
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
 from jaxsapg.operators import Gram
 from jaxsapg.priors import Penalty, Prior, Term
-from jaxsapg.runs import SamplingWarning, sample
+from jaxsapg.runs import sample
 from jaxsapg.samplers import proximal_mala
 from jaxsapg.testing._dense import (
     assert_bounds,
@@ -125,18 +124,22 @@ def check_log_normaliser(
     def slope(x: Array) -> Array:
         return -jax.grad(lambda p: make_prior(p).energy(x))(at)
 
-    with held_warnings(SamplingWarning):
-        posterior = sample(
-            jax.random.key(0),
-            Model(_Flat(size), make_prior(at)),
+    model = Model(_Flat(size), make_prior(at))
+
+    @jax.jit  # so that short chains give no warning: their spread is the error that counts here
+    def slopes(key: Array) -> Array:
+        return sample(
+            key,
+            model,
             proximal_mala(),
             steps=steps,
             chains=_CHAINS,
             position=1e-3 * noise_like(0, jnp.zeros(size)),
             traces={"slope": slope},
             confirm=False,
-        )
-    means = np.mean(posterior.traces["slope"], 1, dtype=float)
+        ).traces["slope"]
+
+    means = np.mean(np.asarray(slopes(jax.random.key(0))), 1, dtype=float)
     found, error = means.mean(0), means.std(0, ddof=1) / np.sqrt(_CHAINS)
     require(
         np.all(np.abs(claimed - found) <= _STANDARD_ERRORS * error + 1e-4 * np.abs(found)),
