@@ -81,7 +81,7 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
         own = {name: v[index] if getattr(v, "ndim", 0) else v for name, v in fields.items()}
         blur = blurs[channel]
         # One plane that was never recorded must not cost the others their results.
-        if count and count < marks.size and not opaque[index].any():
+        if 0 < count < marks.size and not opaque[index].any():
             nothing = np.zeros(image.values[index].shape, np.float32)
             return Part(label, index, shared | {"tile": None}, values=nothing)
         return Part(label, index, shared | own | {"psf": blur.psf}, blur.description)

@@ -16,8 +16,7 @@ FILES = {"restored.tif", "restored.png", "result.json", "report.html"}
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def folder(tmp_path, in_scratch):
     Image.fromarray(Y).save("y.png")
     np.savetxt("psf.csv", PSF, delimiter=",")
     return tmp_path

@@ -19,11 +19,7 @@ from tests.restoration.test_tiles import distance, scene
 
 FLAGS = ["--psf", "gaussian:0.7", "--out", "out"]
 OUT = Path("out")
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_scratch")
 
 
 def stored(name, shape, axes, rng):

@@ -26,8 +26,8 @@ from jaxsapg.io import Image, Scale, read_image, write_image
 quickly = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 STEPS = st.floats(1e-3, 1e3)
 SEEDS = st.integers(0, 2**16)
-# An offset, a factor, and a type. The last three do not fit into 32-bit floats.
 AXES = ["YX", "ZYX", "TYX", "CYX", "YXC", "TCZYX", "TZCYX", "CZYX", "XYZ", "PYX", "?YX", "XYZT"]
+# An offset, a factor, and a type. The last three do not fit into 32-bit floats.
 KINDS = [(0, 1, "f4"), (1e3, 50, "u2"), (0, 1e3, "i2"), (1e9, 1, "f8"), (0, 1e-50, "f8")]
 KINDS += [(2e9, 9, "u4")]
 NAMES = st.text("aZ μ<&\"'=,;#é", min_size=1, max_size=5).map(lambda text: f"c{text}1")

@@ -226,7 +226,7 @@ def test_a_job_too_large_names_what_keeps_it_from_tiles(monkeypatch):
         js.restore(huge)
 
 
-def test_a_psf_or_a_mask_that_differs_only_in_shape_has_tiles_of_its_own(y, tmp_path, solves):
+def test_a_psf_that_differs_only_in_shape_has_tiles_of_its_own(y, tmp_path, solves):
     streak = np.ones((1, 5)) / 5
     for psf in (streak, streak.T):
         solves.clear()

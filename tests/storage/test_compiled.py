@@ -20,7 +20,6 @@ def test_the_programs_of_many_shapes_level_off(monkeypatch):
 
 def test_the_programs_of_the_user_cause_no_forgetting(monkeypatch, compilations):
     monkeypatch.setattr(compiled, "MOST_PROGRAMS", 4)
-    monkeypatch.setattr(compiled, "_added", 0)
     for _ in range(2):
         compilations.clear()
         for length in range(20, 28):
