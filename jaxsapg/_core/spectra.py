@@ -16,10 +16,15 @@ def centre(field: np.ndarray, space: Shape, most_values: int) -> np.ndarray:
     return field[tuple(slice(cut, n - cut) for cut, n in zip(cuts, field.shape, strict=True))]
 
 
+def axis_frequencies(shape: Shape, *, half: bool = False) -> list[np.ndarray]:
+    """Those of `fftn` along each axis, or with `half` of `rfftn`, in cycles per pixel."""
+    last = np.fft.rfftfreq if half else np.fft.fftfreq
+    return [*map(np.fft.fftfreq, shape[:-1]), last(shape[-1])]
+
+
 def radii(shape: Shape, *, half: bool = False) -> Float[np.ndarray, "..."]:
-    """The size of each frequency of `fftn`, or with `half` of `rfftn`, in cycles per pixel."""
-    cycles = [np.fft.fftfreq(n) for n in shape[:-1]]
-    cycles.append((np.fft.rfftfreq if half else np.fft.fftfreq)(shape[-1]))
+    """The size of each of those frequencies."""
+    cycles = axis_frequencies(shape, half=half)
     return np.sqrt(total(along(axis, len(shape), f**2) for axis, f in enumerate(cycles)))
 
 

@@ -19,7 +19,7 @@ from jaxsapg._storage.archive import read_archive, write_archive
 from jaxsapg.estimation import Fit, Trace
 from jaxsapg.io._description import Described, described, fields_of
 from jaxsapg.models import Model
-from jaxsapg.noise import Detector, Readings
+from jaxsapg.noise import Detector, Readings, Variation
 from jaxsapg.priors import PatchMixture
 from jaxsapg.restoration import Finding, Restoration
 from jaxsapg.runs import Posterior
@@ -29,7 +29,7 @@ Result = Fit | Posterior | Restoration | PatchMixture
 _RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (Fit, Posterior, Restoration, Trace, Histogram, Detector, Readings, PatchMixture)
-} | {"Solution": Solution, "Finding": Finding}
+} | {"Solution": Solution, "Finding": Finding, "Variation": Variation}
 # The name under which each private field is stored.
 _STORED_NAMES = {
     "_key_data": "key",

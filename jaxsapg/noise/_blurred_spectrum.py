@@ -2,6 +2,7 @@
 
 Within each band the image's power is scene·|Ĥ|² + noise, and |Ĥ|² varies, so a regression tells
 the two apart. The noise so found includes the error of the PSF, which harms a restoration alike.
+Patches cannot show that error, since it grows with the scene and lies in narrow dips of |Ĥ|².
 """
 
 import numpy as np

@@ -12,10 +12,11 @@ from jaxsapg._core.arrays import along, as_shape, is_traced, lifted
 from jaxsapg._core.host import gaussian_filter, xp
 from jaxsapg._core.observed import real_array
 from jaxsapg._core.patches import channels_back, channels_last
-from jaxsapg._core.spectra import matrix_function, patch_covariance, radii
+from jaxsapg._core.spectra import axis_frequencies, patch_covariance
 from jaxsapg.likelihoods import ClippedGaussian, Gaussian, Likelihood
-from jaxsapg.noise._bands import covariance_at, interpolated
+from jaxsapg.noise._bands import Spectrum, interpolated
 from jaxsapg.noise._likelihood import DetectorNoise
+from jaxsapg.noise._variation import Variation
 from jaxsapg.operators import Operator
 
 # Of the local mean that stands in for the signal, in pixels.
@@ -56,8 +57,8 @@ class Detector:
         offset: The value of no light.
         read_noise: The standard deviation of the noise in no light.
         spectrum: None for independent noise. Otherwise the power of the noise, divided by its
-            standard deviation, as a matrix over the channels at 0, 1/24, 2/24, … cycles per pixel
-            in any direction.
+            standard deviation, as a matrix over the channels at 0, 1/24, 2/24, … cycles per pixel,
+            averaged over the directions.
         lower: The value at which the data are clipped from below, or None.
         upper: The value at which they saturate, or None.
         background: The level of the image where it has no source: its darkest, if much of it is
@@ -65,6 +66,12 @@ class Detector:
         ndim: The number of spatial axes.
         channel_axis: Counted from the end, so negative; or None.
         readings: What was measured; None if the noise was given.
+        anisotropy: How the power depends on the direction, or None: matrices A at evenly spaced
+            frequencies from 0 to ½ along each axis. With S from `spectrum`, the power is √S·A·√S.
+        variation: A further factor on the variance, by colour, brightness and place; or None.
+        jpeg_sigma: The part of `sigma` that is the rounding of a JPEG.
+        rival_sigma: Where an even texture and correlated noise fit the image about as well, the
+            `sigma` of the reading that was not chosen; otherwise None.
     """
 
     sigma: float
@@ -78,11 +85,20 @@ class Detector:
     ndim: int = 2
     channel_axis: int | None = None
     readings: Readings | None = None
+    anisotropy: Float[np.ndarray, "*frequencies channels channels"] | None = None
+    variation: Variation | None = None
+    jpeg_sigma: float = 0.0
+    rival_sigma: float | None = None
 
     @property
     def counts_photons(self) -> bool:
         """Whether the variance grows with the signal."""
         return is_traced(self.gain) or bool(np.any(self.gain))  # see `scaled`
+
+    @property
+    def is_even(self) -> bool:
+        """Whether all pixels of a channel have one level of noise."""
+        return not self.counts_photons and self.variation is None
 
     @property
     def kind(self) -> str:
@@ -97,20 +113,36 @@ class Detector:
             self.per_channel(part, values.ndim)
             for part in (self.gain, self.offset, self.read_noise)
         )
-        return xp.sqrt(gain * xp.maximum(values - offset, 0) + read**2)
+        variance = gain * xp.maximum(values - offset, 0) + read**2
+        if self.variation is not None:
+            last = channels_last(xp.broadcast_to(values, variance.shape), self.channel_axis)
+            variance = variance * channels_back(self.variation.factor(last), self.channel_axis)
+        return xp.sqrt(variance)
 
     def local_std(self, y: ArrayLike, mask: ArrayLike | None = None) -> Float[np.ndarray, "..."]:
         """`std` for a noisy image, from its local mean, and at least a tenth of `sigma`."""
         values = real_array("the image", y)
-        if self.counts_photons:
-            values = self._local_mean(values, mask)
-        return xp.maximum(self.std(values), 0.1 * self.sigma * self.counts_photons)
+        if self.is_even:
+            return self.std(values)
+        return xp.maximum(self.std(self._local_mean(values, mask)), 0.1 * self.sigma)
 
-    def correlation(self, lag: int = 1) -> float:
-        """Between the noise of two pixels `lag` apart along an axis, averaged over the channels."""
+    def correlation(self, lag: int = 1, axis: int | None = None) -> float:
+        """Between the noise of two pixels `lag` apart, averaged over the channels.
+
+        Args:
+            lag: In pixels.
+            axis: The spatial axis along which they lie. Default: the mean over all.
+        """
         if self.spectrum is None:
             return float(lag == 0)
-        return float(np.diag(covariance_at(self.spectrum, self.ndim, lag)).mean())
+        each = np.einsum("aii->ai", self._spectrum.covariance(self.ndim, lag)).mean(1)
+        return float(each.mean() if axis is None else each[axis])
+
+    def power_grid(self, shape: Iterable[int]) -> Float[np.ndarray, "..."]:
+        """`power` with its directions, at the frequencies of `fftn` for this spatial shape."""
+        if self.spectrum is None:
+            return np.ones(as_shape(shape))
+        return np.einsum("...ii->...i", self._spectrum.at(axis_frequencies(as_shape(shape)))).mean(-1)
 
     def power(self, frequency: ArrayLike) -> Float[np.ndarray, "..."]:
         """The noise power at these cycles per pixel, averaged over channels; 1 if it is white."""
@@ -124,7 +156,7 @@ class Detector:
         """Between the noise of the channels of one pixel."""
         if self.spectrum is None:
             return np.eye(np.size(self.read_noise))
-        return covariance_at(self.spectrum, self.ndim)
+        return self._spectrum.covariance(self.ndim)[0]
 
     def patch_correlation(
         self, sides: Iterable[int], step: int = 1
@@ -137,8 +169,8 @@ class Detector:
         shape = as_shape(sides)
         if self.spectrum is None:
             return np.eye(math.prod(shape) * np.size(self.read_noise))
-        radius = radii(tuple(max(64 // self.ndim, 2 * side) for side in shape))
-        return patch_covariance(interpolated(self.spectrum, radius / step), shape)
+        cycles = axis_frequencies(tuple(max(64 // self.ndim, 2 * side) for side in shape))
+        return patch_covariance(self._spectrum.at([each / step for each in cycles]), shape)
 
     def correlate(self, white: ArrayLike) -> Float[np.ndarray, "..."]:
         """Give this detector's correlations to independent noise of variance 1, which it keeps.
@@ -151,9 +183,9 @@ class Detector:
         last = channels_last(values, self.channel_axis)
         space = tuple(range(-1 - self.ndim, -1))
         shape = tuple(last.shape[axis] for axis in space)
-        root = matrix_function(self.spectrum, 0.5)
-        modes, radius = xp.fft.rfftn(last, axes=space), radii(shape, half=True)
-        rows = (lifted(interpolated(row, radius), modes.ndim) for row in root.swapaxes(0, 1))
+        root = self._spectrum.root_at(axis_frequencies(shape, half=True)).astype(np.float32)
+        modes = xp.fft.rfftn(last, axes=space)
+        rows = (lifted(row, modes.ndim) for row in np.moveaxis(root, -2, 0))
         last = xp.fft.irfftn(xp.stack([xp.sum(modes * row, -1) for row in rows], -1), shape, space)
         return channels_back(last, self.channel_axis)
 
@@ -168,11 +200,11 @@ class Detector:
             operator: A. Default: the identity.
         """
         data = real_array("the image", y)
-        is_even = not self.counts_photons and np.ptp(self.read_noise) == 0
+        is_even = self.is_even and np.ptp(self.read_noise) == 0
         seen = Gaussian(data, operator, 1.0).observed
         sigma = float(np.max(self.read_noise)) if is_even else self.local_std(data, seen)
         if self.spectrum is not None:
-            return DetectorNoise(data, operator, sigma, self.spectrum, self.channel_axis)
+            return DetectorNoise(data, operator, sigma, self._spectrum, self.channel_axis)
         if self.lower is None and self.upper is None:
             return Gaussian(data, operator, sigma)
         lower = -math.inf if self.lower is None else self.lower
@@ -187,6 +219,7 @@ class Detector:
             # A gain of 0 is never traced, so that the form of the noise stays known.
             gain=self.gain * factor**2 if self.counts_photons else self.gain,
             read_noise=self.read_noise * factor,
+            jpeg_sigma=self.jpeg_sigma * factor,
         )
 
     def per_channel(self, values: Any, ndim: int) -> Any:
@@ -198,6 +231,7 @@ class Detector:
     def summary(self) -> dict[str, Any]:
         """The kind and the figures as plain data, with a list where channels have their own."""
         names = ("sigma", "gain", "offset", "read_noise", "background", "lower", "upper")
+        names += ("jpeg_sigma",)
         return {
             "kind": self.kind,
             **{name: np.asarray(getattr(self, name)).tolist() for name in names},
@@ -212,16 +246,22 @@ class Detector:
         elif np.ptp(self.read_noise):
             figures = {"by channel": self.read_noise}
         if self.spectrum is not None:
-            figures["neighbours' correlation"] = round(self.correlation(), 2)
+            each = [round(self.correlation(1, axis), 2) for axis in range(self.ndim)]
+            figures["neighbours' correlation"] = each if np.ptp(each) > 0.1 else round(np.mean(each), 2)
             between = self.channel_correlation
             if len(between) > 1:
                 figures["channels'"] = round(between[np.triu_indices_from(between, 1)].mean(), 2)
-        figures |= {"clipped at": self.lower, "saturated at": self.upper}
+        figures |= {"from JPEG": self.jpeg_sigma or None, "clipped at": self.lower, "saturated at": self.upper}
         parts = [f"{name} {_brief(value)}" for name, value in figures.items() if value is not None]
         return f"{self.kind} noise" + (f" ({', '.join(parts)})" if parts else "")
 
     def __repr__(self) -> str:
         return f"Detector({self}, sigma={self.sigma:.4g})"
+
+    @property
+    def _spectrum(self) -> Spectrum:
+        assert self.spectrum is not None
+        return Spectrum(self.spectrum, self.anisotropy)
 
     def _local_mean(self, values: np.ndarray, mask: ArrayLike | None) -> np.ndarray:
         axes = [axis for axis in range(-values.ndim, 0) if axis != self.channel_axis][-self.ndim :]

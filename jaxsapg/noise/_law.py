@@ -34,6 +34,9 @@ class Law(NamedTuple):
     def scaled(self, factor: float) -> "Law":
         return Law(*(factor * part for part in self))
 
+    def raised(self, variance: float) -> "Law":
+        return Law(self.gain, self.intercept + variance, self.least + variance)
+
 
 def levels_by_brightness(detail: Detail) -> list[Level]:
     """The noise variance in each bin of brightness."""

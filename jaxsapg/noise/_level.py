@@ -11,11 +11,11 @@ from jaxsapg._core.observed import observe, real_array
 from jaxsapg._core.patches import channels_back, channels_last
 from jaxsapg.noise._detector import Detector
 from jaxsapg.noise._fine_detail import fine_detail
-from jaxsapg.noise._flat_spectrum import FLAT_SHARE
 from jaxsapg.noise._patches import Frame
 
 # More patches than one for this many pixels overlap so much that they add nothing.
 _PIXELS_PER_PATCH, _FEWEST_PATCHES, _MOST_PATCHES = 8, 500, 6000
+_FLAT_SHARE = 0.2
 
 
 def level(
@@ -56,7 +56,7 @@ def level(
         own = patches.values[:, channel]
         usable, scaled = frame.usable(own), (own / expected[:, channel, None]).astype(np.float32)
         if detector.spectrum is not None:
-            return xp.nanquantile(xp.where(usable, scaled.var(1), np.nan), FLAT_SHARE)
+            return xp.nanquantile(xp.where(usable, scaled.var(1), np.nan), _FLAT_SHARE)
         kernel = None if psf is None else real_array("the PSF", psf)
         detail = fine_detail(scaled, patches.sides, kernel, patches.worth)
         roughness = xp.where(usable[:, None], detail.roughness, np.nan)

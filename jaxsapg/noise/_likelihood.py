@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxsapg._core.arrays import as_float, as_number, lifted
 from jaxsapg._core.patches import channels_back, channels_last
-from jaxsapg._core.spectra import matrix_function, radii
+from jaxsapg._core.spectra import axis_frequencies, matrix_function
 from jaxsapg.likelihoods import Observation
-from jaxsapg.noise._bands import interpolated
+from jaxsapg.noise._bands import Spectrum
 from jaxsapg.operators import Fourier, Gram, Operator
 
 # No frequency is trusted as if it had less than this share of the mean noise power.
@@ -34,7 +34,7 @@ class DetectorNoise(Observation):
         y: np.ndarray,
         operator: Operator | None,
         sigma: np.ndarray | float,
-        spectrum: np.ndarray,
+        spectrum: Spectrum,
         channel_axis: int | None,
     ):
         super().__init__(y, operator)
@@ -43,8 +43,8 @@ class DetectorNoise(Observation):
             a for a in range(y.ndim) if channel_axis is None or a != channel_axis % y.ndim
         )
         self.basis = Fourier(y.shape, space)
-        radius = radii(tuple(y.shape[axis] for axis in space), half=True)
-        precision = matrix_function(interpolated(spectrum, radius), -1, _LEAST_POWER)
+        cycles = axis_frequencies(tuple(y.shape[axis] for axis in space), half=True)
+        precision = matrix_function(spectrum.at(cycles), -1, _LEAST_POWER)
         values = np.linalg.eigvalsh(precision)
         self.precision, self.stiffest = as_number(precision), self._channels_back(values[..., -1:])
         self.log_determinant = jnp.mean(self.basis.diagonal(self._channels_back(np.log(values))))

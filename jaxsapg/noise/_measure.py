@@ -1,7 +1,8 @@
 """Fitting the simplest noise model that explains an image."""
 
+import dataclasses
 import math
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -9,23 +10,16 @@ from jaxtyping import ArrayLike
 from jaxsapg._core.checks import check_choice, check_finite
 from jaxsapg._core.clipping import clipping
 from jaxsapg._core.observed import observe
-from jaxsapg._core.spectra import matrix_function
 from jaxsapg._core.unknown import at_starts
-from jaxsapg.noise._bands import covariance_at
-from jaxsapg.noise._blurred_spectrum import blurred_spectrum
+from jaxsapg.noise._departure import Departure, departure_from
 from jaxsapg.noise._detector import Detector, Readings
 from jaxsapg.noise._fine_detail import Level, fine_detail
-from jaxsapg.noise._flat_spectrum import UNLEVEL, flat_spectrum, is_coloured, white_share
 from jaxsapg.noise._law import Law, fit_law, levels_by_brightness
 from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, UnmeasurableError
 from jaxsapg.psf import Parametric, prepare
 
 # They give σ to about 1 %.
 _MOST_PATCHES = 6000
-# By the number of spatial axes.
-_SPECTRUM_PIXELS = {1: 24, 2: 144, 3: 512}
-# Of the correlations that `Readings` shows.
-_LAGS = 6
 # Channels whose variances are all within this factor share one.
 _ALIKE = 1.4
 
@@ -33,7 +27,6 @@ _ALIKE = 1.4
 class _Channel(NamedTuple):
     law: Law
     levels: list[Level]
-    texture: float
     darkest: float
     has_dark_ground: bool
 
@@ -88,19 +81,15 @@ def measure(
     laws = _shared([channel.law for channel in channels], always=form == "white")
     means = [np.mean(law(patches.values[:, c].mean(1))) for c, law in enumerate(laws)]
 
-    spectrum, share, seen_correlation = None, 1.0, np.zeros(0)
-    if form == "auto" and kernel is None:
-        texture = float(np.mean([channel.texture for channel in channels]))
-        spectrum, share, seen_correlation = _sharp_spectrum(frame, laws, texture)
-    elif form == "auto" and isinstance(psf, np.ndarray) and frame.seen is None and upper is None:
-        spectrum = blurred_spectrum(frame.values / np.sqrt(means, dtype=np.float32), psf)
-    factors = np.maximum(share, least / np.array(means))
-    if spectrum is not None:
-        spectrum = matrix_function(spectrum, 1, least / np.mean(means))
-        factors = np.diag(covariance_at(spectrum, ndim))
-        spectrum = spectrum / np.sqrt(np.outer(factors, factors))
-
-    laws = [law.scaled(factor) for law, factor in zip(laws, factors, strict=True)]
+    departure = Departure(np.maximum(1, least / np.array(means)))
+    if form == "auto":
+        departure = departure_from(laws, np.array(means), frame, observed, psf)
+    factors = departure.shares + departure.added / means
+    laws = [
+        law.scaled(share).raised(added)
+        for law, share, added in zip(laws, departure.shares, factors * means - departure.shares * means, strict=True)
+    ]
+    spectrum, variation = departure.spectrum, departure.variation
     zero = -origin / unit if dark is None else dark
     gain, offsets, read_noise, background = np.array(
         [
@@ -128,7 +117,7 @@ def measure(
         gain=reported(gain * unit),
         offset=reported(in_image_units(offsets)),
         read_noise=reported(read_noise * unit),
-        spectrum=spectrum,
+        spectrum=spectrum and spectrum.bands,
         lower=lower,
         upper=upper,
         background=reported(in_image_units(background)),
@@ -138,8 +127,12 @@ def measure(
             index.astype(int),
             in_image_units(brightness),
             variance * factors[index.astype(int)] * unit**2,
-            seen_correlation,
+            departure.correlation,
         ),
+        anisotropy=spectrum and spectrum.anisotropy,
+        variation=variation,
+        jpeg_sigma=unit * math.sqrt(np.mean(departure.added)),
+        rival_sigma=departure.rival and unit * math.sqrt(departure.rival * np.mean(means)),
     )
 
 
@@ -161,15 +154,13 @@ def _channel(
     darkest = float(darkest)
     has_dark_ground = quartile - darkest < 0.1 * (brightest - darkest)
     if np.count_nonzero(usable := frame.usable(values)) < FEWEST_PATCHES:
-        return _Channel(Law(0.0, least, least), [], 0.0, darkest, has_dark_ground)
+        return _Channel(Law(0.0, least, least), [], darkest, has_dark_ground)
     detail = fine_detail(values[usable], patches.sides, psf, patches.worth)
     levels = levels_by_brightness(detail)
     law = fit_law(detail, levels, photons=photons, offset=offset)
     if law.gain == 0:
         law = Law(0.0, *[max(law.intercept, least)] * 2)
-    # Correlated noise shows at every brightness, and a scene only at some.
-    texture = float(np.quantile([level.texture for level in levels], 0.25))
-    return _Channel(law, levels, texture, darkest, has_dark_ground)
+    return _Channel(law, levels, darkest, has_dark_ground)
 
 
 def _shared(laws: list[Law], *, always: bool) -> list[Law]:
@@ -177,34 +168,6 @@ def _shared(laws: list[Law], *, always: bool) -> list[Law]:
     if always or (not any(law.gain for law in laws) and variances.max() < _ALIKE * variances.min()):
         return [Law(0.0, variances.mean(), variances.mean())] * len(laws)
     return laws
-
-
-def _sharp_spectrum(
-    frame: Frame, laws: list[Law], texture: float
-) -> tuple[np.ndarray | None, float, np.ndarray]:
-    """The noise's spectrum in an image with no blur, or None if it is white.
-
-    Also the factor on the laws' variance if it is white, and the correlation of the flat patches.
-    """
-    ndim = frame.values.ndim - 1
-    # Where the fine detail is level the noise is white, and few patches suffice to show that.
-    patches = frame.patches(
-        _SPECTRUM_PIXELS[ndim], _MOST_PATCHES // (1 if texture > UNLEVEL else 4)
-    )
-    # Saturated colours are clipped in one channel, and often the noisiest in the others.
-    values = patches.values[np.any([frame.usable(v) for v in patches.values.swapaxes(0, 1)], 0)]
-    if len(values) * patches.worth < 40 or max(patches.sides) < 8:
-        return None, 1.0, np.zeros(0)
-    brightness = values.mean(2)
-    scale = np.stack([law(b) for law, b in zip(laws, brightness.T, strict=True)], 1) ** -0.5
-    spectrum, seen = flat_spectrum(
-        values * scale[..., None].astype(np.float32), brightness.mean(1), patches.sides
-    )
-    covariances = [np.trace(covariance_at(seen, ndim, lag)) for lag in range(_LAGS)]
-    correlation = np.divide(covariances, covariances[0])
-    if is_coloured(spectrum, seen, texture):
-        return spectrum, 1.0, correlation
-    return None, white_share(spectrum, texture), correlation
 
 
 def _figures(

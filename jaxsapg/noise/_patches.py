@@ -34,6 +34,17 @@ class Patches(NamedTuple):
     sides: Shape
     # Overlapping patches repeat each other. This is how many unrelated ones each is worth.
     worth: float
+    # For each axis, where each lies, from 0 to 1.
+    places: Float[np.ndarray, "axes patches"]
+
+    def only(self, chosen: Any) -> "Patches":
+        return self._replace(values=self.values[chosen], places=self.places[:, chosen])
+
+    def some(self, most: int) -> "Patches":
+        """Fewer overlap less, and so each is worth more."""
+        stride = -(-len(self.values) // most)
+        worth = 1 / (1 + (1 / self.worth - 1) / stride)
+        return self.only(slice(None, None, stride))._replace(worth=worth)
 
 
 class Frame(NamedTuple):
@@ -80,7 +91,8 @@ class Frame(NamedTuple):
         within = flat_places(self.values.shape, [np.arange(side) for side in sides])
         values = xp.take(self.values, firsts + np.arange(channels)[:, None] + within)
         area = count if self.seen is None else np.count_nonzero(self.seen) / channels
-        return Patches(values, sides, 1 / (1 + wanted * size / (2 * area)))
+        centres = (np.array(places) + np.array(sides)[:, None] / 2) / np.array(extent)[:, None]
+        return Patches(values, sides, 1 / (1 + wanted * size / (2 * area)), centres)
 
     def largest_patches(
         self, is_blurred: bool, count: Callable[[Patches], int], most: int

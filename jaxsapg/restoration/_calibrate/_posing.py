@@ -40,7 +40,7 @@ def _noise_std(decisions: Decisions, observed: Observed, calibration: Calibratio
     detector = decisions.facts.noise.detector
     if observed.noise_map is not None:
         return observed.noise_map
-    if not detector.counts_photons and np.ptp(detector.read_noise) == 0:
+    if detector.is_even and np.ptp(detector.read_noise) == 0:
         return calibration.factor * float(np.max(detector.read_noise))
     return calibration.factor * detector.local_std(observed.y, observed.mask)
 
@@ -72,6 +72,9 @@ def posed(
             sigma=detector.sigma / scale,
             gain=detector.gain / scale if detector.counts_photons else detector.gain,
             read_noise=detector.read_noise / scale,
+            jpeg_sigma=detector.jpeg_sigma / scale,
+            variation=detector.variation
+            and dataclasses.replace(detector.variation, knots=standardised(detector.variation.knots)),
             **{
                 name: standardised(getattr(detector, name))
                 for name in ("offset", "background", "lower", "upper")

@@ -102,7 +102,7 @@ def _worst_band(
     power = power_of(residual)
     radius = radii(power.shape)
     # The data term treats the noise as white, so it leaves that much at any frequency.
-    power = power / np.maximum(detector.power(radius), 1)
+    power = power / np.maximum(detector.power_grid(power.shape), 1)
     groups = power.size * (residual.size // power.size) // _VALUES_PER_GROUP
     if observed.psf is not None:
         count = max(int(groups ** (1 / len(space))), 1)

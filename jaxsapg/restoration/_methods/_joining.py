@@ -54,7 +54,7 @@ class Joiner:
         """The joined scene, and its error as a noise."""
         problem, variances, share = self.problem, self.std**2, 1 - self.problem.hints.missing
         blur, mean_variance = problem.blur_power(is_coarse=True), xp.mean(variances)
-        noise_power = problem.detector.power(radii(blur.shape))
+        noise_power = problem.detector.power_grid(blur.shape)
         trust = xp.minimum(now.trust / self.step**2, _MOST_TRUST / mean_variance)
         error = now.error * self.step**2
 

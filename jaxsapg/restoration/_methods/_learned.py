@@ -113,7 +113,7 @@ def _variance_factor(problem: Problem) -> float:
     """
     if problem.theta or not problem.hints.is_noise_rough:
         return problem.theta or 1.0
-    power = problem.detector.power(radii((32,) * len(problem.space)))
+    power = problem.detector.power_grid((32,) * len(problem.space))
     return 1 + NOISE_MARGIN * math.sqrt(np.mean(power**2))
 
 

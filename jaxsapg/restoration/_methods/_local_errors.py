@@ -26,7 +26,7 @@ _LEAST_POWER = 0.02
 def local_errors(problem: Problem, scene: Any, std: Any) -> Any:
     """The standard deviation at each pixel of a scene, under noise of the level `std`."""
     space, blur = problem.space, problem.blur_power(is_coarse=True)
-    precision = blur / np.maximum(problem.detector.power(radii(blur.shape)), _LEAST_POWER)
+    precision = blur / np.maximum(problem.detector.power_grid(blur.shape), _LEAST_POWER)
     precision *= 1 - problem.hints.missing
     steps = [(2 * np.sin(np.pi * np.fft.fftfreq(n))) ** 2 for n in blur.shape]
     difference = total(along(axis, blur.ndim, step) for axis, step in enumerate(steps))

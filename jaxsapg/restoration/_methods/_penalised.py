@@ -222,10 +222,9 @@ def _data_term_std(problem: Problem) -> Any:
     not. Refining θ accounts for both.
     """
     detector = problem.detector
-    if detector.counts_photons or (detector.readings and detector.spectrum is None):
-        return xp.sqrt(detector.sigma * problem.std)
-    # Correlated channels owe their different levels to the mixing of one noise.
-    return problem.std if detector.spectrum is None else detector.sigma
+    if detector.is_even and not detector.readings:
+        return problem.std
+    return xp.sqrt(detector.sigma * problem.std)
 
 
 def minimised(

@@ -156,7 +156,7 @@ def _flux_error(problem: Problem, width: float) -> float:
     logs = (log_transfer(np.fft.fftfreq(n), width**2) for n in blur.shape)
     power = blur * np.exp(2 * total(along(axis, blur.ndim, each) for axis, each in enumerate(logs)))
     # Correlated noise pulls harder on the fit.
-    return float(np.mean(power * problem.detector.power(radii(blur.shape)))) ** -0.5
+    return float(np.mean(power * problem.detector.power_grid(blur.shape))) ** -0.5
 
 
 def _neighbourhoods(problem: Problem, heights: Any, widths: tuple[float, ...]) -> tuple[Any, Any]:
