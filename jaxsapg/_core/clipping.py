@@ -23,6 +23,11 @@ def clipping(observed: Observed, *, even_rare: bool = False) -> tuple[float | No
     return None if lower is None else 0.0 - lower, upper
 
 
+def full_scale(largest: float) -> float:
+    """The value of white: 1, or the least of a converter's. Noise may reach a little beyond it."""
+    return next((float(top) for top in (1, *_FULL_SCALES) if largest <= 1.25 * top), float(largest))
+
+
 def _pile(values: np.ndarray, fewest: float) -> float | None:
     """The greatest value, if many pixels have it. Unobserved ones are NaN."""
     piled = values == (top := np.nanmax(values))

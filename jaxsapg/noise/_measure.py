@@ -79,11 +79,11 @@ def measure(
         for index in range(frame.values.shape[-1])
     ]
     laws = _shared([channel.law for channel in channels], always=form == "white")
-    means = [np.mean(law(patches.values[:, c].mean(1))) for c, law in enumerate(laws)]
+    means = np.array([np.mean(law(patches.values[:, c].mean(1))) for c, law in enumerate(laws)])
 
-    departure = Departure(np.maximum(1, least / np.array(means)))
+    departure = Departure(np.maximum(1, least / means))
     if form == "auto":
-        departure = departure_from(laws, np.array(means), frame, observed, psf)
+        departure = departure_from(laws, means, frame, observed, psf)
     factors = departure.shares + departure.added / means
     laws = [
         law.scaled(share).raised(added)

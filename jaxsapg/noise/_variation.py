@@ -24,13 +24,14 @@ class Variation:
         knots: For each channel, the values at which the lines bend, in the units of the image.
             Beyond them the factor stays as it is.
         by_value: What the value of each channel adds for each channel, at those knots.
-        by_place: What the place adds for each channel, at the ends and the middle of each axis.
+        by_place: What the place adds for each channel, at the ends and the middle of each axis;
+            or None.
         shape: That of the spatial axes of the image that was measured. Others have no places.
     """
 
     knots: Float[np.ndarray, "channels knots"]
     by_value: Float[np.ndarray, "affected channels knots"]
-    by_place: Float[np.ndarray, "*places affected"]
+    by_place: Float[np.ndarray, "*places affected"] | None
     shape: Shape
 
     def factor(self, signal: Float[Any, "*space channels"]) -> Any:
@@ -39,7 +40,7 @@ class Variation:
         logs = xp.stack(
             [total(map(xp.interp, values, self.knots, lines)) for lines in self.by_value], -1
         )
-        if logs.shape[:-1] == tuple(self.shape):
+        if self.by_place is not None and logs.shape[:-1] == tuple(self.shape):
             places = self.by_place
             for axis, n in enumerate(self.shape):
                 weights = _hats(np.linspace(0, 1, n), np.linspace(0, 1, _PLACES))

@@ -141,6 +141,24 @@ _OTHERS = {
         "{} values are too few to tell their noise from the scene, so sigma may be far off. Give "
         "it if you know it.",
     ),
+    "stripes": _Kind(
+        "note",
+        "noise",
+        "Each {} has an offset of its own, which was removed. If those lines belong to the scene, "
+        "choose noise='gaussian' or give sigma.",
+    ),
+    "spikes": _Kind(
+        "note",
+        "noise",
+        "{:,} pixel(s) are sharper than any scene, as hot pixels and cosmic rays are, and were "
+        "replaced by their neighbours. If they belong to the scene, choose noise='gaussian'.",
+    ),
+    "noise_or_texture": _Kind(
+        "warning",
+        "sigma",
+        "The finest structure could be an even texture or correlated noise. Sigma was taken to be "
+        "{:.3g}, and {:.3g} fits about as well; look at the residual, and give sigma if it is wrong.",
+    ),
     "mask_inverted": _Kind(
         "warning",
         "mask",

@@ -20,6 +20,7 @@ def finish(
     """`data` is the input to show. For arrays that were joined from tiles, `tiles` counts them."""
     facts, (calibration, parameters, *_) = plan.facts, out.details
     options, detector = facts.options, calibration.detector(plan)
+    curve = facts.corrections.curve
     shares = parameters.shares or ({options.prior: 1.0} if detector.sigma else {})
     shares = {
         name: round(share, 2)
@@ -63,7 +64,7 @@ def finish(
         smoothing=leader.knee if is_traced and isinstance(leader, Penalised) else None,
         warnings=tuple(texts),
         settings=_settings(plan, detector.gain) | ({} if tiles is None else {"tiles": list(tiles)}),
-        noise=detector,
+        noise=detector if curve is None else facts.corrections.recorded.scaled(calibration.factor),
         priors=shares,
         findings=tuple(findings),
         model=model,
@@ -118,5 +119,6 @@ def _settings(plan: Decisions, gain: Any) -> dict[str, Any]:
         "uncertainty_steps": options.uncertainty_steps and int(options.uncertainty_steps),
         "patches_above": int(options.patches_above),
         "trust_psf": bool(options.trust_psf),
+        "gamma": 1 if (curve := plan.facts.corrections.curve) is None or curve.name == "log" else curve.name,
         "seed": int(options.seed),
     }

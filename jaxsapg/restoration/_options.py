@@ -34,6 +34,8 @@ class Options:
     seed: int
     progress: bool
     trust_psf: bool
+    gamma: str | float
+    is_8_bit: bool
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, ("auto", "gaussian", "impulsive", "poisson"))
@@ -42,9 +44,16 @@ class Options:
         check_count("patches_above", self.patches_above, 1024)
         if self.uncertainty_steps is not None:
             check_count("uncertainty_steps", self.uncertainty_steps, 20)
+        if isinstance(self.gamma, str):
+            check_choice("gamma", self.gamma, ("auto", "srgb"))
         is_impulsive, is_poisson = self.noise == "impulsive", self.noise == "poisson"
         if self.prior == "auto" and self.theta is not None:
             raise ValueError("theta belongs to one prior; name that prior, or leave theta out")
+        is_light = is_poisson or self.offset is not None or self.background is not None
+        if is_light and self.gamma not in ("auto", 1):
+            raise ValueError(
+                "photon noise, offset and background describe linear data; leave out them or gamma"
+            )
         if not is_poisson and self.gain not in (None, 1):
             raise ValueError("gain applies only to Poisson noise; pass noise='poisson' with it")
         if (is_poisson and self.has_sigma) or (is_impulsive and self.has_noise_map):
@@ -53,6 +62,12 @@ class Options:
     @property
     def has_sigma(self) -> bool:
         return self.sigma is not None or self.has_noise_map
+
+    @property
+    def is_unitless(self) -> bool:
+        """Whether nothing was stated that takes the values as they are."""
+        stated = (self.theta, self.gain, self.offset, self.background)
+        return not self.has_sigma and self.noise != "poisson" and all(v is None for v in stated)
 
     @property
     def removed_level(self) -> float:

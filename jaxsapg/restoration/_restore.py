@@ -56,6 +56,7 @@ def restore(
     trust_psf: bool = False,
     tile: int | Iterable[int] | Literal["auto"] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    gamma: float | Literal["auto", "srgb"] = "auto",
 ) -> Restoration:
     """Deblur, denoise or inpaint an image, with the regularisation chosen from the image itself.
 
@@ -115,6 +116,10 @@ def restore(
             each. Default: `"auto"` if the job does not fit in memory, and otherwise no tiles.
         checkpoint: A folder for the finished tiles, if there are any, from which a later call
             resumes. The result's arrays are then Dask arrays that read from it.
+        gamma: The tone curve of y, which is undone for the restoration and then put back: `"srgb"`,
+            or the exponent that makes y linear in the light, so 1 for none. `"auto"` takes sRGB
+            for a blurred picture of type uint8 whose data show it, and otherwise 1. It is always 1
+            if `sigma`, `theta`, `gain`, `offset` or `background` is given.
 
     Returns:
         A `Restoration`.
@@ -182,6 +187,8 @@ def _source(
     noise_map = sigma if sigma is not None and math.prod(np.shape(sigma)) > 1 else None
     rest |= {name: optional_scale(name, rest[name]) for name in ("theta", "gain")}
     rest |= {name: optional_number(name, rest[name]) for name in ("offset", "background")}
+    if not isinstance(rest["gamma"], str):
+        rest["gamma"] = optional_scale("gamma", rest["gamma"]) or "auto"
     name, method = method_of(prior)
     options = Options(
         psf_name=psf if isinstance(psf, str) else None,
@@ -189,6 +196,7 @@ def _source(
         method=method,
         sigma=None if noise_map is not None else optional_scale("sigma", sigma),
         has_noise_map=noise_map is not None,
+        is_8_bit=getattr(y if hasattr(y, "dtype") else np.asarray(y, order="K") if hasattr(y, "__array_interface__") else None, "dtype", None) == np.uint8,
         **rest,
     )
     y = y if hasattr(y, "shape") else real_array("the image", y)
@@ -207,7 +215,7 @@ def _whole(source: Source) -> Restoration | None:
     """None if only tiles would fit in memory."""
     try:
         facts = _facts(source)
-        return finish(*best_try(facts), facts.observed.shown)
+        return finish(*best_try(facts), facts.shown)
     except MemoryError as error:
         if obstacle := obstacle_to_tiles(source.options):
             raise MemoryError(f"{error}. It could be restored in tiles, but {obstacle}") from None

@@ -36,9 +36,9 @@ class Details(NamedTuple):
     # How the method's `apply` and its `std` ended.
     status: Status
     std_status: Status
-    # In the image's units: the blurred scene, and the misfit that noise and model error explain.
+    # The blurred scene as a working image, and its misfit over what noise and model error explain.
     prediction: Any
-    expected_misfit: Any
+    misfit: Any
     # The factor on each channel's light that makes it add up to that of the data.
     brightening: Any
 
@@ -119,7 +119,7 @@ def _run(plan: Decisions, key: PRNGKeyArray, y: Any) -> Restored:
         y = np.where(hidden, np.nan, y) if hidden.any() else y
         data = y if observed.mask is None else xp.where(observed.mask, y, 0)
         check_finite("the image", data, "A plan's mask is fixed, so make another for this one.")
-        observed = dataclasses.replace(observed, y=data)
+        observed = plan.facts.corrections.applied(dataclasses.replace(observed, y=data))[0]
         observed = observed if observed.guess is None else without_outliers(observed)[0]
     return restored(key, plan, y, observed, calibrate(key, plan, observed))
 
@@ -166,6 +166,13 @@ def restored(
     expected = (
         xp.hypot(grid.cropped(problem.std), grid.cropped(estimate.model_error)) * calibration.scale
     )
+    residual = _residual(plan, observed, prediction)
+    if (curve := plan.facts.corrections.curve) is not None:
+        scene = grid.cropped(estimate.scene) * calibration.scale + calibration.offset
+        std = None if std is None else curve.spread(scene if plan.floor is None else xp.maximum(scene, plan.floor), std)
+        recorded = xp.where(residual == 0, 0, y - curve.redone(prediction))
+    else:
+        recorded = residual
 
     statuses = [each.status for each in (plan.blur, calibration.fit, parameters, estimate) if each]
     finite = xp.isfinite(image if std is None else image + std).all()
@@ -177,10 +184,10 @@ def restored(
             [finite, *(on_host(each == Status.converged) for each in statuses)]
         ).all(),
         std=std,
-        residual=_residual(plan, observed, prediction),
+        residual=recorded,
         outliers=outliers,
         details=Details(
-            calibration, parameters, estimate.status, std_status, prediction, expected, brightening
+            calibration, parameters, estimate.status, std_status, prediction, residual / expected, brightening
         ),
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsapg._core.host import xp
 from jaxsapg._core.observed import Observed
 from jaxsapg.restoration._calibrate._posing import Calibration
+from jaxsapg.restoration._inspect import Curve
 from jaxsapg.restoration._plan import Decisions, Grid
 
 
@@ -22,6 +23,7 @@ class Rescaling(NamedTuple):
     removed_level: float
     # Where the image has no-data values, which are returned as they are, and that image; or None.
     no_data: tuple[np.ndarray, Any] | None
+    curve: Curve | None
 
     @staticmethod
     def of(plan: Decisions, y: Any, calibration: Calibration, brightening: Any) -> "Rescaling":
@@ -35,15 +37,22 @@ class Rescaling(NamedTuple):
             brightening,
             facts.options.removed_level,
             no_data,
+            facts.corrections.curve,
         )
 
     def __call__(self, x: Any, *, is_spread: bool = False) -> Any:
         values = self.grid.cropped(x) * self.calibration.scale
+        if is_spread and self.curve is not None:
+            raise ValueError(
+                "under a tone curve a spread depends on the scene; pass samples through to_image, "
+                "and take the spread of the images"
+            )
         if is_spread:
             return values
         scene = values + self.calibration.offset
         scene = scene if self.floor is None else xp.maximum(scene, self.floor)
         image = self.dark + self.brightening * (scene - self.dark) - self.removed_level
+        image = image if self.curve is None else self.curve.redone(image)
         return image if self.no_data is None else xp.where(*self.no_data, image)
 
 

@@ -1,11 +1,13 @@
 """The first stage: what one image shows of its pixels, its noise and its PSF. It runs in NumPy."""
 
+from jaxsapg.restoration._inspect._curve import Curve
 from jaxsapg.restoration._inspect._facts import Facts, inspect
 from jaxsapg.restoration._inspect._noise import Noise, find_noise, without_outliers
 from jaxsapg.restoration._inspect._source import Source
 from jaxsapg.restoration._inspect._spectrum import Spectrum, SpectrumFit
 
 __all__ = [
+    "Curve",
     "Facts",
     "Noise",
     "Source",

@@ -10,8 +10,9 @@ from jaxsapg._core.observed import Observed, real_array
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration._findings import Finding, finding
+from jaxsapg.restoration._inspect._corrections import Corrections, find_corrections, findings_of
 from jaxsapg.restoration._inspect._no_data import looks_inverted, looks_like_mosaic
-from jaxsapg.restoration._inspect._noise import Noise, find_noise, without_outliers
+from jaxsapg.restoration._inspect._noise import Noise, without_outliers
 from jaxsapg.restoration._inspect._source import Source
 from jaxsapg.restoration._options import Options
 
@@ -26,10 +27,11 @@ class Facts:
     Attributes:
         options: The arguments of `restore`.
         y: The image as it was given, with 0 under the caller's mask.
-        observed: The same, with any no-data values masked too.
+        observed: The working image: with any no-data values masked too, and the corrections made.
         no_data: Where those values are; None if there are none.
         psf_label: The family of the PSF, or the size of its kernel.
-        noise: Its noise.
+        corrections: What turns a recorded image into a working one.
+        noise: That of the working image.
         findings: What looks wrong with the input.
     """
 
@@ -38,12 +40,18 @@ class Facts:
     observed: Observed
     no_data: np.ndarray | None
     psf_label: str | None
+    corrections: Corrections
     noise: Noise
     findings: tuple[Finding, ...]
 
+    @property
+    def shown(self) -> np.ndarray:
+        """A copy of the recorded data, with NaN at the unobserved pixels."""
+        return dataclasses.replace(self.observed, y=self.y).shown
 
-def inspect(source: Source, given: Observed, raw: Any = None, noise: Noise | None = None) -> Facts:
-    """The facts about all or a part of a source, whose `noise` may be known already.
+
+def inspect(source: Source, given: Observed, raw: Any = None, like: Facts | None = None) -> Facts:
+    """The facts about all or a part of a source, whose noise may be known from a part `like` it.
 
     `raw` is the image with its values under the caller's mask, if that is to be checked.
     """
@@ -52,7 +60,8 @@ def inspect(source: Source, given: Observed, raw: Any = None, noise: Noise | Non
     if isinstance(psf, Parametric) and not find_unknowns(psf):
         given = dataclasses.replace(given, psf=np.asarray(psf.kernel(), float))
     observed, places = source.without_filler(given)
-    noise = noise or find_noise(observed, source.options)
+    corrections, noise = (like.corrections, like.noise) if like else find_corrections(observed, source.options)
+    recorded, (observed, spikes) = observed, corrections.applied(observed)
     if noise.outliers is not None and not observed.is_constant:
         observed = without_outliers(observed)[0]
     findings = [
@@ -63,7 +72,7 @@ def inspect(source: Source, given: Observed, raw: Any = None, noise: Noise | Non
         findings.insert(0, finding("mask_inverted", given.values.size / given.y.size))
     if observed.channel_axis is None and observed.y.ndim == 3 and observed.y.shape[-1] in (3, 4):
         findings.append(finding("colours_as_volume", observed.y.shape))
-    if looks_like_mosaic(observed):
+    if looks_like_mosaic(recorded):
         findings.append(finding("mosaic"))
     return Facts(
         options=source.options,
@@ -71,8 +80,9 @@ def inspect(source: Source, given: Observed, raw: Any = None, noise: Noise | Non
         observed=observed,
         no_data=np.any(places, 0) if places else None,
         psf_label=label,
+        corrections=corrections,
         noise=noise,
-        findings=(*findings, *_off_centre(observed), *noise.findings),
+        findings=(*findings, *findings_of(corrections, observed, spikes), *_off_centre(observed), *noise.findings),
     )
 
 

@@ -93,7 +93,8 @@ def _gaussian(observed: Observed, sigma: float | None, options: Options) -> Nois
     elif found := _measured(
         observed, "auto" if options.noise == "auto" else "white", options.offset
     ):
-        noise = Noise(found, "measured")
+        doubts = [finding("noise_or_texture", found.sigma, found.rival_sigma)] if found.rival_sigma else []
+        noise = Noise(found, "measured", findings=tuple(doubts))
     else:
         count = observed.values.size
         doubts = (finding("few_pixels", count),) * (count < _FEWEST_VALUES)

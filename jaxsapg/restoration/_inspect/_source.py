@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,8 @@ class Source:
     psf: Any = None
     # What was done to the PSF.
     findings: tuple[Finding, ...] = ()
+    # Turns the `windows` into working images, once it is known how.
+    correct: Callable[[Observed], Observed] | None = None
 
     @property
     def space(self) -> Shape:
@@ -82,7 +84,8 @@ class Source:
         (parts,) = dask.compute([self.cut(place) for place in places])
         given = (self.observe_any(*part) for part in parts)
         found = (part and self.without_filler(part)[0] for part in given)
-        return [None if part is None or part.is_constant else part for part in found]
+        kept = (None if part is None or part.is_constant else part for part in found)
+        return [self.correct(part) if part and self.correct else part for part in kept]
 
     @functools.cached_property
     def _arrays(self) -> list[Any]:

@@ -37,6 +37,8 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
             "any sigma and theta are in the units of the image"
         )
     scene = out.image + options.removed_level
+    if (curve := plan.facts.corrections.curve) is not None:
+        scene = curve.undone(scene)
     if plan.facts.no_data is not None:
         scene = np.where(plan.facts.no_data, details.calibration.offset, scene)
 
@@ -88,7 +90,7 @@ def _saturation(plan: Decisions, scene: np.ndarray) -> list[Finding]:
 def _misfit(plan: Decisions, out: Restored) -> Misfit | None:
     details = out.details
     is_usual = True if out.outliers is None else out.outliers < 0.5
-    usual = is_usual * out.residual / details.expected_misfit
+    usual = is_usual * details.misfit
     detector = details.calibration.detector(plan)
     return residual_misfit(
         usual, details.prediction, plan.facts.observed, detector, plan.hints.is_hazy

@@ -62,6 +62,7 @@ class Decisions:
         return {
             "image": f"{sides(observed.y.shape)}, {share:.0%} observed",
             "blur": blur + ", estimated" * bool(self.blur),
+            "curve": "none" if (curve := self.facts.corrections.curve) is None else str(curve.name),
             "grid": sides(self.grid.shape),
             "noise": str(noise.detector) + ", with outliers" * bool(noise.outliers),
             "sigma": {
@@ -143,6 +144,8 @@ def _sample(facts: Facts, whole: Windowed, hints: Hints) -> tuple[Sample, Grid] 
 
 def _floor(facts: Facts, has_haze: bool) -> Any:
     options, detector = facts.options, facts.noise.detector
+    if (curve := facts.corrections.curve) is not None:
+        return None if curve.name == "log" or options.nonnegative is False else 0.0
     has_photons, offset = detector.counts_photons, options.offset or 0.0
     if not (has_photons if options.nonnegative is None else options.nonnegative):
         return None

@@ -32,11 +32,14 @@ def surveyed(source: Source) -> tuple[Decisions, Restored, list[Finding]]:
     )
     pilot = max(_blocks(source, _PILOT_VALUES, _PILOTS, frame_widths(source)), key=roughness)
     facts = inspect(source, pilot)
+    corrections = facts.corrections
+    source = dataclasses.replace(source, correct=lambda part: corrections.applied(part)[0])
     # Seams would pass for correlated noise, so only an unbroken block can show that.
-    if pilot.y.size < source.y.size and facts.noise.detector.spectrum is None:
+    is_plain = facts.noise.detector.spectrum is None and corrections.curve is None
+    if pilot.y.size < source.y.size and is_plain:
         mosaic = _mosaic(_blocks(source, _BLOCK_VALUES, _BLOCKS, [0] * len(source.space)))
         noise = find_noise(mosaic, source.options)._replace(is_confirmed=facts.noise.is_confirmed)
-        facts = dataclasses.replace(facts, noise=noise)
+        facts = dataclasses.replace(facts, noise=noise, corrections=corrections._replace(recorded=noise.detector))
     return best_try(facts, source)
 
 

@@ -60,7 +60,7 @@ def restore_tile(shared: Shared, place: Place, number: int, parts: list[Any]) ->
     fields = {"residual": zeros, "is_restored": zeros > 0}
     fields |= {"std": zeros} if options.uncertainty else {}
     fields |= {"outliers": zeros} if options.noise == "impulsive" else {}
-    facts = None if given is None else inspect(source, given, noise=shared.plan.facts.noise)
+    facts = None if given is None else inspect(source, given, like=shared.plan.facts)
     if given is None or facts is None or facts.observed.is_constant:
         data = zeros + np.nan if given is None else given.shown
         level = shared.calibration.offset if given is None else float(np.median(given.values))
@@ -80,7 +80,7 @@ def restore_tile(shared: Shared, place: Place, number: int, parts: list[Any]) ->
         findings.append(finding("no_data_value", left.size, left[0]))
     fields = {name: getattr(out, name) for name in fields if name != "is_restored"}
     image = out.image + options.removed_level * is_restored
-    fields |= {"data": observed.shown, "image": image, "is_restored": is_restored}
+    fields |= {"data": facts.shown, "image": image, "is_restored": is_restored}
 
     (core,), factor = observed.windows([place.core]), np.asarray(out.details.brightening)
     recorded, kept = (
