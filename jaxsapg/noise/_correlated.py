@@ -1,7 +1,6 @@
 """Whether noise is correlated, and if so its spectrum and how its level varies."""
 
 import functools
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +14,16 @@ from jaxsapg.noise._patches import Patches
 from jaxsapg.noise._patterns import Patterns, cosine_patterns
 from jaxsapg.noise._variation import Features, Variation
 
-T = eval(os.environ.get("T", "{}"))
 # For each value. It is what a spectrum gains that is 15 % from white. That harms nothing, and the
 # laws of a scene are no more exact.
 _LEAST_EVIDENCE = 0.15**2 / 4
+# Factors on that. Under a blur, noise that is missed gets amplified, while texture that is taken for
+# noise only stays soft. With no blur that texture is lost, which is a risk where no patch is bare.
+_UNDER_A_BLUR, _UNDER_TEXTURE = 0.25, 2.0
+# Noise is seen bare if it is more than twice the scene, in this share of the patches.
+_BARE_SHARE, _BARE_PATCHES = 0.7, 0.15
+# Two readings that differ by less in σ give much the same result.
+_APART = 2.0
 # Of the fit: for a first look, for the level alone, and in full.
 _FIRST_STEPS, _LEVEL_STEPS, _STEPS = 6, 12, 20
 # They give the evidence to about a fifth of the least that counts.
@@ -36,11 +41,11 @@ class Correlated(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    # For correlated over white noise, as a multiple of the least that counts.
-    evidence: float
-    # The variance of the brightness's noise if it is white, and if it is correlated.
+    is_correlated: bool
+    # The variance of the brightness's noise, if it is white.
     white: float
-    coloured: float
+    # Where that is in doubt, the variance under the reading that was not chosen.
+    rival: float | None
 
 
 def verdict(patches: Patches, psf: np.ndarray | None, least: float) -> Verdict | None:
@@ -61,7 +66,13 @@ def verdict(patches: Patches, psf: np.ndarray | None, least: float) -> Verdict |
     levels = [each.spectrum.mean() for each in white]
     # A scene's own grain is grey too, so only a correlation of the channels above a half counts.
     is_shared = levels[0] > (1 + patches.values.shape[1]) * levels[-1]
-    return Verdict(np.inf if is_shared else gain / _LEAST_EVIDENCE, levels[0], coloured[0].spectrum.mean())
+    powers = patterns.variances(coloured[0].spectrum[None])[0]
+    is_bare = np.quantile(coloured[0].shares @ powers, 1 - _BARE_PATCHES) > _BARE_SHARE * powers.sum()
+    needed = _LEAST_EVIDENCE * (_UNDER_A_BLUR if psf is not None else 1 if is_bare else _UNDER_TEXTURE)
+    is_correlated = bool(is_shared or gain > needed)
+    readings = levels[0], powers.mean()
+    is_open = psf is None and not is_bare and gain > _LEAST_EVIDENCE and readings[1] > _APART**2 * readings[0]
+    return Verdict(is_correlated, levels[0], readings[not is_correlated] if is_open else None)
 
 
 def correlated(

@@ -33,12 +33,15 @@ class Readings:
         variance: The noise variance found in them.
         correlation: Of pixels 0, 1, 2, … apart in the flattest patches, texture included; empty
             if the image is too small.
+        power: If they show correlated noise, its spectrum in the mean of the channels: up to a
+            factor, and at the frequencies of `Detector.anisotropy`. Otherwise None.
     """
 
     channel: np.ndarray
     brightness: Float[np.ndarray, " readings"]
     variance: Float[np.ndarray, " readings"]
     correlation: Float[np.ndarray, " lags"]
+    power: Float[np.ndarray, "..."] | None = None
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

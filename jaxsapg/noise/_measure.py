@@ -128,6 +128,7 @@ def measure(
             in_image_units(brightness),
             variance * factors[index.astype(int)] * unit**2,
             departure.correlation,
+            departure.power,
         ),
         anisotropy=spectrum and spectrum.anisotropy,
         variation=variation,

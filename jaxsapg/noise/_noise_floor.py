@@ -14,9 +14,10 @@ from jaxsapg.noise._patterns import Patterns
 
 # Between the strengths that are summed over, in their logarithm. One patch cannot tell closer ones.
 _STRIDE = 0.7
-# The prior's standard deviation of the log spectrum's term at a lag of 1. It falls as 1 / lag².
-_TERM_SPREAD = 1.5
-# The same for the weights of a scene's trends, which move it by a factor of about two.
+# The prior's precision of a term of the log spectrum, for each value and squared lag. It grows with
+# the data, since what limits the fit is not chance but the error of a scene's laws.
+_TERM_COST = 3e-4
+# The standard deviation of the weights of a scene's trends, which move it by a factor of about two.
 _TREND_SPREAD = 2.0
 # The least standard deviation of a texture's log strength from patch to patch. It is what tells an
 # even texture from noise; grass and gravel have about this much.
@@ -63,7 +64,7 @@ def fit_floor(
     terms = patterns.terms[:1] if is_white else patterns.terms
     trends = np.c_[patterns.trends, np.eye(size)]
     precisions = np.r_[
-        (patterns.lags[: len(terms)] ** 2 / _TERM_SPREAD) ** 2 + 1e-4,
+        _TERM_COST * worth * energy.size * patterns.lags[: len(terms)] ** 2 + 1e-4,
         [_TREND_SPREAD**-2] * patterns.trends.shape[1],
         [_DEPARTURE**-2] * size,
     ]

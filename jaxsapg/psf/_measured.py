@@ -43,7 +43,7 @@ class Cleaned(NamedTuple):
 def clean(picture: ArrayLike) -> Cleaned | None:
     """The PSF in a picture of one point source; None if it has no background or noise to remove.
 
-    The background is the darkest level that much of the picture has. Starlet coefficients below 3.5
+    The background is the darkest level that much of the picture has, and may slope. Starlet coefficients below 3.5
     times their noise are dropped, which keeps faint wide wings. Whatever light does not adjoin the
     peak goes too, and the peak is moved to the centre.
     """
@@ -53,6 +53,7 @@ def clean(picture: ArrayLike) -> Cleaned | None:
     values = given.squeeze()
     if values.size < _FEWEST_FLAT or not np.isfinite(values).all():
         return None
+    values = values - _tilt(values)
     if (found := _background(values)) is None:
         return None
     background, noise, flat = found
@@ -83,6 +84,17 @@ def clean(picture: ArrayLike) -> Cleaned | None:
         noise,
         tuple(float(next(shifts)) if n > 1 else 0.0 for n in given.shape),
     )
+
+
+def _tilt(values: np.ndarray) -> np.ndarray:
+    """The plane of mean 0 that fits the darker half, which is chosen anew under each plane."""
+    places = np.indices(values.shape).reshape(values.ndim, -1).T - (np.array(values.shape)[None] - 1) / 2
+    smooth, tilt = _smoothed(values, 0).ravel(), np.zeros(values.size)
+    for _ in range(5):
+        dark = smooth - tilt <= np.median(smooth - tilt)
+        basis = np.c_[places[dark], np.ones(dark.sum())]
+        tilt = places @ np.linalg.lstsq(basis, smooth[dark])[0][:-1]
+    return tilt.reshape(values.shape)
 
 
 def _background(values: np.ndarray) -> tuple[float, float, np.ndarray] | None:

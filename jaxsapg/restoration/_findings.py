@@ -55,6 +55,13 @@ MISFITS = {
         "The result rings: {:.1%} of it lies far below anything in the data, down to {:.3g}. The "
         "PSF is probably too wide, or of the wrong shape.",
     ),
+    "blur_varies": _Kind(
+        "unreliable",
+        "mask",
+        "The blur varies: {:.0%} of the picture is sharper than the PSF allows, as a subject in "
+        "focus is, and the result is worse there. Restore a crop of the blurred part, or mask the "
+        "sharp one.",
+    ),
     "shading": _Kind(
         "warning",
         "background",

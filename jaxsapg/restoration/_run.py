@@ -170,6 +170,8 @@ def restored(
     if (curve := plan.facts.corrections.curve) is not None:
         scene = grid.cropped(estimate.scene) * calibration.scale + calibration.offset
         std = None if std is None else curve.spread(scene if plan.floor is None else xp.maximum(scene, plan.floor), std)
+        # The data term trusts the darkest pixels less than their noise would allow.
+        expected = xp.maximum(expected, xp.sqrt(expected * calibration.sigma))
         recorded = xp.where(residual == 0, 0, y - curve.redone(prediction))
     else:
         recorded = residual

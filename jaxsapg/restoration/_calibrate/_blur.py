@@ -40,7 +40,9 @@ def with_found_blur(facts: Facts, whole: Any) -> tuple[Facts, Parameters | None]
     stop = Settled(max(_TOLERANCE, observed.values.size**-0.5), min_steps=_LEAST_STEPS)
     key, calibration = jax.random.key(facts.options.seed), measured(decisions, start.observed)
     fit = fitted(key, decisions, start.observed, calibration, factor=1.0, stop=stop)
-    sizes = _corrected(psf, {name: fit.learned[name] for name in find_unknowns(psf)}, spectrum)
+    sizes = {name: fit.learned[name] for name in find_unknowns(psf)}
+    # The edges of a JPEG's blocks have the spectrum of a sharp scene.
+    sizes = sizes if facts.noise.detector.jpeg_sigma else _corrected(psf, sizes, spectrum)
     return seen_through(_kernel(psf, sizes)), fit._replace(learned=sizes)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from jaxsapg import noise
-from jaxsapg._core.host import scalar, xp
+from jaxsapg._core.host import scalar, shifts, xp
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.status import Status
 from jaxsapg._core.unknown import Unknown
@@ -25,6 +25,9 @@ from jaxsapg.restoration._plan import FEWEST_OUTLIERS, Decisions, Grid
 
 # Outliers any smaller, in units of σ, could stand in for the noise itself.
 _SMALLEST_OUTLIERS = 5.0
+# The prior cuts off the top of a line or a star too, but there the neighbours lead up to the value.
+# Even one of two equal outliers lies a third of its height from their cubic.
+_SMOOTH_SHARE = 0.3
 
 
 def calibrate(key: PRNGKeyArray, decisions: Decisions, observed: Observed) -> Calibration:
@@ -85,7 +88,16 @@ def outlier_probabilities(
     known = {name: xp.asarray(value) for name, value in calibration.fit.learned.items()}
     likelihood: Any = _likelihood(decisions, problem, known)
     x = minimised(problem, TOTAL_VARIATION.model(problem, calibration.fit.theta, likelihood)).scene
-    return grid.cropped(likelihood.outlier_probability(x))
+    misfit = grid.cropped(problem.y - problem.predicted(x)) * calibration.scale
+    is_sharp = _roughness(observed) > _SMOOTH_SHARE * abs(misfit)
+    return grid.cropped(likelihood.outlier_probability(x)) * is_sharp
+
+
+def _roughness(observed: Observed) -> Any:
+    """How far each value lies from the cubic through its neighbours, along the worst axis."""
+    y = observed.filled(observed.y)
+    rows = (shifts(y, axis, 2) for axis in observed.space)
+    return xp.stack([abs(y - (4 * (b + d) - a - e) / 6) for a, b, _, d, e in rows]).max(0)
 
 
 def _likelihood(

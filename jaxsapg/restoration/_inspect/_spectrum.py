@@ -48,10 +48,11 @@ class Spectrum:
 
     The scene's power follows a law of any exponent, and may vary with direction. It and the noise
     are fitted anew for each blur. With `is_averaged` the sharp scene is itself a mean over each
-    pixel, as a photograph is; without, that softness counts toward the blur.
+    pixel, as a photograph is; without, that softness counts toward the blur. The `noise` is white,
+    or has the shape of a `Readings.power`.
     """
 
-    def __init__(self, observed: Observed, *, is_averaged: bool):
+    def __init__(self, observed: Observed, *, is_averaged: bool, noise: np.ndarray | None = None):
         space, axis = observed.space, observed.channel_axis
         most = _MOST_PIXELS * (1 if axis is None else observed.y.shape[axis])
         middle = centre(np.broadcast_to(0, observed.y.shape), space, most).shape
@@ -74,6 +75,12 @@ class Spectrum:
         self._power = power.ravel()[self._modes] + 1e-12
         self._cycles = frequencies(self._modes, self._shape)
         self._aperture = np.prod(np.sinc(self._cycles), 0) ** 2 if is_averaged else 1.0
+        if noise is not None:
+            from scipy import ndimage
+
+            places = 2 * np.abs(self._cycles) * (np.array(noise.shape)[:, None] - 1)
+            shape = ndimage.map_coordinates(noise / noise.mean(), places, order=1)
+            self._power, self._aperture = self._power / shape, self._aperture / shape
 
     @property
     def has_modes(self) -> bool:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxsapg._core.arrays import total
+from jaxsapg._core.patches import channels_last
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.spectra import centre, radii
 from jaxsapg.noise import Detector
@@ -26,6 +28,9 @@ _SWING, _SWINGING_SHARE = 0.15, 3e-3
 _HAZE_ERROR = 0.05
 # Gaussian noise goes so far out at under one pixel in a million, and a sharp edge at a few more.
 _OUTLIER_SIGMAS, _OUTLIER_SHARE = 5.0, 2e-3
+# The side of a block; a factor in power that chance never gives to one; and the share of the blocks
+# that makes a region.
+_BLOCK, _EDGES, _LEAST_AREA = 16, 10.0, 0.05
 
 
 class Misfit(NamedTuple):
@@ -66,6 +71,26 @@ def residual_misfit(
     photon = np.max(detector.gain) / np.maximum(detector.std(signal)[seen], 0.1 * detector.sigma)
     far = np.mean(np.abs(values) > _OUTLIER_SIGMAS * (1 + photon))
     return Misfit(finding("outliers", far)) if far > _OUTLIER_SHARE else None
+
+
+def varying_blur(prediction: np.ndarray, observed: Observed) -> Misfit | None:
+    """Whether the blur fits the edges in one part of a picture, and leaves those in another."""
+    if observed.psf is None or len(observed.space) != 2:
+        return None
+    seen = True if observed.mask is None else observed.mask
+    slopes = total(each**2 for each in np.gradient(prediction, axis=observed.space))
+    fields = ((observed.y - prediction) ** 2 * seen, slopes)
+    means = (channels_last(each, observed.channel_axis).mean(-1) for each in fields)
+    count = min(observed.y.shape[axis] for axis in observed.space) // _BLOCK
+    left, contrast = (_block_means(each, max(count, 1)).ravel() for each in means)
+    noise = np.quantile(left, 0.2)
+    has_edges = contrast > _EDGES * noise
+    fits, fails = has_edges & (left < _EXCESS_POWER * noise), left > _EXCESS_POWER * _EDGES * noise
+    if min(fits.mean(), fails.mean()) < _LEAST_AREA or not noise:
+        return None
+    shares = left / np.maximum(contrast, noise)
+    is_apart = np.median(shares[fails]) > _EDGES * np.median(shares[fits])
+    return Misfit(finding("blur_varies", fails.mean())) if is_apart else None
 
 
 def ringing(scene: np.ndarray, observed: Observed) -> Misfit | None:
