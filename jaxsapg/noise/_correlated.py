@@ -91,7 +91,10 @@ def correlated(
         levels -= np.log(np.exp(levels).mean(0, keepdims=True))
     evened = values * np.exp(-levels / 2, dtype=np.float32)[..., None]
     components = _coefficients(evened, patches.sides, mixed=True)
-    floors = [fit(each**2, steps=_STEPS) for each in components[:_MOST_COMPONENTS]]
+    floors = [fit(components[0] ** 2, steps=_STEPS)]
+    # A sensor's channels are independent, and demosaicing mixes only their finer detail.
+    anchor = floors[0].spectrum.flat[0]
+    floors += [fit(each**2, steps=_STEPS, anchor=anchor) for each in components[1:_MOST_COMPONENTS]]
     floors += floors[-1:] * (channels - len(floors))
     spreads = np.sqrt(np.stack([each.spectrum for each in floors], -1))
     spectrum = _coherence(components, floors, patches.sides) * spreads[..., None] * spreads[..., None, :]

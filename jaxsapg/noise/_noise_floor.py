@@ -17,6 +17,8 @@ _STRIDE = 0.7
 # The prior's precision of a term of the log spectrum, for each value and squared lag. It grows with
 # the data, since what limits the fit is not chance but the error of a scene's laws.
 _TERM_COST = 3e-4
+# The same for the log power at frequency 0. It outweighs a scene's laws, but not flat patches.
+_ANCHOR_COST = 10 * _TERM_COST
 # The standard deviation of the weights of a scene's trends, which move it by a factor of about two.
 _TREND_SPREAD = 2.0
 # The least standard deviation of a texture's log strength from patch to patch. It is what tells an
@@ -54,11 +56,13 @@ def fit_floor(
     least: float,
     steps: int,
     is_white: bool = False,
+    anchor: float | None = None,
     features: Float[np.ndarray, "patches features"] | None = None,
 ) -> Floor:
     """`least` is white noise that is known to be there, and `worth` as in `Patches`.
 
-    The weights of the `features` have a standard normal prior.
+    The weights of the `features` have a standard normal prior. The power at frequency 0, which
+    patches hardly show, is drawn towards the `anchor`.
     """
     count, size = energy.shape
     terms = patterns.terms[:1] if is_white else patterns.terms
@@ -104,7 +108,12 @@ def fit_floor(
         score = np.concatenate([basis.T @ np.sum(part * misfit, 0) for basis, part in parts])
         blocks = [[a.T * (members @ (p * q)) @ b for b, q in parts] for a, p in parts]
         information = worth / 2 * np.block(blocks) + np.diag(precisions)
-        move = np.linalg.solve(information, worth / 2 * score - precisions * logs)
+        score = worth / 2 * score - precisions * logs
+        if anchor is not None:
+            at_zero, weight = np.arange(len(logs)) < len(terms), _ANCHOR_COST * worth * energy.size
+            information += weight * np.outer(at_zero, at_zero)
+            score -= weight * (logs @ at_zero - np.log(anchor)) * at_zero
+        move = np.linalg.solve(information, score)
         largest = np.abs(np.tensordot(move[: len(terms)], terms, 1)).max()
         logs = logs + move / max(largest, np.abs(trends @ move[len(terms) :]).max(), 1)
 

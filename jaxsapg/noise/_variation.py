@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxsapg._core.arrays import Shape, total
 from jaxsapg._core.host import xp
 
-_KNOTS, _PLACES = 5, 3
+_KNOTS, _PLACES = 7, 3
 # The prior's standard deviations of the log variance. A tone curve changes it about threefold with
 # a channel's own value; the mixing of colours and the correction of a lens's shading do less.
 _OWN, _OTHER, _PLACE = 1.0, 0.3, 0.2
@@ -54,9 +54,10 @@ class Features:
 
     def __init__(self, means: Float[np.ndarray, "patches channels"], places: np.ndarray):
         """`places` has a row for each axis, from 0 to 1."""
-        # Patches beyond these are too few to show their noise.
-        low, high = np.quantile(means, [0.005, 0.995], 0)
-        self.knots = np.linspace(low, np.maximum(high, low + 1e-6), _KNOTS).T
+        # They crowd where the patches do, and towards black, where tone curves and clipping act.
+        even = np.quantile(means, np.linspace(0.005, 0.995, _KNOTS), 0).T
+        graded = even[:, :1] + (np.ptp(even, 1)[:, None] + 1e-6) * np.linspace(0, 1, _KNOTS)[None] ** 2
+        self.knots = (even + graded) / 2
         self._by_value = np.concatenate(list(map(_hats, means.T, self.knots)), 1)
         hats = [_hats(each, np.linspace(0, 1, _PLACES)) for each in places]
         self._by_place = functools.reduce(
