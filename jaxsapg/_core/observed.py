@@ -86,6 +86,12 @@ class Observed:
         )
         return max(step / math.sqrt(12) if on_a_lattice else 0.0, 2e-4 * self.moments[1])
 
+    @functools.cached_property
+    def has_8_bits(self) -> bool:
+        """Whether the values are whole numbers from 0 to 255, whatever their type was."""
+        values = self.values
+        return bool(values.min() >= 0 and values.max() <= 255 and np.all(values == np.rint(values)))
+
     @property
     def is_constant(self) -> bool:
         """Whether each channel has a single value wherever it was observed."""

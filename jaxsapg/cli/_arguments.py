@@ -106,6 +106,13 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
         default="auto",
         help="default: auto, which tells white, photon and correlated noise apart",
     )
+    add(
+        "--gamma",
+        type=_gamma,
+        default="auto",
+        help="the image's tone curve: srgb, or the exponent that makes it linear, so 1 for none "
+        "(default: from the file, or else from the data)",
+    )
     add("--gain", type=float, help="Poisson noise: units of the image per photon (default: found)")
     add("--offset", type=float, help="the value that the detector gives in no light at all")
     add("--background", type=float, help="the mean level where there is no source")
@@ -148,6 +155,15 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
         metavar="ADDRESS",
         help="run tiles on this dask.distributed cluster, whose workers must see the same files",
     )
+
+
+def _gamma(text: str) -> str | float:
+    try:
+        return text.lower() if text.lower() in ("auto", "srgb") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give srgb or a number such as 2.2, not {text!r}"
+        ) from None
 
 
 def parser() -> argparse.ArgumentParser:

@@ -74,6 +74,7 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
         "channel_axis": layout.axes.index("C") if "C" in layout.axes else None,
         "spacing": layout.spacing,
         "tile": _tile(options, layout),
+        "gamma": _gamma(options, image, sigma),
     }
 
     def part(label: str, index: Index, channel: int) -> Part:
@@ -88,6 +89,15 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
 
     said = tuple(dict.fromkeys([*doubts, *(text for blur in blurs for text in blur.warnings)]))
     return Job(path, layout, [part(*each) for each in layout.parts()], tuple(notes), said)
+
+
+def _gamma(options: argparse.Namespace, image: Image, sigma: Any) -> Any:
+    """The file's own curve, unless a flag takes its values as they are."""
+    stated = (sigma, options.theta, options.gain, options.offset, options.background)
+    is_open = (
+        options.gamma == "auto" and options.noise != "poisson" and all(v is None for v in stated)
+    )
+    return image.gamma if is_open and image.gamma else options.gamma
 
 
 def _tile(options: argparse.Namespace, layout: Layout) -> Any:

@@ -32,6 +32,8 @@ class Image:
         position_name: The name of that column.
         sigma: The standard deviation of each pixel's noise, if the file holds it.
         channels: The name of each channel, if the file names them.
+        gamma: The tone curve that the file declares: `"srgb"`, or the exponent that makes its
+            values linear in the light. None if it declares none.
         is_colour: Whether the channels are red, green and blue.
         optics: For each channel, what the file states of the arguments of `psf.confocal`, with
             wavelengths in nanometres.
@@ -52,6 +54,7 @@ class Image:
     position_name: str = ""
     sigma: Float[np.ndarray, "..."] | None = None
     channels: tuple[str, ...] = ()
+    gamma: float | str | None = None
     is_colour: bool = False
     optics: tuple[dict[str, float], ...] = ()
     no_data: float | None = None

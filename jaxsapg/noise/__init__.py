@@ -6,4 +6,4 @@ from jaxsapg.noise._measure import measure
 from jaxsapg.noise._patches import UnmeasurableError
 from jaxsapg.noise._variation import Variation
 
-__all__ = ["Detector", "Readings", "Variation", "UnmeasurableError", "level", "measure"]
+__all__ = ["Detector", "Readings", "UnmeasurableError", "Variation", "level", "measure"]

@@ -67,11 +67,20 @@ def verdict(patches: Patches, psf: np.ndarray | None, least: float) -> Verdict |
     # A scene's own grain is grey too, so only a correlation of the channels above a half counts.
     is_shared = levels[0] > (1 + patches.values.shape[1]) * levels[-1]
     powers = patterns.variances(coloured[0].spectrum[None])[0]
-    is_bare = np.quantile(coloured[0].shares @ powers, 1 - _BARE_PATCHES) > _BARE_SHARE * powers.sum()
-    needed = _LEAST_EVIDENCE * (_UNDER_A_BLUR if psf is not None else 1 if is_bare else _UNDER_TEXTURE)
+    is_bare = (
+        np.quantile(coloured[0].shares @ powers, 1 - _BARE_PATCHES) > _BARE_SHARE * powers.sum()
+    )
+    needed = _LEAST_EVIDENCE * (
+        _UNDER_A_BLUR if psf is not None else 1 if is_bare else _UNDER_TEXTURE
+    )
     is_correlated = bool(is_shared or gain > needed)
     readings = levels[0], powers.mean()
-    is_open = psf is None and not is_bare and gain > _LEAST_EVIDENCE and readings[1] > _APART**2 * readings[0]
+    is_open = (
+        psf is None
+        and not is_bare
+        and gain > _LEAST_EVIDENCE
+        and readings[1] > _APART**2 * readings[0]
+    )
     return Verdict(is_correlated, levels[0], readings[not is_correlated] if is_open else None)
 
 
@@ -97,15 +106,21 @@ def correlated(
     floors += [fit(each**2, steps=_STEPS, anchor=anchor) for each in components[1:_MOST_COMPONENTS]]
     floors += floors[-1:] * (channels - len(floors))
     spreads = np.sqrt(np.stack([each.spectrum for each in floors], -1))
-    spectrum = _coherence(components, floors, patches.sides) * spreads[..., None] * spreads[..., None, :]
+    spectrum = (
+        _coherence(components, floors, patches.sides) * spreads[..., None] * spreads[..., None, :]
+    )
     mixes = cosine_basis(channels)
-    return Correlated(np.einsum("ia,...ab,jb->...ij", mixes, spectrum, mixes, optimize=True), variation)
+    return Correlated(
+        np.einsum("ia,...ab,jb->...ij", mixes, spectrum, mixes, optimize=True), variation
+    )
 
 
 def _coefficients(values: np.ndarray, sides: Shape, *, mixed: bool) -> np.ndarray:
     """For each channel, or if `mixed` for their sum and their differences."""
     centred = values - values.mean(2, keepdims=True)
-    found = (centred.reshape(-1, values.shape[2]) @ cosine_patterns(sides)).reshape(*values.shape[:2], -1)
+    found = (centred.reshape(-1, values.shape[2]) @ cosine_patterns(sides)).reshape(
+        *values.shape[:2], -1
+    )
     mixes = cosine_basis(values.shape[1]) if mixed else np.eye(values.shape[1])
     return np.tensordot(mixes.astype(np.float32), found, (0, 1))
 

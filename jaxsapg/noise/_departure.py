@@ -13,10 +13,10 @@ from jaxsapg._core.spectra import cosine_basis, matrix_function
 from jaxsapg.noise._bands import Spectrum
 from jaxsapg.noise._blurred_spectrum import blurred_spectrum
 from jaxsapg.noise._correlated import correlated, verdict
+from jaxsapg.noise._fine_detail import fine_detail
 from jaxsapg.noise._jpeg import jpeg_spectrum
 from jaxsapg.noise._law import Law
 from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, UnmeasurableError
-from jaxsapg.noise._fine_detail import fine_detail
 from jaxsapg.noise._variation import Variation
 
 # Of a patch, by the number of spatial axes. A side of 12 resolves the spectrum to 1/24.
@@ -76,7 +76,7 @@ def departure_from(
             table = table + matrix_function(wanted - table, 1)
 
     shares, added = white if table is None else _variances(table), np.zeros(channels)
-    if len(shape) == 2 and math.isclose(observed.least_noise**2, 1 / 12):
+    if len(shape) == 2 and observed.has_8_bits:
         rounding = jpeg_spectrum(channels_last(observed.y, observed.channel_axis), sides)
         if rounding is not None:
             added = _variances(rounding) / unit**2
@@ -95,7 +95,15 @@ def departure_from(
             by_place=variation.by_place * (shares / totals),
         )
     spectrum = Spectrum.of(table / np.sqrt(np.outer(totals, totals)))
-    return Departure(shares, added, spectrum, variation, None if added.any() else said and said.rival, seen, power)
+    return Departure(
+        shares,
+        added,
+        spectrum,
+        variation,
+        None if added.any() else said and said.rival,
+        seen,
+        power,
+    )
 
 
 def _patches(frame: Frame) -> Patches | None:
@@ -117,13 +125,17 @@ def _capped(table: np.ndarray, frame: Frame, means: np.ndarray) -> np.ndarray:
     is_apart = np.all(own < _UNCORRELATED * own[:1], -1)
     strides = np.where(is_apart.any(0), is_apart.argmax(0), _LONGEST_STRIDE)
     try:
-        patches = (thinned := frame.thinned(strides)).largest_patches(False, lambda p: len(p.values), _PATCHES)
+        patches = (thinned := frame.thinned(strides)).largest_patches(
+            False, lambda p: len(p.values), _PATCHES
+        )
     except UnmeasurableError:
         return table
     channels = [each[thinned.usable(each)] for each in patches.values.swapaxes(0, 1)]
     if min(map(len, channels)) < FEWEST_PATCHES:
         return table
-    most = sum(fine_detail(c, patches.sides, None, patches.worth).level().variance for c in channels)
+    most = sum(
+        fine_detail(c, patches.sides, None, patches.worth).level().variance for c in channels
+    )
     power = np.einsum("...ii,i->...", table, means)[..., None, None]
     for ceiling in power.max() * np.geomspace(1, 1e-2, 50):
         if _variances(cut := table * np.minimum(ceiling / power, 1)) @ means <= _QUIETER * most:

@@ -145,7 +145,9 @@ class Detector:
         """`power` with its directions, at the frequencies of `fftn` for this spatial shape."""
         if self.spectrum is None:
             return np.ones(as_shape(shape))
-        return np.einsum("...ii->...i", self._spectrum.at(axis_frequencies(as_shape(shape)))).mean(-1)
+        return np.einsum("...ii->...i", self._spectrum.at(axis_frequencies(as_shape(shape)))).mean(
+            -1
+        )
 
     def power(self, frequency: ArrayLike) -> Float[np.ndarray, "..."]:
         """The noise power at these cycles per pixel, averaged over channels; 1 if it is white."""
@@ -250,11 +252,17 @@ class Detector:
             figures = {"by channel": self.read_noise}
         if self.spectrum is not None:
             each = [round(self.correlation(1, axis), 2) for axis in range(self.ndim)]
-            figures["neighbours' correlation"] = each if np.ptp(each) > 0.1 else round(np.mean(each), 2)
+            figures["neighbours' correlation"] = (
+                each if np.ptp(each) > 0.1 else round(np.mean(each), 2)
+            )
             between = self.channel_correlation
             if len(between) > 1:
                 figures["channels'"] = round(between[np.triu_indices_from(between, 1)].mean(), 2)
-        figures |= {"from JPEG": self.jpeg_sigma or None, "clipped at": self.lower, "saturated at": self.upper}
+        figures |= {
+            "from JPEG": self.jpeg_sigma or None,
+            "clipped at": self.lower,
+            "saturated at": self.upper,
+        }
         parts = [f"{name} {_brief(value)}" for name, value in figures.items() if value is not None]
         return f"{self.kind} noise" + (f" ({', '.join(parts)})" if parts else "")
 

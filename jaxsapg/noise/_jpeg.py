@@ -73,7 +73,9 @@ def _rounding(field: np.ndarray, corner: tuple[int, ...]) -> float:
     for rank, number in enumerate(np.argsort(-sizes.mean(0))):
         kept = sizes[sizes[:, number] > _STEPS[0] / 2, number][:128]
         gaps = kept[None] - np.maximum(np.rint(kept[None] / _STEPS[:, None]), 1) * _STEPS[:, None]
-        odds = _STEPS[:, None] * np.exp(-((gaps / _JITTER) ** 2) / 2) / (_JITTER * np.sqrt(2 * np.pi))
+        odds = (
+            _STEPS[:, None] * np.exp(-((gaps / _JITTER) ** 2) / 2) / (_JITTER * np.sqrt(2 * np.pi))
+        )
         evidence = np.log(_STRAYS + (1 - _STRAYS) * odds).sum(1)
         if evidence.max() > _LEAST_EVIDENCE:
             step = _STEPS[evidence.argmax()]

@@ -1,8 +1,7 @@
 """Fitting the simplest noise model that explains an image."""
 
-import dataclasses
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -87,7 +86,9 @@ def measure(
     factors = departure.shares + departure.added / means
     laws = [
         law.scaled(share).raised(added)
-        for law, share, added in zip(laws, departure.shares, factors * means - departure.shares * means, strict=True)
+        for law, share, added in zip(
+            laws, departure.shares, factors * means - departure.shares * means, strict=True
+        )
     ]
     spectrum, variation = departure.spectrum, departure.variation
     zero = -origin / unit if dark is None else dark

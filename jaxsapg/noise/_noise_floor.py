@@ -146,7 +146,10 @@ def _levels(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each patch's log level and the features' weights, from readings with these variances."""
     basis = np.c_[np.ones(len(seen)), features]
-    spreads, ridge = np.full(len(seen), _SCATTER**2), np.diag(np.r_[1e-6, np.ones(features.shape[1])])
+    spreads, ridge = (
+        np.full(len(seen), _SCATTER**2),
+        np.diag(np.r_[1e-6, np.ones(features.shape[1])]),
+    )
     for _ in range(4):
         weighted = basis.T * (worth / (spreads + errors))
         weights = np.linalg.solve(weighted @ basis + ridge, weighted @ seen)

@@ -56,7 +56,9 @@ class Features:
         """`places` has a row for each axis, from 0 to 1."""
         # They crowd where the patches do, and towards black, where tone curves and clipping act.
         even = np.quantile(means, np.linspace(0.005, 0.995, _KNOTS), 0).T
-        graded = even[:, :1] + (np.ptp(even, 1)[:, None] + 1e-6) * np.linspace(0, 1, _KNOTS)[None] ** 2
+        graded = (
+            even[:, :1] + (np.ptp(even, 1)[:, None] + 1e-6) * np.linspace(0, 1, _KNOTS)[None] ** 2
+        )
         self.knots = (even + graded) / 2
         self._by_value = np.concatenate(list(map(_hats, means.T, self.knots)), 1)
         hats = [_hats(each, np.linspace(0, 1, _PLACES)) for each in places]

@@ -88,7 +88,9 @@ def clean(picture: ArrayLike) -> Cleaned | None:
 
 def _tilt(values: np.ndarray) -> np.ndarray:
     """The plane of mean 0 that fits the darker half, which is chosen anew under each plane."""
-    places = np.indices(values.shape).reshape(values.ndim, -1).T - (np.array(values.shape)[None] - 1) / 2
+    places = (
+        np.indices(values.shape).reshape(values.ndim, -1).T - (np.array(values.shape)[None] - 1) / 2
+    )
     smooth, tilt = _smoothed(values, 0).ravel(), np.zeros(values.size)
     for _ in range(5):
         dark = smooth - tilt <= np.median(smooth - tilt)

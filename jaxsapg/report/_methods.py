@@ -68,6 +68,7 @@ def methods(results: Mapping[str, Restoration], source: Source) -> str:
 
     sentences = [
         *_task(done, source, len(results)),
+        *each_kind(by("stripes", "spikes", "curve"), _corrections),
         *each_kind(lambda each: (by("sigma")(each), each.noise and each.noise.kind), _noise),
         *each_kind(lambda each: (each.settings["prior"], by("theta")(each), each.blend), _prior),
         *each_kind(
@@ -131,6 +132,19 @@ def _psf(result: Restoration) -> str:
     return text if kernel is None else f"{text} ({sides(kernel.shape)} pixels)"
 
 
+def _corrections(group: _Group) -> Iterator[str]:
+    made = group[0].provenance
+    if made.get("stripes"):
+        yield "An offset was estimated for each line of pixels, and subtracted."
+    if made.get("spikes"):
+        yield "Hot pixels were replaced by the mean of their neighbours."
+    if (curve := made.get("curve")) == "log":
+        yield "The noise was multiplicative, so the logarithm of the data was restored."
+    elif curve:
+        name = "The sRGB tone curve" if curve == "srgb" else f"A gamma of {curve:g}"
+        yield f"{name} was undone, so that the restoration was in linear light, and then put back."
+
+
 def _noise(group: _Group) -> Iterator[str]:
     first = group[0]
     kind, how = (
@@ -142,6 +156,8 @@ def _noise(group: _Group) -> Iterator[str]:
         f"with a root mean square of {_span(each.sigma for each in group)} in the units of the data"
         f"{_SIGMAS.get(how or '', '')}."
     )
+    if first.noise and first.noise.jpeg_sigma:
+        yield "It includes the rounding of JPEG compression, whose steps were read from the data."
     if how == "raised":
         found = _span(each.provenance["sigma_raised_from"] for each in group)
         yield f"That level was raised from the measured {found}, at which the model did not fit."

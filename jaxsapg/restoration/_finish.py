@@ -119,6 +119,8 @@ def _settings(plan: Decisions, gain: Any) -> dict[str, Any]:
         "uncertainty_steps": options.uncertainty_steps and int(options.uncertainty_steps),
         "patches_above": int(options.patches_above),
         "trust_psf": bool(options.trust_psf),
-        "gamma": 1 if (curve := plan.facts.corrections.curve) is None or curve.name == "log" else curve.name,
+        "gamma": 1
+        if (curve := plan.facts.corrections.curve) is None or curve.name == "log"
+        else curve.name,
         "seed": int(options.seed),
     }

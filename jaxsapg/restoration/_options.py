@@ -35,7 +35,6 @@ class Options:
     progress: bool
     trust_psf: bool
     gamma: str | float
-    is_8_bit: bool
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, ("auto", "gaussian", "impulsive", "poisson"))

@@ -38,6 +38,9 @@ def provenance(
         "sample_values": None if plan.sample is None else int(plan.sample_of(observed)[0].y.size),
         "light_rescaled": detector.counts_photons,
         "removed_level": facts.options.removed_level,
+        "curve": (curve := facts.corrections.curve) and curve.name,
+        "stripes": bool(facts.corrections.stripes),
+        "spikes": any(each.code == "spikes" for each in facts.findings),
         "pixels": counts if is_whole else None,
     }
 

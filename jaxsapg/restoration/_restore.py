@@ -118,7 +118,7 @@ def restore(
             resumes. The result's arrays are then Dask arrays that read from it.
         gamma: The tone curve of y, which is undone for the restoration and then put back: `"srgb"`,
             or the exponent that makes y linear in the light, so 1 for none. `"auto"` takes sRGB
-            for a blurred picture of type uint8 whose data show it, and otherwise 1. It is always 1
+            for a picture of 8 bits whose blur or noise shows it, and otherwise 1. It is always 1
             if `sigma`, `theta`, `gain`, `offset` or `background` is given.
 
     Returns:
@@ -196,7 +196,6 @@ def _source(
         method=method,
         sigma=None if noise_map is not None else optional_scale("sigma", sigma),
         has_noise_map=noise_map is not None,
-        is_8_bit=getattr(y if hasattr(y, "dtype") else np.asarray(y, order="K") if hasattr(y, "__array_interface__") else None, "dtype", None) == np.uint8,
         **rest,
     )
     y = y if hasattr(y, "shape") else real_array("the image", y)

@@ -169,7 +169,11 @@ def restored(
     residual = _residual(plan, observed, prediction)
     if (curve := plan.facts.corrections.curve) is not None:
         scene = grid.cropped(estimate.scene) * calibration.scale + calibration.offset
-        std = None if std is None else curve.spread(scene if plan.floor is None else xp.maximum(scene, plan.floor), std)
+        std = (
+            None
+            if std is None
+            else curve.spread(scene if plan.floor is None else xp.maximum(scene, plan.floor), std)
+        )
         # The data term trusts the darkest pixels less than their noise would allow.
         expected = xp.maximum(expected, xp.sqrt(expected * calibration.sigma))
         recorded = xp.where(residual == 0, 0, y - curve.redone(prediction))
@@ -189,7 +193,13 @@ def restored(
         residual=recorded,
         outliers=outliers,
         details=Details(
-            calibration, parameters, estimate.status, std_status, prediction, residual / expected, brightening
+            calibration,
+            parameters,
+            estimate.status,
+            std_status,
+            prediction,
+            residual / expected,
+            brightening,
         ),
     )
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsapg._core.pictures import png
 from jaxsapg._storage.limits import MOST_VALUES, check_size
 from jaxsapg.io._formats.common import choose_series
+from jaxsapg.io._formats.tone import declared_gamma
 from jaxsapg.io._image import Image
 
 ORIENTATION = 274
@@ -39,12 +40,17 @@ def read(path: Path, name: str | None) -> Image:
         exif, icc = opened.getexif(), opened.info.get("icc_profile")
         orientation = exif.pop(ORIENTATION, 1)
         header = {"exif": exif.tobytes() if exif else None, "icc": icc}
-        header["dpi"] = opened.info.get("dpi")
+        header["dpi"], gamma = opened.info.get("dpi"), declared_gamma(opened.info, exif)
     values, opaque = upright(values, orientation, 0, 1), None
     if values.ndim == 3 and values.shape[-1] in (2, 4):
         values, opaque = values[..., :-1], values[..., -1] > 0
     return Image(
-        values, "YXC"[: values.ndim], opaque=opaque, is_colour=values.ndim == 3, header=header
+        values,
+        "YXC"[: values.ndim],
+        opaque=opaque,
+        gamma=gamma,
+        is_colour=values.ndim == 3,
+        header=header,
     )
 
 

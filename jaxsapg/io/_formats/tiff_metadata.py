@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxsapg.io._formats import pictures
 from jaxsapg.io._formats.common import own_description, stated_optics, warn, with_own_description
+from jaxsapg.io._formats.tone import profile_gamma
 from jaxsapg.io._image import Image
 from jaxsapg.io._units import Scale, stated_origin, stated_scales, symbol_of
 
@@ -41,7 +42,9 @@ def described(image: Image, tiff: Any, series: Any) -> Image:
         if (pixel := _MICROMETRES[2] / np.array(header["dpi"])).max() <= _COARSEST_MICROMETRES:
             scales = stated_scales(X=(pixel[0], "µm"), Y=(pixel[1], "µm"))
     no_data = float(page.tags[_NO_DATA].value.replace(",", ".")) if _NO_DATA in page.tags else None
-    image = dataclasses.replace(image, scales=scales, no_data=no_data, header=header)
+    image = dataclasses.replace(
+        image, scales=scales, no_data=no_data, gamma=profile_gamma(header.get("icc")), header=header
+    )
     if tiff.is_shaped:
         image = with_own_description(image, tiff.shaped_metadata[0].get("jaxsapg"))
     if tiff.is_imagej:

@@ -74,7 +74,9 @@ def posed(
             read_noise=detector.read_noise / scale,
             jpeg_sigma=detector.jpeg_sigma / scale,
             variation=detector.variation
-            and dataclasses.replace(detector.variation, knots=standardised(detector.variation.knots)),
+            and dataclasses.replace(
+                detector.variation, knots=standardised(detector.variation.knots)
+            ),
             **{
                 name: standardised(getattr(detector, name))
                 for name in ("offset", "background", "lower", "upper")

@@ -1,5 +1,6 @@
 """The first stage: what one image shows of its pixels, its noise and its PSF. It runs in NumPy."""
 
+from jaxsapg.restoration._inspect._corrections import Corrections
 from jaxsapg.restoration._inspect._curve import Curve
 from jaxsapg.restoration._inspect._facts import Facts, inspect
 from jaxsapg.restoration._inspect._noise import Noise, find_noise, without_outliers
@@ -7,6 +8,7 @@ from jaxsapg.restoration._inspect._source import Source
 from jaxsapg.restoration._inspect._spectrum import Spectrum, SpectrumFit
 
 __all__ = [
+    "Corrections",
     "Curve",
     "Facts",
     "Noise",

@@ -1,6 +1,5 @@
 """What is done to the recorded values before they are restored, and deciding on that."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,7 +60,12 @@ def find_corrections(observed: Observed, options: Options) -> tuple[Corrections,
 
     if (gamma := _gamma(observed, options, recorded)) != 1:
         curve, working = through(Curve.of(gamma, observed), recorded, observed)
-    elif is_open and options.is_unitless and observed.psf is None and is_multiplicative(recorded, observed):
+    elif (
+        is_open
+        and options.is_unitless
+        and observed.psf is None
+        and is_multiplicative(recorded, observed)
+    ):
         curve = Curve("log", max(observed.least_noise, _LOG_FLOOR * observed.moments[0]))
         noise = find_noise(curve.applied(observed), options)
         curve, working, recorded = from_logarithm(curve, noise.detector, observed)
@@ -77,13 +81,12 @@ def _may_have_spikes(observed: Observed, options: Options) -> bool:
     """With no blur, a signal's spikes or single bright pixels may be what is sought."""
     could_be_scene = len(observed.space) == 1 or options.prior == "points"
     is_blurred = isinstance(observed.psf, np.ndarray)
-    return options.noise == "auto" and not options.has_noise_map and (is_blurred or not could_be_scene)
+    return (
+        options.noise == "auto" and not options.has_noise_map and (is_blurred or not could_be_scene)
+    )
 
 
 def _gamma(observed: Observed, options: Options, detector: Detector) -> str | float:
     if options.gamma != "auto":
         return options.gamma
-    is_picture = len(observed.space) == 2 and min(observed.y.shape[a] for a in observed.space) >= 64
-    if not (options.is_unitless and options.is_8_bit and is_picture and isinstance(observed.psf, np.ndarray)):
-        return 1
-    return "srgb" if shows_srgb(observed, detector.sigma) > 2.3 else 1
+    return "srgb" if options.is_unitless and shows_srgb(observed, detector) else 1

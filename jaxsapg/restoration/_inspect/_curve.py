@@ -85,7 +85,9 @@ def through(curve: Curve, detector: Detector, observed: Observed) -> tuple[Curve
     scale = detector.sigma / _root_mean_square(sloped, observed)
     curve = curve._replace(scale=scale)
     assert sloped.variation is not None
-    lower, upper = (v if v is None else float(curve.undone(v)) for v in (detector.lower, detector.upper))
+    lower, upper = (
+        v if v is None else float(curve.undone(v)) for v in (detector.lower, detector.upper)
+    )
     return curve, dataclasses.replace(
         sloped,
         read_noise=sloped.read_noise * scale,
@@ -127,7 +129,9 @@ def _knots(observed: Observed) -> np.ndarray:
     return low + np.maximum(high - low, 1e-9) * np.linspace(0, 1, _KNOTS) ** 2
 
 
-def _with_lines(detector: Detector, observed: Observed, knots: np.ndarray, logs: np.ndarray) -> Detector:
+def _with_lines(
+    detector: Detector, observed: Observed, knots: np.ndarray, logs: np.ndarray
+) -> Detector:
     """With these log variances in place of its gain and read noise, and any variation kept."""
     lines, places = np.eye(len(knots))[..., None] * logs[None], None
     if (old := detector.variation) is not None:

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxsapg._core.host import cosine_transform, gaussian_filter, shifts, xp
 from jaxsapg._core.observed import Observed
-from jaxsapg._core.spectra import cosine_basis
 from jaxsapg.noise import Detector
 
 # Fewer lines cannot show a level to a factor of two.
@@ -37,7 +36,11 @@ def striped_axes(observed: Observed) -> tuple[int, ...]:
         return ()
     field = observed.filled(observed.y)
     levels = {axis: _line_powers(field, observed, axis)[1:] for axis in observed.space}
-    return tuple(a for a, (own, rest) in levels.items() if np.all(own > _LEAST_EXCESS * rest + 1e-9 * field.var()))
+    return tuple(
+        a
+        for a, (own, rest) in levels.items()
+        if np.all(own > _LEAST_EXCESS * rest + 1e-9 * field.var())
+    )
 
 
 def without_stripes(observed: Observed, axes: tuple[int, ...]) -> Observed:
@@ -49,13 +52,20 @@ def without_stripes(observed: Observed, axes: tuple[int, ...]) -> Observed:
         # The means' own power allows for a scene that is itself made of lines.
         seen, nearby = (
             gaussian_filter(power, 3.0, (axis,))
-            for power in (means**2, xp.mean(xp.take(modes, np.arange(1, _NEIGHBOURS + 1), along) ** 2, along, keepdims=True))
+            for power in (
+                means**2,
+                xp.mean(
+                    xp.take(modes, np.arange(1, _NEIGHBOURS + 1), along) ** 2, along, keepdims=True
+                ),
+            )
         )
         level = xp.maximum(own - rest, 0)
         gains = level / xp.maximum(level + nearby, seen / 2)
         offsets = cosine_transform(means * gains, (axis,), inverse=True)
         y = observed.y - offsets / math.sqrt(observed.y.shape[along])
-        observed = dataclasses.replace(observed, y=y * (True if observed.mask is None else observed.mask))
+        observed = dataclasses.replace(
+            observed, y=y * (True if observed.mask is None else observed.mask)
+        )
     return observed
 
 
@@ -70,7 +80,10 @@ def _line_powers(field: Any, observed: Observed, axis: int) -> tuple[Any, Any, A
     # A scene's lines have peaks in the spectrum or in space, and so raise only one of two medians.
     fine = xp.take(modes, np.arange(count // 4, count), axis) ** 2
     bends = xp.diff(slow, 2, axis) ** 2 / 6
-    power = xp.minimum(*(xp.median(each, axis, keepdims=True) for each in (fine, bends))) / _MEDIAN_SQUARE
+    power = (
+        xp.minimum(*(xp.median(each, axis, keepdims=True) for each in (fine, bends)))
+        / _MEDIAN_SQUARE
+    )
     own, rest = xp.split(power, [1], along)
     return modes, own, xp.mean(rest, along, keepdims=True)
 

@@ -60,7 +60,9 @@ def inspect(source: Source, given: Observed, raw: Any = None, like: Facts | None
     if isinstance(psf, Parametric) and not find_unknowns(psf):
         given = dataclasses.replace(given, psf=np.asarray(psf.kernel(), float))
     observed, places = source.without_filler(given)
-    corrections, noise = (like.corrections, like.noise) if like else find_corrections(observed, source.options)
+    corrections, noise = (
+        (like.corrections, like.noise) if like else find_corrections(observed, source.options)
+    )
     recorded, (observed, spikes) = observed, corrections.applied(observed)
     if noise.outliers is not None and not observed.is_constant:
         observed = without_outliers(observed)[0]
@@ -82,7 +84,12 @@ def inspect(source: Source, given: Observed, raw: Any = None, like: Facts | None
         psf_label=label,
         corrections=corrections,
         noise=noise,
-        findings=(*findings, *findings_of(corrections, observed, spikes), *_off_centre(observed), *noise.findings),
+        findings=(
+            *findings,
+            *findings_of(corrections, observed, spikes),
+            *_off_centre(observed),
+            *noise.findings,
+        ),
     )
 
 

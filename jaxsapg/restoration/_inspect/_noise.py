@@ -93,7 +93,11 @@ def _gaussian(observed: Observed, sigma: float | None, options: Options) -> Nois
     elif found := _measured(
         observed, "auto" if options.noise == "auto" else "white", options.offset
     ):
-        doubts = [finding("noise_or_texture", found.sigma, found.rival_sigma)] if found.rival_sigma else []
+        doubts = (
+            [finding("noise_or_texture", found.sigma, found.rival_sigma)]
+            if found.rival_sigma
+            else []
+        )
         noise = Noise(found, "measured", findings=tuple(doubts))
     else:
         count = observed.values.size

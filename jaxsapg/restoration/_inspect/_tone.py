@@ -1,6 +1,5 @@
 """Whether the data show a tone curve, or noise that multiplies the signal."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -8,48 +7,87 @@ import numpy as np
 from jaxsapg._core.host import gaussian_filter
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.patches import channels_last
-from jaxsapg._core.spectra import centre, cosine_basis, transfer, radii
+from jaxsapg._core.spectra import centre, radii, transfer
 from jaxsapg.noise import Detector
 from jaxsapg.restoration._inspect._curve import Curve
 
 # At an edge, a scene has about so many times its mean power.
 _EDGE_POWER = 4.0
 _MOST_PIXELS, _BLOCK = 2**16, 12
-# Chance goes so many standard errors one way in one picture of a thousand.
-_STANDARD_ERRORS = 3.1
+# Chance goes so many standard errors one way in one picture of a hundred. A linear picture leans
+# the other way, so it does so far more rarely.
+_STANDARD_ERRORS = 2.3
+# The share of the blocks, the flattest, in which the noise's skew is read; and the quantiles that
+# give it. These stay clear of a detector's clipping, unless that is heavy.
+_FLAT_SHARE, _QUANTILES = 0.6, (0.15, 0.5, 0.85)
+_SRGB = Curve("srgb", 255.0)
 
 
-def shows_srgb(observed: Observed, sigma: float) -> float:
-    """Whether an 8-bit picture was blurred before the sRGB curve was applied.
-
-    Some frequencies hold nothing but noise, since the blur removed them. A curve that is applied
-    after the blur fills them again near edges, and undoing it empties them.
-    """
+def shows_srgb(observed: Observed, detector: Detector) -> bool:
+    """Whether a picture of 8 bits got its blur or its noise before the sRGB curve."""
+    sides = [observed.y.shape[axis] for axis in observed.space]
+    if len(sides) != 2 or min(sides) < 5 * _BLOCK or not observed.has_8_bits:
+        return False
     image = channels_last(observed.filled(observed.y), observed.channel_axis)
     image = centre(image, (0, 1), _MOST_PIXELS * image.shape[-1])
-    shape, curve = image.shape[:2], Curve("srgb", 255.0)
+    if (
+        isinstance(observed.psf, np.ndarray)
+        and _emptying(image, observed.psf, detector.sigma) > _STANDARD_ERRORS
+    ):
+        return True
+    # A camera that applies the curve has demosaiced the picture, which correlates its noise.
+    return detector.spectrum is not None and not detector.rival_sigma and _is_bent(image)
+
+
+def _is_bent(image: np.ndarray) -> bool:
+    """Whether the noise has the longer tail towards black, and is nearer to even in linear light.
+
+    The mean of such noise lies below the true value, by about 0.6·σ² / y.
+    """
+    values = _in_blocks(image).swapaxes(1, 2).reshape(-1, _BLOCK**2, image.shape[-1])
+    # Whole numbers would make quantiles tie.
+    values = values + np.random.default_rng(0).uniform(-0.5, 0.5, values.shape)
+    low, _, high = quantiles = np.quantile(values, _QUANTILES, 1)
+    is_flat = high - low <= np.quantile(high - low, _FLAT_SHARE, 0, keepdims=True)
+    kept = quantiles[:, is_flat & (low > 1) & (high < 254)]
+    if (count := kept.shape[1] / image.shape[-1]) < 10:
+        return False
+    recorded, linear = (np.log((c - b) / (b - a)) for a, b, c in (kept, _SRGB.undone(kept)))
+    error = recorded.std() / math.sqrt(count)
+    return bool(recorded.mean() < -max(_STANDARD_ERRORS * error, abs(linear.mean())))
+
+
+def _emptying(image: np.ndarray, psf: np.ndarray, sigma: float) -> float:
+    """In standard errors, how much undoing the curve empties the frequencies that the blur removed.
+
+    A curve that is applied after the blur fills them again near edges.
+    """
+    shape = image.shape[:2]
     # Wiener's residual, for a scene with a 1/frequency² spectrum and the picture's contrast.
     radius = np.maximum(radii(shape), 1 / max(shape))
     scene = _EDGE_POWER * image.var() / radius**2 / np.mean(1 / radius**2)
-    rest = sigma**2 / (sigma**2 + scene * np.abs(transfer(observed.psf, shape)) ** 2)
-    taper = np.outer(*map(_taper, shape))[..., None]
+    rest = sigma**2 / (sigma**2 + scene * np.abs(transfer(psf, shape)) ** 2)
+    taper, spreading = (
+        np.outer(*map(_taper, shape))[..., None],
+        np.fft.fftn(np.fft.ifftn(rest).real ** 2).real,
+    )
 
     def filtered(field: np.ndarray, gains: np.ndarray) -> np.ndarray:
         modes = np.fft.rfftn(field, axes=(0, 1)) * gains[:, : shape[1] // 2 + 1, None]
         return np.fft.irfftn(modes, shape, (0, 1))
 
-    spreading = np.fft.fftn(np.fft.ifftn(rest).real ** 2).real
+    def sums(field: np.ndarray) -> np.ndarray:
+        """Over blocks, without those at the border, where the taper adds edges of its own."""
+        return _in_blocks(field).sum((1, 3, 4))[1:-1, 1:-1]
 
     def energies(field: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """In blocks, the logarithm of the residual's power over that of the noise alone."""
-        residual = filtered((field - field.mean((0, 1))) * taper, rest)
-        expected = filtered((slope * taper) ** 2, spreading)
-        return np.log(_blocks(residual**2) / _blocks(expected) + 1e-12)
+        """The logarithm of the residual's power over that of the noise alone."""
+        residual = filtered((field - field.mean((0, 1), keepdims=True)) * taper, rest)
+        return np.log(sums(residual**2) / sums(filtered((slope * taper) ** 2, spreading)) + 1e-12)
 
-    slope = curve.slope(gaussian_filter(image, 1.0, (0, 1)), sigma)
-    gains = energies(image, np.ones(image.shape)) - energies(curve.undone(image), slope)
-    weights = _blocks((image - gaussian_filter(image, 3.0, (0, 1))) ** 2) ** 0.5
-    gains = gains * weights / weights.mean()
+    slope = _SRGB.slope(gaussian_filter(image, 1.0, (0, 1)), sigma)
+    gains = energies(image, np.ones(image.shape)) - energies(_SRGB.undone(image), slope)
+    gains *= np.sqrt(sums((image - gaussian_filter(image, 3.0, (0, 1))) ** 2))
     return float(gains.sum() / (np.linalg.norm(gains) + 1e-12))
 
 
@@ -58,11 +96,9 @@ def _taper(length: int) -> np.ndarray:
     return np.sin(np.pi / 2 * np.minimum(inward / (2 * _BLOCK), 1)) ** 2
 
 
-def _blocks(field: np.ndarray) -> np.ndarray:
-    """Sums, without those at the border, where the taper adds edges of its own."""
+def _in_blocks(field: np.ndarray) -> np.ndarray:
     rows, columns = (n // _BLOCK for n in field.shape[:2])
-    cut = field[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK, columns, _BLOCK, -1)
-    return cut.sum((1, 3, 4))[1:-1, 1:-1]
+    return field[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK, columns, _BLOCK, -1)
 
 
 def is_multiplicative(detector: Detector, observed: Observed) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsapg._core.arrays import total
-from jaxsapg._core.patches import channels_last
 from jaxsapg._core.observed import Observed
+from jaxsapg._core.patches import channels_last
 from jaxsapg._core.spectra import centre, radii
 from jaxsapg.noise import Detector
 from jaxsapg.restoration._findings import Finding, finding

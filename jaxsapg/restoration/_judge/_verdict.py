@@ -47,11 +47,18 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
         is_flat = scene.std(observed.space).max() < _FLAT * out.sigma
         is_empty = is_flat and details.parameters.trace is not None
         failures = [finding("no_structure")] if is_empty else _unsettled(plan, out) + failures
-    misfit, variant = varying_blur(details.prediction, observed) or _misfit(plan, out) or ringing(scene, observed), None
+    misfit, variant = (
+        varying_blur(details.prediction, observed)
+        or _misfit(plan, out)
+        or ringing(scene, observed),
+        None,
+    )
     if observed.psf is not None and not (is_tile or options.trust_psf or plan.blur):
         # Saturation makes edges that no blur allows, so there the prediction stands in.
         unclipped = np.where(out.residual == 0, details.prediction, observed.start)
-        variant = psf_misfit(dataclasses.replace(observed, guess=unclipped), plan.facts.noise.detector)
+        variant = psf_misfit(
+            dataclasses.replace(observed, guess=unclipped), plan.facts.noise.detector
+        )
     findings = [
         *filter(None, [variant, misfit and misfit.finding]),
         *failures,

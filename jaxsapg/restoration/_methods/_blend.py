@@ -56,10 +56,10 @@ class Blend(Method):
         is_rough = problem.hints.is_noise_rough
         steps = nudges(key, sample, NOISE_MARGIN) if is_rough else nudges(key, sample)
         best = _least_risk(sample, fits, trials, steps)
-        if problem.is_blurred or is_rough:
-            # The estimate sees only what the blur lets through and the noise that was measured,
-            # and so underrates the best part.
-            best = (best + (np.arange(len(best)) == best.argmax())) / 2
+        if is_rough:
+            # Noise that was missed counts for detail in the estimate, which so favours whatever
+            # removes least. The learned prior is the best on nearly all real pictures.
+            best = (best + np.array([name == "learned" for name in fits])) / 2
 
         if problem.hints.is_mostly_dark:
             fits["points"], trials["points"] = _PARTS["points"].fit_apply(key, sample)

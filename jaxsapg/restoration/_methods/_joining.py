@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxsapg._core.arrays import Shape, as_float
 from jaxsapg._core.host import on_host, xp
 from jaxsapg._core.patches import channels_last
-from jaxsapg._core.spectra import patch_covariance, radii
+from jaxsapg._core.spectra import patch_covariance
 from jaxsapg.denoisers import Noise
 from jaxsapg.likelihoods import Observation
 from jaxsapg.operators import Gram

@@ -15,7 +15,6 @@ from jaxsapg import denoisers
 from jaxsapg._core.host import on_host, xp
 from jaxsapg._core.modules import replace
 from jaxsapg._core.patches import channels_back, channels_last
-from jaxsapg._core.spectra import radii
 from jaxsapg._core.status import Status
 from jaxsapg.denoisers import Noise
 from jaxsapg.priors import PatchMixture

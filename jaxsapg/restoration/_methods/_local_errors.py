@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxsapg._core.arrays import along, is_traced, total
 from jaxsapg._core.host import gaussian_filter, on_host, shifts, xp
-from jaxsapg._core.spectra import radii
 from jaxsapg.restoration._methods._problem import Problem
 
 # In pixels. It holds about 50 of them, which give a roughness to a fifth.

@@ -19,7 +19,6 @@ from jaxsapg._core.arrays import along, as_float, total
 from jaxsapg._core.host import gaussian_filter, is_eager, mapped, on_host, scalar, xp
 from jaxsapg._core.modules import replace
 from jaxsapg._core.random import normal
-from jaxsapg._core.spectra import radii
 from jaxsapg._core.status import Status
 from jaxsapg.models import Model
 from jaxsapg.priors import Custom

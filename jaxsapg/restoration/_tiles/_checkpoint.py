@@ -15,9 +15,10 @@ import numpy as np
 
 from jaxsapg._storage.archive import read_archive, write_archive
 from jaxsapg._storage.atomic import write_atomically
+from jaxsapg.noise import Detector, Variation
 from jaxsapg.restoration._calibrate import Calibration
 from jaxsapg.restoration._findings import Finding, finding
-from jaxsapg.restoration._inspect import Source
+from jaxsapg.restoration._inspect import Corrections, Curve, Source
 from jaxsapg.restoration._methods import Parameters
 from jaxsapg.restoration._tiles._layout import Place
 from jaxsapg.restoration._tiles._tile import Shared, Tile, restore_tile
@@ -29,7 +30,6 @@ _DECISIVE = (
     *("psf_name", "prior", "noise", "sigma", "theta", "gain", "offset", "background"),
     *("nonnegative", "refine", "uncertainty", "uncertainty_steps", "patches_above", "seed"),
 )
-_DETECTOR = ("sigma", "gain", "offset", "read_noise", "spectrum", "lower", "upper", "background")
 _SUMS = Tile._fields[1:4]
 # In units of σ. It is half of what tiles differ from the whole image by in any case.
 _AGREEMENT = 0.05
@@ -98,7 +98,8 @@ def resumed(
         jax.tree.flatten(source.psf),
     )
     arrays = sample.y, *psf, sample.mask, sample.noise_map
-    name = _digest([description, str(family), source.y.shape], *arrays)
+    curve = [source.options.gamma] * (source.options.gamma != "auto")
+    name = _digest([description, str(family), source.y.shape, *curve], *arrays)
     if not (path := folder / f"plan-v{_VERSION}-{name}.json").exists():
         folder.mkdir(parents=True, exist_ok=True)
         text = json.dumps(
@@ -122,11 +123,20 @@ def _figures(shared: Shared) -> dict[str, Any]:
     plan, calibration = shared.plan, shared.calibration
     fits = {"blur": plan.blur, "outliers": calibration.fit, "method": shared.parameters}
     return {
-        "detector": {name: getattr(plan.facts.noise.detector, name) for name in _DETECTOR},
+        "detector": _plain(plan.facts.noise.detector),
+        "corrections": (corrections := plan.facts.corrections)._replace(
+            recorded=_plain(corrections.recorded)
+        ),
         "floor": plan.floor,
         "kernel": plan.blur and plan.facts.observed.psf,
         "calibration": calibration[:4],
         **{name: fit and fit[:2] for name, fit in fits.items()},
+    }
+
+
+def _plain(detector: Detector) -> Any:
+    return {
+        name: value for name, value in dataclasses.asdict(detector).items() if name != "readings"
     }
 
 
@@ -138,13 +148,27 @@ def _with_figures(shared: Shared, figures: dict[str, Any]) -> Shared:
         return now and now._replace(theta=figures[name][0], learned=figures[name][1])
 
     plan, facts = shared.plan, shared.plan.facts
-    detector = dataclasses.replace(
-        facts.noise.detector, **{n: array(v) for n, v in figures["detector"].items()}
+
+    def detector(now: Detector, stored: dict[str, Any]) -> Detector:
+        fields = {name: array(value) for name, value in stored.items()}
+        if lines := fields.pop("variation", None):
+            fields["variation"] = Variation(**{n: array(v) for n, v in lines.items()})
+        return dataclasses.replace(now, **{"variation": None, "anisotropy": None} | fields)
+
+    recorded, stripes, spikes, curve = figures.get(
+        "corrections", [figures["detector"], (), False, None]
+    )
+    corrections = Corrections(
+        detector(facts.corrections.recorded, recorded),
+        tuple(stripes),
+        spikes,
+        curve and Curve(*curve),
     )
     psf = array(figures["kernel"]) if plan.blur else facts.observed.psf
     facts = dataclasses.replace(
         facts,
-        noise=facts.noise._replace(detector=detector),
+        corrections=corrections,
+        noise=facts.noise._replace(detector=detector(facts.noise.detector, figures["detector"])),
         observed=dataclasses.replace(facts.observed, psf=psf),
     )
     return Shared(

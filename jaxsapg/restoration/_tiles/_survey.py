@@ -39,7 +39,9 @@ def surveyed(source: Source) -> tuple[Decisions, Restored, list[Finding]]:
     if pilot.y.size < source.y.size and is_plain:
         mosaic = _mosaic(_blocks(source, _BLOCK_VALUES, _BLOCKS, [0] * len(source.space)))
         noise = find_noise(mosaic, source.options)._replace(is_confirmed=facts.noise.is_confirmed)
-        facts = dataclasses.replace(facts, noise=noise, corrections=corrections._replace(recorded=noise.detector))
+        facts = dataclasses.replace(
+            facts, noise=noise, corrections=corrections._replace(recorded=noise.detector)
+        )
     return best_try(facts, source)
 
 
