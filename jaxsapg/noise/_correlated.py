@@ -17,19 +17,16 @@ from jaxsapg.noise._variation import Features, Variation
 # For each value. It is what a spectrum gains that is 15 % from white. That harms nothing, and the
 # laws of a scene are no more exact.
 _LEAST_EVIDENCE = 0.15**2 / 4
-# Factors on that. Under a blur, noise that is missed gets amplified, while texture that is taken for
-# noise only stays soft. With no blur that texture is lost, which is a risk where no patch is bare.
-_UNDER_A_BLUR, _UNDER_TEXTURE = 0.25, 2.0
-# Noise is seen bare if it is more than twice the scene, in this share of the patches.
-_BARE_SHARE, _BARE_PATCHES = 0.7, 0.15
+# Noise is seen bare if it has the first share of the variance, in the second of the patches.
+_BARE_SHARE, _BARE_PATCHES = 0.6, 0.15
+# White noise within this factor of the values' rounding means that none was found.
+ABOVE_ROUNDING = 4.0
 # Two readings that differ by less in σ give much the same result.
-_APART = 2.0
-# Of the fit: for a first look, for the level alone, and in full.
-_FIRST_STEPS, _LEVEL_STEPS, _STEPS = 6, 12, 20
+_APART = 1.5
+# Of the fit: for the level alone, and in full.
+_LEVEL_STEPS, _STEPS = 12, 20
 # They give the evidence to about a fifth of the least that counts.
-_FIRST_PATCHES, _PROOF_PATCHES = 300, 600
-# In the standard deviation of the log spectrum. Chance gives a first look about half of it.
-_FLAT = 0.2
+_PROOF_PATCHES = 600
 # The brightness and so many differences between channels have a spectrum each. Others share the last.
 _MOST_COMPONENTS = 4
 
@@ -44,44 +41,52 @@ class Verdict(NamedTuple):
     is_correlated: bool
     # The variance of the brightness's noise, if it is white.
     white: float
-    # Where that is in doubt, the variance under the reading that was not chosen.
+    # Where texture hides the noise, the variance if all of the floor were noise.
     rival: float | None
 
 
-def verdict(patches: Patches, psf: np.ndarray | None, least: float) -> Verdict | None:
-    """None if a first look shows that the noise is white."""
+def verdict(
+    patches: Patches, psf: np.ndarray | None, least: float, *, is_level: bool
+) -> Verdict | None:
+    """None if a first look shows white noise. `is_level` says that each channel's fine detail does."""
+    finest = np.diff(patches.values[:: len(patches.values) // 200 + 1], 4).swapaxes(0, 1)
+    spreads = np.median(np.abs(np.tensordot(cosine_basis(len(finest)), finest, (0, 0))), (1, 2))
+    # A scene's own grain is grey too, so only a correlation of the channels above a half counts.
+    if is_level and spreads[0] ** 2 <= (1 + len(finest)) * spreads[-1] ** 2:
+        return None
     patterns = Patterns.of(patches.sides, psf)
 
-    def fits(count: int, steps: int, *, is_white: bool = False) -> list[Floor]:
+    def fits(*, is_white: bool) -> list[Floor]:
         """Of the brightness, and of the first difference between channels."""
-        few = patches.some(count)
+        few = patches.some(_PROOF_PATCHES)
         energy = _coefficients(few.values, few.sides, mixed=True)[:2] ** 2
-        options = {"worth": few.worth, "least": least, "steps": steps, "is_white": is_white}
+        options = {"worth": few.worth, "least": least, "steps": _STEPS, "is_white": is_white}
         return [fit_floor(each, patterns, **options) for each in energy]
 
-    if np.log([each.spectrum for each in fits(_FIRST_PATCHES, _FIRST_STEPS)]).std() < _FLAT:
-        return None
-    white, coloured = (fits(_PROOF_PATCHES, _STEPS, is_white=each) for each in (True, False))
-    gain = max(b.evidence - a.evidence for a, b in zip(white, coloured, strict=True))
+    white, coloured = (fits(is_white=each) for each in (True, False))
+    gain = sum(max(b.evidence - a.evidence, 0) for a, b in zip(white, coloured, strict=True))
     levels = [each.spectrum.mean() for each in white]
-    # A scene's own grain is grey too, so only a correlation of the channels above a half counts.
-    is_shared = levels[0] > (1 + patches.values.shape[1]) * levels[-1]
+    is_shared = levels[0] > (1 + len(finest)) * levels[-1]
+    # A blur would amplify noise that is missed, so if there is no other, any evidence will do.
+    is_urgent = psf is not None and levels[0] < ABOVE_ROUNDING * least
+    is_correlated = bool(is_shared or gain > _LEAST_EVIDENCE * (not is_urgent))
     powers = patterns.variances(coloured[0].spectrum[None])[0]
-    is_bare = (
-        np.quantile(coloured[0].shares @ powers, 1 - _BARE_PATCHES) > _BARE_SHARE * powers.sum()
-    )
-    needed = _LEAST_EVIDENCE * (
-        _UNDER_A_BLUR if psf is not None else 1 if is_bare else _UNDER_TEXTURE
-    )
-    is_correlated = bool(is_shared or gain > needed)
-    readings = levels[0], powers.mean()
-    is_open = (
-        psf is None
-        and not is_bare
-        and gain > _LEAST_EVIDENCE
-        and readings[1] > _APART**2 * readings[0]
-    )
-    return Verdict(is_correlated, levels[0], readings[not is_correlated] if is_open else None)
+    # White noise lies below the floor at every frequency.
+    level = min(levels[0], np.quantile(powers, 0.1)) if gain else levels[0]
+    trusted = _trust(coloured[0], patterns) * powers.mean()
+    is_open = is_correlated and psf is None and powers.mean() > _APART**2 * trusted
+    return Verdict(is_correlated, level, powers.mean() if is_open else None)
+
+
+def _trust(floor: Floor, patterns: Patterns) -> float:
+    """The share of a floor that is taken for noise: all, if some patches show it bare.
+
+    Where the scene outweighs it everywhere, the fit rests on the scene's laws alone, and takes in
+    whatever they miss. Its standard deviation is then cut in proportion to how much of it is seen.
+    """
+    powers = patterns.variances(floor.spectrum[None])[0]
+    seen = np.quantile(floor.shares @ powers, 1 - _BARE_PATCHES) / powers.sum()
+    return min(float(seen) / _BARE_SHARE, 1) ** 2
 
 
 def correlated(
@@ -105,7 +110,9 @@ def correlated(
     anchor = floors[0].spectrum.flat[0]
     floors += [fit(each**2, steps=_STEPS, anchor=anchor) for each in components[1:_MOST_COMPONENTS]]
     floors += floors[-1:] * (channels - len(floors))
-    spreads = np.sqrt(np.stack([each.spectrum for each in floors], -1))
+    spreads = np.sqrt(
+        np.stack([each.spectrum for each in floors], -1) * _trust(floors[0], patterns)
+    )
     spectrum = (
         _coherence(components, floors, patches.sides) * spreads[..., None] * spreads[..., None, :]
     )

@@ -9,14 +9,13 @@ from jaxtyping import Float
 
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.patches import channels_last, near_cube
-from jaxsapg._core.spectra import cosine_basis, matrix_function
+from jaxsapg._core.spectra import matrix_function
 from jaxsapg.noise._bands import Spectrum
 from jaxsapg.noise._blurred_spectrum import blurred_spectrum
-from jaxsapg.noise._correlated import correlated, verdict
-from jaxsapg.noise._fine_detail import fine_detail
+from jaxsapg.noise._correlated import ABOVE_ROUNDING, correlated, verdict
 from jaxsapg.noise._jpeg import jpeg_spectrum
 from jaxsapg.noise._law import Law
-from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, UnmeasurableError
+from jaxsapg.noise._patches import Frame, Patches
 from jaxsapg.noise._variation import Variation
 
 # Of a patch, by the number of spatial axes. A side of 12 resolves the spectrum to 1/24.
@@ -25,10 +24,9 @@ _PIXELS = {1: 24, 2: 144, 3: 216}
 _PATCHES, _FEWEST_INDEPENDENT = 1200, 40
 # Of the correlations that `Readings` shows, and the share of the patches that they are seen in.
 _LAGS, _FLAT_SHARE = 6, 0.2
-# Below this correlation noise reads as white to a tenth. Longer strides leave no flat patches.
-_UNCORRELATED, _LONGEST_STRIDE = 0.1, 8
-# The flattest patches of a photograph are also its least noisy, by up to this factor in variance.
-_QUIETER = 1.5
+# Correlated noise lifts the middle patterns over the weak ones by at least this share, unless both
+# hold little but the rounding of the values.
+_UNLEVEL = 0.08
 
 
 class Departure(NamedTuple):
@@ -45,7 +43,7 @@ class Departure(NamedTuple):
 
 
 def departure_from(
-    laws: list[Law], means: np.ndarray, frame: Frame, observed: Observed, psf: Any
+    laws: list[Law], means: np.ndarray, texture: float, frame: Frame, observed: Observed, psf: Any
 ) -> Departure:
     """`means` are the laws' mean variances. They and the result are in the frame's units."""
     (origin, unit), (*shape, channels) = observed.moments, frame.values.shape
@@ -58,12 +56,13 @@ def departure_from(
         brightness = patches.values.mean(2)
         scale = np.stack([law(b) for law, b in zip(laws, brightness.T, strict=True)], 1) ** -0.5
         patches = patches._replace(values=patches.values * scale[..., None].astype(np.float32))
-        said, seen = verdict(patches, kernel, least / means.mean()), _flat_correlation(patches)
+        is_level = texture < _UNLEVEL and means.mean() > ABOVE_ROUNDING * least
+        said = verdict(patches, kernel, least / means.mean(), is_level=is_level)
+        seen = _flat_correlation(patches)
         if said and said.is_correlated:
             table, variation = correlated(
                 patches, brightness, tuple(shape), kernel, least / means.mean()
             )
-            table = _capped(table, frame, means)
     power = None if table is None else np.einsum("...ij->...", table) / channels
     # In a picture that is all texture, the finest detail holds more than the noise.
     white = np.maximum(min(said.white, 1) if said else 1, least / means)
@@ -83,7 +82,7 @@ def departure_from(
             rounding /= unit**2 * np.sqrt(np.outer(means, means))
             table = (even if table is None else table) + rounding
     if table is None:
-        return Departure(shares, rival=said and said.rival, correlation=seen)
+        return Departure(shares, correlation=seen)
 
     totals = _variances(table)
     if variation is not None:
@@ -112,35 +111,6 @@ def _patches(frame: Frame) -> Patches | None:
     patches = patches.only(np.any([frame.usable(v) for v in patches.values.swapaxes(0, 1)], 0))
     are_enough = len(patches.values) * patches.worth >= _FEWEST_INDEPENDENT
     return patches if are_enough and max(patches.sides) >= _LAGS else None
-
-
-def _capped(table: np.ndarray, frame: Frame, means: np.ndarray) -> np.ndarray:
-    """With its peak cut, if it has more variance than pixels show that are too far apart to correlate.
-
-    Where no patch is flat, the slowest part of the scene passes for noise.
-    """
-    spectrum, mixes, ndim = Spectrum.of(table), cosine_basis(len(means)), table.ndim - 2
-    lagged = [spectrum.covariance(ndim, lag) for lag in range(_LONGEST_STRIDE + 1)]
-    own = np.einsum("ia,lxij,ja->lxa", mixes, lagged, mixes)
-    is_apart = np.all(own < _UNCORRELATED * own[:1], -1)
-    strides = np.where(is_apart.any(0), is_apart.argmax(0), _LONGEST_STRIDE)
-    try:
-        patches = (thinned := frame.thinned(strides)).largest_patches(
-            False, lambda p: len(p.values), _PATCHES
-        )
-    except UnmeasurableError:
-        return table
-    channels = [each[thinned.usable(each)] for each in patches.values.swapaxes(0, 1)]
-    if min(map(len, channels)) < FEWEST_PATCHES:
-        return table
-    most = sum(
-        fine_detail(c, patches.sides, None, patches.worth).level().variance for c in channels
-    )
-    power = np.einsum("...ii,i->...", table, means)[..., None, None]
-    for ceiling in power.max() * np.geomspace(1, 1e-2, 50):
-        if _variances(cut := table * np.minimum(ceiling / power, 1)) @ means <= _QUIETER * most:
-            break
-    return cut
 
 
 def _flat_correlation(patches: Patches) -> np.ndarray:

@@ -26,6 +26,8 @@ _ALIKE = 1.4
 class _Channel(NamedTuple):
     law: Law
     levels: list[Level]
+    # The excess of the middle patterns over the weak ones, which white noise leaves level.
+    texture: float
     darkest: float
     has_dark_ground: bool
 
@@ -82,7 +84,8 @@ def measure(
 
     departure = Departure(np.maximum(1, least / means))
     if form == "auto":
-        departure = departure_from(laws, means, frame, observed, psf)
+        texture = float(np.mean([channel.texture for channel in channels]))
+        departure = departure_from(laws, means, texture, frame, observed, psf)
     factors = departure.shares + departure.added / means
     laws = [
         law.scaled(share).raised(added)
@@ -156,13 +159,15 @@ def _channel(
     darkest = float(darkest)
     has_dark_ground = quartile - darkest < 0.1 * (brightest - darkest)
     if np.count_nonzero(usable := frame.usable(values)) < FEWEST_PATCHES:
-        return _Channel(Law(0.0, least, least), [], darkest, has_dark_ground)
+        return _Channel(Law(0.0, least, least), [], 0.0, darkest, has_dark_ground)
     detail = fine_detail(values[usable], patches.sides, psf, patches.worth)
     levels = levels_by_brightness(detail)
     law = fit_law(detail, levels, photons=photons, offset=offset)
     if law.gain == 0:
         law = Law(0.0, *[max(law.intercept, least)] * 2)
-    return _Channel(law, levels, darkest, has_dark_ground)
+    # Correlated noise shows at every brightness, and a scene only at some.
+    texture = float(np.quantile([level.texture for level in levels], 0.25))
+    return _Channel(law, levels, texture, darkest, has_dark_ground)
 
 
 def _shared(laws: list[Law], *, always: bool) -> list[Law]:

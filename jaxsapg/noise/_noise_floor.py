@@ -18,9 +18,10 @@ _STRIDE = 0.7
 # the data, since what limits the fit is not chance but the error of a scene's laws.
 _TERM_COST = 3e-4
 # The same for the log power at frequency 0. It outweighs a scene's laws, but not flat patches.
-_ANCHOR_COST = 10 * _TERM_COST
-# The standard deviation of the weights of a scene's trends, which move it by a factor of about two.
-_TREND_SPREAD = 2.0
+_ANCHOR_COST = 3e-3
+# The standard deviation of the weights of a scene's trends. A scene that is soft by a Gaussian of
+# one pixel has this weight on the squared frequency.
+_TREND_SPREAD = 4 * np.pi**2
 # The least standard deviation of a texture's log strength from patch to patch. It is what tells an
 # even texture from noise; grass and gravel have about this much.
 _UNEVENNESS = 0.55
@@ -72,7 +73,11 @@ def fit_floor(
         [_TREND_SPREAD**-2] * patterns.trends.shape[1],
         [_DEPARTURE**-2] * size,
     ]
-    logs = np.r_[_start(energy, patterns, terms, precisions, least), np.zeros(trends.shape[1])]
+    logs = np.r_[
+        _start(energy, patterns, terms, precisions, least),
+        _first_trends(energy, patterns),
+        np.zeros(size),
+    ]
     low, high = np.log(np.quantile(energy.mean(1), [0.05, 1]) + least)
     strengths = np.arange(low - 5, high + 1, _STRIDE)
     spreading = np.exp(-(((strengths[:, None] - strengths) / _UNEVENNESS) ** 2) / 2)
@@ -139,6 +144,17 @@ def _start(
     logs = np.log(np.minimum(power, np.quantile(power, 0.85 if len(terms) > 1 else 0.3)))
     basis = terms[(slice(None), *map(slice, patterns.sides))].reshape(len(terms), -1)[:, 1:]
     return np.linalg.solve(basis @ basis.T + np.diag(precisions[: len(terms)]), basis @ logs)
+
+
+def _first_trends(energy: np.ndarray, patterns: Patterns) -> np.ndarray:
+    """Those of what the rougher patches hold above the flatter ones, if it falls faster."""
+    order = np.argsort(energy.sum(1))
+    flat, rough = (energy[half].mean(0) for half in np.array_split(order, 2))
+    weights = np.maximum(1 - flat / rough, 0) ** 2
+    gaps = np.log(np.maximum(rough - flat, 1e-3 * rough) / patterns.scenes.mean(0) + 1e-30)
+    basis = np.c_[patterns.trends, np.ones(len(gaps))]
+    ridge = np.diag([_TREND_SPREAD**-2] * patterns.trends.shape[1] + [1e-6])
+    return np.linalg.solve(basis.T * weights[None] @ basis + ridge, basis.T @ (weights * gaps))[:-1]
 
 
 def _levels(

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,18 +69,6 @@ class Frame(NamedTuple):
             standardised(-math.inf if lower is None else lower),
             standardised(math.inf if upper is None else upper),
         )
-
-    def thinned(self, strides: Iterable[int]) -> "Frame":
-        """The pixels that lie so far apart, from all starting points, side by side."""
-
-        def regrouped(field: np.ndarray) -> np.ndarray:
-            for axis, stride in enumerate(strides):
-                order = np.argsort(np.arange(field.shape[axis]) % stride, kind="stable")
-                field = field.take(order, axis)
-            return field
-
-        seen = None if self.seen is None else regrouped(self.seen)
-        return self._replace(values=regrouped(self.values), seen=seen)
 
     def patches(self, pixels: int, most: int) -> Patches:
         """Of about this many pixels each; none if the gaps or the image's size leave too few."""

@@ -158,7 +158,7 @@ _OTHERS = {
         "note",
         "noise",
         "{:,} pixel(s) are sharper than any scene, as hot pixels and cosmic rays are, and were "
-        "replaced by their neighbours. If they belong to the scene, choose noise='gaussian'.",
+        "replaced by their neighbours. If they belong to the scene, give sigma.",
     ),
     "noise_or_texture": _Kind(
         "warning",

@@ -52,7 +52,7 @@ def find_corrections(observed: Observed, options: Options) -> tuple[Corrections,
     stripes = striped_axes(observed) if is_open else ()
     observed = without_stripes(observed, stripes)
     noise, spikes = find_noise(observed, options), False
-    if _may_have_spikes(observed, options):
+    if is_open and _may_have_spikes(observed, options):
         cleaned, places = without_spikes(observed, noise.detector)
         if spikes := 0 < places.mean() <= _MOST_SPIKES:
             observed, noise = cleaned, find_noise(cleaned, options)
@@ -80,10 +80,7 @@ def findings_of(corrections: Corrections, observed: Observed, spikes: int) -> li
 def _may_have_spikes(observed: Observed, options: Options) -> bool:
     """With no blur, a signal's spikes or single bright pixels may be what is sought."""
     could_be_scene = len(observed.space) == 1 or options.prior == "points"
-    is_blurred = isinstance(observed.psf, np.ndarray)
-    return (
-        options.noise == "auto" and not options.has_noise_map and (is_blurred or not could_be_scene)
-    )
+    return isinstance(observed.psf, np.ndarray) or not could_be_scene
 
 
 def _gamma(observed: Observed, options: Options, detector: Detector) -> str | float:

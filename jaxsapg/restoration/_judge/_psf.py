@@ -23,15 +23,15 @@ _LEAST_EDGE_GAIN, _LEAST_STANDARD_ERRORS = 0.02, 2.5
 _ALIKE = 0.2
 
 
-def psf_misfit(observed: Observed, detector: Detector) -> Finding | None:
+def psf_misfit(observed: Observed, detector: Detector | None = None) -> Finding | None:
     """A variant of the kernel that is clearly better, if there is one.
 
     A wider one proves nothing, since the scene may itself be soft.
     """
-    noise = detector.readings and detector.readings.power
+    noise = detector and detector.readings and detector.readings.power
     psf, spectrum = observed.psf, Spectrum(observed, is_averaged=False, noise=noise)
     # The edges of a JPEG's blocks have the spectrum of a sharp scene.
-    if detector.jpeg_sigma or not spectrum.can_judge(psf):
+    if (detector and detector.jpeg_sigma) or not spectrum.can_judge(psf):
         return None
     own = spectrum.fit(psf)
     if rivals := [*_better_mirrored(spectrum, psf, own), *_better_narrowed(spectrum, psf, own)]:

@@ -73,13 +73,15 @@ def residual_misfit(
     return Misfit(finding("outliers", far)) if far > _OUTLIER_SHARE else None
 
 
-def varying_blur(prediction: np.ndarray, observed: Observed) -> Misfit | None:
-    """Whether the blur fits the edges in one part of a picture, and leaves those in another."""
+def varying_blur(counts: np.ndarray, prediction: np.ndarray, observed: Observed) -> Misfit | None:
+    """Whether the blur fits the edges in one part of a picture, and leaves those in another.
+
+    Only the pixels that `counts` marks are judged.
+    """
     if observed.psf is None or len(observed.space) != 2:
         return None
-    seen = True if observed.mask is None else observed.mask
     slopes = total(each**2 for each in np.gradient(prediction, axis=observed.space))
-    fields = ((observed.y - prediction) ** 2 * seen, slopes)
+    fields = ((observed.y - prediction) ** 2 * counts, slopes)
     means = (channels_last(each, observed.channel_axis).mean(-1) for each in fields)
     count = min(observed.y.shape[axis] for axis in observed.space) // _BLOCK
     left, contrast = (_block_means(each, max(count, 1)).ravel() for each in means)

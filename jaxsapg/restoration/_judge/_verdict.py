@@ -48,7 +48,7 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
         is_empty = is_flat and details.parameters.trace is not None
         failures = [finding("no_structure")] if is_empty else _unsettled(plan, out) + failures
     misfit, variant = (
-        varying_blur(details.prediction, observed)
+        varying_blur(out.residual != 0, details.prediction, observed)
         or _misfit(plan, out)
         or ringing(scene, observed),
         None,

@@ -11,7 +11,7 @@ from jaxsapg._core.arrays import total
 from jaxsapg._core.host import is_eager, mapped, on_host, scalar, when, xp
 from jaxsapg._core.status import Status
 from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
-from jaxsapg.restoration._methods._learned import NOISE_MARGIN, Learned
+from jaxsapg.restoration._methods._learned import Learned, variance_factor
 from jaxsapg.restoration._methods._penalised import SMOOTH, TOTAL_VARIATION
 from jaxsapg.restoration._methods._points import Points
 from jaxsapg.restoration._methods._problem import Problem
@@ -54,7 +54,9 @@ class Blend(Method):
         trials |= {n: _PARTS[n].apply(sample, fit) for n, fit in fits.items() if n not in trials}
         # The learned prior allows for noise that the measurement missed, and so must its judge.
         is_rough = problem.hints.is_noise_rough
-        steps = nudges(key, sample, NOISE_MARGIN) if is_rough else nudges(key, sample)
+        steps = (
+            nudges(key, sample, variance_factor(problem) - 1) if is_rough else nudges(key, sample)
+        )
         best = _least_risk(sample, fits, trials, steps)
         if is_rough:
             # Noise that was missed counts for detail in the estimate, which so favours whatever

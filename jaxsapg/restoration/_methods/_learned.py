@@ -41,7 +41,7 @@ _MOST_MISSING = 0.1
 _STEP = 0.55
 # The share by which the variance of a real detector's noise is raised. It varies across a picture
 # in ways that are not measured, and the mixture would learn any excess as a pattern.
-NOISE_MARGIN = 0.4
+_NOISE_MARGIN = 0.4
 # Whitening divides by a measured spectrum, whose weakest parts are mostly error. So this share of
 # white noise is added to it.
 _RIDGE = 0.08
@@ -67,7 +67,7 @@ class Learned(Method):
         self, key: PRNGKeyArray, problem: Problem, tv: Any, first: Any
     ) -> tuple[Parameters, Estimate]:
         """`fit_apply`, from the parameters and the estimate of total variation."""
-        theta, given = _variance_factor(problem), self.mixture
+        theta, given = variance_factor(problem), self.mixture
         if given is not None:
             given = replace(
                 given, covariances=on_host(given.covariances).astype(float) / problem.scale**2
@@ -92,7 +92,7 @@ class Learned(Method):
             _noise(problem, theta),
             mixtures,
             channel_axis=_picture_axis(problem),
-            robust=_variance_factor(problem) != 1,
+            robust=variance_factor(problem) != 1,
         )
         return Estimate(_laid_out(problem, x))
 
@@ -104,7 +104,7 @@ class Learned(Method):
         ), Status.converged
 
 
-def _variance_factor(problem: Problem) -> float:
+def variance_factor(problem: Problem) -> float:
     """θ: as given, or with a margin for noise that is known only roughly.
 
     If the noise is correlated over n pixels, a class has n times fewer independent patches, and so
@@ -113,7 +113,7 @@ def _variance_factor(problem: Problem) -> float:
     if problem.theta or not problem.hints.is_noise_rough:
         return problem.theta or 1.0
     power = problem.detector.power_grid((32,) * len(problem.space))
-    return 1 + NOISE_MARGIN * math.sqrt(np.mean(power**2))
+    return 1 + _NOISE_MARGIN * math.sqrt(np.mean(power**2))
 
 
 def _needs_start(problem: Problem) -> bool:

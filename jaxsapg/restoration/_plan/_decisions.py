@@ -62,7 +62,6 @@ class Decisions:
         return {
             "image": f"{sides(observed.y.shape)}, {share:.0%} observed",
             "blur": blur + ", estimated" * bool(self.blur),
-            "curve": "none" if (curve := self.facts.corrections.curve) is None else str(curve.name),
             "grid": sides(self.grid.shape),
             "noise": str(noise.detector) + ", with outliers" * bool(noise.outliers),
             "sigma": {
@@ -70,6 +69,7 @@ class Decisions:
                 "measured": f"{sigma} here, measured in each image",
                 "estimated": "estimated for each image",
             }[noise.level],
+            "curve": "none" if (curve := self.facts.corrections.curve) is None else str(curve.name),
             "floor": "none" if self.floor is None else brief(np.squeeze(self.floor)),
             "prior": options.prior,
             "theta": theta if options.theta is None else f"{options.theta:g}, fixed",
