@@ -27,6 +27,8 @@ _APART = 1.5
 _LEVEL_STEPS, _STEPS = 12, 20
 # They give the evidence to about a fifth of the least that counts.
 _PROOF_PATCHES = 600
+# A camera's colour matrix keeps grey, and enlarges the differences of its channels about so much.
+_SATURATION = 1.5
 # The brightness and so many differences between channels have a spectrum each. Others share the last.
 _MOST_COMPONENTS = 4
 
@@ -107,7 +109,7 @@ def correlated(
     components = _coefficients(evened, patches.sides, mixed=True)
     floors = [fit(components[0] ** 2, steps=_STEPS)]
     # A sensor's channels are independent, and demosaicing mixes only their finer detail.
-    anchor = floors[0].spectrum.flat[0]
+    anchor = _SATURATION**2 * floors[0].spectrum.flat[0]
     floors += [fit(each**2, steps=_STEPS, anchor=anchor) for each in components[1:_MOST_COMPONENTS]]
     floors += floors[-1:] * (channels - len(floors))
     spreads = np.sqrt(

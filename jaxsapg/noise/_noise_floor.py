@@ -15,8 +15,9 @@ from jaxsapg.noise._patterns import Patterns
 # Between the strengths that are summed over, in their logarithm. One patch cannot tell closer ones.
 _STRIDE = 0.7
 # The prior's precision of a term of the log spectrum, for each value and squared lag. It grows with
-# the data, since what limits the fit is not chance but the error of a scene's laws.
-_TERM_COST = 3e-4
+# the data, since what limits the fit is not chance but the error of a scene's laws. With an anchor
+# the scene cannot pass for noise, and the prior need only keep the fit smooth.
+_TERM_COST, _ANCHORED_TERM_COST = 3e-4, 2e-5
 # The same for the log power at frequency 0. It outweighs a scene's laws, but not flat patches.
 _ANCHOR_COST = 3e-3
 # The standard deviation of the weights of a scene's trends. A scene that is soft by a Gaussian of
@@ -68,8 +69,9 @@ def fit_floor(
     count, size = energy.shape
     terms = patterns.terms[:1] if is_white else patterns.terms
     trends = np.c_[patterns.trends, np.eye(size)]
+    cost = _TERM_COST if anchor is None else _ANCHORED_TERM_COST
     precisions = np.r_[
-        _TERM_COST * worth * energy.size * patterns.lags[: len(terms)] ** 2 + 1e-4,
+        cost * worth * energy.size * patterns.lags[: len(terms)] ** 2 + 1e-4,
         [_TREND_SPREAD**-2] * patterns.trends.shape[1],
         [_DEPARTURE**-2] * size,
     ]
