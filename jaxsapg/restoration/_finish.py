@@ -47,7 +47,9 @@ def finish(
     if isinstance(options.method, Penalised) and tiles is None and detector.sigma:
         problem = posed(plan, facts.observed, plan.grid, calibration, out.outliers)
         model = options.method.model(problem, parameters.theta)
-        back = Rescaling.of(plan, facts.y.copy(), calibration, out.details.brightening)
+        back = Rescaling.of(
+            plan, facts.y.copy(), calibration, out.details.brightening, out.details.lift
+        )
     return Restoration(
         image=out.image,
         theta=float(out.theta),

@@ -19,6 +19,7 @@ from jaxsapg.restoration._calibrate import (
     Rescaling,
     brightening_of,
     calibrate,
+    clipping_lift,
     outlier_probabilities,
     posed,
     with_found_blur,
@@ -41,6 +42,7 @@ class Details(NamedTuple):
     misfit: Any
     # The factor on each channel's light that makes it add up to that of the data.
     brightening: Any
+    lift: Any = 0.0
 
 
 class Restored(NamedTuple):
@@ -162,18 +164,15 @@ def restored(
     prediction = grid.cropped(problem.predicted(fitted)) * calibration.scale + calibration.offset
     brightening = brightening_of(plan, observed, prediction)
     prediction = plan.dark + brightening * (prediction - plan.dark)
-    image = Rescaling.of(plan, y, calibration, brightening)(estimate.scene)
+    lift = clipping_lift(plan, observed, grid.cropped(problem.std) * calibration.scale)
+    image = Rescaling.of(plan, y, calibration, brightening, lift)(estimate.scene)
     expected = (
         xp.hypot(grid.cropped(problem.std), grid.cropped(estimate.model_error)) * calibration.scale
     )
     residual = _residual(plan, observed, prediction)
     if (curve := plan.facts.corrections.curve) is not None:
-        scene = grid.cropped(estimate.scene) * calibration.scale + calibration.offset
-        std = (
-            None
-            if std is None
-            else curve.spread(scene if plan.floor is None else xp.maximum(scene, plan.floor), std)
-        )
+        # A camera clips in several places, so the lift is known no better than its size.
+        std = None if std is None else curve.spread(curve.undone(image), xp.hypot(std, lift))
         # The data term trusts the darkest pixels less than their noise would allow.
         expected = xp.maximum(expected, xp.sqrt(expected * calibration.sigma))
         recorded = xp.where(residual == 0, 0, y - curve.redone(prediction))
@@ -200,6 +199,7 @@ def restored(
             prediction,
             residual / expected,
             brightening,
+            lift,
         ),
     )
 

@@ -3,13 +3,20 @@
 from jaxsapg.restoration._calibrate._blur import with_found_blur
 from jaxsapg.restoration._calibrate._level import calibrate, outlier_probabilities
 from jaxsapg.restoration._calibrate._posing import Calibration, posed
-from jaxsapg.restoration._calibrate._rescaling import Rescaling, brightening_of, light, light_ratio
+from jaxsapg.restoration._calibrate._rescaling import (
+    Rescaling,
+    brightening_of,
+    clipping_lift,
+    light,
+    light_ratio,
+)
 
 __all__ = [
     "Calibration",
     "Rescaling",
     "brightening_of",
     "calibrate",
+    "clipping_lift",
     "light",
     "light_ratio",
     "outlier_probabilities",

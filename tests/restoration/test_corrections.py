@@ -1,0 +1,200 @@
+"""Tone curves, speckle, stripes and hot pixels."""
+
+import io
+
+import jax
+import numpy as np
+import pytest
+import skimage
+from PIL import Image, ImageCms, PngImagePlugin
+from scipy import ndimage
+
+import jaxsapg as js
+from experiments.pipelines import to_light, to_srgb
+from jaxsapg.restoration._inspect import Curve
+from tests.truth import filtered_noise, mse_db
+
+SCENE = skimage.color.rgb2gray(skimage.data.astronaut())[40:168, 160:288]
+DISK, BEAD = js.psf.disk(3.0), js.psf.gaussian(1.3)
+pytestmark = pytest.mark.filterwarnings("ignore::jaxsapg.RestorationWarning")
+
+
+def codes(y, **options):
+    return [each.code for each in js.restoration.plan(y, **options)._decisions.facts.findings]
+
+
+def curve_of(y, **options):
+    return js.restoration.plan(y, **options)._decisions.table()["curve"]
+
+
+def photographed(rng, curve=True):
+    blurred = (
+        to_srgb(ndimage.convolve(to_light(SCENE), DISK)) if curve else ndimage.convolve(SCENE, DISK)
+    )
+    return np.rint(255 * blurred + rng.standard_normal(SCENE.shape)).clip(0, 255)
+
+
+def test_the_curves_are_the_standards():
+    values = np.linspace(0, 255, 52)
+    light = skimage.color.rgb2xyz(np.stack([values / 255] * 3, -1))[:, 1]
+    for curve, expected in [
+        (Curve("srgb", 255, 3), light),
+        (Curve(1.8, 255, 3), (values / 255) ** 1.8),
+    ]:
+        np.testing.assert_allclose(curve.undone(values), 3 * expected, atol=1e-6)
+        np.testing.assert_allclose(curve.redone(3 * expected), values, atol=1e-3)
+
+
+def test_a_blur_shows_whether_it_came_before_the_curve(rng):
+    y = photographed(rng)
+    assert (
+        curve_of(y, psf=DISK) == "srgb" and curve_of(photographed(rng, False), psf=DISK) == "none"
+    )
+    for stated in ({"sigma": 1}, {"theta": 0.1}, {"offset": 0}, {"background": 0}, {"gamma": 1}):
+        assert curve_of(y, psf=DISK, **stated) == "none"
+
+
+@pytest.mark.slow
+def test_a_photograph_is_deblurred_in_linear_light_and_reported_in_its_own_units(rng, key):
+    y = photographed(rng)
+    out, plain = js.restore(y, psf=DISK), js.restore(y, psf=DISK, gamma=1)
+    assert mse_db(out.image, 255 * SCENE) < mse_db(plain.image, 255 * SCENE) - 2
+    assert out.settings["gamma"] == "srgb" and out.sigma == pytest.approx(1.04, rel=0.15)
+    assert np.array_equal(out.data, y) and out.residual.std() < 1.5
+    np.testing.assert_allclose(out.to_image(js.solve_map(out.model).value), out.image, atol=12)
+    traced = jax.jit(js.restoration.plan(y, psf=DISK).run)(key, y)
+    assert mse_db(traced.image, 255 * SCENE) == pytest.approx(
+        mse_db(out.image, 255 * SCENE), abs=0.2
+    )
+    tiled = js.restore(y, psf=DISK, tile=64)
+    assert mse_db(tiled.image, 255 * SCENE) == pytest.approx(
+        mse_db(out.image, 255 * SCENE), abs=0.2
+    )
+
+
+@pytest.mark.slow
+def test_noise_from_before_the_curve_does_not_darken_the_picture(rng):
+    truth = 0.2 + 0.15 * ndimage.gaussian_filter(SCENE, 3)
+    y = np.rint(255 * to_srgb(to_light(truth) + 0.03 * filtered_noise(rng, truth.shape)))
+    assert np.mean(y - 255 * truth) < -3
+    assert abs(np.mean(js.restore(y).image - 255 * truth)) < 1
+    assert curve_of(np.rint(255 * truth + 15 * filtered_noise(rng, truth.shape))) == "none"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"gamma": "rec709"}, "gamma must be"),
+        ({"gamma": -1}, "gamma"),
+        ({"gamma": 2, "offset": 1}, "linear"),
+    ],
+)
+def test_a_wrong_gamma_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        js.restore(SCENE, **options)
+
+
+def test_a_file_declares_its_curve(tmp_path):
+    picture, chunks = Image.fromarray(skimage.data.astronaut()[:8, :8]), PngImagePlugin.PngInfo()
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    chunks.add(b"gAMA", (55556).to_bytes(4))
+    files = {
+        "a.png": ({}, None),
+        "b.png": ({"pnginfo": chunks}, 1.8),
+        "c.jpg": ({"icc_profile": profile}, "srgb"),
+        "d.tif": ({"icc_profile": profile}, "srgb"),
+        "e.png": ({"icc_profile": profile[:200]}, None),
+    }
+    for name, (options, gamma) in files.items():
+        picture.save(tmp_path / name, **options)
+        assert js.io.read_image(tmp_path / name).gamma == gamma
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("looks", [1, 8])
+def test_speckle_is_restored_in_its_logarithm_and_keeps_its_mean(looks, rng):
+    truth = 5 + 100 * SCENE
+    y = truth * rng.gamma(looks, 1 / looks, truth.shape)
+    out, plain = js.restore(y), js.restore(y, noise="gaussian")
+    assert out.provenance["curve"] == "log" and np.mean(out.image / truth) == pytest.approx(
+        1, abs=0.06
+    )
+    assert mse_db(out.image, truth) < mse_db(plain.image, truth)
+    assert out.noise.std(np.array([50.0])) == pytest.approx(50 / np.sqrt(looks), rel=0.15)
+
+
+def test_photons_are_not_speckle(rng):
+    for peak, offset in [(3, 0), (100, 0), (100, 500)]:
+        assert curve_of(offset + rng.poisson(peak * SCENE)) == "none"
+
+
+@pytest.mark.parametrize("shape", [(128, 1), (1, 128)])
+def test_offsets_of_lines_are_removed(shape, rng):
+    y, offsets = 200 * SCENE + rng.normal(0, 3, SCENE.shape), rng.normal(0, 6, shape)
+    facts = js.restoration.plan(y + offsets)._decisions.facts
+    assert [each.code for each in facts.findings] == ["stripes"]
+    assert np.std(facts.observed.y - y) < 0.6 * offsets.std()
+    assert facts.noise.detector.sigma == pytest.approx(js.noise.measure(y).sigma, rel=0.03)
+
+
+def test_lines_of_the_scene_are_kept(rng):
+    rows = np.arange(128)[:, None]
+    bars = np.repeat(rng.integers(0, 2, 32), 4)[:, None]
+    for scene in (50 * np.sin(rows * 1.9), 200 * bars, skimage.data.brick()[:128, :128]):
+        assert not codes(scene + rng.normal(0, 3, SCENE.shape))
+
+
+@pytest.mark.parametrize("psf", [None, BEAD], ids=["sharp", "blurred"])
+def test_hot_pixels_go_and_stars_stay(psf, rng, key):
+    stars = np.zeros(SCENE.shape)
+    stars.flat[rng.choice(stars.size, 40)] = np.geomspace(1e2, 1e6, 40)
+    y = rng.poisson(ndimage.gaussian_filter(stars, 0.6 if psf is None else 1.3) + 100).astype(float)
+    assert "spikes" not in codes(y, psf=psf)
+    hot, dark = y.copy(), np.argwhere(ndimage.maximum_filter(y, 7) < 140)[5::1500]
+    hot[tuple(dark.T)] += 3000
+    facts = js.restoration.plan(hot, psf=psf)._decisions.facts
+    np.testing.assert_array_equal(np.argwhere(facts.observed.y != hot), dark)
+    assert np.abs(facts.observed.y - y).max() < 50
+
+
+@pytest.mark.slow
+def test_a_plan_corrects_each_new_image_under_vmap(rng, key):
+    truth = ndimage.convolve(200 * SCENE, BEAD)
+    ys = truth + rng.normal(0, 2, (3, 128, 128)) + rng.normal(0, 4, (3, 128, 1))
+    for y in ys:
+        y.flat[rng.choice(y.size, 5)] += 500
+    plan = js.restoration.plan(ys[0], psf=BEAD)
+    images = jax.vmap(plan.run, (None, 0))(key, ys).image
+    for y, image in zip(ys, images, strict=True):
+        expected = mse_db(js.restore(y, psf=BEAD).image, 200 * SCENE)
+        assert mse_db(image, 200 * SCENE) == pytest.approx(expected, abs=0.2) and image.max() < 260
+
+
+@pytest.mark.slow
+def test_the_tops_of_lines_are_no_outliers(rng):
+    places = np.arange(600.0)
+    truth = 50 + sum(900 * np.exp(-(((places - at) / 2.5) ** 2)) for at in (100, 290, 470))
+    y = truth + rng.normal(0, 5, 600)
+    y[[40, 200, 380]] += 400
+    assert np.flatnonzero(js.restore(y, noise="impulsive").outliers > 0.5).tolist() == [
+        40,
+        200,
+        380,
+    ]
+
+
+@pytest.mark.slow
+def test_a_part_in_focus_is_named(rng):
+    sharp = 255 * skimage.data.camera()[100:228, 200:328] / 255
+    blurred = ndimage.convolve(sharp, BEAD)
+    y = np.where(np.arange(128) < 48, sharp, blurred) + rng.standard_normal(sharp.shape)
+    assert "blur_varies" in [each.code for each in js.restore(y, psf=BEAD).findings]
+
+
+@pytest.mark.slow
+def test_a_width_is_found_through_a_jpeg(rng):
+    y = np.rint(255 * ndimage.gaussian_filter(SCENE, 1.8) + rng.standard_normal(SCENE.shape))
+    Image.fromarray(y.clip(0, 255).astype(np.uint8)).save(file := io.BytesIO(), "JPEG", quality=85)
+    assert js.restore(Image.open(file), psf="gaussian").parameters["width"] == pytest.approx(
+        1.8, rel=0.15
+    )
