@@ -124,14 +124,14 @@ def median_filter(field: Any, side: int, axes: Shape) -> Any:
     return jnp.median(jnp.stack(copies), 0)
 
 
-def mirrored(field: Any, axis: int, reach: int) -> Any:
+def mirrored(field: Any, axis: int, reach: int, mode: str = "symmetric") -> Any:
     widths = [(reach, reach) if a == axis % field.ndim else (0, 0) for a in range(field.ndim)]
-    return xp.pad(field, widths, "symmetric")
+    return xp.pad(field, widths, mode)
 
 
-def shifts(field: Any, axis: int, reach: int) -> list[Any]:
+def shifts(field: Any, axis: int, reach: int, mode: str = "symmetric") -> list[Any]:
     """The field moved by −reach to reach along an axis, and mirrored at its ends."""
-    padded, before, n = mirrored(field, axis, reach), (slice(None),) * axis, field.shape[axis]
+    padded, before, n = mirrored(field, axis, reach, mode), (slice(None),) * axis, field.shape[axis]
     return [padded[(*before, slice(i, i + n))] for i in range(2 * reach + 1)]
 
 

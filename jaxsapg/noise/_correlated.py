@@ -29,7 +29,7 @@ _LEVEL_STEPS, _STEPS = 12, 20
 _PROOF_PATCHES = 600
 # A camera's colour matrix keeps grey, and enlarges the differences of its channels about so much.
 _SATURATION = 1.5
-# The brightness and so many differences between channels have a spectrum each. Others share the last.
+# So many of the channels' sum and differences have a spectrum each. Others share the last.
 _MOST_COMPONENTS = 4
 
 
@@ -50,7 +50,7 @@ class Verdict(NamedTuple):
 def verdict(
     patches: Patches, psf: np.ndarray | None, least: float, *, is_level: bool
 ) -> Verdict | None:
-    """None if a first look shows white noise. `is_level` says that each channel's fine detail does."""
+    """None if a first look shows white noise; `is_level` is that of each channel's detail."""
     finest = np.diff(patches.values[:: len(patches.values) // 200 + 1], 4).swapaxes(0, 1)
     spreads = np.median(np.abs(np.tensordot(cosine_basis(len(finest)), finest, (0, 0))), (1, 2))
     # A scene's own grain is grey too, so only a correlation of the channels above a half counts.
@@ -73,8 +73,11 @@ def verdict(
     is_urgent = psf is not None and levels[0] < ABOVE_ROUNDING * least
     is_correlated = bool(is_shared or gain > _LEAST_EVIDENCE * (not is_urgent))
     powers = patterns.variances(coloured[0].spectrum[None])[0]
-    # White noise lies below the floor at every frequency.
-    level = min(levels[0], np.quantile(powers, 0.1)) if gain else levels[0]
+    level = levels[0]
+    if psf is None:
+        # The same doubt as in `_trust`, of the finest patterns, in which white noise is read.
+        finer = patterns.trends[:, 0] > np.median(patterns.trends[:, 0])
+        level *= np.quantile(white[0].shares[:, finer].mean(1), 1 - _BARE_PATCHES) ** 2
     trusted = _trust(coloured[0], patterns) * powers.mean()
     is_open = is_correlated and psf is None and powers.mean() > _APART**2 * trusted
     return Verdict(is_correlated, level, powers.mean() if is_open else None)
@@ -135,7 +138,7 @@ def _coefficients(values: np.ndarray, sides: Shape, *, mixed: bool) -> np.ndarra
 
 
 def _coherence(components: np.ndarray, floors: list[Floor], sides: Shape) -> np.ndarray:
-    """The correlation of the components' noise at each frequency, from where it outweighs the scene."""
+    """The correlation of the components' noise at each frequency, from where it is seen."""
     count, space = len(components), tuple(range(len(sides)))
     weights = np.prod([each.shares for each in floors[:_MOST_COMPONENTS]], 0)
     by_pattern = np.ascontiguousarray((components * weights[None]).T)

@@ -43,9 +43,9 @@ class Cleaned(NamedTuple):
 def clean(picture: ArrayLike) -> Cleaned | None:
     """The PSF in a picture of one point source; None if it has no background or noise to remove.
 
-    The background is the darkest level that much of the picture has, and may slope. Starlet coefficients below 3.5
-    times their noise are dropped, which keeps faint wide wings. Whatever light does not adjoin the
-    peak goes too, and the peak is moved to the centre.
+    The background is the darkest level that much of the picture has, and may slope. Starlet
+    coefficients below 3.5 times their noise are dropped, which keeps faint wide wings. Whatever
+    light does not adjoin the peak goes too, and the peak is moved to the centre.
     """
     from scipy import ndimage
 

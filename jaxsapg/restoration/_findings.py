@@ -164,7 +164,7 @@ _OTHERS = {
         "warning",
         "sigma",
         "The finest structure could be an even texture or correlated noise. Sigma was taken to be "
-        "{:.3g}, and {:.3g} fits about as well; look at the residual, and give sigma if it is wrong.",
+        "{:.3g}, and {:.3g} fits about as well. Look at the residual, and give sigma if need be.",
     ),
     "mask_inverted": _Kind(
         "warning",

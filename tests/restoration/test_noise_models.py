@@ -70,7 +70,8 @@ def test_correlated_noise_is_removed_nearly_as_by_the_best_weight(truth, record,
 def test_a_picture_that_is_all_texture_is_not_harmed(rng):
     truth = ndimage.gaussian_filter(skimage.data.gravel()[INSIDE].astype(float), 0.8)
     y = truth + 2 * filtered_noise(rng, truth.shape)
-    assert mse_db(js.restore(y).image, truth) < mse_db(y, truth) + 0.3
+    with pytest.warns(js.RestorationWarning, match="even texture or correlated noise"):
+        assert mse_db(js.restore(y).image, truth) < mse_db(y, truth) + 0.3
 
 
 def counted(peak, gain, offset, read, rng):

@@ -65,7 +65,7 @@ class Rescaling(NamedTuple):
 
 
 def clipping_lift(plan: Decisions, observed: Observed, std: Any) -> Any:
-    """By how much clipping at black raises a photograph's mean, where its noise has the level `std`.
+    """By how much clipping at black raises a photograph's mean, under noise of the level `std`.
 
     It is small in the light, but a tone curve magnifies it. For Gaussian noise it follows from the
     share of the pixels nearby that are clipped. Under a blur those are bounds, and raise nothing.

@@ -78,7 +78,9 @@ def _line_powers(field: Any, observed: Observed, axis: int) -> tuple[Any, Any, A
     slow = xp.moveaxis(xp.matmul(xp.moveaxis(field, along, -1), cosines), -1, along)
     modes = cosine_transform(slow, (axis,))
     # A scene's lines have peaks in the spectrum or in space, and so raise only one of two medians.
-    fine = xp.take(modes, np.arange(count // 4, count), axis) ** 2
+    window = np.hanning(count).reshape([-1 if a == axis else 1 for a in range(field.ndim)])
+    tapered = cosine_transform(slow * window / np.sqrt(np.mean(window**2)), (axis,))
+    fine = xp.take(tapered, np.arange(count // 4, count), axis) ** 2
     bends = xp.diff(slow, 2, axis) ** 2 / 6
     power = (
         xp.minimum(*(xp.median(each, axis, keepdims=True) for each in (fine, bends)))
@@ -89,12 +91,12 @@ def _line_powers(field: Any, observed: Observed, axis: int) -> tuple[Any, Any, A
 
 
 def without_spikes(observed: Observed, detector: Detector) -> tuple[Observed, Any]:
-    """With their neighbours' mean at pixels that are sharper than any scene, and where those are."""
+    """With their neighbours' mean at pixels that are sharper than any scene; and their places."""
     y = observed.filled(observed.y)
     is_blurred = isinstance(observed.psf, np.ndarray)
     excesses, fillings = [], []
     for number, axis in enumerate(observed.space):
-        far_left, left, _, right, far_right = shifts(y, axis, 2)
+        far_left, left, _, right, far_right = shifts(y, axis, 2, "reflect")
         rise = xp.maximum(abs(left - far_left), abs(right - far_right))
         height = xp.maximum(y - xp.maximum(left, right), xp.minimum(left, right) - y)
         sharpest = _sharpest(observed.psf, number) if is_blurred else _SHARPEST
