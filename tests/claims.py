@@ -107,6 +107,10 @@ def pictures(summary, settings):
     assert row["warnings"] == 0 and 0.5 < row["removed_sigmas"] < 1.2
 
 
+def pipelines(summary, settings):
+    assert summary["mean_gain_db"] > 1 and summary["harmed_in_silence"] == 0
+
+
 def plans(summary, settings):
     assert summary["tv"]["converged"] >= 0.9 and abs(summary["tv"]["gain_db"]["mean"]) < 0.2
 

@@ -195,5 +195,7 @@ def test_a_part_in_focus_is_named(rng):
 def test_a_width_is_found_through_a_jpeg(rng):
     y = np.rint(255 * ndimage.gaussian_filter(SCENE, 1.8) + rng.standard_normal(SCENE.shape))
     Image.fromarray(y.clip(0, 255).astype(np.uint8)).save(file := io.BytesIO(), "JPEG", quality=85)
-    found, known = (js.restore(Image.open(file), psf=psf).image for psf in ("gaussian", "gaussian:1.8"))
+    found, known = (
+        js.restore(Image.open(file), psf=psf).image for psf in ("gaussian", "gaussian:1.8")
+    )
     assert mse_db(found, 255 * SCENE) < mse_db(known, 255 * SCENE) + 1

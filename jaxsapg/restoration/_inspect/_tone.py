@@ -104,7 +104,11 @@ def _in_blocks(field: np.ndarray) -> np.ndarray:
 def is_multiplicative(detector: Detector, observed: Observed) -> bool:
     """Whether the variance follows the square of the signal with half the misfit of a line."""
     readings = detector.readings
-    if readings is None or observed.values.min() < 0 or len(readings.channel) < 3 * np.size(detector.gain):
+    if (
+        readings is None
+        or observed.values.min() < 0
+        or len(readings.channel) < 3 * np.size(detector.gain)
+    ):
         return False
     channel, signal, variance = readings.channel, readings.brightness, readings.variance
     gain, offset, read = (
@@ -117,4 +121,6 @@ def is_multiplicative(detector: Detector, observed: Observed) -> bool:
 
     # Over less than a doubling of the variance, any law is a line.
     is_wide = signal.max() ** 2 > 2 * signal.min() ** 2
-    return is_wide and 2 * misfit(signal**2) < misfit(gain * np.maximum(signal - offset, 0) + read**2)
+    return is_wide and 2 * misfit(signal**2) < misfit(
+        gain * np.maximum(signal - offset, 0) + read**2
+    )
