@@ -53,11 +53,11 @@ def clean(picture: ArrayLike) -> Cleaned | None:
     values = given.squeeze()
     if values.size < _FEWEST_FLAT or not np.isfinite(values).all():
         return None
-    values = values - _tilt(values)
-    if (found := _background(values)) is None:
+    levelled = values - _tilt(values)
+    if (found := _background(levelled)) is None:
         return None
     background, noise, flat = found
-    light = values - background
+    light = levelled - background
     harm = abs(background) * values.size + noise * math.sqrt(values.size)
     offset = np.unravel_index(light.argmax(), light.shape) - np.array(light.shape) // 2
     # A picture whose background was subtracted already has negative noise, and may be off centre.

@@ -34,6 +34,7 @@ _THETAS = {
     "given": "was given",
     "likelihood": _SAPG,
     "least_risk": f"{_SAPG}, and then refined by minimising Stein's estimate of the error",
+    "held_out": f"{_SAPG}, and then raised to predict blocks of the data that were left out",
     "limited_step": f"{_SAPG}, and then lowered by the most that is allowed, where Stein's "
     "estimate of the error was still falling",
 }

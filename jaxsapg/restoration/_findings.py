@@ -197,6 +197,12 @@ _OTHERS = {
         "cost in detail. Check the PSF, use the original file if this one was compressed or "
         "resampled, and for outliers choose the impulsive noise model.",
     ),
+    "theta_raised": _Kind(
+        "warning",
+        "psf",
+        "Deblurring amplified noise that could not be measured, as after enlarging or compressing, "
+        "so the smoothing was made {:g} times as strong. Use the original file, and check the PSF.",
+    ),
     "saturated": _Kind(
         "warning",
         "mask",

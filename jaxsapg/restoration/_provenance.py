@@ -57,6 +57,8 @@ def _sigma(plan: Decisions) -> str:
 def _theta(plan: Decisions, fit: Any) -> str:
     if plan.facts.options.theta is not None:
         return "given"
+    if fit.raised_by > 1:
+        return "held_out"
     if fit.has_least_risk:
         return "least_risk"
     return "likelihood" if np.isclose(fit.theta, fit.learned, 1e-5, 0) else "limited_step"

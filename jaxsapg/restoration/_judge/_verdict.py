@@ -64,6 +64,8 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
         *failures,
         *_saturation(plan, scene),
     ]
+    if (factor := float(details.parameters.raised_by)) > 1 and not is_tile:
+        findings.append(finding("theta_raised", factor))
     findings += [finding("few_samples")] * bool(details.std_status != Status.converged)
     return Verdict(findings, misfit and _retry(plan, out, misfit))
 
@@ -91,7 +93,9 @@ def _saturation(plan: Decisions, scene: np.ndarray) -> list[Finding]:
     count = np.count_nonzero(observed.values == upper)
     is_wide = count > _SATURATED_SHARE * observed.values.size
     is_bright = count and scene.max() > upper + _OVERSHOOT * np.ptp(observed.values)
-    return [finding("saturated", count, upper)] * bool(is_wide or is_bright)
+    return [finding("saturated", count, plan.facts.corrections.recorded.upper)] * bool(
+        is_wide or is_bright
+    )
 
 
 def _misfit(plan: Decisions, out: Restored) -> Misfit | None:

@@ -23,6 +23,7 @@ class Parameters(NamedTuple):
         trace: The iterates of SAPG, if it ran, in the problem's units.
         shares: For a blend, the share of each part by name.
         has_least_risk: Whether θ is a minimum of the estimated error.
+        raised_by: The factor by which θ was raised, since that predicts left-out data better.
     """
 
     theta: Any
@@ -31,6 +32,7 @@ class Parameters(NamedTuple):
     trace: Trace | None = None
     shares: dict[str, Any] | None = None
     has_least_risk: Any = False
+    raised_by: Any = 1.0
 
 
 class Estimate(NamedTuple):

@@ -79,7 +79,12 @@ class Blend(Method):
         thetas = xp.stack([xp.asarray(fit.theta, float) for fit in fits.values()])
         status = Status.where(xp.asarray(shares["tv"] > 0), tv.status, Status.converged)
         parameters = Parameters(
-            scalar(xp.take(thetas, best.argmax())), fits, status, tv.trace, shares
+            scalar(xp.take(thetas, best.argmax())),
+            fits,
+            status,
+            tv.trace,
+            shares,
+            raised_by=tv.raised_by,
         )
         return parameters, _blended(problem, parameters, done)
 

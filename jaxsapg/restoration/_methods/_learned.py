@@ -80,7 +80,9 @@ class Learned(Method):
             return parameters, self.apply(problem, parameters)
         known = None if given is None else [[given]] * len(_rounds(problem))
         scene, mixtures = _in_rounds(key, problem, theta, tv, first.scene, known)
-        return Parameters(theta, (tv._replace(trace=None), mixtures)), Estimate(scene)
+        return Parameters(
+            theta, (tv._replace(trace=None), mixtures), raised_by=tv.raised_by
+        ), Estimate(scene)
 
     def apply(self, problem: Problem, parameters: Parameters) -> Estimate:
         theta, (tv, mixtures) = parameters.theta, parameters.learned

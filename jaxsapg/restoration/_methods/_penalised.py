@@ -32,6 +32,7 @@ from jaxsapg.priors import (
     TotalVariation,
 )
 from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
+from jaxsapg.restoration._methods._held_out import safe_factor
 from jaxsapg.restoration._methods._problem import Problem
 from jaxsapg.restoration._methods._risk import nearest_minimum, nudges, risk_terms
 from jaxsapg.runs import SamplingWarning, sample
@@ -95,7 +96,23 @@ class Penalised(Method):
             # θ no longer rests on SAPG's, however that ended.
             refined = Status.where(is_found, Status.converged, Status.on_bound)
             status = Status.where(status == Status.diverged, status, refined)
-        return Parameters(theta, found.theta, status, found.trace, has_least_risk=is_least)
+        factor = 1.0
+        # White noise is measured at the very frequencies that deblurring amplifies.
+        if hints.refines and problem.is_blurred and problem.detector.spectrum is not None:
+            factor = scalar(
+                safe_factor(
+                    part,
+                    lambda holed, more: minimised(holed, self.model(holed, more * theta)).scene,
+                )
+            )
+        return Parameters(
+            factor * theta,
+            factor * found.theta,
+            status,
+            found.trace,
+            has_least_risk=is_least & (factor == 1),
+            raised_by=factor,
+        )
 
     def sapg(
         self,
