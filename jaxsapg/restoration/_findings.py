@@ -62,6 +62,12 @@ MISFITS = {
         "focus is, and the result is worse there. Restore a crop of the blurred part, or mask the "
         "sharp one.",
     ),
+    "theta_raised": _Kind(
+        "warning",
+        "psf",
+        "Deblurring amplified what is not in the scene, so the smoothing was made {:g} times as "
+        "strong. The PSF is probably wrong, or the picture was enlarged or compressed.",
+    ),
     "shading": _Kind(
         "warning",
         "background",
@@ -196,12 +202,6 @@ _OTHERS = {
         "To keep the misfit from being amplified, sigma was raised from {:.3g} to {:.3g}, at some "
         "cost in detail. Check the PSF, use the original file if this one was compressed or "
         "resampled, and for outliers choose the impulsive noise model.",
-    ),
-    "theta_raised": _Kind(
-        "warning",
-        "psf",
-        "Deblurring amplified noise that could not be measured, as after enlarging or compressing, "
-        "so the smoothing was made {:g} times as strong. Use the original file, and check the PSF.",
     ),
     "saturated": _Kind(
         "warning",

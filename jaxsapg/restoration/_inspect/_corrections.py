@@ -16,8 +16,8 @@ from jaxsapg.restoration._options import Options
 # Of an image that is not of whole numbers, what is added to its values for their logarithm, as a
 # share of their mean. It keeps the rare values near 0 from becoming outliers.
 _LOG_FLOOR = 1e-3
-# Beyond this share, outliers change the measurement of the noise, and need a model of their own.
-_MOST_SPIKES = 0.01
+# Beyond this share many lie beside each other and are missed, so they need a model of their own.
+_MOST_SPIKES = 0.003
 
 
 class Corrections(NamedTuple):

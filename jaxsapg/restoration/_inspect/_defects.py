@@ -11,10 +11,12 @@ import numpy as np
 
 from jaxsapg._core.host import cosine_transform, gaussian_filter, shifts, xp
 from jaxsapg._core.observed import Observed
+from jaxsapg._core.spectra import transfer
 from jaxsapg.noise import Detector
 
 # Fewer lines cannot show a level to a factor of two.
 _FEWEST_LINES = 32
+_LEAST_OBSERVED = 0.95
 # The slowest cosines along a line. A scene excites them about as much as it does the line's mean.
 _NEIGHBOURS = 8
 # The power of the means over that of the neighbours. Chance gives under 2, and the offsets that
@@ -32,7 +34,9 @@ _SPIKE_SIGMAS = 6.0
 def striped_axes(observed: Observed) -> tuple[int, ...]:
     """The axes along which a picture's lines each have an offset of their own."""
     shape = [observed.y.shape[axis] for axis in observed.space]
-    if len(shape) != 2 or min(shape) < _FEWEST_LINES:
+    # A gap is filled from its edge, whose noise then runs along the line as an offset does.
+    is_whole = observed.values.size >= _LEAST_OBSERVED * observed.y.size
+    if len(shape) != 2 or min(shape) < _FEWEST_LINES or not is_whole:
         return ()
     field = observed.filled(observed.y)
     levels = {axis: _line_powers(field, observed, axis)[1:] for axis in observed.space}
@@ -60,7 +64,7 @@ def without_stripes(observed: Observed, axes: tuple[int, ...]) -> Observed:
             )
         )
         level = xp.maximum(own - rest, 0)
-        gains = level / xp.maximum(level + nearby, seen / 2)
+        gains = level / (xp.maximum(level + nearby, seen / 2) + 1e-30)
         offsets = cosine_transform(means * gains, (axis,), inverse=True)
         y = observed.y - offsets / math.sqrt(observed.y.shape[along])
         observed = dataclasses.replace(
@@ -94,13 +98,17 @@ def without_spikes(observed: Observed, detector: Detector) -> tuple[Observed, An
     """With their neighbours' mean at pixels that are sharper than any scene; and their places."""
     y = observed.filled(observed.y)
     is_blurred = isinstance(observed.psf, np.ndarray)
+    contrast = xp.ptp(xp.quantile(y.ravel()[:: y.size // 2**14 + 1], np.array([0.01, 0.99])))
     excesses, fillings = [], []
     for number, axis in enumerate(observed.space):
         far_left, left, _, right, far_right = shifts(y, axis, 2, "reflect")
         rise = xp.maximum(abs(left - far_left), abs(right - far_right))
         height = xp.maximum(y - xp.maximum(left, right), xp.minimum(left, right) - y)
-        sharpest = _sharpest(observed.psf, number) if is_blurred else _SHARPEST
-        excesses.append(height - sharpest * rise if sharpest < math.inf else 0 * y)
+        sharpest, passed = _sharpest(observed.psf, number) if is_blurred else (_SHARPEST, 0.0)
+        excess = height - sharpest * rise - passed * contrast if sharpest < math.inf else 0 * y
+        if observed.mask is not None:
+            excess = excess * np.all(shifts(observed.mask, axis, 2, "reflect"), 0)
+        excesses.append(excess)
         fillings.append((left + right) / 2)
     excesses, fillings = xp.stack(excesses), xp.stack(fillings)
     # Under a blur, to be sharp in one direction is enough, as the track of a cosmic ray is.
@@ -113,10 +121,16 @@ def without_spikes(observed: Observed, detector: Detector) -> tuple[Observed, An
     return dataclasses.replace(observed, y=xp.where(is_spike, filling, observed.y)), is_spike
 
 
-def _sharpest(psf: np.ndarray, axis: int) -> float:
-    """Twice what a point of light shows, and 1 more for sources that lie side by side."""
+def _sharpest(psf: np.ndarray, axis: int) -> tuple[float, float]:
+    """How far a peak may rise above its neighbours: times their rise, plus times the contrast.
+
+    The first is twice what a point of light shows, and 1 more for sources that lie side by side.
+    The second is what the blur lets through of a pattern with a period of up to three pixels.
+    """
+    gains = np.abs(transfer(psf, (24,) * psf.ndim))
+    passed = float(gains.compress(np.abs(np.fft.fftfreq(24)) >= 1 / 3, axis).max())
     far_left, left, own, right, far_right = shifts(np.pad(psf, 2), axis, 2)
     height = np.maximum(own - np.maximum(left, right), np.minimum(left, right) - own)
     rise = np.maximum(abs(left - far_left), abs(right - far_right))
     ratio = np.max(height / (rise + 0.01 * psf.max()))
-    return 1 + 2 * ratio if ratio < _SHARPEST else math.inf
+    return 1 + 2 * ratio if ratio < _SHARPEST else math.inf, passed

@@ -120,7 +120,8 @@ def is_multiplicative(detector: Detector, observed: Observed) -> bool:
         return float(np.mean([gaps[channel == each].var() for each in np.unique(channel)]))
 
     # Over less than a doubling of the variance, any law is a line.
-    is_wide = signal.max() ** 2 > 2 * signal.min() ** 2
+    low, high = np.quantile(signal, [0.25, 0.75])
+    is_wide = high**2 > 2 * low**2
     return is_wide and 2 * misfit(signal**2) < misfit(
         gain * np.maximum(signal - offset, 0) + read**2
     )

@@ -64,8 +64,6 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
         *failures,
         *_saturation(plan, scene),
     ]
-    if (factor := float(details.parameters.raised_by)) > 1 and not is_tile:
-        findings.append(finding("theta_raised", factor))
     findings += [finding("few_samples")] * bool(details.std_status != Status.converged)
     return Verdict(findings, misfit and _retry(plan, out, misfit))
 
@@ -100,6 +98,8 @@ def _saturation(plan: Decisions, scene: np.ndarray) -> list[Finding]:
 
 def _misfit(plan: Decisions, out: Restored) -> Misfit | None:
     details = out.details
+    if (factor := float(details.parameters.raised_by)) > 1:  # which leaves a residual by design
+        return Misfit(finding("theta_raised", factor))
     is_usual = True if out.outliers is None else out.outliers < 0.5
     usual = is_usual * details.misfit
     detector = details.calibration.detector(plan)
