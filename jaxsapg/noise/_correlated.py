@@ -1,7 +1,7 @@
 """Whether noise is correlated, and if so its spectrum and how its level varies."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -62,7 +62,7 @@ def verdict(
         """Of the brightness, and of the first difference between channels."""
         few = patches.some(_PROOF_PATCHES)
         energy = _coefficients(few.values, few.sides, mixed=True)[:2] ** 2
-        options = {"worth": few.worth, "least": least, "steps": _STEPS, "is_white": is_white}
+        options: Any = {"worth": few.worth, "least": least, "steps": _STEPS, "is_white": is_white}
         return [fit_floor(each, patterns, **options) for each in energy]
 
     white, coloured = (fits(is_white=each) for each in (True, False))

@@ -236,10 +236,10 @@ class Detector:
     def summary(self) -> dict[str, Any]:
         """The kind and the figures as plain data, with a list where channels have their own."""
         names = ("sigma", "gain", "offset", "read_noise", "background", "lower", "upper")
-        names += ("jpeg_sigma",)
         return {
             "kind": self.kind,
             **{name: np.asarray(getattr(self, name)).tolist() for name in names},
+            "jpeg_sigma": self.jpeg_sigma,
             "neighbour_correlation": self.correlation(),
             "channel_correlation": self.channel_correlation.tolist(),
         }

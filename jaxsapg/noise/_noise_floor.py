@@ -69,9 +69,9 @@ def fit_floor(
     count, size = energy.shape
     terms = patterns.terms[:1] if is_white else patterns.terms
     trends = np.c_[patterns.trends, np.eye(size)]
-    cost = _TERM_COST if anchor is None else _ANCHORED_TERM_COST
+    term_cost = _TERM_COST if anchor is None else _ANCHORED_TERM_COST
     precisions = np.r_[
-        cost * worth * energy.size * patterns.lags[: len(terms)] ** 2 + 1e-4,
+        term_cost * worth * energy.size * patterns.lags[: len(terms)] ** 2 + 1e-4,
         [_TREND_SPREAD**-2] * patterns.trends.shape[1],
         [_DEPARTURE**-2] * size,
     ]

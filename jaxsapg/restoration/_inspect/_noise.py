@@ -93,12 +93,10 @@ def _gaussian(observed: Observed, sigma: float | None, options: Options) -> Nois
     elif found := _measured(
         observed, "auto" if options.noise == "auto" else "white", options.offset
     ):
-        doubts = (
-            [finding("noise_or_texture", found.sigma, found.rival_sigma)]
-            if found.rival_sigma
-            else []
-        )
-        noise = Noise(found, "measured", findings=tuple(doubts))
+        noise = Noise(found, "measured")
+        if found.rival_sigma:
+            doubt = finding("noise_or_texture", found.sigma, found.rival_sigma)
+            noise = noise._replace(findings=(doubt,))
     else:
         count = observed.values.size
         doubts = (finding("few_pixels", count),) * (count < _FEWEST_VALUES)

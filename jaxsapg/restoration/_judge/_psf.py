@@ -28,7 +28,7 @@ def psf_misfit(observed: Observed, detector: Detector | None = None) -> Finding 
 
     A wider one proves nothing, since the scene may itself be soft.
     """
-    noise = detector and detector.readings and detector.readings.power
+    noise = detector.readings.power if detector and detector.readings else None
     psf, spectrum = observed.psf, Spectrum(observed, is_averaged=False, noise=noise)
     # The edges of a JPEG's blocks have the spectrum of a sharp scene.
     if (detector and detector.jpeg_sigma) or not spectrum.can_judge(psf):

@@ -153,7 +153,9 @@ def _with_figures(shared: Shared, figures: dict[str, Any]) -> Shared:
         fields = {name: array(value) for name, value in stored.items()}
         if lines := fields.pop("variation", None):
             fields["variation"] = Variation(**{n: array(v) for n, v in lines.items()})
-        return dataclasses.replace(now, **{"variation": None, "anisotropy": None} | fields)
+        return dataclasses.replace(
+            dataclasses.replace(now, variation=None, anisotropy=None), **fields
+        )
 
     recorded, stripes, spikes, curve = figures.get(
         "corrections", [figures["detector"], (), False, None]
