@@ -148,12 +148,6 @@ _OTHERS = {
         "{:,} pixels hold {:g}, which looks like a filled border or a no-data value, so they were "
         "not used and were left as they are. To have them filled in, mask them.",
     ),
-    "few_pixels": _Kind(
-        "warning",
-        "sigma",
-        "{} values are too few to tell their noise from the scene, so sigma may be far off. Give "
-        "it if you know it.",
-    ),
     "stripes": _Kind(
         "note",
         "noise",
@@ -171,6 +165,18 @@ _OTHERS = {
         "sigma",
         "The finest structure could be an even texture or correlated noise. Sigma was taken to be "
         "{:.3g}, and {:.3g} fits about as well. Look at the residual, and give sigma if need be.",
+    ),
+    "enlarged": _Kind(
+        "warning",
+        None,
+        "The noise is so smooth that it cannot be told from the scene, as in a picture that was "
+        "enlarged. Restore the original, or reduce this one to its first size.",
+    ),
+    "few_pixels": _Kind(
+        "warning",
+        "sigma",
+        "{} values are too few to tell their noise from the scene, so sigma may be far off. Give "
+        "it if you know it.",
     ),
     "mask_inverted": _Kind(
         "warning",

@@ -199,3 +199,8 @@ def test_a_width_is_found_through_a_jpeg(rng):
         js.restore(Image.open(file), psf=psf).image for psf in ("gaussian", "gaussian:1.8")
     )
     assert mse_db(found, 255 * SCENE) < mse_db(known, 255 * SCENE) + 1
+
+
+def test_an_enlarged_picture_is_named(rng):
+    small = 200 * SCENE[::3, ::3] + rng.normal(0, 15, (43, 43))
+    assert codes(ndimage.zoom(small, 5)) == ["enlarged"]

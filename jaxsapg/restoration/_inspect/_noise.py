@@ -21,6 +21,8 @@ _OUTLIER_SIGMAS = 4.0
 _MEDIAN_GAP = 0.55
 # With fewer, the marginal likelihood is often greatest for no noise at all.
 _FEWEST_VALUES = 100
+# Noise that is still half correlated so many pixels apart fills a patch as a scene does.
+_LONGEST_LAG = 3
 
 
 class Noise(NamedTuple):
@@ -97,6 +99,8 @@ def _gaussian(observed: Observed, sigma: float | None, options: Options) -> Nois
         if found.rival_sigma:
             doubt = finding("noise_or_texture", found.sigma, found.rival_sigma)
             noise = noise._replace(findings=(doubt,))
+        elif found.correlation(_LONGEST_LAG) > 0.5:
+            noise = noise._replace(findings=(finding("enlarged"),))
     else:
         count = observed.values.size
         doubts = (finding("few_pixels", count),) * (count < _FEWEST_VALUES)
