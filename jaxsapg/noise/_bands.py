@@ -53,6 +53,13 @@ class Spectrum(NamedTuple):
         return np.stack([np.mean(power * along(a, power.ndim, wave), space) for a in space])
 
 
+def variances(table: np.ndarray) -> np.ndarray:
+    """Of each channel, under the power at evenly spaced frequencies from 0 to ½ along each axis."""
+    for _ in range(table.ndim - 2):
+        table = np.trapezoid(table, dx=1 / (len(table) - 1), axis=0)
+    return np.diag(table)
+
+
 def band_frequencies(ndim: int) -> Float[np.ndarray, " bands"]:
     """Out to the corner of the spectrum."""
     return np.arange(math.ceil(BANDS_PER_CYCLE * math.sqrt(ndim) / 2) + 1) / BANDS_PER_CYCLE

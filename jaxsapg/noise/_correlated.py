@@ -45,6 +45,8 @@ class Verdict(NamedTuple):
     white: float
     # Where texture hides the noise, the variance if all of the floor were noise.
     rival: float | None
+    # With the fewest terms of the spectrum that the evidence allows.
+    patterns: Patterns
 
 
 def verdict(
@@ -58,20 +60,30 @@ def verdict(
         return None
     patterns = Patterns.of(patches.sides, psf)
 
-    def fits(*, is_white: bool) -> list[Floor]:
+    def fits(patterns: Patterns, *, is_white: bool = False) -> list[Floor]:
         """Of the brightness, and of the first difference between channels."""
         few = patches.some(_PROOF_PATCHES)
         energy = _coefficients(few.values, few.sides, mixed=True)[:2] ** 2
         options: Any = {"worth": few.worth, "least": least, "steps": _STEPS, "is_white": is_white}
         return [fit_floor(each, patterns, **options) for each in energy]
 
-    white, coloured = (fits(is_white=each) for each in (True, False))
-    gain = sum(max(b.evidence - a.evidence, 0) for a, b in zip(white, coloured, strict=True))
+    def gain_of(simple: list[Floor], rich: list[Floor]) -> float:
+        return sum(max(b.evidence - a.evidence, 0) for a, b in zip(simple, rich, strict=True))
+
+    white, coloured = fits(patterns, is_white=True), fits(patterns)
+    gain = gain_of(white, coloured)
     levels = [each.spectrum.mean() for each in white]
     is_shared = levels[0] > (1 + len(finest)) * levels[-1]
     # A blur would amplify noise that is missed, so if there is no other, any evidence will do.
     is_urgent = psf is not None and levels[0] < ABOVE_ROUNDING * least
     is_correlated = bool(is_shared or gain > _LEAST_EVIDENCE * (not is_urgent))
+    if is_correlated and len(patches.sides) > 1:
+        # A scanner's amplifier acts along its lines. The simpler form takes in less of a texture.
+        spectrum = coloured[0].spectrum
+        axis = int(np.argmin([spectrum.take(-1, a).mean() for a in range(spectrum.ndim)]))
+        scanned = fits(simpler := patterns.along(axis))
+        if gain_of(scanned, coloured) < min(_LEAST_EVIDENCE, gain_of(white, scanned) / 4):
+            patterns, coloured = simpler, scanned
     powers = patterns.variances(coloured[0].spectrum[None])[0]
     level = levels[0]
     if psf is None:
@@ -80,7 +92,7 @@ def verdict(
         level *= np.quantile(white[0].shares[:, finer].mean(1), 1 - _BARE_PATCHES) ** 2
     trusted = _trust(coloured[0], patterns) * powers.mean()
     is_open = is_correlated and psf is None and powers.mean() > _APART**2 * trusted
-    return Verdict(is_correlated, level, powers.mean() if is_open else None)
+    return Verdict(is_correlated, level, powers.mean() if is_open else None, patterns)
 
 
 def _trust(floor: Floor, patterns: Patterns) -> float:
@@ -95,10 +107,10 @@ def _trust(floor: Floor, patterns: Patterns) -> float:
 
 
 def correlated(
-    patches: Patches, means: np.ndarray, shape: Shape, psf: np.ndarray | None, least: float
+    patches: Patches, means: np.ndarray, shape: Shape, patterns: Patterns, least: float
 ) -> Correlated:
     """`means` are those that the patches had before they were divided by a noise level."""
-    patterns, values, channels = Patterns.of(patches.sides, psf), patches.values, means.shape[1]
+    values, channels = patches.values, means.shape[1]
     fit = functools.partial(fit_floor, patterns=patterns, worth=patches.worth, least=least)
     variation, levels = None, np.zeros(means.shape)
     if channels <= _MOST_COMPONENTS:

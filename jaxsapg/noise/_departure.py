@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.patches import channels_last, near_cube
 from jaxsapg._core.spectra import matrix_function
-from jaxsapg.noise._bands import Spectrum
+from jaxsapg.noise._bands import Spectrum, variances
 from jaxsapg.noise._blurred_spectrum import blurred_spectrum
 from jaxsapg.noise._correlated import ABOVE_ROUNDING, correlated, verdict
 from jaxsapg.noise._jpeg import jpeg_spectrum
@@ -61,7 +61,7 @@ def departure_from(
         seen = _flat_correlation(patches)
         if said and said.is_correlated:
             table, variation = correlated(
-                patches, brightness, tuple(shape), kernel, least / means.mean()
+                patches, brightness, tuple(shape), said.patterns, least / means.mean()
             )
     power = None if table is None else np.einsum("...ij->...", table) / channels
     # In a picture that is all texture, the finest detail holds more than the noise.
@@ -74,17 +74,17 @@ def departure_from(
             wanted = Spectrum(bands).at([np.linspace(0, 0.5, side + 1) for side in sides])
             table = table + matrix_function(wanted - table, 1)
 
-    shares, added = white if table is None else _variances(table), np.zeros(channels)
-    if len(shape) == 2 and observed.has_8_bits:
+    shares, added = white if table is None else variances(table), np.zeros(channels)
+    if len(shape) == 2:
         rounding = jpeg_spectrum(channels_last(observed.y, observed.channel_axis), sides)
         if rounding is not None:
-            added = _variances(rounding) / unit**2
+            added = variances(rounding) / unit**2
             rounding /= unit**2 * np.sqrt(np.outer(means, means))
             table = (even if table is None else table) + rounding
     if table is None:
         return Departure(shares, correlation=seen)
 
-    totals = _variances(table)
+    totals = variances(table)
     if variation is not None:
         # A JPEG's rounding is the same everywhere, so only the rest varies.
         variation = dataclasses.replace(
@@ -123,10 +123,3 @@ def _flat_correlation(patches: Patches) -> np.ndarray:
         for lag in range(_LAGS)
     ]
     return np.divide(products, products[0])
-
-
-def _variances(table: np.ndarray) -> np.ndarray:
-    """Of each channel, under the power at evenly spaced frequencies from 0 to ½ along each axis."""
-    for _ in range(table.ndim - 2):
-        table = np.trapezoid(table, dx=1 / (len(table) - 1), axis=0)
-    return np.diag(table)

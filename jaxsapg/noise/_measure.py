@@ -1,5 +1,6 @@
 """Fitting the simplest noise model that explains an image."""
 
+import dataclasses
 import math
 from typing import Literal, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxsapg._core.observed import observe
 from jaxsapg._core.unknown import at_starts
 from jaxsapg.noise._departure import Departure, departure_from
 from jaxsapg.noise._detector import Detector, Readings
+from jaxsapg.noise._enlargement import enlarged, enlargement, reduced
 from jaxsapg.noise._fine_detail import Level, fine_detail
 from jaxsapg.noise._law import Law, fit_law, levels_by_brightness
 from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, UnmeasurableError
@@ -68,6 +70,10 @@ def measure(
     (origin, unit), (lower, upper) = observed.moments, clipping(observed)
     if unit == 0:
         raise UnmeasurableError("the image is constant, so it shows no noise")
+    if form == "auto" and psf is None and (factor := enlargement(observed)):
+        small = measure(reduced(observed, factor), channel_axis=channel_axis, offset=offset)
+        shape = tuple(observed.y.shape[axis] for axis in observed.space)
+        return dataclasses.replace(enlarged(small, factor, shape), lower=lower, upper=upper)
     frame = Frame.of(observed, lower, upper)
     kernel = np.asarray(at_starts(psf).kernel(), float) if isinstance(psf, Parametric) else psf
     ndim, least = len(observed.space), (observed.least_noise / unit) ** 2

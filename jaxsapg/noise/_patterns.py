@@ -51,6 +51,12 @@ class Patterns(NamedTuple):
             sides, _scenes(sides, psf), trends, np.array(terms), np.linalg.norm(lags, axis=1)
         )
 
+    def along(self, axis: int) -> "Patterns":
+        """For noise that is correlated along this axis alone."""
+        others = tuple(1 + a for a in range(len(self.sides)) if a != axis)
+        kept = np.ptp(self.terms, others).max(1) == 0
+        return self._replace(terms=self.terms[kept], lags=self.lags[kept])
+
     def variances(self, spectra: Float[np.ndarray, "count *frequencies"]) -> np.ndarray:
         """Under spectra that are given where `terms` are."""
         return _seen(spectra, [_folded_response(side) for side in self.sides])

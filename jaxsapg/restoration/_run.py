@@ -175,7 +175,7 @@ def restored(
         std = None if std is None else curve.spread(curve.undone(image), xp.hypot(std, lift))
         # The data term trusts the darkest pixels less than their noise would allow.
         expected = xp.maximum(expected, xp.sqrt(expected * calibration.sigma))
-        recorded = xp.where(residual == 0, 0, y - curve.redone(prediction))
+        recorded = xp.where(residual == 0, 0, curve.redone(observed.y) - curve.redone(prediction))
     else:
         recorded = residual
 

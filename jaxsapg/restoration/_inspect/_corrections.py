@@ -1,5 +1,6 @@
 """What is done to the recorded values before they are restored, and deciding on that."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ class Corrections(NamedTuple):
 
     def applied(self, observed: Observed) -> tuple[Observed, Any]:
         """The working image, and the number of hot pixels in it."""
-        observed, count = without_stripes(observed, self.stripes), 0
+        observed, count = _destriped(observed, self.stripes, self.curve), 0
         if self.spikes:
             observed, places = without_spikes(observed, self.recorded)
             count = places.sum()
@@ -50,16 +51,19 @@ def find_corrections(observed: Observed, options: Options) -> tuple[Corrections,
         return Corrections((noise := find_noise(observed, options)).detector), noise
     is_open = options.noise == "auto" and not options.has_sigma
     stripes = striped_axes(observed) if is_open else ()
-    observed = without_stripes(observed, stripes)
-    noise, spikes = find_noise(observed, options), False
-    if is_open and _may_have_spikes(observed, options):
-        cleaned, places = without_spikes(observed, noise.detector)
-        if spikes := 0 < places.mean() <= _MOST_SPIKES:
-            observed, noise = cleaned, find_noise(cleaned, options)
-    recorded, working, curve = noise.detector, noise.detector, None
+    cleaned, noise, spikes = _cleaned(_destriped(observed, stripes, None), options, is_open)
+    curve = None
+    # Stripes that were removed under the wrong curve would speak for that curve.
+    if (gamma := _gamma(observed, observed if stripes else cleaned, options, noise.detector)) != 1:
+        curve = Curve.of(gamma, observed)
+        if stripes:
+            cleaned, noise, spikes = _cleaned(
+                _destriped(observed, stripes, curve), options, is_open
+            )
+    observed, recorded, working = cleaned, noise.detector, noise.detector
 
-    if (gamma := _gamma(observed, options, recorded)) != 1:
-        curve, working = through(Curve.of(gamma, observed), recorded, observed)
+    if curve is not None:
+        curve, working = through(curve, recorded, observed)
     elif (
         is_open
         and options.is_unitless
@@ -69,7 +73,25 @@ def find_corrections(observed: Observed, options: Options) -> tuple[Corrections,
         curve = Curve("log", max(observed.least_noise, _LOG_FLOOR * observed.moments[0]))
         noise = find_noise(curve.applied(observed), options)
         curve, working, recorded = from_logarithm(curve, noise.detector, observed)
-    return Corrections(recorded, stripes, bool(spikes), curve), noise._replace(detector=working)
+    return Corrections(recorded, stripes, spikes, curve), noise._replace(detector=working)
+
+
+def _destriped(observed: Observed, axes: tuple[int, ...], curve: Curve | None) -> Observed:
+    """A sensor's offsets are even along a line only before any tone curve."""
+    if not axes or curve is None or curve.name == "log":
+        return without_stripes(observed, axes)
+    light = without_stripes(dataclasses.replace(observed, y=curve.undone(observed.y)), axes).y
+    return dataclasses.replace(observed, y=curve.redone(light))
+
+
+def _cleaned(observed: Observed, options: Options, is_open: bool) -> tuple[Observed, Noise, bool]:
+    """The image without any hot pixels, its noise, and whether it had some."""
+    noise = find_noise(observed, options)
+    if is_open and _may_have_spikes(observed, options):
+        cleaned, places = without_spikes(observed, noise.detector)
+        if 0 < places.mean() <= _MOST_SPIKES:
+            return cleaned, find_noise(cleaned, options), True
+    return observed, noise, False
 
 
 def findings_of(corrections: Corrections, observed: Observed, spikes: int) -> list[Finding]:
@@ -83,7 +105,8 @@ def _may_have_spikes(observed: Observed, options: Options) -> bool:
     return isinstance(observed.psf, np.ndarray) or not could_be_scene
 
 
-def _gamma(observed: Observed, options: Options, detector: Detector) -> str | float:
+def _gamma(given: Observed, shown: Observed, options: Options, detector: Detector) -> str | float:
     if options.gamma != "auto":
         return options.gamma
-    return "srgb" if options.is_unitless and shows_srgb(observed, detector) else 1
+    is_open = options.is_unitless and given.has_8_bits
+    return "srgb" if is_open and shows_srgb(shown, detector) else 1

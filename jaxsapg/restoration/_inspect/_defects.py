@@ -22,6 +22,8 @@ _NEIGHBOURS = 8
 # The power of the means over that of the neighbours. Chance gives under 2, and the offsets that
 # give this much are about a sixth of the noise in a picture of 128 pixels a side.
 _LEAST_EXCESS = 4.0
+# In pixels. It holds about 50 of them, which give a variance to a fifth.
+_RUN = 2.0
 # The median of χ² with one degree of freedom.
 _MEDIAN_SQUARE = 0.455
 # A scene's peak may rise above its neighbours by so many times their own rise, if no blur is known.
@@ -50,7 +52,7 @@ def striped_axes(observed: Observed) -> tuple[int, ...]:
 def without_stripes(observed: Observed, axes: tuple[int, ...]) -> Observed:
     """Less the posterior mean of independent offsets. The slowest cannot be told from the scene."""
     for axis in axes:
-        modes, own, rest = _line_powers(observed.filled(observed.y), observed, axis)
+        modes, own, rest = _line_powers(_where_flat(observed, axis), observed, axis)
         (along,) = set(observed.space) - {axis}
         means = xp.take(modes, np.arange(1), along)
         # The means' own power allows for a scene that is itself made of lines.
@@ -63,7 +65,11 @@ def without_stripes(observed: Observed, axes: tuple[int, ...]) -> Observed:
                 ),
             )
         )
-        level = xp.maximum(own - rest, 0)
+        # Resampling and JPEG weaken the finest offsets, so the level is read at slower ones too.
+        slower = xp.take(
+            seen - nearby, np.arange(seen.shape[axis] // 8, 2 * seen.shape[axis] // 5), axis
+        )
+        level = xp.maximum(xp.maximum(own - rest, xp.median(slower, axis, keepdims=True)), 0)
         gains = level / (xp.maximum(level + nearby, seen / 2) + 1e-30)
         offsets = cosine_transform(means * gains, (axis,), inverse=True)
         y = observed.y - offsets / math.sqrt(observed.y.shape[along])
@@ -71,6 +77,26 @@ def without_stripes(observed: Observed, axes: tuple[int, ...]) -> Observed:
             observed, y=y * (True if observed.mask is None else observed.mask)
         )
     return observed
+
+
+def _where_flat(observed: Observed, axis: int) -> Any:
+    """An image with the same offsets and less of the scene.
+
+    Its steps from line to line are the image's, weighted by how near those around them come to the
+    line's common step.
+    """
+    (along,) = set(observed.space) - {axis}
+    field = observed.filled(observed.y)
+    steps = xp.diff(field, axis=axis, prepend=xp.take(field, np.arange(1), axis))
+    common = xp.median(steps, along, keepdims=True)
+    # Clipped pixels have no step at all, and no offset either.
+    counts = gaussian_filter(1.0 * (steps != 0), _RUN, (along,)) + 1e-6
+    for _ in range(2):
+        scatter = gaussian_filter((steps - common) ** 2, _RUN, observed.space)
+        weights = counts**2 / (scatter + 0.01 * xp.mean(scatter) * counts + 1e-30)
+        weights = weights / xp.mean(weights, along, keepdims=True)
+        common = xp.mean(weights * steps, along, keepdims=True)
+    return xp.cumsum(common + weights * (steps - common), axis)
 
 
 def _line_powers(field: Any, observed: Observed, axis: int) -> tuple[Any, Any, Any]:

@@ -17,24 +17,23 @@ _MOST_PIXELS, _BLOCK = 2**16, 12
 # Chance goes so many standard errors one way in one picture of a hundred. A linear picture leans
 # the other way, so it does so far more rarely.
 _STANDARD_ERRORS = 2.3
-# The share of the blocks, the flattest, in which the noise's skew is read; and the quantiles that
-# give it. These stay clear of a detector's clipping, unless that is heavy.
-_FLAT_SHARE, _QUANTILES = 0.6, (0.15, 0.5, 0.85)
+# The share of the blocks, the flattest, in which the noise's skew is read; and that of their pixels
+# which lie beyond each outer quantile.
+_FLAT_SHARE, _TAIL = 0.6, 0.15
 _SRGB = Curve("srgb", 255.0)
 
 
 def shows_srgb(observed: Observed, detector: Detector) -> bool:
     """Whether a picture of 8 bits got its blur or its noise before the sRGB curve."""
     sides = [observed.y.shape[axis] for axis in observed.space]
-    if len(sides) != 2 or min(sides) < 5 * _BLOCK or not observed.has_8_bits:
+    if len(sides) != 2 or min(sides) < 5 * _BLOCK:
         return False
     image = channels_last(observed.filled(observed.y), observed.channel_axis)
     image = centre(image, (0, 1), _MOST_PIXELS * image.shape[-1])
-    if (
-        isinstance(observed.psf, np.ndarray)
-        and _emptying(image, observed.psf, detector.sigma) > _STANDARD_ERRORS
-    ):
-        return True
+    if isinstance(observed.psf, np.ndarray):
+        evidence = _emptying(image, observed.psf, detector.sigma)
+        if abs(evidence) > _STANDARD_ERRORS:
+            return evidence > 0
     # A camera that applies the curve has demosaiced the picture, which correlates its noise.
     return detector.spectrum is not None and not detector.rival_sigma and _is_bent(image)
 
@@ -44,12 +43,21 @@ def _is_bent(image: np.ndarray) -> bool:
 
     The mean of such noise lies below the true value, by about 0.6·σ² / y.
     """
+    from scipy import special
+
     values = _in_blocks(image).swapaxes(1, 2).reshape(-1, _BLOCK**2, image.shape[-1])
     # Whole numbers would make quantiles tie.
-    values = values + np.random.default_rng(0).uniform(-0.5, 0.5, values.shape)
-    low, _, high = quantiles = np.quantile(values, _QUANTILES, 1)
-    is_flat = high - low <= np.quantile(high - low, _FLAT_SHARE, 0, keepdims=True)
-    kept = quantiles[:, is_flat & (low > 1) & (high < 254)]
+    values = np.sort(values + np.random.default_rng(0).uniform(-0.5, 0.5, values.shape), 1)
+    # Three quantiles that are evenly spaced for Gaussian noise, above any pixels that are clipped.
+    lowest = special.ndtri(np.clip(np.mean(values < 1.5, 1, keepdims=True), _TAIL, 1 - _TAIL))
+    highest = -special.ndtri(_TAIL) + (lowest - special.ndtri(_TAIL)) / 2
+    ranks = special.ndtr([lowest, (lowest + highest) / 2, highest]) * _BLOCK**2
+    low, _, high = quantiles = np.array(
+        [np.take_along_axis(values, rank.astype(int), 1)[:, 0] for rank in ranks]
+    )
+    spreads = (high - low) / (highest - lowest)[:, 0]
+    is_flat = spreads <= np.quantile(spreads, _FLAT_SHARE, 0, keepdims=True)
+    kept = quantiles[:, is_flat & (lowest[:, 0] < 0) & (high < 254)]
     if (count := kept.shape[1] / image.shape[-1]) < 10:
         return False
     recorded, linear = (np.log((c - b) / (b - a)) for a, b, c in (kept, _SRGB.undone(kept)))

@@ -69,8 +69,8 @@ class Blend(Method):
             sky = sample.y - on_host(sample.predicted(_fitted(trials["points"])))
             sky = sky if sample.observed is None else sky * sample.observed
             steps = nudges(key, sample, 0.0, sky)
-            # A misfit within the error of the PSF is no fault, so bright cores count for less.
-            weights = sample.std / xp.hypot(sample.std, trials["points"].model_error)
+            # Bright cores count for less, by their own noise and by the error of the PSF.
+            weights = sample.detector.sigma / xp.hypot(sample.std, trials["points"].model_error)
             # It is all or nothing, since any share of another part would bring its rings back.
             has_won = _least_risk(sample, fits, trials, steps, weights)[-1] > 0.5
             best = xp.append(xp.where(has_won, 0, best), has_won)

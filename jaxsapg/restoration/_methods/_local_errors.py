@@ -20,6 +20,8 @@ _LEVELS = np.geomspace(1e-4, 1e8, 60)
 _ERROR_SHARE = 0.76
 # No frequency is trusted as if it had less than this share of the mean noise power.
 _LEAST_POWER = 0.02
+# In pixels, about the most that a prior pools to detect a texture.
+_REGION = 64**2
 
 
 def local_errors(problem: Problem, scene: Any, std: Any) -> Any:
@@ -30,11 +32,14 @@ def local_errors(problem: Problem, scene: Any, std: Any) -> Any:
     steps = [(2 * np.sin(np.pi * np.fft.fftfreq(n))) ** 2 for n in blur.shape]
     difference = total(along(axis, blur.ndim, step) for axis, step in enumerate(steps))
     errors = [1 / (difference / level + precision) for level in _LEVELS]
-    roughness = _LEVELS * [np.mean(error * precision * (difference > 0)) for error in errors]
+    shares = [error * precision * (difference > 0) for error in errors]
+    roughness = _LEVELS * [share.mean() for share in shares]
+    # A texture that is too faint to detect leaves no roughness, and is missing from the scene.
+    faintest = np.interp(2 / _REGION, [np.mean(share**2) for share in shares], roughness)
 
     scene = on_host(scene)
     squares = total((shifts(scene, axis, 1)[2] - scene) ** 2 for axis in space)
-    nearby = gaussian_filter(squares, _NEIGHBOURHOOD, space) / std**2
+    nearby = gaussian_filter(squares, _NEIGHBOURHOOD, space) / std**2 + faintest
     variance = xp.interp(nearby, roughness, np.array([error.mean() for error in errors]))
     if problem.observed is not None and not problem.is_blurred:
         # The scene wanders off from the nearest pixel that was seen.

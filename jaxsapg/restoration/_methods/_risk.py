@@ -26,15 +26,14 @@ _NUDGE = 0.2
 _DAMPING = 0.02
 # Small images get several draws of the noise, up to this many values in all.
 _PROBED_VALUES, _MOST_DRAWS = 2**13, 8
-# The shares by which the variance is raised, since noise that was missed looks like detail. Of
-# simulated photons the flattest patches show a σ that is 4 % low; and exact counts, for which
-# Stein's identity holds only to first order, gain from it too. Of correlated noise the fit leaves
-# about a tenth of σ to the scene.
-_PHOTON_MARGIN, _CORRELATED_MARGIN = 0.1, 0.25
+# The share by which the variance is raised, since noise that was missed looks like detail. In
+# simulation a measured σ is about 4 % low; and exact counts, for which Stein's identity holds only
+# to first order, gain from it too.
+_MARGIN = 0.1
 
 
 def nudges(
-    key: PRNGKeyArray, problem: Problem, margin: float | None = None, like: Any = None
+    key: PRNGKeyArray, problem: Problem, margin: float = _MARGIN, like: Any = None
 ) -> list[Any]:
     """Small draws of the noise, to be added to the data; 0 where the data cannot move.
 
@@ -49,8 +48,6 @@ def nudges(
         # For counts, Stein's identity weights a photon less by the count and a photon more by
         # the mean. The derivative lies between the two.
         std = xp.sqrt((detector.std(y) ** 2 + std**2) / 2)
-    if margin is None:
-        margin = _PHOTON_MARGIN if detector.spectrum is None else _CORRELATED_MARGIN
     if (detector.counts_photons or detector.spectrum is not None) and not problem.is_blurred:
         std = std * math.sqrt(1 + margin)
 

@@ -98,7 +98,7 @@ def decide(
     refines = is_sure if options.refine is None else bool(options.refine)
     hints = Hints(
         missing=_missing(facts),
-        signal_to_noise=observed.moments[1] / detector.sigma if detector.sigma else 0.0,
+        signal_to_noise=float(observed.moments[1] / detector.sigma) if detector.sigma else 0.0,
         is_noise_rough=detector.kind != "white" and facts.noise.level == "measured",
         refines=refines,
         is_rough=refines or blur is not None or (has_haze and options.refine is None),
