@@ -21,8 +21,9 @@ _LEAST_EVIDENCE = 0.15**2 / 4
 _BARE_SHARE, _BARE_PATCHES = 0.6, 0.15
 # White noise within this factor of the values' rounding means that none was found.
 ABOVE_ROUNDING = 4.0
-# Two readings that differ by less in σ give much the same result.
-_APART = 1.5
+# Smoothing for twice the true variance does as much harm as good. That must be feared where the
+# variance was cut by this share for lack of bare patches.
+_DOUBTED = 0.75
 # Of the fit: for the level alone, and in full.
 _LEVEL_STEPS, _STEPS = 12, 20
 # They give the evidence to about a fifth of the least that counts.
@@ -43,7 +44,7 @@ class Verdict(NamedTuple):
     is_correlated: bool
     # The variance of the brightness's noise, if it is white.
     white: float
-    # Where texture hides the noise, the variance if all of the floor were noise.
+    # Where texture hides the noise, the variance under the most different reading that fits.
     rival: float | None
     # With the fewest terms of the spectrum that the evidence allows.
     patterns: Patterns
@@ -90,9 +91,11 @@ def verdict(
         # The same doubt as in `_trust`, of the finest patterns, in which white noise is read.
         finer = patterns.trends[:, 0] > np.median(patterns.trends[:, 0])
         level *= np.quantile(white[0].shares[:, finer].mean(1), 1 - _BARE_PATCHES) ** 2
-    trusted = _trust(coloured[0], patterns) * powers.mean()
-    is_open = is_correlated and psf is None and powers.mean() > _APART**2 * trusted
-    return Verdict(is_correlated, level, powers.mean() if is_open else None, patterns)
+    trust, rival = _trust(coloured[0], patterns), None
+    if is_correlated and psf is None and trust < _DOUBTED:
+        used = trust * powers.mean()
+        rival = max(level, powers.mean(), key=lambda each: abs(np.log(each / used)))
+    return Verdict(is_correlated, level, rival, patterns)
 
 
 def _trust(floor: Floor, patterns: Patterns) -> float:

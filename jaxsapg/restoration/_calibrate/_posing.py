@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsapg._core.host import xp
+from jaxsapg._core.host import gaussian_filter, xp
 from jaxsapg._core.observed import Observed
 from jaxsapg.noise import Detector
 from jaxsapg.restoration._methods import Parameters, Problem
@@ -93,4 +93,14 @@ def posed(
         start=grid.padded(standardised(observed.start)) if has_start else None,
         patches=None,
         hints=decisions.hints,
+        importance=_importance(decisions, observed, grid, calibration),
     )
+
+
+def _importance(
+    decisions: Decisions, observed: Observed, grid: Grid, calibration: Calibration
+) -> Any:
+    if (curve := decisions.facts.corrections.curve) is None:
+        return 1.0
+    nearby = curve.redone(gaussian_filter(observed.filled(observed.y), 2.0, observed.space))
+    return grid.padded(xp.asarray(1 / curve.slope(nearby, calibration.sigma), np.float32))

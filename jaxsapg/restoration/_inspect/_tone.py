@@ -124,8 +124,7 @@ def is_multiplicative(detector: Detector, observed: Observed) -> bool:
     )
 
     def misfit(expected: np.ndarray) -> float:
-        gaps = np.log(variance / np.maximum(expected, 1e-3 * variance))
-        return float(np.mean([gaps[channel == each].var() for each in np.unique(channel)]))
+        return float(np.var(np.log(variance / np.maximum(expected, 1e-3 * variance))))
 
     # Over less than a doubling of the variance, any law is a line.
     low, high = np.quantile(signal, [0.25, 0.75])

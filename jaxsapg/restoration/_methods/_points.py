@@ -37,7 +37,7 @@ from jaxsapg.solvers import FISTA, Solution, solve_map
 # The first θ is that for one source in 450 pixels, and the least that for one in 7.
 _FIRST_THETA, _LEAST_THETA = 3.5, 2.0
 # The most iterations under each set of weights.
-_STEPS, _TOLERANCE = (100, 100, 100, 5000), 2e-2
+_STEPS, _TOLERANCE = (100, 100, 100, 5000), 4e-3
 # Of the pixels that share a source: as a share of its blurred width, and at least in pixels.
 _NEARBY = 0.7
 # No PSF is exact, so the data are trusted only to this share of a source's light.

@@ -63,6 +63,8 @@ class Problem:
         start: A scene for iterations to begin at; None if the image has gaps.
         patches: The problem that `sample` gives, or None.
         hints: The plan's decisions for the built-in methods. Their layout may change.
+        importance: The factor by which an error at each entry of y shows in the image. It varies
+            only where a tone curve was undone.
     """
 
     y: Float[Any, "..."]
@@ -80,6 +82,7 @@ class Problem:
     start: Any
     patches: "Problem | None"
     hints: Hints
+    importance: Any = 1.0
 
     @property
     def sample(self) -> "Problem":
