@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
+from pydantic import Field
 from scipy import ndimage
 
 import jaxsapg as js
@@ -31,7 +32,7 @@ class Settings(Schema):
     psfs: list[str]
     # These go round the cases of deblurring in turn.
     snr_db: list[float]
-    real_sets: list[Literal["confocal", "camera", "shake"]]
+    real_sets: list[Literal["confocal", "camera", "shake"]] = Field(default_factory=list)
 
 
 def _restored(y: np.ndarray, truth: np.ndarray, prior: Any, **options: Any) -> tuple[Any, dict]:

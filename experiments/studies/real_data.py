@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from pydantic import Field
 from scipy import ndimage
 
 import jaxsapg as js
@@ -17,10 +18,12 @@ _BORDER = 15
 
 class Settings(Schema):
     # Folders of the data; "simulated" needs none.
-    sets: list[Literal["confocal", "camera", "shake", "simulated"]]
+    sets: list[Literal["confocal", "widefield", "camera", "jpeg", "phone", "shake", "simulated"]]
     # The sets on which the coverage of 90 % intervals is measured too.
     uncertainty: list[str]
     prior: str = "tv"
+    # For a set, patterns of the images to take. Default: all.
+    only: dict[str, list[str]] = Field(default_factory=dict)
 
 
 class _Case(NamedTuple):
@@ -30,12 +33,13 @@ class _Case(NamedTuple):
     psf: np.ndarray | None = None
 
 
-def _cases(name: str, bench: Bench, seed: int) -> Iterator[_Case]:
+def _cases(name: str, bench: Bench, settings: Settings) -> Iterator[_Case]:
     if name == "simulated":
         scene = bench.image("skimage:cell", 64)
-        yield _Case("cell", 8.0 * np.random.default_rng(seed).poisson(scene / 8), scene)
+        yield _Case("cell", 8.0 * np.random.default_rng(settings.seed).poisson(scene / 8), scene)
         return
-    files = sorted((bench.data / name).glob("*")) if bench.data else []
+    patterns = settings.only.get(name, ["*"])
+    files = sorted({f for p in patterns for f in (bench.data / name).glob(p)}) if bench.data else []
     images = [file for file in files if not file.stem.endswith(("-reference", "-psf"))]
     if not images:
         raise UserError(
@@ -86,12 +90,16 @@ def _scored(case: _Case, prior: Any, uncertainty: bool) -> tuple[dict[str, Any],
     row = {
         "input": psnr(mse_db(align_input(case.y), reference)),
         "restored": psnr(mse_db(align(out.image), reference)),
+        "tv": psnr(mse_db(align_tv(tv.image), reference)),
         "best_weight": psnr(best),
         "noise": out.noise.kind,
         "priors": out.priors,
         "good_fit": out.misfit is None,
         "converged": out.converged,
+        "warnings": [each.code for each in out.findings if each.severity != "note"],
     }
+    if case.psf is None:
+        row["sigma_ratio"] = out.sigma / float(np.std(case.y - reference))
     if out.std is not None:
         row["coverage"] = float(
             np.mean(np.abs(align(out.image) - reference) < Z_90 * align(out.std))
@@ -103,7 +111,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     warnings.simplefilter("ignore", js.RestorationWarning)
     rows, examples = [], {}
     for name in settings.sets:
-        for case in _cases(name, bench, settings.seed):
+        for case in _cases(name, bench, settings):
             row, out = _scored(case, settings.prior, name in settings.uncertainty)
             rows.append(bench.log({"set": name, "image": case.name} | row))
             examples[name] = (case.y, out.image, case.reference)

@@ -16,18 +16,6 @@ def _label(prior: str) -> str:
     return f'`"{prior}"`'
 
 
-def real() -> Table:
-    run = stored("quality")
-    header = "real set", "best weight of total variation", _label("auto")
-    table: Table = [[*header, "least and greatest gain of one image", "90 % intervals cover"]]
-    for name in run.settings["real_sets"]:
-        means = (fixed(run.summary["real"][c][name]) for c in ("best_weight", "restored"))
-        gains = [r["restored"] - r["best_weight"] for r in run.rows("cases", "real", set=name)]
-        share = run.summary["real"]["coverage"].get(name)
-        table.append([name, *means, span(gains, 1), percent(share) if share else "not measured"])
-    return table
-
-
 def _compared(part: str, header: list[str]) -> Table:
     run = stored("quality")
     found, baseline = run.summary[part], run.settings["priors"][0]

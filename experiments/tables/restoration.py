@@ -8,9 +8,12 @@ from experiments.tables.cells import Table, count, fixed, percent, span, with_er
 from experiments.tables.stored import stored
 
 _SETS = {
-    "confocal": ("confocal frames, a few photons a pixel", "mean of 50 frames"),
-    "camera": ("camera crops, ISO 1600 to 6400", "mean of 500 shots"),
-    "shake": ("shaken photographs, measured PSFs", "a still shot"),
+    "phone": "crops from phones",
+    "jpeg": "crops of JPEG photographs",
+    "widefield": "widefield frames",
+    "camera": "camera crops, ISO 1600 to 6400",
+    "confocal": "confocal frames",
+    "shake": "shaken photographs, measured PSFs",
 }
 
 
@@ -32,14 +35,58 @@ def _spread(values: np.ndarray) -> str:
 
 
 def real_measurements() -> Table:
-    header = "set", "reference", "input", "`restore`", "best weight", "noise found"
-    table: Table = [[*header, "least gain", "furthest below the best", "90 % intervals cover"]]
-    for name, (label, reference) in _SETS.items():
+    run = stored("real_data")
+    table: Table = [["set", "seen in development", "input", '`"auto"`', '`"tv"`', "best weight"]]
+    for name, label in _SETS.items():
+        cases, columns = run.cases(set=name), ("input", "restored", "tv", "best_weight")
+        seen = "no" if name in run.settings["only"] else "yes"
+        table.append(
+            [f"{len(cases)} {label}", seen, *(fixed(_column(cases, c).mean()) for c in columns)]
+        )
+    return table
+
+
+def real_extremes() -> Table:
+    header = (
+        "set",
+        "least gain on the input",
+        'least gain of `"auto"` on `"tv"`',
+        "found over true σ",
+    )
+    table: Table = [[*header, "90 % intervals cover", "images with 80 to 97 %"]]
+    for name in _SETS:
         cases = stored("real_data").cases(set=name)
-        means = (fixed(_column(cases, c).mean()) for c in ("input", "restored", "best_weight"))
-        kinds = ", ".join(sorted(set(_column(cases, "noise"))))
-        worst = fixed(_gains(cases, "input").min()), fixed(-_gains(cases, "best_weight").min())
-        table.append([f"{len(cases)} {label}", reference, *means, kinds, *worst, _coverage(cases)])
+        worse = np.minimum(_column(cases, "restored"), _column(cases, "tv"))
+        ratios, shares = _column(cases, "sigma_ratio"), _column(cases, "coverage")
+        table.append(
+            [
+                name,
+                fixed(np.min(worse - _column(cases, "input"))),
+                fixed(_gains(cases, "tv").min()),
+                span(ratios, 2) if ratios.size else "",
+                _coverage(cases),
+                count((shares >= 0.8) & (shares <= 0.97)),
+            ]
+        )
+    return table
+
+
+def pipelines() -> Table:
+    cases = stored("pipelines").cases()
+    header = "", "pictures", "mean gain", "worse than the input", "of those, with no warning"
+    table: Table = [[*header, "better, with a warning"]]
+    groups = {
+        "blurred": [case for case in cases if "blur" in case["steps"]],
+        "sharp": [case for case in cases if "blur" not in case["steps"]],
+        "all": cases,
+    }
+    for label, group in groups.items():
+        gains, has_warned = (
+            _column(group, "gain_db"),
+            np.array([bool(c["warnings"]) for c in group]),
+        )
+        counts = (gains < 0, (gains < 0) & ~has_warned, (gains >= 0) & has_warned)
+        table.append([label, len(group), fixed(gains.mean()), *map(np.sum, counts)])
     return table
 
 

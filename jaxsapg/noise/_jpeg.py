@@ -12,14 +12,16 @@ from jaxsapg._core.spectra import cosine_basis
 _SIDE = 8
 # From red, green and blue to the brightness and the two colour differences.
 _MIXES = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]])
-# What rounding the decoded pixels adds to a coefficient, allowing for that of colours. Steps
-# below 3 drown in it, and add little more.
-_JITTER, _STEPS = 0.45, np.arange(3.0, 100.0)
+# What rounding the decoded pixels adds to a coefficient, by the number of channels. Steps of 1
+# drown in it, and add little more.
+_JITTER, _STEPS = {1: 0.3, 3: 0.45}, np.arange(2.0, 100.0)
 # The share of blocks that may be off the steps, as where a channel was clipped.
 _STRAYS = 0.05
 # In the log likelihood. Chance gives under 10 to the best of all steps.
 _LEAST_EVIDENCE, _FEWEST_COEFFICIENTS = 20.0, 3
 _MOST_BLOCKS = 512
+# At a quality of 95 about so many of the strongest coefficients have steps of 1 or 2.
+_MOST_WITHOUT_STEPS = 14
 
 
 def jpeg_spectrum(
@@ -32,11 +34,11 @@ def jpeg_spectrum(
     mixes = _MIXES if channels == 3 else np.ones((1, 1))
     bright = image @ mixes[0]
     corner = tuple(_block_edge(bright, axis) for axis in (0, 1))
-    if not (variance := _rounding(bright, corner)):
+    if not (variance := _rounding(bright, corner, _JITTER[channels])):
         return None
     power = np.zeros((sides[0] + 1, sides[1] + 1, channels))
     power[..., 0] = variance
-    if channels == 3 and (own := _rounding(image @ mixes[1], corner)):
+    if channels == 3 and (own := _rounding(image @ mixes[1], corner, _JITTER[channels])):
         power[..., 1:] = own
     elif channels == 3:
         # Colours at half the resolution are interpolated, which hides their steps. The standard's
@@ -59,13 +61,14 @@ def _block_edge(field: np.ndarray, axis: int) -> int:
     return min(range(_SIDE), key=detail)
 
 
-def _rounding(field: np.ndarray, corner: tuple[int, ...]) -> float:
+def _rounding(field: np.ndarray, corner: tuple[int, ...], jitter: float) -> float:
     """The mean of step²/12 over the coefficients that were kept; 0 if they lie on no steps."""
     windows = np.lib.stride_tricks.sliding_window_view(field, (_SIDE, _SIDE))
     grid = windows[corner[0] :: _SIDE, corner[1] :: _SIDE]
     count = grid.shape[0] * grid.shape[1]
     chosen = np.random.default_rng(0).choice(count, min(count, _MOST_BLOCKS), replace=False)
-    basis = np.kron(*[cosine_basis(_SIDE)] * 2)[:, 1:]
+    # Four patterns hold only ±1/8, so a drawing's coefficients lie on steps there too.
+    basis = np.delete(np.kron(*[cosine_basis(_SIDE)] * 2), [0, 4, 32, 36], 1)
     sizes = np.abs(grid[np.unravel_index(chosen, grid.shape[:2])].reshape(len(chosen), -1) @ basis)
     # A drawing repeats its blocks, and any value that is repeated lies on some step.
     sizes = np.unique(sizes.round(3), axis=0)
@@ -73,14 +76,12 @@ def _rounding(field: np.ndarray, corner: tuple[int, ...]) -> float:
     for rank, number in enumerate(np.argsort(-sizes.mean(0))):
         kept = sizes[sizes[:, number] > _STEPS[0] / 2, number][:128]
         gaps = kept[None] - np.maximum(np.rint(kept[None] / _STEPS[:, None]), 1) * _STEPS[:, None]
-        odds = (
-            _STEPS[:, None] * np.exp(-((gaps / _JITTER) ** 2) / 2) / (_JITTER * np.sqrt(2 * np.pi))
-        )
+        odds = _STEPS[:, None] * np.exp(-((gaps / jitter) ** 2) / 2) / (jitter * np.sqrt(2 * np.pi))
         evidence = np.log(_STRAYS + (1 - _STRAYS) * odds).sum(1)
         if evidence.max() > _LEAST_EVIDENCE:
             step = _STEPS[evidence.argmax()]
             found.append((step, np.count_nonzero(sizes[:, number] > step / 2)))
-        elif rank >= 2 * _FEWEST_COEFFICIENTS and not found:
+        elif rank >= _MOST_WITHOUT_STEPS and not found:
             break
     if len(found) < _FEWEST_COEFFICIENTS:
         return 0.0

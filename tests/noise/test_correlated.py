@@ -10,6 +10,8 @@ from PIL import Image
 from scipy import fft, ndimage
 
 import jaxsapg as js
+from jaxsapg._core.observed import observe
+from jaxsapg.noise._enlargement import enlargement
 from jaxsapg.noise._patterns import Patterns, cosine_patterns
 from tests.truth import filtered_noise
 
@@ -74,3 +76,41 @@ def test_other_pictures_of_8_bits_have_no_steps(rng):
     drawing = 200 * skimage.data.binary_blobs(128, rng=0) + 20
     for y in (drawing, skimage.data.moon(), (CAMERA + rng.normal(0, 3, CAMERA.shape)).clip(0, 255)):
         assert js.noise.measure(np.rint(y)).jpeg_sigma == 0
+
+
+def test_noise_along_the_scan_is_told_from_an_even_texture(rng):
+    noise = FILTERS["scan"](rng.standard_normal((256, 256)))
+    detector = js.noise.measure(skimage.data.gravel()[:256, :256] + 15 * noise / noise.std())
+    assert detector.sigma == pytest.approx(15, rel=0.15)
+    assert detector.correlation(1, 1) == pytest.approx(0, abs=0.02)
+
+
+@pytest.mark.parametrize("factor", [2, 2.5, 4])
+def test_the_noise_of_an_enlarged_picture_is_measured_at_its_first_size(factor, rng):
+    scene, noise = (
+        ndimage.zoom(each, factor, mode="reflect", grid_mode=True)[3:, 1:]
+        for each in (CAMERA[:96, 60:156], rng.normal(0, 8, (96, 96)))
+    )
+    detector = js.noise.measure(scene + noise)
+    assert detector.sigma == pytest.approx(noise.std(), rel=0.15)
+    expected = np.mean(noise[2:] * noise[:-2]) / noise.var()
+    assert detector.correlation(2) == pytest.approx(expected, abs=0.1)
+
+
+def test_blocks_and_mosaics_are_no_enlargement(rng):
+    soft, file = ndimage.gaussian_filter(CAMERA, 2) + rng.normal(0, 1, CAMERA.shape), io.BytesIO()
+    Image.fromarray(soft.clip(0, 255).astype(np.uint8)).save(file, "JPEG", quality=60)
+    rows, columns = np.indices(CAMERA.shape) % 2
+    for y in (np.asarray(Image.open(file)), soft + rng.normal(0, 1 + 2 * rows * columns)):
+        assert enlargement(observe(y, None, None, None, None, False)) is None
+
+
+def test_a_result_with_a_rich_detector_is_stored_whole(rng, tmp_path):
+    with pytest.warns(js.RestorationWarning, match="constant"):
+        out = js.restore(np.full((64, 64), 3.0))
+    measured = js.noise.measure(CAMERA + 12 * FILTERS["registration"](rng.normal(size=(256, 256))))
+    js.io.save(tmp_path / "out.npz", dataclasses.replace(out, noise=measured))
+    loaded = js.io.load(tmp_path / "out.npz").noise
+    assert measured.variation is not None and measured.anisotropy is not None
+    np.testing.assert_array_equal(loaded.std(CAMERA), measured.std(CAMERA))
+    np.testing.assert_array_equal(loaded.power_grid((8, 8)), measured.power_grid((8, 8)))

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 import jaxsapg as js
 from experiments.pipelines import to_light, to_srgb
+from jaxsapg.cli import main
 from jaxsapg.restoration._inspect import Curve
 from tests.truth import filtered_noise, mse_db
 
@@ -201,6 +202,60 @@ def test_a_width_is_found_through_a_jpeg(rng):
     assert mse_db(found, 255 * SCENE) < mse_db(known, 255 * SCENE) + 1
 
 
-def test_an_enlarged_picture_is_named(rng):
-    small = 200 * SCENE[::3, ::3] + rng.normal(0, 15, (43, 43))
-    assert codes(ndimage.zoom(small, 5)) == ["enlarged"]
+def test_noise_that_is_too_smooth_to_measure_is_named(rng):
+    noise = ndimage.gaussian_filter(rng.standard_normal((192, 192)), 2.2)
+    assert codes(100 + 10 * noise / noise.std() + rng.normal(0, 0.1, noise.shape)) in (
+        ["enlarged"],
+        ["noise_or_texture"],
+    )
+
+
+def test_offsets_from_before_the_curve_are_removed_in_linear_light(rng):
+    light = ndimage.convolve(to_light(0.15 + 0.8 * SCENE), DISK) + rng.normal(0, 0.002, SCENE.shape)
+    clean, y = 255 * to_srgb(light), np.rint(255 * to_srgb(light + rng.normal(0, 0.006, (128, 1))))
+    facts = js.restoration.plan(y, psf=DISK)._decisions.facts
+    assert facts.corrections.curve.name == "srgb"
+    left = np.diff(facts.corrections.curve.redone(facts.observed.y) - clean, axis=0)
+    assert left.std() < 0.25 * np.diff(y - clean, axis=0).std()
+
+
+def test_rows_that_are_clipped_to_black_are_no_filled_border(rng):
+    y = 60 * SCENE + rng.normal(0, 1, SCENE.shape) + rng.normal(0, 25, (128, 1))
+    assert "no_data_value" not in codes(np.rint(y).clip(0))
+
+
+@pytest.mark.slow
+def test_tiles_resume_with_the_curve_and_the_detector_that_they_began_with(rng, tmp_path):
+    light = 0.1 + 0.3 * ndimage.gaussian_filter(SCENE, 3) + 0.02 * filtered_noise(rng, SCENE.shape)
+    y, options = np.rint(255 * to_srgb(light)), {"tile": 64, "checkpoint": tmp_path / "tiles"}
+    first = js.restore(y, gamma="srgb", **options)
+    expected = np.array(first.image)
+    next(each for each in sorted((tmp_path / "tiles").rglob("*.npz"))[::-1]).unlink()
+    again = js.restore(y, gamma="srgb", **options)
+    assert first.noise.variation is not None and again.settings["gamma"] == "srgb"
+    np.testing.assert_allclose(again.image, expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_command_takes_the_curve_from_the_file_or_the_flag_and_says_so(rng, tmp_path):
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add(b"gAMA", (55556).to_bytes(4))
+    Image.fromarray(photographed(rng).astype(np.uint8)).save(tmp_path / "y.png", pnginfo=chunks)
+    cases = {"A gamma of 1.8 was": [], "The sRGB tone curve was": ["--gamma", "sRGB"]}
+    for number, (sentence, flags) in enumerate((cases | {None: ["--sigma", "1"]}).items()):
+        folder = tmp_path / str(number)
+        main(["restore", str(tmp_path / "y.png"), "--psf", "disk:3", "--out", str(folder), *flags])
+        page = (folder / "report.html").read_text("utf-8")
+        assert sentence in page if sentence else "in linear light" not in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slope", [0, 40])
+def test_bright_stars_keep_their_flux_on_any_sky(slope, rng):
+    x, places = np.zeros((128, 128)), np.mgrid[19:128:30, 19:128:30].reshape(2, -1)
+    x[tuple(places)] = fluxes = np.geomspace(1e4, 4e5, 16)
+    sky = 250 + np.linspace(0, slope, 128)[None]
+    out = js.restore(rng.poisson(ndimage.convolve(x, BEAD) + sky), psf=BEAD, prior="auto")
+    found = ndimage.uniform_filter(out.image - sky, 9)[tuple(places)] * 81
+    assert out.priors == {"points": 1} and not out.findings
+    np.testing.assert_allclose(found, fluxes, rtol=0.05)

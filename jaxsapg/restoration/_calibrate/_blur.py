@@ -42,7 +42,7 @@ def with_found_blur(facts: Facts, whole: Any) -> tuple[Facts, Parameters | None]
     fit = fitted(key, decisions, start.observed, calibration, factor=1.0, stop=stop)
     sizes = {name: fit.learned[name] for name in find_unknowns(psf)}
     # The edges of a JPEG's blocks have the spectrum of a sharp scene.
-    sizes = sizes if facts.noise.detector.jpeg_sigma else _corrected(psf, sizes, spectrum)
+    sizes = _corrected(psf, sizes, None if facts.noise.detector.jpeg_sigma else spectrum)
     return seen_through(_kernel(psf, sizes)), fit._replace(learned=sizes)
 
 
@@ -67,8 +67,8 @@ def _with_disk_start(psf: Parametric, spectrum: Spectrum) -> Parametric:
     )
 
 
-def _corrected(psf: Parametric, sizes: dict[str, Any], spectrum: Spectrum) -> dict[str, Any]:
-    """With the widths times the factor that explains the image's spectrum best.
+def _corrected(psf: Parametric, sizes: dict[str, Any], spectrum: Spectrum | None) -> dict[str, Any]:
+    """With the widths times the factor that explains the spectrum best, or else the middle one.
 
     Total variation expects a spectrum that falls more slowly than those of photographs do, so its
     marginal likelihood puts the difference down to the blur.
@@ -83,6 +83,8 @@ def _corrected(psf: Parametric, sizes: dict[str, Any], spectrum: Spectrum) -> di
             for n, limit in limits.items()
         }
 
+    if spectrum is None:
+        return scaled(float(np.mean(_WIDTH_FACTORS)))
     if not limits or not spectrum.can_judge(_kernel(psf, sizes)):
         return sizes
     best = optimize.minimize_scalar(

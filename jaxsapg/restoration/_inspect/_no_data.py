@@ -81,10 +81,12 @@ def _border(observed: Observed, where: np.ndarray) -> np.ndarray | None:
     if observed.mask is not None:
         inside &= channels_last(observed.mask, axis).all(-1)
     distance = ndimage.distance_transform_cdt(~border, "taxicab")
-    rings, pairs = [inside & (distance == n) for n in (1, 3)], inside[..., 1:] & inside[..., :-1]
-    if not all(part.any() for part in (*rings, pairs)):
+    rings = [inside & (distance == n) for n in (1, 3)]
+    steps = [np.diff(np.where(inside, field, np.nan), axis=a) for a in range(field.ndim)]
+    steps = [np.nanmedian(np.abs(each)) for each in steps if np.isfinite(each).any()]
+    if not steps or not all(ring.any() for ring in rings):
         return None
-    value, typical = field[border][0], np.median(np.abs(np.diff(field))[pairs])
+    value, typical = field[border][0], max(steps)
     near, far = (np.median(np.abs(field[ring] - value)) for ring in rings)
     # Zero amid data of both signs makes no step, but clipping cannot explain it either.
     is_amid = observed.values.min() < value < observed.values.max() and flat[inside].mean() < 1e-3

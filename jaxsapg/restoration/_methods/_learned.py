@@ -5,7 +5,6 @@ joins the data with the scene so far, and removes the error that this leaves as 
 """
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -41,7 +40,7 @@ _MOST_MISSING = 0.1
 _STEP = 0.55
 # The share by which the variance of a real detector's noise is raised. It varies across a picture
 # in ways that are not measured, and the mixture would learn any excess as a pattern.
-_NOISE_MARGIN = 0.4
+_NOISE_MARGIN = 0.2
 # Whitening divides by a measured spectrum, whose weakest parts are mostly error. So this share of
 # white noise is added to it.
 _RIDGE = 0.08
@@ -109,13 +108,13 @@ class Learned(Method):
 def variance_factor(problem: Problem) -> float:
     """θ: as given, or with a margin for noise that is known only roughly.
 
-    If the noise is correlated over n pixels, a class has n times fewer independent patches, and so
-    its variances stray √n times as far. That n is the mean square of the noise's spectrum.
+    If the noise is correlated over n pixels, a class has n times fewer independent patches, and the
+    margin is n times as wide. That n is the mean square of the noise's spectrum.
     """
     if problem.theta or not problem.hints.is_noise_rough:
         return problem.theta or 1.0
     power = problem.detector.power_grid((32,) * len(problem.space))
-    return 1 + _NOISE_MARGIN * math.sqrt(np.mean(power**2))
+    return 1 + _NOISE_MARGIN * float(np.mean(power**2))
 
 
 def _needs_start(problem: Problem) -> bool:

@@ -207,7 +207,9 @@ class Penalised(Method):
                 return minimised(problem, nudged, None, looser).scene
 
             x, *nudged = mapped(solved, data, is_eager(problem.y))
-            misfit, response = risk_terms(likelihood, steps, [x], [[each] for each in nudged], problem.importance)
+            misfit, response = risk_terms(
+                likelihood, steps, [x], [[each] for each in nudged], problem.importance
+            )
             return misfit[0, 0] + 2 * response[0]
 
         reach = round(_REACH / stride)
