@@ -31,6 +31,9 @@ def jpeg_spectrum(
     channels = image.shape[-1]
     if image.ndim != 3 or channels not in (1, 3) or min(image.shape[:2]) < 4 * _SIDE:
         return None
+    # Decoded pixels take every whole value, or finer ones.
+    if np.diff(np.unique(image[:: len(image) // 16])).min(initial=np.inf) > 1:
+        return None
     mixes = _MIXES if channels == 3 else np.ones((1, 1))
     bright = image @ mixes[0]
     corner = tuple(_block_edge(bright, axis) for axis in (0, 1))
@@ -70,11 +73,10 @@ def _rounding(field: np.ndarray, corner: tuple[int, ...], jitter: float) -> floa
     # Four patterns hold only ±1/8, so a drawing's coefficients lie on steps there too.
     basis = np.delete(np.kron(*[cosine_basis(_SIDE)] * 2), [0, 4, 32, 36], 1)
     sizes = np.abs(grid[np.unravel_index(chosen, grid.shape[:2])].reshape(len(chosen), -1) @ basis)
-    # A drawing repeats its blocks, and any value that is repeated lies on some step.
-    sizes = np.unique(sizes.round(3), axis=0)
     found = []
     for rank, number in enumerate(np.argsort(-sizes.mean(0))):
-        kept = sizes[sizes[:, number] > _STEPS[0] / 2, number][:128]
+        # Drawings and sparse counts repeat their values, and a repeated one lies on some step.
+        kept = np.unique(sizes[sizes[:, number] > _STEPS[0] / 2, number][:128].round(3))
         gaps = kept[None] - np.maximum(np.rint(kept[None] / _STEPS[:, None]), 1) * _STEPS[:, None]
         odds = _STEPS[:, None] * np.exp(-((gaps / jitter) ** 2) / 2) / (jitter * np.sqrt(2 * np.pi))
         evidence = np.log(_STRAYS + (1 - _STRAYS) * odds).sum(1)

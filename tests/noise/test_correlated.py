@@ -110,7 +110,7 @@ def test_a_result_with_a_rich_detector_is_stored_whole(rng, tmp_path):
         out = js.restore(np.full((64, 64), 3.0))
     measured = js.noise.measure(CAMERA + 12 * FILTERS["registration"](rng.normal(size=(256, 256))))
     js.io.save(tmp_path / "out.npz", dataclasses.replace(out, noise=measured))
-    loaded = js.io.load(tmp_path / "out.npz").noise
+    loaded = js.io.load(tmp_path / "out.npz").result.noise
     assert measured.variation is not None and measured.anisotropy is not None
     np.testing.assert_array_equal(loaded.std(CAMERA), measured.std(CAMERA))
     np.testing.assert_array_equal(loaded.power_grid((8, 8)), measured.power_grid((8, 8)))

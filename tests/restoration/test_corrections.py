@@ -259,3 +259,17 @@ def test_bright_stars_keep_their_flux_on_any_sky(slope, rng):
     found = ndimage.uniform_filter(out.image - sky, 9)[tuple(places)] * 81
     assert out.priors == {"points": 1} and not out.findings
     np.testing.assert_allclose(found, fluxes, rtol=0.05)
+
+
+def test_a_thin_diagonal_line_is_no_row_of_hot_pixels(rng):
+    line = np.diag(np.r_[np.zeros(20), 200 + 20 * np.sin(np.arange(24.0)), np.zeros(20)])
+    for scene in (line, line[::-1]):
+        assert "spikes" not in codes(50 + scene + rng.normal(0, 3, scene.shape))
+
+
+@pytest.mark.slow
+def test_outliers_that_touch_are_all_found(rng):
+    y = ndimage.convolve(200 * SCENE, BEAD) + rng.standard_normal(SCENE.shape)
+    cluster = (30, 31, 31), (40, 40, 41)
+    y[cluster] += 128, 100, 128
+    assert js.restore(y, psf=BEAD, noise="impulsive").outliers[cluster].min() > 0.5

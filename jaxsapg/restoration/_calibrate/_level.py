@@ -89,13 +89,15 @@ def outlier_probabilities(
     likelihood: Any = _likelihood(decisions, problem, known)
     x = minimised(problem, TOTAL_VARIATION.model(problem, calibration.fit.theta, likelihood)).scene
     misfit = grid.cropped(problem.y - problem.predicted(x)) * calibration.scale
-    is_sharp = _roughness(observed) > _SMOOTH_SHARE * abs(misfit)
-    return grid.cropped(likelihood.outlier_probability(x)) * is_sharp
+    odds, y = grid.cropped(likelihood.outlier_probability(x)), observed.filled(observed.y)
+    is_sharp = _roughness(y, observed) > _SMOOTH_SHARE * abs(misfit)
+    # Outliers that lie side by side can lead up to one another.
+    others = xp.where(is_sharp & (odds > 0.5), y - misfit, y)
+    return odds * (is_sharp | (_roughness(others, observed) > _SMOOTH_SHARE * abs(misfit)))
 
 
-def _roughness(observed: Observed) -> Any:
+def _roughness(y: Any, observed: Observed) -> Any:
     """How far each value lies from the cubic through its neighbours, along the worst axis."""
-    y = observed.filled(observed.y)
     rows = (shifts(y, axis, 2) for axis in observed.space)
     return xp.stack([abs(y - (4 * (b + d) - a - e) / 6) for a, b, _, d, e in rows]).max(0)
 

@@ -4,6 +4,7 @@ The corrections are pure, so a plan applies them to each new image.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -129,7 +130,11 @@ def without_spikes(observed: Observed, detector: Detector) -> tuple[Observed, An
     for number, axis in enumerate(observed.space):
         far_left, left, _, right, far_right = shifts(y, axis, 2, "reflect")
         rise = xp.maximum(abs(left - far_left), abs(right - far_right))
-        height = xp.maximum(y - xp.maximum(left, right), xp.minimum(left, right) - y)
+        beside = [left, right]
+        if not is_blurred and number:  # since a thin diagonal line is sharp along both axes
+            beside = [v for each in beside for v in shifts(each, observed.space[0], 1, "reflect")]
+        highest, lowest = (functools.reduce(f, beside) for f in (xp.maximum, xp.minimum))
+        height = xp.maximum(y - highest, lowest - y)
         sharpest, passed = _sharpest(observed.psf, number) if is_blurred else (_SHARPEST, 0.0)
         excess = height - sharpest * rise - passed * contrast if sharpest < math.inf else 0 * y
         if observed.mask is not None:
