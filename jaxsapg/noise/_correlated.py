@@ -24,6 +24,9 @@ ABOVE_ROUNDING = 4.0
 # Smoothing for twice the true variance does as much harm as good. That must be feared where the
 # variance was cut by this share for lack of bare patches.
 _DOUBTED = 0.75
+# Undoing the blur raises the floor of an even texture by under 20, relative to its slowest patterns,
+# where patches are too small to resolve the blur's zeros. Noise after a wide blur rises by 10⁴.
+_AMPLIFIED = 25.0
 # Of the fit: for the level alone, and in full.
 _LEVEL_STEPS, _STEPS = 12, 20
 # They give the evidence to about a fifth of the least that counts.
@@ -95,6 +98,11 @@ def verdict(
     if is_correlated and psf is None and trust < _DOUBTED:
         used = trust * powers.mean()
         rival = max(level, powers.mean(), key=lambda each: abs(np.log(each / used)))
+    if psf is not None and trust < _DOUBTED and not (is_shared or is_urgent):
+        # An even texture would be lost for noise. Only what deblurring amplifies must be feared.
+        unblurred = (powers - powers.min()) / patterns.gains
+        slowest = np.argsort(patterns.trends[:, 0])[: len(powers) // 16 + 1]
+        is_correlated &= bool(unblurred.max() > _AMPLIFIED * np.median(unblurred[slowest]))
     return Verdict(is_correlated, level, rival, patterns)
 
 

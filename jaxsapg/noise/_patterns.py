@@ -25,6 +25,7 @@ class Patterns(NamedTuple):
     Attributes:
         sides: Those of the patch.
         scenes: The variances under each kind of scene, seen through the blur.
+        gains: The variances under white noise, seen through the blur.
         trends: Slow functions of the frequency, by which a real scene may depart from those.
         terms: Cosines, whose weighted sum is the logarithm of the noise's spectrum. They are given
             at k / (2·side) cycles per pixel along each axis, for k from 0 to the side.
@@ -33,6 +34,7 @@ class Patterns(NamedTuple):
 
     sides: Shape
     scenes: Float[np.ndarray, "kinds patterns"]
+    gains: Float[np.ndarray, " patterns"]
     trends: Float[np.ndarray, "patterns trends"]
     terms: Float[np.ndarray, "terms *frequencies"]
     lags: Float[np.ndarray, " terms"]
@@ -48,7 +50,7 @@ class Patterns(NamedTuple):
         terms = [math.prod(np.cos(k * w) for k, w in zip(lag, angles, strict=True)) for lag in lags]
         trends = np.c_[np.linalg.norm(cycles, axis=1), cycles**2]
         return Patterns(
-            sides, _scenes(sides, psf), trends, np.array(terms), np.linalg.norm(lags, axis=1)
+            sides, *_scenes(sides, psf), trends, np.array(terms), np.linalg.norm(lags, axis=1)
         )
 
     def along(self, axis: int) -> "Patterns":
@@ -83,7 +85,7 @@ def _seen(spectra: np.ndarray, responses: list[np.ndarray]) -> np.ndarray:
     return spectra.reshape(len(spectra), -1)[:, 1:]
 
 
-def _scenes(sides: Shape, psf: np.ndarray | None) -> np.ndarray:
+def _scenes(sides: Shape, psf: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     ndim = len(sides)
     grid = tuple(side * (12 // ndim) for side in sides)
     cycles = [along(axis, ndim, np.fft.fftfreq(n)) for axis, n in enumerate(grid)]
@@ -93,5 +95,5 @@ def _scenes(sides: Shape, psf: np.ndarray | None) -> np.ndarray:
     squares = [even] + [even + (_STRETCH - 1) * f**2 for f in bearings]
     sharp = np.array([each ** (-power / 2) for power in _EXPONENTS for each in squares])
     gain = 1 if psf is None else np.abs(transfer(psf, grid)[None]) ** 2
-    seen = _seen(sharp * gain, list(map(_response, sides, grid)))
-    return seen / seen.mean(1, keepdims=True)
+    seen = _seen(np.r_[sharp, np.ones((1, *grid))] * gain, list(map(_response, sides, grid)))
+    return seen[:-1] / seen[:-1].mean(1, keepdims=True), seen[-1]

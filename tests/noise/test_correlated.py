@@ -114,3 +114,10 @@ def test_a_result_with_a_rich_detector_is_stored_whole(rng, tmp_path):
     assert measured.variation is not None and measured.anisotropy is not None
     np.testing.assert_array_equal(loaded.std(CAMERA), measured.std(CAMERA))
     np.testing.assert_array_equal(loaded.power_grid((8, 8)), measured.power_grid((8, 8)))
+
+
+@pytest.mark.parametrize("psf", ["gaussian:0.8", "motion:9,30"])
+def test_a_blurred_texture_is_no_noise(psf, rng):
+    blurred = ndimage.convolve(skimage.data.grass()[:256, :256].astype(float), js.psf.parse(psf))
+    detector = js.noise.measure(blurred + rng.normal(0, 0.3, blurred.shape), psf=psf)
+    assert detector.kind == "white" and detector.sigma == pytest.approx(0.3, rel=0.2)

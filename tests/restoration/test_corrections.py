@@ -273,3 +273,8 @@ def test_outliers_that_touch_are_all_found(rng):
     cluster = (30, 31, 31), (40, 40, 41)
     y[cluster] += 128, 100, 128
     assert js.restore(y, psf=BEAD, noise="impulsive").outliers[cluster].min() > 0.5
+
+
+def test_the_border_of_a_blurred_picture_has_no_hot_pixels(rng):
+    blurred = ndimage.gaussian_filter(skimage.data.grass().astype(float), 1.5)[100:228, 100:228]
+    assert not codes(blurred + rng.normal(0, 0.2, blurred.shape), psf="gaussian:1.5")

@@ -126,6 +126,7 @@ def without_spikes(observed: Observed, detector: Detector) -> tuple[Observed, An
     y = observed.filled(observed.y)
     is_blurred = isinstance(observed.psf, np.ndarray)
     contrast = xp.ptp(xp.quantile(y.ravel()[:: y.size // 2**14 + 1], np.array([0.01, 0.99])))
+    seen = np.ones(y.shape, bool) if observed.mask is None else observed.mask
     excesses, fillings = [], []
     for number, axis in enumerate(observed.space):
         far_left, left, _, right, far_right = shifts(y, axis, 2, "reflect")
@@ -137,8 +138,9 @@ def without_spikes(observed: Observed, detector: Detector) -> tuple[Observed, An
         height = xp.maximum(y - highest, lowest - y)
         sharpest, passed = _sharpest(observed.psf, number) if is_blurred else (_SHARPEST, 0.0)
         excess = height - sharpest * rise - passed * contrast if sharpest < math.inf else 0 * y
-        if observed.mask is not None:
-            excess = excess * np.all(shifts(observed.mask, axis, 2, "reflect"), 0)
+        # At the border a mirror makes a kink, which no blur would allow.
+        whole = np.all(shifts(seen, axis, 2, "constant" if is_blurred else "reflect"), 0)
+        excess = excess * whole
         excesses.append(excess)
         fillings.append((left + right) / 2)
     excesses, fillings = xp.stack(excesses), xp.stack(fillings)
@@ -148,7 +150,7 @@ def without_spikes(observed: Observed, detector: Detector) -> tuple[Observed, An
     std = xp.maximum(detector.std(xp.maximum(filling, xp.minimum(y, filling))), detector.sigma)
     # Where photons are few, each is far out.
     limit = _SPIKE_SIGMAS * (math.sqrt(2) * std + xp.max(detector.gain))
-    is_spike = (excess > limit) & (True if observed.mask is None else observed.mask)
+    is_spike = (excess > limit) & seen
     return dataclasses.replace(observed, y=xp.where(is_spike, filling, observed.y)), is_spike
 
 
