@@ -12,11 +12,12 @@ from jaxsapg._core.patches import channels_last, near_cube
 from jaxsapg._core.spectra import matrix_function
 from jaxsapg.noise._bands import Spectrum, variances
 from jaxsapg.noise._blurred_spectrum import blurred_spectrum
-from jaxsapg.noise._correlated import ABOVE_ROUNDING, correlated, verdict
+from jaxsapg.noise._correlated import correlated
 from jaxsapg.noise._jpeg import jpeg_spectrum
 from jaxsapg.noise._law import Law
 from jaxsapg.noise._patches import Frame, Patches
 from jaxsapg.noise._variation import Variation
+from jaxsapg.noise._verdict import ABOVE_ROUNDING, verdict
 
 # Of a patch, by the number of spatial axes. A side of 12 resolves the spectrum to 1/24.
 _PIXELS = {1: 24, 2: 144, 3: 216}

@@ -12,6 +12,8 @@ from jaxtyping import Float
 
 from jaxsapg.noise._patterns import Patterns
 
+# Of a full fit.
+STEPS = 20
 # Between the strengths that are summed over, in their logarithm. One patch cannot tell closer ones.
 _STRIDE = 0.7
 # The prior's precision of a term of the log spectrum, for each value and squared lag. It grows with

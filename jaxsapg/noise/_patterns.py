@@ -69,6 +69,16 @@ def cosine_patterns(sides: Shape) -> Float[np.ndarray, "pixels patterns"]:
     return functools.reduce(np.kron, map(cosine_basis, sides))[:, 1:].astype(np.float32)
 
 
+def coefficients(values: np.ndarray, sides: Shape, *, mixed: bool) -> np.ndarray:
+    """For each channel, or if `mixed` for their sum and their differences."""
+    centred = values - values.mean(2, keepdims=True)
+    found = (centred.reshape(-1, values.shape[2]) @ cosine_patterns(sides)).reshape(
+        *values.shape[:2], -1
+    )
+    mixes = cosine_basis(values.shape[1]) if mixed else np.eye(values.shape[1])
+    return np.tensordot(mixes.astype(np.float32), found, (0, 1))
+
+
 def _response(side: int, count: int) -> Float[np.ndarray, "frequencies patterns"]:
     """How much each of `count` frequencies adds to the variance of each cosine."""
     return np.abs(np.fft.fft(cosine_basis(side), count, 0)) ** 2 / count
