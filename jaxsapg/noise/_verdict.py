@@ -13,12 +13,12 @@ from jaxsapg.noise._patterns import Patterns, coefficients
 # laws of a scene are no more exact.
 _LEAST_EVIDENCE = 0.15**2 / 4
 # Noise is seen bare if it has the first share of the variance, in the second of the patches.
-_BARE_SHARE, _BARE_PATCHES = 0.6, 0.15
+_BARE_SHARE, _BARE_PATCHES = 0.8, 0.15
 # White noise within this factor of the values' rounding means that none was found.
 ABOVE_ROUNDING = 4.0
 # Smoothing for twice the true variance does as much harm as good. That must be feared where the
 # variance was cut by this share for lack of bare patches.
-_DOUBTED = 0.75
+_DOUBTED = 0.6
 # Undoing the blur raises the floor of an even texture by under 20 times what it does to its slowest
 # patterns, since patches cannot resolve the blur's zeros. Noise after a wide blur rises by 10⁴.
 _AMPLIFIED = 25.0
