@@ -30,7 +30,13 @@ class Correlated(NamedTuple):
 
 
 def correlated(
-    patches: Patches, means: np.ndarray, shape: Shape, patterns: Patterns, least: float
+    patches: Patches,
+    means: np.ndarray,
+    shape: Shape,
+    patterns: Patterns,
+    least: float,
+    *,
+    is_blurred: bool,
 ) -> Correlated:
     """`means` are those that the patches had before they were divided by a noise level."""
     values, channels = patches.values, means.shape[1]
@@ -50,7 +56,9 @@ def correlated(
     anchor = _SATURATION**2 * floors[0].spectrum.flat[0]
     floors += [fit(each**2, steps=STEPS, anchor=anchor) for each in components[1:_MOST_COMPONENTS]]
     floors += floors[-1:] * (channels - len(floors))
-    spreads = np.sqrt(np.stack([each.spectrum for each in floors], -1) * trust(floors[0], patterns))
+    # Under a blur it is safer to take a texture for noise than the reverse.
+    share = 1.0 if is_blurred else trust(floors[0], patterns)
+    spreads = np.sqrt(np.stack([each.spectrum for each in floors], -1) * share)
     spectrum = (
         _coherence(components, floors, patches.sides) * spreads[..., None] * spreads[..., None, :]
     )

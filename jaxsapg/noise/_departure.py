@@ -62,7 +62,12 @@ def departure_from(
         seen = _flat_correlation(patches)
         if said and said.is_correlated:
             table, variation = correlated(
-                patches, brightness, tuple(shape), said.patterns, least / means.mean()
+                patches,
+                brightness,
+                tuple(shape),
+                said.patterns,
+                least / means.mean(),
+                is_blurred=kernel is not None,
             )
     power = None if table is None else np.einsum("...ij->...", table) / channels
     # In a picture that is all texture, the finest detail holds more than the noise.
