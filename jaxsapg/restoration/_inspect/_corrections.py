@@ -9,7 +9,12 @@ from jaxsapg._core.observed import Observed
 from jaxsapg.noise import Detector
 from jaxsapg.restoration._findings import Finding, finding
 from jaxsapg.restoration._inspect._curve import Curve, from_logarithm, through
-from jaxsapg.restoration._inspect._defects import striped_axes, without_spikes, without_stripes
+from jaxsapg.restoration._inspect._defects import (
+    has_peaks,
+    striped_axes,
+    without_spikes,
+    without_stripes,
+)
 from jaxsapg.restoration._inspect._noise import Noise, find_noise
 from jaxsapg.restoration._inspect._tone import is_multiplicative, shows_srgb
 from jaxsapg.restoration._options import Options
@@ -87,7 +92,11 @@ def _destriped(observed: Observed, axes: tuple[int, ...], curve: Curve | None) -
 def _cleaned(observed: Observed, options: Options, is_open: bool) -> tuple[Observed, Noise, bool]:
     """The image without any hot pixels, its noise, and whether it had some."""
     noise = find_noise(observed, options)
-    if is_open and _may_have_spikes(observed, options):
+    if (
+        is_open
+        and _may_have_spikes(observed, options)
+        and has_peaks(observed, noise.detector.sigma)
+    ):
         cleaned, places = without_spikes(observed, noise.detector)
         if 0 < places.mean() <= _MOST_SPIKES:
             return cleaned, find_noise(cleaned, options), True

@@ -121,6 +121,13 @@ def _line_powers(field: Any, observed: Observed, axis: int) -> tuple[Any, Any, A
     return modes, own, xp.mean(rest, along, keepdims=True)
 
 
+def has_peaks(observed: Observed, sigma: float) -> bool:
+    """Whether any pixel stands as far from both its neighbours as a hot one must. It is quick."""
+    least = 2 * (_SPIKE_SIGMAS * sigma) ** 2
+    lines = (shifts(observed.y, axis, 1, "reflect") for axis in observed.space)
+    return any(np.max((own - left) * (own - right)) > least for left, own, right in lines)
+
+
 def without_spikes(observed: Observed, detector: Detector) -> tuple[Observed, Any]:
     """With their neighbours' mean at pixels that are sharper than any scene; and their places."""
     y = observed.filled(observed.y)
