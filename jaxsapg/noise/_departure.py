@@ -34,7 +34,7 @@ class Departure(NamedTuple):
     """Each channel's variance is its law's times `shares`, plus `added` by a JPEG's rounding."""
 
     shares: Float[np.ndarray, " channels"]
-    added: Any = 0.0
+    added: Float[np.ndarray, " channels"]
     spectrum: Spectrum | None = None
     variation: Variation | None = None
     # In place of the shares, that of a reading which fits about as well.
@@ -88,7 +88,7 @@ def departure_from(
             rounding /= unit**2 * np.sqrt(np.outer(means, means))
             table = (even if table is None else table) + rounding
     if table is None:
-        return Departure(shares, correlation=seen)
+        return Departure(shares, added, correlation=seen)
 
     totals = variances(table)
     if variation is not None:

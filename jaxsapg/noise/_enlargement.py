@@ -41,7 +41,7 @@ def _period(image: Float[np.ndarray, "rows columns"]) -> float | None:
     """Interpolated rows are smoother than those near the first ones (Gallagher, 2005)."""
     count = 4 * len(image)
     peaks = np.zeros(count // 2 + 1)
-    # Under a factor of 2 all rows may be alike, and only the steps between them differ.
+    # At a factor of 2 all rows may be alike, and only the steps between them differ.
     for order in (1, 2):
         roughness = np.diff(np.log(np.abs(np.diff(image, order, 0)).mean(1) + 1e-30))
         power = np.abs(np.fft.rfft(roughness * np.hanning(len(roughness)), count)) ** 2

@@ -27,9 +27,9 @@ _MOST_WITHOUT_STEPS = 14
 def jpeg_spectrum(
     image: Float[np.ndarray, "rows columns channels"], sides: tuple[int, ...]
 ) -> Float[np.ndarray, "*frequencies channels channels"] | None:
-    """At k / (2·side) cycles per pixel; None if these values of 0 to 255 are no decoded JPEG."""
+    """At k / (2·side) cycles per pixel; None if the picture is no decoded JPEG."""
     channels = image.shape[-1]
-    if image.ndim != 3 or channels not in (1, 3) or min(image.shape[:2]) < 4 * _SIDE:
+    if channels not in (1, 3) or min(image.shape[:2]) < 4 * _SIDE:
         return None
     # Decoded pixels take every whole value, or finer ones.
     if np.diff(np.unique(image[:: len(image) // 16])).min(initial=np.inf) > 1:

@@ -88,16 +88,14 @@ def measure(
     laws = _shared([channel.law for channel in channels], always=form == "white")
     means = np.array([np.mean(law(patches.values[:, c].mean(1))) for c, law in enumerate(laws)])
 
-    departure = Departure(np.maximum(1, least / means))
+    departure = Departure(np.maximum(1, least / means), np.zeros(len(means)))
     if form == "auto":
         texture = float(np.mean([channel.texture for channel in channels]))
         departure = departure_from(laws, means, texture, frame, observed, psf)
     factors = departure.shares + departure.added / means
     laws = [
         law.scaled(share).raised(added)
-        for law, share, added in zip(
-            laws, departure.shares, factors * means - departure.shares * means, strict=True
-        )
+        for law, share, added in zip(laws, departure.shares, departure.added, strict=True)
     ]
     spectrum, variation = departure.spectrum, departure.variation
     zero = -origin / unit if dark is None else dark

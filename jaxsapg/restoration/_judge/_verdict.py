@@ -47,12 +47,12 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
         is_flat = scene.std(observed.space).max() < _FLAT * out.sigma
         is_empty = is_flat and details.parameters.trace is not None
         failures = [finding("no_structure")] if is_empty else _unsettled(plan, out) + failures
-    misfit, variant = (
+    misfit = (
         varying_blur(out.residual != 0, details.prediction, observed)
         or _misfit(plan, out)
-        or ringing(scene, observed),
-        None,
+        or ringing(scene, observed)
     )
+    variant = None
     # What is left of stripes has the spectrum of a sharp scene.
     is_exempt = is_tile or options.trust_psf or plan.blur or plan.facts.corrections.stripes
     if observed.psf is not None and not is_exempt:
