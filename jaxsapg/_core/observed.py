@@ -196,7 +196,7 @@ def observe(
         None,
         space,
         channels[0] if channels else None,
-        None if spacing is None else _checked_spacing(spacing, len(space)),
+        None if spacing is None else checked_spacing(spacing, len(space)),
         noise_map,
     )
 
@@ -219,7 +219,7 @@ def over_channels(name: str, values: Any, shape: Shape, channels: Shape) -> Any:
     return values
 
 
-def _checked_spacing(spacing: Any, ndim: int) -> tuple[float, ...] | None:
+def checked_spacing(spacing: Any, ndim: int) -> tuple[float, ...] | None:
     lengths = real_array("spacing", tuple(spacing))
     if lengths.shape != (ndim,):
         raise ValueError(

@@ -124,7 +124,7 @@ class Observation(Likelihood):
         return jnp.where(spread > 0, spread * math.sqrt(math.pi / 12), fallback)
 
     def initial_position(self) -> Array:
-        if self.observed is None or jnp.iscomplexobj(self.y):
+        if self.observed is None:
             return self.operator.rough_inverse(self.y)
         return self.operator.rough_inverse(Mask(self.observed).rough_inverse(self.y))
 

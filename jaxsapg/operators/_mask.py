@@ -42,7 +42,12 @@ class Mask(Operator):
         return jnp.sum(self.observed)
 
     def rough_inverse(self, y: Array) -> Array:
-        """Fill each gap with a mean of the observed pixels, weighted by distance⁻⁴."""
+        """Fill each gap with a mean of the observed pixels, weighted by distance⁻⁴.
+
+        Complex values, such as those of k-space, are unlike their neighbours, so their gaps are 0.
+        """
+        if jnp.iscomplexobj(y):
+            return self(y)
         ndim = len(self.shape)
         basis = Fourier(self.shape, tuple(range(ndim)[-3:]))
         squared_distance = total(

@@ -1,7 +1,7 @@
 """`restore`, and the parts that it is made of: a plan, its pure `run`, and methods."""
 
 from jaxsapg.restoration._findings import Finding
-from jaxsapg.restoration._methods import METHODS, Estimate, Method, Parameters, Problem
+from jaxsapg.restoration._methods import METHODS, Estimate, Method, Parameters, PlugAndPlay, Problem
 from jaxsapg.restoration._restore import plan, restore
 from jaxsapg.restoration._result import Restoration, RestorationWarning
 from jaxsapg.restoration._run import Plan, Restored
@@ -13,6 +13,7 @@ __all__ = [
     "Method",
     "Parameters",
     "Plan",
+    "PlugAndPlay",
     "Problem",
     "Restoration",
     "RestorationWarning",

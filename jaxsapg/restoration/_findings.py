@@ -99,6 +99,25 @@ MISFITS = {
         "noise",
         "The noise was taken to be white, but the image shows {}. Choose noise='auto'.",
     ),
+    "operator_misfit": _Kind(
+        "unreliable",
+        "operator",
+        "The residual has a pattern: neighbouring measurements share {:.0%} of it. The operator "
+        "probably does not describe the instrument; check its geometry, its calibration and the "
+        "order of the data. Or the noise is correlated, or a given theta is too large.",
+    ),
+    "data_misfit": _Kind(
+        "warning",
+        "sigma",
+        "The residual is {:.1f} times as large as the noise should be. Check the operator, and any "
+        "sigma or theta that was given.",
+    ),
+    "bad_measurements": _Kind(
+        "warning",
+        "mask",
+        "{:.1%} of the residuals lie far beyond the noise. Mask those measurements if they are "
+        "faulty; otherwise the operator is wrong for them.",
+    ),
     "earlier_misfit": _Kind("warning", None, "{}"),
 }
 # An iteration did not end well. With one of these, `Restoration.converged` is False.
@@ -214,6 +233,12 @@ _OTHERS = {
         "mask",
         "{:,} pixel(s) have the greatest value, {:g}. If they are saturated, the result is only a "
         "guess there, and may ring around them; masking them can reduce that.",
+    ),
+    "poor_denoiser": _Kind(
+        "warning",
+        "prior",
+        "At its best the denoiser predicts left-out data with {:.2g} times the squared error of "
+        "total variation. Check that it takes the image and sigma in the units of the scene.",
     ),
     "few_samples": _Kind(
         "warning",

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsapg.restoration._calibrate import Calibration, Rescaling, posed
+from jaxsapg.restoration._calibrate import Rescaling, posed
 from jaxsapg.restoration._findings import FAILURES, MISFITS, Finding
-from jaxsapg.restoration._methods import METHODS, Parameters, Penalised
+from jaxsapg.restoration._methods import METHODS, Method, Parameters, Penalised
 from jaxsapg.restoration._plan import Decisions
 from jaxsapg.restoration._provenance import provenance
 from jaxsapg.restoration._result import Restoration
@@ -21,28 +21,17 @@ def finish(
     facts, (calibration, parameters, *_) = plan.facts, out.details
     options, detector = facts.options, calibration.detector(plan)
     curve = facts.corrections.curve
-    shares = parameters.shares or ({options.prior: 1.0} if detector.sigma else {})
-    shares = {
-        name: round(share, 2)
-        for name, share in sorted(shares.items(), key=lambda pair: -pair[1])
-        if share
-    }
-    leader = METHODS.get(next(iter(shares), ""), options.method)
-    # SAPG's θ may be that of a part with a lesser share.
-    is_traced = parameters.trace is not None and (not parameters.shares or leader is METHODS["tv"])
+    shares = shares_of(parameters, options.prior) if detector.sigma else {}
+    leader, is_traced = leader_of(parameters, shares, options.method)
     instrument = [fit for fit in (plan.blur, calibration.fit) if fit]
+    units = {"theta": 1 / calibration.scale, "sigma": calibration.scale}
     found = {
-        name: float(value) * _unit(name, calibration)
+        name: float(value) * _unit(name, units)
         for fit in instrument
         for name, value in fit.learned.items()
     }
     found.pop("sigma", None)
-
-    misfit = " ".join(each.message for each in findings if each.code in MISFITS) or None
-    texts = [
-        *filter(None, [misfit]),
-        *(each.message for each in findings if each.code not in MISFITS),
-    ]
+    found |= {name: float(value) for name, value in (parameters.reported or {}).items()}
     model = back = None
     if isinstance(options.method, Penalised) and tiles is None and detector.sigma:
         problem = posed(plan, facts.observed, plan.grid, calibration, out.outliers)
@@ -54,38 +43,63 @@ def finish(
         image=out.image,
         theta=float(out.theta),
         sigma=float(out.sigma),
-        converged=not any(each.code in FAILURES for each in findings),
         std=out.std,
         outliers=out.outliers,
         parameters=found,
         psf=facts.observed.psf if isinstance(facts.observed.psf, np.ndarray) else None,
         data=data,
         residual=out.residual,
-        misfit=misfit,
-        trace=_trace([*instrument, *[parameters] * is_traced], calibration, is_traced),
+        trace=joined_traces([*instrument, *[parameters] * is_traced], is_traced, units),
         smoothing=leader.knee if is_traced and isinstance(leader, Penalised) else None,
-        warnings=tuple(texts),
         settings=_settings(plan, detector.gain) | ({} if tiles is None else {"tiles": list(tiles)}),
         noise=detector if curve is None else facts.corrections.recorded.scaled(calibration.factor),
         priors=shares,
-        findings=tuple(findings),
         model=model,
         provenance=provenance(plan, out, next(iter(shares), None), is_whole=tiles is None),
         _to_image=back,
+        **verdict_of(findings),
     )
 
 
-def _unit(name: str, calibration: Calibration) -> float:
+def shares_of(parameters: Parameters, prior: str) -> dict[str, float]:
+    """Of the priors in a result, the greatest first."""
+    pairs = sorted((parameters.shares or {prior: 1.0}).items(), key=lambda pair: -pair[1])
+    return {name: round(share, 2) for name, share in pairs if share}
+
+
+def leader_of(
+    parameters: Parameters, shares: dict[str, float], method: Method
+) -> tuple[Method, bool]:
+    """The method with the greatest share, and whether the trace of θ is its own."""
+    leader = METHODS.get(next(iter(shares), ""), method)
+    is_own = not parameters.shares or leader is METHODS["tv"]
+    return leader, parameters.trace is not None and is_own
+
+
+def verdict_of(findings: Sequence[Finding]) -> dict[str, Any]:
+    """The fields of a `Restoration` that follow from its findings."""
+    misfit = " ".join(each.message for each in findings if each.code in MISFITS) or None
+    others = (each.message for each in findings if each.code not in MISFITS)
+    return {
+        "converged": not any(each.code in FAILURES for each in findings),
+        "misfit": misfit,
+        "warnings": (*filter(None, [misfit]), *others),
+        "findings": tuple(findings),
+    }
+
+
+def _unit(name: str, units: dict[str, float]) -> float:
     """What to multiply a parameter of the problem by, to have it in the image's units."""
-    return calibration.scale ** (-1 if name == "theta" else name.endswith("sigma"))
+    return units.get(name.rpartition("_")[-1], 1.0)
 
 
-def _trace(
-    fits: list[Parameters], calibration: Calibration, has_theta: bool
+def joined_traces(
+    fits: list[Parameters], has_theta: bool, units: dict[str, float]
 ) -> dict[str, np.ndarray]:
     """The runs of SAPG one after another. A parameter stands still in those that do not move it."""
     traces = [fit.trace.trimmed() for fit in fits if fit.trace is not None]
     names = {name for each in traces for name in each.params if has_theta or name != "theta"}
+    names -= {name for each in traces for name, rows in each.params.items() if rows.ndim > 1}
     if not names:
         return {}
     ends = np.cumsum([0, *(each.step[-1] for each in traces)])
@@ -98,7 +112,7 @@ def _trace(
             if name in each.params
         ]
         at, values = map(np.concatenate, zip(*own, strict=True))
-        found[name] = np.interp(found["step"], at, values) * _unit(name, calibration)
+        found[name] = np.interp(found["step"], at, values) * _unit(name, units)
     return found
 
 

@@ -35,6 +35,7 @@ class Options:
     progress: bool
     trust_psf: bool
     gamma: str | float
+    remove_rings: bool
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, ("auto", "gaussian", "impulsive", "poisson"))

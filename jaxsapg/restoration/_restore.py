@@ -4,18 +4,22 @@ import copy
 import inspect as signatures
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+import jaxsapg.restoration._instrument as _instrument
 from jaxsapg._core.arrays import is_traced
 from jaxsapg._core.lazy import is_lazy
 from jaxsapg._core.notices import warn
 from jaxsapg._core.observed import real_array
+from jaxsapg._core.progress import progress_bar
 from jaxsapg._storage.compiled import bounded_compilation
 from jaxsapg._storage.limits import check_size
+from jaxsapg.operators import Operator
 from jaxsapg.priors import PatchMixture
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration._finish import finish
@@ -37,7 +41,8 @@ def restore(
     theta: float | None = None,
     prior: Literal["tv", "auto", "learned", "smooth", "points", "wavelet", "tgv"]
     | PatchMixture
-    | Method = "tv",
+    | Method
+    | Callable[[Any, Any], Any] = "tv",
     noise: Literal["auto", "gaussian", "impulsive", "poisson"] = "auto",
     boundary: Literal["unknown", "periodic"] = "unknown",
     channel_axis: int | None = None,
@@ -57,8 +62,10 @@ def restore(
     tile: int | Iterable[int] | Literal["auto"] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     gamma: float | Literal["auto", "srgb"] = "auto",
+    operator: Operator | ArrayLike | None = None,
+    remove_rings: bool = False,
 ) -> Restoration:
-    """Deblur, denoise or inpaint an image, with the regularisation chosen from the image itself.
+    """Deblur, denoise, inpaint or reconstruct an image, with regularisation chosen from the data.
 
     The noise is measured in the image, by `noise.measure`. By default the result minimises
     ‖y − Ax‖²/2σ² + θ·g(x), with g total variation; where the noise level σᵢ varies, each σ² becomes
@@ -67,7 +74,8 @@ def restore(
     as it is, with a warning.
 
     Args:
-        y: A signal, image or stack of any real type; also as a Dask or Zarr array.
+        y: A signal, image or stack of any real type; also as a Dask or Zarr array. With an
+            `operator`, the measurements.
         psf: The blur: a kernel centred at index `n // 2`, as in `scipy.ndimage.convolve`. It is
             scaled to sum 1. A text such as `"gaussian:1.5"` goes to `psf.parse`. The name of a
             `psf.Parametric` family, such as `"gaussian"`, has its size estimated. Default: no blur.
@@ -80,7 +88,8 @@ def restore(
             variation, is the fastest. `"learned"` fits a model of patches to the image, or takes
             a `priors.PatchMixture` that is given in its place. `"smooth"` is the norm of the
             Hessian, and `"points"` has sources on a smooth background. `"wavelet"` is the ℓ1 norm
-            of undecimated Haar details, and `"tgv"` total generalised variation. Or a
+            of undecimated Haar details, and `"tgv"` total generalised variation. Or any
+            denoiser, as a function of an image and σ; see `restoration.PlugAndPlay`. Or a
             `restoration.Method` of your own.
         noise: `"auto"` finds out whether it grows with the signal, is correlated or is clipped.
             `"gaussian"` takes it to be white. `"impulsive"` allows outliers and maps them.
@@ -120,6 +129,12 @@ def restore(
             or the exponent that makes y linear in the light, so 1 for none. `"auto"` takes sRGB
             for a picture of 8 bits whose blur or noise shows it, and otherwise 1. It is always 1
             if `sigma`, `theta`, `gain`, `offset` or `background` is given.
+        operator: In place of a blur, any linear map from the scene to y, real or complex: an
+            `operators.Operator` or a matrix. It may hold `Unknown`s. `mask` and `sigma` then
+            describe y, and `channel_axis` and `spacing` the scene. θ is refined by predicting
+            measurements that are left out. It takes no tiles, and no arguments about light.
+        remove_rings: In tomography, whether each detector has an offset, which is estimated with
+            the scene. A thin ring about the axis looks the same in the data, and goes too.
 
     Returns:
         A `Restoration`.
@@ -132,8 +147,13 @@ def restore(
             noise, or the input looks wrong.
     """
     source = _source(**locals())
+    if operator is not None and (tile, checkpoint) != (None, None):
+        raise ValueError(
+            "an operator's data cannot be cut into tiles; leave out tile and checkpoint"
+        )
     with bounded_compilation():
-        result = _whole(source) if tile is None else None
+        result = _of_instrument(source, operator) if operator is not None else None
+        result = result or (_whole(source) if tile is None else None)
         result = result or tiled(source, tile, checkpoint)
     for text in result.warnings:
         warn(text, RestorationWarning)
@@ -161,7 +181,12 @@ def plan(y: ArrayLike, **options: Any) -> Plan:
         raise TypeError(f"a plan is for whole images, and takes no {strangers[0]}; use `restore`")
     given = signatures.signature(restore).bind(copy.copy(y), **options)  # the plan keeps it
     given.apply_defaults()
-    facts = _facts(_source(**given.arguments))
+    source = _source(**given.arguments)
+    if (operator := options.get("operator")) is not None:
+        with bounded_compilation():
+            setup = _instrument.inspect(_instrument.checked_data(source, operator))
+        return Plan(setup, _instrument.run)
+    facts = _facts(source)
     if facts.observed.is_constant:
         raise ValueError("the image is constant, so it shows no noise; plan from a typical one")
     for each in facts.findings:
@@ -181,6 +206,7 @@ def _source(
     nan_is_missing: bool,
     tile: Any,
     checkpoint: Any,
+    operator: Any,
     **rest: Any,
 ) -> Source:
     """From the arguments of `restore`."""
@@ -198,9 +224,21 @@ def _source(
         has_noise_map=noise_map is not None,
         **rest,
     )
-    y = y if hasattr(y, "shape") else real_array("the image", y)
+    if not hasattr(y, "shape"):
+        y = real_array("the image", y) if operator is None else np.asarray(y)
     lengths = None if spacing is None else tuple(spacing)
+    if operator is None and options.remove_rings:
+        raise ValueError("remove_rings is for tomography; give a Radon or FanBeam as operator")
+    if operator is not None and psf is not None:
+        raise ValueError("give psf or operator, not both; a blur is `operators.Convolution`")
     return Source(y, mask, noise_map, channel_axis, lengths, nan_is_missing, options).with_psf(psf)
+
+
+def _of_instrument(source: Source, operator: Any) -> Restoration:
+    with progress_bar(source.options.progress, "restoring", 1):
+        setup = _instrument.inspect(_instrument.checked_data(source, operator))
+        out = _instrument.run(setup, jax.random.key(source.options.seed), setup.data.y)
+    return _instrument.finish(setup, out, _instrument.judge(setup, out))
 
 
 def _facts(source: Source) -> Facts:

@@ -21,19 +21,21 @@ class Restoration:
     """A restored image and the parameters behind it, all in the units of the input.
 
     Attributes:
-        image: The restored image, with the shape of the input.
+        image: The restored image, with the shape of the input, or that which an `operator` takes.
         theta: For `"tv"`, `"smooth"`, `"tgv"` and `"wavelet"` the prior's weight. For `"learned"`
             the factor on the variance of the noise, and for `"points"` the height in standard
-            errors that a source needs. For `"auto"`, that of the first of `priors`.
-        sigma: The root mean square of the noise over the image.
+            errors that a source needs. For a denoiser its strength. For `"auto"`, that of the first
+            of `priors`.
+        sigma: The root mean square of the noise over the data; if they are complex, of each part.
         converged: Whether both the estimation and the MAP solver converged.
-        std: The standard deviation of each pixel's error, if it was asked for.
+        std: The standard deviation of each pixel's error, if it was asked for; √E|error|².
         outliers: For impulsive noise, the probability that each pixel is an outlier.
-        parameters: Any further estimates by name: of the PSF, in pixels, or of the outliers.
+        parameters: Any further estimates by name: of the PSF, in pixels, of the outliers, of the
+            operator's unknowns, of a sinogram's noise or of a denoiser's settings.
         psf: The kernel that was used or found, with sum 1.
         data: The input as floats, with NaN at unobserved pixels.
-        residual: The data minus the blurred `image`; 0 at unobserved pixels. Under `"points"` it
-            is that of the sources before they are shared among pixels.
+        residual: The data minus those that `image` predicts; 0 where unobserved. Under `"points"`
+            it is that of the sources before they are shared among pixels.
         misfit: Why the residual does not look like the assumed noise; None if it does.
         trace: For each parameter estimated by SAPG its iterates, and under `"step"` their numbers.
         smoothing: The Huber knee c under which θ was estimated; None if SAPG did not estimate it.
@@ -48,6 +50,10 @@ class Restoration:
             which y has mean 0 and variance 1. It is None for tiles and in a stored result.
         provenance: Where σ, θ, the PSF and the error bars came from, as plain data. The report's
             paragraph of methods is written from it. It is empty in results stored before format 7.
+        plain_inverse: Under an `operator`, its `rough_inverse` of the data, to compare with.
+        covariance: Of the noise between coils, if it was found to have one: E[nnᴴ] over the first
+            axis of the data, and for complex data half of that.
+        offsets: Under `remove_rings`, that of each detector, if they were found to have any.
     """
 
     image: Float[np.ndarray, "..."]
@@ -71,6 +77,9 @@ class Restoration:
     model: Model | None = None
     provenance: dict[str, Any] = dataclasses.field(default_factory=dict)
     _to_image: Any = None
+    plain_inverse: np.ndarray | None = None
+    covariance: np.ndarray | None = None
+    offsets: Float[np.ndarray, "..."] | None = None
 
     def __post_init__(self) -> None:
         if self.warnings and not self.findings:
@@ -108,7 +117,9 @@ class Restoration:
     def __repr__(self) -> str:
         found = {"theta": self.theta, "sigma": self.sigma, **self.parameters}
         parts = [sides(self.image.shape), *(f"{n}={v:.4g}" for n, v in found.items())]
-        parts += [f"{self.noise.kind} noise"] if self.noise else []
+        form = self.provenance.get("noise_form", "white")
+        kind = self.noise and f"{self.noise.kind} noise"
+        parts += filter(None, [kind if form == "white" else f"noise {form}"])
         parts += [self.blend] if self.blend else []
         parts += ["converged" if self.converged else "not converged"] + ["poor fit"] * bool(
             self.misfit

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,8 @@ from jaxsapg.restoration._calibrate import (
     with_found_blur,
 )
 from jaxsapg.restoration._inspect import Facts, without_outliers
-from jaxsapg.restoration._methods import Estimate, Parameters
+from jaxsapg.restoration._methods import Estimate, Parameters, Problem
+from jaxsapg.restoration._options import Options
 from jaxsapg.restoration._plan import Decisions, decide
 
 
@@ -66,18 +68,19 @@ class Restored(NamedTuple):
     std: Any
     residual: Any
     outliers: Any
-    details: Details
+    details: Any
 
 
 class Plan:
     """What `plan` decided from one image, to be `run` on any number of images like it.
 
-    It fixes the shape, the mask, the blur, the form of the noise and the method. Print it to see
-    them.
+    It fixes the shape, the mask, the blur or the operator, the form of the noise and the method.
+    Print it to see them.
     """
 
-    def __init__(self, decisions: Decisions, /):
-        self._decisions, run = decisions, full_precision(functools.partial(_run, decisions))
+    def __init__(self, decisions: Any, runner: Callable[..., Restored] | None = None, /):
+        self._decisions, self._run = decisions, functools.partial(runner or _run, decisions)
+        run = full_precision(self._run)
         # A batch would leave a CPU's cache, and all its images would wait for the slowest.
         is_in_turn = jax.default_backend() == "cpu"
         self._compiled = jax.jit(jax.custom_batching.sequential_vmap(run) if is_in_turn else run)
@@ -93,7 +96,7 @@ class Plan:
             y: An image with the shape and the units of the one that was planned for.
         """
         check_key(key)
-        if np.shape(y) != (shape := self._decisions.facts.y.shape):
+        if np.shape(y) != (shape := self._decisions.shape):
             raise ValueError(
                 f"y has shape {np.shape(y)}, but the plan is for {shape}; use jax.vmap(plan.run) "
                 "for a stack of images, or make another plan"
@@ -101,7 +104,7 @@ class Plan:
         if not is_eager(key, y):
             return self._compiled(key, y)
         with bounded_compilation():
-            return _run(self._decisions, key, y)
+            return self._run(key, y)
 
     def __repr__(self) -> str:
         rows = self._decisions.table().items()
@@ -135,7 +138,7 @@ def restored(
     parameters: Parameters | None = None,
 ) -> Restored:
     """Fit the method, unless its `parameters` are known, and apply it."""
-    options, grid, method = plan.facts.options, plan.grid, plan.facts.options.method
+    options, grid = plan.facts.options, plan.grid
     outliers = outlier_probabilities(plan, observed, grid, calibration)
     problem = posed(plan, observed, grid, calibration, outliers)
     if plan.sample is not None:
@@ -143,22 +146,8 @@ def restored(
         problem = dataclasses.replace(
             problem, patches=posed(plan, *part, outlier_probabilities(plan, *part))
         )
-    if parameters is None:
-        parameters, estimate = on_host(method.fit_apply(key, problem))
-    else:
-        estimate = on_host(method.apply(problem, parameters))
-    check_kind("the result of `apply`", estimate, Estimate, "Estimate(scene)")
-    for each in (parameters, estimate):
-        check_kind("a method's status", each.status, type(Status.converged), "Status.converged")
-    if np.shape(estimate.scene) != grid.shape:
-        raise ValueError(
-            f"the method gave a scene of shape {np.shape(estimate.scene)} for data of "
-            f"{grid.shape}; it must keep the frame"
-        )
-    std, std_status = None, Status.converged
-    if options.uncertainty:
-        std, std_status = method.std(key, problem, parameters, estimate)
-        std = grid.cropped(std) * calibration.scale
+    parameters, estimate, std, std_status = solved(key, options, problem, parameters)
+    std = None if std is None else grid.cropped(std) * calibration.scale
 
     fitted = (estimate.scene + estimate.unshown).astype(np.float32)
     prediction = grid.cropped(problem.predicted(fitted)) * calibration.scale + calibration.offset
@@ -179,15 +168,11 @@ def restored(
     else:
         recorded = residual
 
-    statuses = [each.status for each in (plan.blur, calibration.fit, parameters, estimate) if each]
-    finite = xp.isfinite(image if std is None else image + std).all()
     return Restored(
         image=image,
         theta=xp.asarray(parameters.theta, float)[()],
         sigma=xp.asarray(calibration.sigma, float)[()],
-        converged=xp.stack(
-            [finite, *(on_host(each == Status.converged) for each in statuses)]
-        ).all(),
+        converged=has_converged(image, std, [plan.blur, calibration.fit, parameters, estimate]),
         std=std,
         residual=recorded,
         outliers=outliers,
@@ -202,6 +187,34 @@ def restored(
             lift,
         ),
     )
+
+
+def solved(
+    key: PRNGKeyArray, options: Options, problem: Problem, parameters: Parameters | None = None
+) -> tuple[Parameters, Estimate, Any, Status]:
+    """The method's parameters, unless they are known, its estimate and any error bars."""
+    method = options.method
+    if parameters is None:
+        parameters, estimate = on_host(method.fit_apply(key, problem))
+    else:
+        estimate = on_host(method.apply(problem, parameters))
+    check_kind("the result of `apply`", estimate, Estimate, "Estimate(scene)")
+    for each in (parameters, estimate):
+        check_kind("a method's status", each.status, type(Status.converged), "Status.converged")
+    if np.shape(estimate.scene) != problem.shape:
+        raise ValueError(
+            f"the method gave a scene of shape {np.shape(estimate.scene)} for a problem of "
+            f"{problem.shape}; it must keep the frame"
+        )
+    if not options.uncertainty:
+        return parameters, estimate, None, Status.converged
+    return parameters, estimate, *method.std(key, problem, parameters, estimate)
+
+
+def has_converged(image: Any, std: Any, stages: Sequence[Parameters | Estimate | None]) -> Any:
+    finite = xp.isfinite(image if std is None else image + std).all()
+    endings = (on_host(each.status == Status.converged) for each in stages if each)
+    return xp.stack([finite, *endings]).all()
 
 
 def _residual(plan: Decisions, observed: Observed, prediction: Any) -> Any:

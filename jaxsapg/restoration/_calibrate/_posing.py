@@ -94,6 +94,7 @@ def posed(
         patches=None,
         hints=decisions.hints,
         importance=_importance(decisions, observed, grid, calibration),
+        offset=calibration.offset,
     )
 
 

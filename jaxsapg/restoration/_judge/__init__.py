@@ -1,5 +1,5 @@
 """The sixth stage: what is wrong with a result, and whether to try again. It runs in NumPy."""
 
-from jaxsapg.restoration._judge._verdict import Verdict, judge
+from jaxsapg.restoration._judge._verdict import check_not_diverged, judge, poor_denoiser
 
-__all__ = ["Verdict", "judge"]
+__all__ = ["check_not_diverged", "judge", "poor_denoiser"]

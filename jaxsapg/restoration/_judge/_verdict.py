@@ -1,6 +1,7 @@
 """Collecting the findings about a result."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxsapg.restoration._findings import Finding, finding
 from jaxsapg.restoration._inspect import Noise
 from jaxsapg.restoration._judge._psf import psf_misfit
 from jaxsapg.restoration._judge._residual import Misfit, residual_misfit, ringing, varying_blur
+from jaxsapg.restoration._methods import Parameters
 from jaxsapg.restoration._plan import Decisions
 from jaxsapg.restoration._run import Restored
 
@@ -18,6 +20,8 @@ _FLAT = 0.05
 # Saturation is named if it covers this share of the image, or if the scene goes beyond the limit by
 # this share of the data's range.
 _SATURATED_SHARE, _OVERSHOOT = 0.02, 0.25
+# In the squared error of left-out data: about three times what chance does at 128×128.
+_CLEARLY_WORSE = 1.1
 
 
 class Verdict(NamedTuple):
@@ -31,11 +35,7 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
     details, observed, options = out.details, plan.facts.observed, plan.facts.options
     fits = [each for each in (plan.blur, details.calibration.fit, details.parameters) if each]
     endings = [details.status, details.std_status, *(each.status for each in fits)]
-    if any(each == Status.diverged for each in endings) or not np.isfinite(out.image).all():
-        raise FloatingPointError(
-            f"the computation overflowed or gave NaN under the prior {options.prior!r}; check that "
-            "any sigma and theta are in the units of the image"
-        )
+    check_not_diverged(endings, out.image, options.prior)
     scene = out.image + options.removed_level
     if (curve := plan.facts.corrections.curve) is not None:
         scene = curve.undone(scene)
@@ -64,10 +64,24 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
     findings = [
         *filter(None, [variant, misfit and misfit.finding]),
         *failures,
+        *poor_denoiser(details.parameters),
         *_saturation(plan, scene),
     ]
     findings += [finding("few_samples")] * bool(details.std_status != Status.converged)
     return Verdict(findings, misfit and _retry(plan, out, misfit))
+
+
+def check_not_diverged(endings: Sequence[Status], image: np.ndarray, prior: str) -> None:
+    if any(each == Status.diverged for each in endings) or not np.isfinite(image).all():
+        raise FloatingPointError(
+            f"the computation overflowed or gave NaN under the prior {prior!r}; check that any "
+            "sigma and theta are in the units of the image"
+        )
+
+
+def poor_denoiser(parameters: Parameters) -> list[Finding]:
+    ratio = float((parameters.reported or {}).get("error_over_tv", 1))
+    return [finding("poor_denoiser", ratio)] * (not ratio < _CLEARLY_WORSE)
 
 
 def _unsettled(plan: Decisions, out: Restored) -> list[Finding]:

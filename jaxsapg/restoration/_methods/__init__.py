@@ -8,17 +8,21 @@ from jaxsapg.restoration._methods._penalised import (
     minimised,
     precision,
 )
+from jaxsapg.restoration._methods._plug_and_play import PlugAndPlay
 from jaxsapg.restoration._methods._problem import Hints, Problem
+from jaxsapg.restoration._methods._risk import NUDGE
 from jaxsapg.restoration._methods._table import METHODS, method_of
 
 __all__ = [
     "METHODS",
+    "NUDGE",
     "TOTAL_VARIATION",
     "Estimate",
     "Hints",
     "Method",
     "Parameters",
     "Penalised",
+    "PlugAndPlay",
     "Problem",
     "chain_sigma",
     "method_of",

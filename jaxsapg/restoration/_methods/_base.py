@@ -24,6 +24,7 @@ class Parameters(NamedTuple):
         shares: For a blend, the share of each part by name.
         has_least_risk: Whether θ is a minimum of the estimated error.
         raised_by: The factor by which θ was raised, since that predicts left-out data better.
+        reported: Further numbers by name, in the image's units, for `Restoration.parameters`.
     """
 
     theta: Any
@@ -33,13 +34,14 @@ class Parameters(NamedTuple):
     shares: dict[str, Any] | None = None
     has_least_risk: Any = False
     raised_by: Any = 1.0
+    reported: dict[str, Any] | None = None
 
 
 class Estimate(NamedTuple):
     """What a method's `apply` gives.
 
     Attributes:
-        scene: The restored scene, with the shape and the units of the problem's y.
+        scene: The restored scene, with the problem's `shape` and in its units.
         status: Whether the iteration converged.
         unshown: What is added to the scene to predict the data, as where it was smoothed for show.
         model_error: The standard deviation of a misfit that is allowed beside the noise.

@@ -11,6 +11,7 @@ from jaxsapg._core.arrays import total
 from jaxsapg._core.host import is_eager, mapped, on_host, scalar, when, xp
 from jaxsapg._core.status import Status
 from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
+from jaxsapg.restoration._methods._held_out import HeldOut
 from jaxsapg.restoration._methods._learned import Learned, variance_factor
 from jaxsapg.restoration._methods._penalised import SMOOTH, TOTAL_VARIATION
 from jaxsapg.restoration._methods._points import Points
@@ -49,32 +50,7 @@ class Blend(Method):
         fits = {"learned": learned, "smooth": smooth, "tv": tv}
         done = {"learned": second, "tv": first}
 
-        sample = problem.sample
-        trials = done if sample is problem else {}
-        trials |= {n: _PARTS[n].apply(sample, fit) for n, fit in fits.items() if n not in trials}
-        # The learned prior allows for noise that the measurement missed, and so must its judge.
-        is_rough = problem.hints.is_noise_rough
-        steps = (
-            nudges(key, sample, variance_factor(problem) - 1) if is_rough else nudges(key, sample)
-        )
-        best = _least_risk(sample, fits, trials, steps)
-        if is_rough:
-            # Noise that was missed counts for detail in the estimate, which so favours whatever
-            # removes least. The learned prior is the best on nearly all real pictures.
-            best = (best + np.array([name == "learned" for name in fits])) / 2
-
-        if problem.hints.is_mostly_dark:
-            fits["points"], trials["points"] = _PARTS["points"].fit_apply(key, sample)
-            # An empty sky shows correlations of the noise that the detector's measurement can miss.
-            sky = sample.y - on_host(sample.predicted(_fitted(trials["points"])))
-            sky = sky if sample.observed is None else sky * sample.observed
-            steps = nudges(key, sample, 0.0, sky)
-            # Bright cores count for less, by their own noise and by the error of the PSF.
-            weights = sample.detector.sigma / xp.hypot(sample.std, trials["points"].model_error)
-            # It is all or nothing, since any share of another part would bring its rings back.
-            has_won = _least_risk(sample, fits, trials, steps, weights)[-1] > 0.5
-            best = xp.append(xp.where(has_won, 0, best), has_won)
-
+        best = _by_risk(key, problem, fits, done) if problem.is_picture else _by_gaps(problem, fits)
         shares = {name: scalar(share) for name, share in zip(fits, best, strict=True)}
         thetas = xp.stack([xp.asarray(fit.theta, float) for fit in fits.values()])
         status = Status.where(xp.asarray(shares["tv"] > 0), tv.status, Status.converged)
@@ -96,12 +72,12 @@ class Blend(Method):
     ) -> tuple[Array, Status]:
         shares: Any = parameters.shares
         leader = xp.stack(list(shares.values())).argmax()
-        found = 0 * problem.y, Status.converged
+        found = 0 * estimate.scene, Status.converged
         for index, name in enumerate(shares):
 
             def own(name: str = name) -> tuple[Any, Status]:
                 std, status = _PARTS[name].std(key, problem, parameters.learned[name], estimate)
-                return std.astype(problem.y.dtype), status
+                return std.astype(estimate.scene.dtype), status
 
             found = when(leader == index, own, found)
         return found
@@ -111,6 +87,42 @@ def _fitted(estimate: Estimate) -> Any:
     return (on_host(estimate.scene) + estimate.unshown).astype(np.float32)
 
 
+def _by_gaps(problem: Problem, fits: dict) -> Any:
+    """The shares that best predict measurements which were left out."""
+    held = HeldOut.of(problem)
+    scenes = (_PARTS[name].apply(held.rest, fit).scene for name, fit in fits.items())
+    rows = xp.stack([held.residual(scene).ravel() for scene in scenes])
+    return _best_shares((rows.conj() @ rows.T).real, np.zeros(len(fits)))
+
+
+def _by_risk(key: PRNGKeyArray, problem: Problem, fits: dict, done: dict[str, Estimate]) -> Any:
+    """The shares by SURE. If points are tried too, they are added to `fits`."""
+    sample = problem.sample
+    trials = done if sample is problem else {}
+    trials |= {n: _PARTS[n].apply(sample, fit) for n, fit in fits.items() if n not in trials}
+    # The learned prior allows for noise that the measurement missed, and so must its judge.
+    is_rough = problem.hints.is_noise_rough
+    steps = nudges(key, sample, variance_factor(problem) - 1) if is_rough else nudges(key, sample)
+    best = _least_risk(sample, fits, trials, steps)
+    if is_rough:
+        # Noise that was missed counts for detail in the estimate, which so favours whatever
+        # removes least. The learned prior is the best on nearly all real pictures.
+        best = (best + np.array([name == "learned" for name in fits])) / 2
+
+    if problem.hints.is_mostly_dark:
+        fits["points"], trials["points"] = _PARTS["points"].fit_apply(key, sample)
+        # An empty sky shows correlations of the noise that the detector's measurement can miss.
+        sky = sample.y - on_host(sample.predicted(_fitted(trials["points"])))
+        sky = sky if sample.observed is None else sky * sample.observed
+        steps = nudges(key, sample, 0.0, sky)
+        # Bright cores count for less, by their own noise and by the error of the PSF.
+        weights = sample.detector.sigma / xp.hypot(sample.std, trials["points"].model_error)
+        # It is all or nothing, since any share of another part would bring its rings back.
+        has_won = _least_risk(sample, fits, trials, steps, weights)[-1] > 0.5
+        best = xp.append(xp.where(has_won, 0, best), has_won)
+    return best
+
+
 def _least_risk(
     problem: Problem,
     fits: dict,
@@ -118,7 +130,7 @@ def _least_risk(
     steps: list[Any],
     weights: Any = 1.0,
 ) -> Any:
-    """The shares, in tenths, of the blend that has the least estimated error."""
+    """The shares of the blend that has the least estimated error."""
 
     def scenes(step: Any) -> list[Any]:
         nudged = dataclasses.replace(problem, y=problem.y + step)
@@ -128,14 +140,19 @@ def _least_risk(
     misfit, response = risk_terms(
         problem.likelihood(), steps, own, mapped(scenes, steps, is_eager(problem.y)), weights
     )
-    choices = itertools.combinations_with_replacement(np.eye(len(fits), dtype=int), 10)
+    return _best_shares(misfit, response)
+
+
+def _best_shares(misfit: Any, response: Any) -> Any:
+    """The s, in tenths that add up to 1, for which sᵀ·misfit·s + 2·responseᵀs is least."""
+    choices = itertools.combinations_with_replacement(np.eye(len(misfit), dtype=int), 10)
     blends = np.sum(list(choices), 1) / 10
     return xp.take(blends, xp.sum((blends @ misfit + 2 * response[None]) * blends, 1).argmin(), 0)
 
 
 def _blended(problem: Problem, parameters: Parameters, done: dict[str, Estimate]) -> Estimate:
     """The parts that have a share are applied, unless they are `done`."""
-    zeros, parts, status = 0 * problem.y, [], Status.converged
+    zeros, parts, status = np.zeros(problem.shape, np.float32), [], Status.converged
     for name, share in (parameters.shares or {}).items():
 
         def weighted(name: str = name, share: Any = share) -> tuple[list[Any], Status]:

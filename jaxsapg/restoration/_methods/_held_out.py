@@ -1,18 +1,14 @@
-"""A check of deblurring that rests on no model of the noise: predicting blocks that were left out.
-
-Noise that was missed gets amplified into ripples. They fit the data that were used, and lead the
-prediction astray in a gap.
-"""
+"""Choosing by how well data that were left out are predicted, which needs no model of the noise."""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsapg._core.arrays import along
-from jaxsapg._core.host import is_eager, on_host, xp
+from jaxsapg._core.host import is_eager, on_host, when, xp
 from jaxsapg.restoration._methods._problem import Problem
 from jaxsapg.restoration._methods._risk import nearest_minimum
 
@@ -23,12 +19,62 @@ _PERIOD, _SIDE = 16, 5
 _FACTOR, _MOST_STEPS = 3.0, 3
 # A step must lower the squared error by this share, about three times what chance does at 128×128.
 _LEAST_GAIN = 0.1
+# Of single measurements. With more the rest would be another problem, with other best settings.
+_SHARE = 0.1
+# A weight is halved or doubled up to so many times, while that gains so many standard errors.
+_MOST_DOUBLINGS, _STANDARD_ERRORS = 4, 2.0
+
+
+class HeldOut(NamedTuple):
+    """A problem without a random tenth of its measurements, and where those are."""
+
+    rest: Problem
+    places: Any
+
+    @staticmethod
+    def of(problem: Problem) -> "HeldOut":
+        """The channels, coils or frames of one place would give each other away, so go together."""
+        shape = list(problem.y.shape)
+        axes = len(problem.shape) - problem.hints.is_complex
+        if len(shape) > axes:
+            shape[0] = 1
+        if problem.channel_axis is not None and not problem.hints.is_complex and len(shape) >= axes:
+            shape[problem.channel_axis - axes] = 1
+        is_out = np.broadcast_to(np.random.default_rng(0).random(shape) < _SHARE, problem.y.shape)
+        seen = True if problem.observed is None else problem.observed
+        # A start from the data would give them away too.
+        rest = dataclasses.replace(problem, observed=seen & ~is_out, start=None)
+        return HeldOut(rest, seen & is_out)
+
+    def residual(self, scene: Any) -> Any:
+        """Of the measurements that were left out, and 0 at the others."""
+        prediction = on_host(self.rest.predicted(xp.asarray(scene, np.float32)))
+        return xp.where(self.places, (self.rest.y - prediction) / self.rest.std, 0)
+
+    def error(self, scene: Any) -> Any:
+        """The mean square of that residual, over the variance of the noise."""
+        return xp.sum(abs(self.residual(scene)) ** 2) / xp.maximum(xp.sum(self.places), 1)
+
+    def clearly_better_factor(self, scene_under: Callable[[Any], Any]) -> Any:
+        """The power of 2 whose scene predicts best, by more than chance would give; or 1."""
+        first = abs(self.residual(scene_under(1.0))) ** 2
+
+        def cost(steps: Any) -> Any:
+            def bound() -> Any:
+                changes = abs(self.residual(scene_under(2.0**steps))) ** 2 - first
+                return xp.sum(changes) + _STANDARD_ERRORS * xp.sqrt(xp.sum(changes**2))
+
+            return when(steps != 0, bound, 0 * xp.sum(first))
+
+        reach, eager = _MOST_DOUBLINGS, is_eager(self.rest.y)
+        return 2.0 ** xp.round(nearest_minimum(cost, -reach, reach, eager)[0])
 
 
 def safe_factor(problem: Problem, scene_under: Callable[[Problem, Any], Any]) -> Any:
-    """The factor on θ, 1 or more, under which the blocks are predicted clearly better.
+    """The factor on θ, 1 or more, under which left-out blocks are predicted clearly better.
 
-    `scene_under` gives the scene of a problem for such a factor.
+    Deblurring amplifies noise that was missed into ripples. They fit the data that were used, and
+    lead the prediction astray in a gap. `scene_under` gives the scene of a problem for a factor.
     """
 
     def blocks(rim: int) -> np.ndarray:

@@ -48,7 +48,7 @@ class Joiner:
         is_even = not self.problem.hints.missing and np.ndim(self.std) == 0
         iterations = np.int32(_ITERATIONS if is_even else _UNEVEN_ITERATIONS)
         weight = as_float(trust / self.step**2)
-        return on_host(_newton_step(self._likelihood, as_float(x), weight, iterations))
+        return on_host(newton_step(self._likelihood, as_float(x), as_float(x), weight, iterations))
 
     def noisy(self, x: Any, now: Round) -> tuple[Any, Noise]:
         """The joined scene, and its error as a noise."""
@@ -100,13 +100,15 @@ class Joiner:
 
 
 @eqx.filter_jit
-def _newton_step(likelihood: Observation, x: Array, weight: Array, iterations: Any) -> Array:
-    """Towards the minimiser of f(u) + weight·‖u − x‖²/2, by preconditioned conjugate gradients."""
+def newton_step(
+    likelihood: Observation, x: Array, centre: Array, weight: Array, iterations: Any
+) -> Array:
+    """From x towards the minimiser of f(u) + weight·‖u − centre‖²/2, by conjugate gradients."""
     slope, curvature = jax.linearize(likelihood.grad, x)
     bound = likelihood.curvature() + Gram(weight)
     move, _ = jax.scipy.sparse.linalg.cg(
         lambda v: curvature(v) + weight * v,
-        slope,
+        slope + weight * (x - centre),
         M=lambda v: bound.times(v, lambda values: 1 / values),
         maxiter=iterations,
     )

@@ -1,7 +1,8 @@
 """Restoring with a model of patches that is learned from the image.
 
 Without a blur or gaps that is denoising. Otherwise it starts from total variation. Each round then
-joins the data with the scene so far, and removes the error that this leaves as a noise.
+joins the data with the scene so far, and removes the error that this leaves as a noise. Under
+any other operator that error is not alike everywhere, and non-local Bayes is plugged into ADMM.
 """
 
 import dataclasses
@@ -22,6 +23,7 @@ from jaxsapg.restoration._methods._joining import Joiner, Round
 from jaxsapg.restoration._methods._local_errors import local_errors
 from jaxsapg.restoration._methods._penalised import TOTAL_VARIATION
 from jaxsapg.restoration._methods._problem import Problem
+from jaxsapg.restoration._methods._splitting import Splitting, typical_step
 
 # The rounds with a mixture, and then those of non-local Bayes with its patches. The scene is
 # trusted more as it improves. They were chosen on simulated photographs.
@@ -36,8 +38,8 @@ _SHARP_PATCHES: list[Any] = [{"pixels": 121, "stride": 0.82, "nearby": 169, "raw
 # With more than this share missing, filling in is the harder part of deblurring. At 30 % its
 # rounds gain 0.05 dB.
 _MOST_MISSING = 0.1
-# A typical step between pixels, times total variation's θ.
-_STEP = 0.55
+# Of ADMM: in comparing strengths, and for the result. Twice as many gain under 0.2 dB.
+_TRIAL_STEPS, _STEPS = 6, 16
 # The share by which the variance of a real detector's noise is raised. It varies across a picture
 # in ways that are not measured, and the mixture would learn any excess as a pattern.
 _NOISE_MARGIN = 0.2
@@ -71,6 +73,10 @@ class Learned(Method):
             given = replace(
                 given, covariances=on_host(given.covariances).astype(float) / problem.scale**2
             )
+        if not problem.is_picture:
+            fit = _plugged(problem, given).fit(problem, tv, searches_level=False)
+            parameters = fit._replace(learned=(fit.learned, given))
+            return parameters, _plugged(problem, given).apply(problem, fit, first.scene)
         if not _needs_start(problem):
             y, noise = _picture(problem, problem.y), _noise(problem, theta)
             axis = _picture_axis(problem)
@@ -85,6 +91,8 @@ class Learned(Method):
 
     def apply(self, problem: Problem, parameters: Parameters) -> Estimate:
         theta, (tv, mixtures) = parameters.theta, parameters.learned
+        if not problem.is_picture:
+            return _plugged(problem, mixtures).apply(problem, parameters._replace(learned=tv))
         if tv is not None:
             first = TOTAL_VARIATION.apply(problem, tv).scene
             return Estimate(_in_rounds(None, problem, theta, tv, first, mixtures)[0])
@@ -101,7 +109,9 @@ class Learned(Method):
         self, key: PRNGKeyArray, problem: Problem, parameters: Parameters, estimate: Estimate
     ) -> tuple[Array, Status]:
         return local_errors(
-            problem, estimate.scene, problem.std * parameters.theta**0.5
+            problem,
+            estimate.scene,
+            problem.std * (parameters.theta**0.5 if problem.is_picture else 1),
         ), Status.converged
 
 
@@ -121,6 +131,18 @@ def _needs_start(problem: Problem) -> bool:
     return problem.is_blurred or problem.hints.missing > 0
 
 
+def _plugged(problem: Problem, mixture: PatchMixture | None) -> Splitting:
+    """Each step's groups and their covariances are learned from the step before."""
+    axis: Any = {"channel_axis": problem.channel_axis}
+
+    def denoise(noisy: Any, level: Any, guess: Any) -> Any:
+        if mixture is not None:
+            guess = denoisers.mixture_filter(noisy, level, mixture, stride=3, **axis)
+        return denoisers.nonlocal_bayes(noisy, level, guess, stride=1.0, nearby=81, **axis)
+
+    return Splitting(denoise, _TRIAL_STEPS, _STEPS)
+
+
 def _rounds(problem: Problem) -> tuple[Round, ...]:
     return (
         _DEBLURRING
@@ -134,7 +156,7 @@ def _in_rounds(
 ) -> tuple[Any, list]:
     """The scene from a first one, and each round's mixtures, which are fitted unless `known`."""
     x, mixtures = on_host(x), list(known or [])
-    step = _STEP / (xp.minimum(tv.theta, tv.learned) * problem.scale)
+    step = typical_step(problem, tv)
     joiner = Joiner(problem, problem.std * theta**0.5, step, x)
     axis: Any = {"channel_axis": _picture_axis(problem)}
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsapg._core.arrays import along, is_traced, total
 from jaxsapg._core.host import gaussian_filter, on_host, shifts, xp
+from jaxsapg.restoration._methods._drawn_errors import drawn_errors
 from jaxsapg.restoration._methods._problem import Problem
 
 # In pixels. It holds about 50 of them, which give a roughness to a fifth.
@@ -26,6 +27,8 @@ _REGION = 64**2
 
 def local_errors(problem: Problem, scene: Any, std: Any) -> Any:
     """The standard deviation at each pixel of a scene, under noise of the level `std`."""
+    if not problem.is_picture:
+        return _ERROR_SHARE * drawn_errors(problem, _roughness(problem, scene))
     space, blur = problem.space, problem.blur_power(is_coarse=True)
     precision = blur / np.maximum(problem.detector.power_grid(blur.shape), _LEAST_POWER)
     precision *= 1 - problem.hints.missing
@@ -37,15 +40,20 @@ def local_errors(problem: Problem, scene: Any, std: Any) -> Any:
     # A texture that is too faint to detect leaves no roughness, and is missing from the scene.
     faintest = np.interp(2 / _REGION, [np.mean(share**2) for share in shares], roughness)
 
-    scene = on_host(scene)
-    squares = total((shifts(scene, axis, 1)[2] - scene) ** 2 for axis in space)
-    nearby = gaussian_filter(squares, _NEIGHBOURHOOD, space) / std**2 + faintest
+    nearby = _roughness(problem, scene) / std**2 + faintest
     variance = xp.interp(nearby, roughness, np.array([error.mean() for error in errors]))
     if problem.observed is not None and not problem.is_blurred:
         # The scene wanders off from the nearest pixel that was seen.
         wander = xp.interp(nearby, roughness, _LEVELS) * _gaps(problem) / (2 * len(space))
         variance = xp.where(problem.observed, variance / (1 + variance), variance + wander)
     return _ERROR_SHARE * std * xp.sqrt(variance)
+
+
+def _roughness(problem: Problem, scene: Any) -> Any:
+    """The mean square of the scene's gradient about each pixel."""
+    scene = on_host(scene)
+    squares = total((shifts(scene, axis, 1)[2] - scene) ** 2 for axis in problem.space)
+    return gaussian_filter(squares, _NEIGHBOURHOOD, problem.space)
 
 
 def _gaps(problem: Problem) -> Any:

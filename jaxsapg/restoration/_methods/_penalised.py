@@ -1,4 +1,4 @@
-"""MAP estimates under a weighted penalty, with θ by marginal likelihood and then by SURE."""
+"""MAP estimates under a weighted penalty, with θ by marginal likelihood and then refined."""
 
 import math
 from collections.abc import Callable
@@ -20,19 +20,20 @@ from jaxsapg._core.unknown import Parameter, Unknown
 from jaxsapg._storage.programs import kept_jit
 from jaxsapg.estimation import Settled, Trace, estimate
 from jaxsapg.likelihoods import Gaussian, Observation
-from jaxsapg.models import Model
+from jaxsapg.models import Model, has_unknown_operator
 from jaxsapg.operators import HaarFrame
 from jaxsapg.priors import (
     L1,
     Box,
     GroupL1,
     HessianNorm,
+    NonNegative,
     Prior,
     TotalGeneralisedVariation,
     TotalVariation,
 )
 from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
-from jaxsapg.restoration._methods._held_out import safe_factor
+from jaxsapg.restoration._methods._held_out import HeldOut, safe_factor
 from jaxsapg.restoration._methods._problem import Problem
 from jaxsapg.restoration._methods._risk import nearest_minimum, nudges, risk_terms
 from jaxsapg.runs import SamplingWarning, sample
@@ -60,6 +61,8 @@ _LOOSER, _LOOSER_WITH_A_FLOOR = 12.0, 3.0
 # The first mostly gives `sample` its 30 effective samples.
 _CHAIN_STEPS, _LONG_CHAIN_STEPS = 1600, 7500
 _HAAR_LEVELS = 3
+# Up to so many entries the default sampler keeps to bounds exactly.
+_MOST_BOUNCING = 512
 
 
 class Penalised(Method):
@@ -79,6 +82,8 @@ class Penalised(Method):
     def fit(self, key: PRNGKeyArray, problem: Problem) -> Parameters:
         if problem.theta is not None:
             return Parameters(problem.theta, problem.theta)
+        if not problem.is_picture:
+            return self._fit_to_instrument(key, problem)
         part, hints = problem.sample, problem.hints
         rough = _ROUGH_IN_VOLUMES if hints.roughness else _ROUGH
         options: dict[str, Any] = {"stop": Settled(precision(part), min_steps=30)}
@@ -114,6 +119,20 @@ class Penalised(Method):
             raised_by=factor,
         )
 
+    def _fit_to_instrument(self, key: PRNGKeyArray, problem: Problem) -> Parameters:
+        """SURE sees nothing of what an operator misses, so data that are left out refine θ."""
+        stop = Settled(precision(problem, _ROUGH), min_steps=30, confirm=False)
+        found = self.sapg(key, problem, problem.likelihood(), stop=stop)
+        if not problem.hints.refines:
+            return found._replace(learned=found.theta)
+        held = HeldOut.of(problem)
+
+        def scene(more: Any) -> Any:
+            return minimised(held.rest, self.model(held.rest, more * found.theta)).scene
+
+        theta = scalar(held.clearly_better_factor(scene) * found.theta)
+        return found._replace(theta=theta, learned=found.theta)
+
     def sapg(
         self,
         key: PRNGKeyArray,
@@ -128,14 +147,24 @@ class Penalised(Method):
             # A blur leaves so few of a volume's modes that a step moves θ by a few per cent.
             spread = problem.hints.roughness[self.order - 1] * problem.detector.sigma
             first, options = xp.minimum(1 / spread, largest / 2), options | {"warmup": _WARMUP}
-        model = Model(likelihood, self.penalty(problem, Unknown(first, upper=largest)))
-        # The long step's lower θ restores better than the maximiser, and is refined anyway.
-        options |= {"sampler": preconditioned(Huber(self.knee), factor=factor, corrected=False)}
+        model = Model(likelihood, self._sampled(problem, Unknown(first, upper=largest)))
+        if problem.is_picture:
+            # The long step's lower θ restores better than the maximiser, and is refined anyway.
+            sampler = preconditioned(Huber(self.knee), factor=factor, corrected=False)
+            options |= {"sampler": sampler, "condition": False}
+        elif not has_unknown_operator(likelihood):
+            options |= {"sampler": preconditioned(Huber(self.knee, narrow=True))}
         code, found, rows = on_host(
             _estimate(jax.random.key_data(key), model, problem.start, options)
         )
         theta = scalar(found.pop("theta")) / problem.scale
         return Parameters(theta, found, status_of(code), Trace(*rows))
+
+    def _sampled(self, problem: Problem, theta: Parameter) -> Prior:
+        """The prior of chains. A floor would slow them, unless they can bounce off it."""
+        prior = self.penalty(problem, theta)
+        is_small = not problem.is_picture and math.prod(problem.shape) <= _MOST_BOUNCING
+        return prior + NonNegative() if is_small and problem.floor is not None else prior
 
     def apply(self, problem: Problem, parameters: Parameters) -> Estimate:
         solver = ADMM(within_misfit=True) if problem.hints.is_hazy else None
@@ -157,7 +186,7 @@ class Penalised(Method):
             # The white noise that calls for as much smoothing as the correlated noise did. Under a
             # blur the errors come from the fine detail, where such noise has only its share.
             sigma = sigma * xp.sqrt(xp.maximum(parameters.theta / parameters.learned, 1))
-        prior = self.penalty(problem, as_float(parameters.learned * problem.scale))
+        prior = self._sampled(problem, as_float(parameters.learned * problem.scale))
         model = Model(Gaussian(problem.y, problem.masked_operator, sigma), prior)
 
         def spread(steps: int) -> tuple[Array, Status]:
@@ -172,7 +201,7 @@ class Penalised(Method):
                     thin=min(max(steps // 400, 1), 3),
                     position=estimate.scene,
                     progress=hints.progress and is_eager(problem.y),
-                    condition=False,
+                    condition=not problem.is_picture,
                 )
             return posterior.std, posterior.status
 
@@ -252,24 +281,25 @@ def minimised(
     """The MAP estimate of a model of this problem."""
     is_framed = problem.y.size > math.prod(part.stop - part.start for part in problem.interior)
     tolerance = as_float(looser * (_TOLERANCE_IN_A_FRAME if is_framed else _TOLERANCE))
-    # The check takes a second to compile, and only in low noise can the steps be too short.
-    confirm = looser == 1 and problem.hints.signal_to_noise > 1 / _LOW_NOISE
-    code, x = _minimise(model, solver, problem.start, tolerance, confirm)
+    # The check takes a second to compile, and under a blur only low noise makes steps too short.
+    is_stiff = not problem.is_picture or problem.hints.signal_to_noise > 1 / _LOW_NOISE
+    options = {"confirm": looser == 1 and is_stiff, "condition": not problem.is_picture}
+    code, x = _minimise(model, solver, problem.start, tolerance, options)
     return Estimate(x, status_of(code))
 
 
 @kept_jit
 def _estimate(key_data: Array, model: Model, position: Any, options: dict[str, Any]) -> tuple:
     key = jax.random.wrap_key_data(key_data)
-    fit = estimate(key, model, position=position, condition=False, **options)
+    fit = estimate(key, model, position=position, **options)
     return code_of(fit.status), fit.params, (fit.trace.step, fit.trace.params, fit.trace.score)
 
 
 @kept_jit
-def _minimise(model: Model, solver: Any, position: Any, tolerance: Any, confirm: bool) -> tuple:
-    found = solve_map(
-        model, solver, tolerance=tolerance, position=position, confirm=confirm, condition=False
-    )
+def _minimise(
+    model: Model, solver: Any, position: Any, tolerance: Any, options: dict[str, Any]
+) -> tuple:
+    found = solve_map(model, solver, tolerance=tolerance, position=position, **options)
     return code_of(found.status), found.value
 
 
@@ -281,7 +311,7 @@ def _variation(kind: type[TotalVariation], problem: Problem, theta: Parameter) -
 
 def _wavelet(problem: Problem, theta: Parameter) -> Prior:
     """The mean over all shifts of the ℓ1 norm of orthonormal Haar details."""
-    frame = HaarFrame(problem.y.shape, _HAAR_LEVELS, axes=problem.space)
+    frame = HaarFrame(problem.shape, _HAAR_LEVELS, axes=problem.space)
     levels = frame.level_labels
     weights = np.where(levels < _HAAR_LEVELS, 2.0 ** (-levels * len(problem.space) / 2), 0)
     if problem.channel_axis is None:

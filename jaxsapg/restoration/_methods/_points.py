@@ -15,10 +15,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._core.arrays import along, as_float, total
+from jaxsapg._core.arrays import along, as_float, as_number, total
 from jaxsapg._core.host import gaussian_filter, is_eager, mapped, on_host, scalar, xp
 from jaxsapg._core.modules import replace
-from jaxsapg._core.random import normal
 from jaxsapg._core.status import Status
 from jaxsapg.models import Model
 from jaxsapg.priors import Custom
@@ -84,8 +83,9 @@ class Points(Method):
         likelihood = solved.data.likelihood
 
         def scene(number: Any) -> Any:
-            white = on_host(_normal(jax.random.fold_in(key, number), problem.y.shape))
-            y = likelihood.y + as_float(problem.std * problem.detector.correlate(white))
+            white = problem.white_noise(jax.random.fold_in(key, number))
+            noise = problem.detector.correlate(white) if problem.is_picture else white
+            y = likelihood.y + as_number(problem.std * noise)
             data = replace(solved.data, likelihood=replace(likelihood, y=y))
             return data.scenes(_solve(data, solved.prior, solved.solution.value, _STEPS[0]).value)[
                 1
@@ -96,17 +96,17 @@ class Points(Method):
         return xp.hypot(xp.stack(scenes).std(0, ddof=1), unseen), Status.converged
 
 
-_normal = jax.jit(normal, static_argnums=1)
-
-
 def _reweighted(problem: Problem, known: Any) -> tuple[_Solved, list[Any]]:
     """The solution, and θ under each set of weights, which follows the sources unless `known`."""
-    y, sources = problem.y, Sources(problem)
-    seen = True if problem.observed is None else problem.observed
+    if problem.hints.is_complex:
+        raise ValueError("prior='points' has sources of positive light, so it needs a real scene")
+    y, sources = problem.y if problem.is_picture else problem.start, Sources(problem)
+    seen = problem.observed if problem.is_picture and problem.observed is not None else True
     sky = xp.nanmedian(xp.where(seen, y, np.nan), problem.space, keepdims=True)
-    model_error = _PSF_ERROR * abs(y - sky) * seen
-    std = xp.hypot(problem.std, model_error).astype(np.float32)
-    data = source_data(problem.likelihood(std), sources, std**-2)
+    model_error = _PSF_ERROR * abs(y - sky) * seen if problem.is_picture else np.zeros(())
+    std = xp.asarray(xp.hypot(problem.std, model_error), np.float32)
+    data = source_data(problem.likelihood(std), sources, xp.asarray(std**-2), problem.is_picture)
+    std = xp.broadcast_to(std, problem.shape)
     units = on_host(data.units)
     errors = xp.stack([std * _flux_error(problem, width) for width in sources.widths])
     per_error = units[: sources.fluxes].reshape(errors.shape) / errors
@@ -116,6 +116,7 @@ def _reweighted(problem: Problem, known: Any) -> tuple[_Solved, list[Any]]:
         / units
     )
     thetas, nearby, stiffness = list(known or [_FIRST_THETA]), 0 * errors, 0 * errors
+    count = problem.count if problem.is_picture else math.prod(problem.shape)
     for index, steps in enumerate(_STEPS):
         weights = (thetas[index] * per_error / (1 + nearby), stiffness * per_error**2)
         arrays = [as_float(each.ravel()) for each in weights]
@@ -125,9 +126,7 @@ def _reweighted(problem: Problem, known: Any) -> tuple[_Solved, list[Any]]:
         heights = x[: sources.fluxes].reshape(errors.shape) * per_error
         nearby, stiffness = _neighbourhoods(problem, heights, sources.widths)
         # The height above which a peak is more likely a source than noise.
-        rarity = xp.log(
-            xp.maximum(problem.count / xp.maximum(xp.sum(heights / (1 + nearby)), 1), 1)
-        )
+        rarity = xp.log(xp.maximum(count / xp.maximum(xp.sum(heights / (1 + nearby)), 1), 1))
         thetas.append(scalar(xp.maximum(xp.sqrt(2 * rarity), _LEAST_THETA)))
     return _Solved(data, prior, solution, model_error), thetas[: len(_STEPS)]
 

@@ -5,16 +5,23 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsapg._core.arrays import Shape
+from jaxsapg._core.arrays import Shape, joined
+from jaxsapg._core.host import on_host
 from jaxsapg._core.observed import Window
+from jaxsapg._core.random import normal
 from jaxsapg._storage.programs import kept_jit
 from jaxsapg.likelihoods import ClippedGaussian, Gaussian, Observation
 from jaxsapg.noise import Detector
 from jaxsapg.operators import Identity, Mask, Operator
+
+# They give the share of the pixels that a mask keeps to about a fifth.
+_IMPULSES = 24
 
 
 class Hints(NamedTuple):
@@ -38,25 +45,31 @@ class Hints(NamedTuple):
     roughness: tuple[float, float] | None
     chain_steps: int | None
     progress: bool
+    # The argument `operator`, as it acts on the data that were planned for; None for a picture.
+    instrument: Operator | None = None
+    # Whether the scene's channels are the two parts of a complex one.
+    is_complex: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
     """The data y = Ax + noise, in units in which they have mean 0 and variance 1.
 
-    Under a blur, the image lies in a frame of unobserved pixels. The arrays are NumPy's in a plain
-    call and are traced under `jit`; `jax.numpy` takes both.
+    Under a blur, the image lies in a frame of unobserved pixels. Under the argument `operator` the
+    data may be complex and of any shape; they keep their mean, and are weighted so that their noise
+    is white. A complex scene has its two parts as channels on a first axis. The arrays are NumPy's
+    in a plain call and are traced under `jit`; `jax.numpy` takes both.
 
     Attributes:
         y: The data. Their values where they were not observed mean nothing.
-        operator: A, from scenes to data of the same shape. Its `gram` is the structure of AᵀA.
+        operator: A, from scenes of `shape` to data. Its `gram` is the structure of AᵀA.
         observed: True where y holds data; None if it does everywhere.
         detector: The noise model, in these units.
         std: The standard deviation of the noise: a number, or one for each entry of y.
         floor: The least value of the scene, or None.
-        scale: One unit of y, in the units of the image.
+        scale: One unit of the scene, in the units of the image.
         theta: The argument `theta` as the caller gave it, or None.
-        space: The spatial axes. In a `sample`, a further first axis numbers the patches.
+        space: The scene's spatial axes. In a `sample`, a further first axis numbers the patches.
         channel_axis: The axis of channels, or None.
         spacing: The size of a pixel along each spatial axis; None if all are equal.
         interior: The slices of y that hold the image, without its frame.
@@ -65,6 +78,7 @@ class Problem:
         hints: The plan's decisions for the built-in methods. Their layout may change.
         importance: The factor by which an error at each entry of y shows in the image. It varies
             only where a tone curve was undone.
+        offset: A scene of 0, in the units of the image.
     """
 
     y: Float[Any, "..."]
@@ -83,6 +97,17 @@ class Problem:
     patches: "Problem | None"
     hints: Hints
     importance: Any = 1.0
+    offset: Any = 0.0
+
+    @property
+    def shape(self) -> Shape:
+        """That of the scene."""
+        return self.operator.shape
+
+    @property
+    def is_picture(self) -> bool:
+        """Whether the data are a picture on the scene's own grid, as without `operator`."""
+        return self.hints.instrument is None
 
     @property
     def sample(self) -> "Problem":
@@ -93,6 +118,10 @@ class Problem:
     def is_blurred(self) -> bool:
         """Whether the operator is other than the identity."""
         return not isinstance(self.operator, Identity)
+
+    def white_noise(self, key: PRNGKeyArray) -> Any:
+        """A draw like y, with variance 1 in each real value."""
+        return on_host(_normal_like(key, self.y))
 
     def likelihood(self, std: Any = None) -> Observation:
         """The Gaussian likelihood of the observed data. Under a blur, clipped values are bounds.
@@ -128,7 +157,7 @@ class Problem:
 
     def blur_power(self, *, is_coarse: bool) -> Float[np.ndarray, "..."]:
         """|Ĥ|² at the frequencies of `fftn`: of the grid, or of one that suffices for patches."""
-        shape = tuple(self.y.shape[axis] for axis in self.space)
+        shape = tuple(self.shape[axis] for axis in self.space)
         sides = (256 // 2 ** len(shape),) * len(shape) if is_coarse else shape
         if not self.is_blurred:
             return np.ones(sides)
@@ -138,11 +167,18 @@ class Problem:
 
     @functools.cached_property
     def _blur_power(self) -> Float[np.ndarray, "..."]:
-        """From the response of AᵀA to one pixel."""
-        impulse = np.zeros(self.y.shape, np.float32)
+        """From the response of AᵀA to one pixel, or for an instrument its mean over several."""
+        impulse = np.zeros(self.shape, np.float32)
         impulse.flat[0] = 1
         with jax.ensure_compile_time_eval():
-            response = np.asarray(_gram_times(self.operator, impulse), float)
+            if (instrument := self.hints.instrument) is None:
+                response = np.asarray(_gram_times(self.operator, impulse), float)
+            else:
+                sides = np.take(self.shape, self.space)
+                places = np.random.default_rng(0).integers(sides, size=(_IMPULSES, len(sides)))
+                moved = (_normal_times(instrument, np.roll(impulse, p, self.space)) for p in places)
+                pairs = zip(moved, places, strict=True)
+                response = np.mean([np.roll(each, -p, self.space) for each, p in pairs], 0)
         first = tuple(slice(None) if axis in self.space else 0 for axis in range(impulse.ndim))
         return np.abs(np.fft.fftn(response[first]))
 
@@ -155,3 +191,13 @@ def _applied(operator: Operator, x: Array) -> Array:
 @jax.jit
 def _gram_times(operator: Operator, x: Array) -> Array:
     return operator.gram().times(x)
+
+
+@eqx.filter_jit
+def _normal_times(operator: Operator, x: Array) -> Array:
+    return operator.adjoint(operator(x))
+
+
+@jax.jit
+def _normal_like(key: PRNGKeyArray, y: Array) -> Array:
+    return joined(normal(key, (2, *y.shape))) if jnp.iscomplexobj(y) else normal(key, y.shape)

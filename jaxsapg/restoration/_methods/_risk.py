@@ -20,7 +20,7 @@ from jaxsapg.restoration._methods._problem import Problem
 
 # The step along the noise that stands in for a derivative, in units of σ. It is far above the
 # solvers' tolerance, and adds only 4 % to the variance.
-_NUDGE = 0.2
+NUDGE = 0.2
 # The error is weighted by 1 / (|Ĥ|² + this). That undoes the blur as far as the data allow, so that
 # it is nearer to the error of the scene.
 _DAMPING = 0.02
@@ -61,7 +61,7 @@ def nudges(
 
     count = min(max(_PROBED_VALUES // problem.count, 1), _MOST_DRAWS)
     signs = on_host(_signs(jax.random.key_data(key), (count, *y.shape)))
-    return [(_NUDGE * std * movable * draw(each)).astype(np.float32) for each in signs]
+    return [(NUDGE * std * movable * draw(each)).astype(np.float32) for each in signs]
 
 
 @kept_jit
@@ -97,8 +97,8 @@ def _terms(likelihood: Observation, step: Array, scenes: Any, nudged: Any, weigh
     )
     return stein_terms(
         [weights * (likelihood.y - operator(x)) for x in scenes],
-        [weights * operator(b - a) / _NUDGE for a, b in zip(scenes, nudged, strict=True)],
-        weights * step / _NUDGE,
+        [weights * operator(b - a) / NUDGE for a, b in zip(scenes, nudged, strict=True)],
+        weights * step / NUDGE,
         Gram(1 / (blur.values + _DAMPING), blur.basis).times,
     )
 

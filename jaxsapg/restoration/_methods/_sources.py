@@ -11,7 +11,7 @@ from jaxtyping import Array, Scalar
 
 from jaxsapg._core.arrays import Shape, total
 from jaxsapg.likelihoods import Likelihood, Observation
-from jaxsapg.operators import Fourier, Gram
+from jaxsapg.operators import Fourier, Gram, Identity
 from jaxsapg.restoration._methods._problem import Problem
 
 # The background has at most this many intervals along an axis, of at least this many pixels.
@@ -53,18 +53,17 @@ class Sources(eqx.Module):
 
         space, splines, spacing = problem.space, [], 0.0
         for axis in space:
-            before, length = (part := problem.interior[axis]).start, part.stop - part.start
+            part = problem.interior[axis] if problem.is_picture else slice(0, problem.shape[axis])
+            before, length = part.start, part.stop - part.start
             count = min(max(length // _LEAST_INTERVAL, 1), _MOST_INTERVALS)
             # The frame continues the border's value.
-            places = (
-                np.clip((np.arange(problem.y.shape[axis]) - before + 0.5) / length, 0, 1) * count
-            )
+            places = np.clip((np.arange(problem.shape[axis]) - before + 0.5) / length, 0, 1) * count
             degree = 3 if count > 1 else 1
             knots = np.r_[[0.0] * degree, np.arange(count + 1), [count] * degree]
             splines.append(BSpline.design_matrix(places, knots, degree).toarray())
             spacing = max(spacing, length / count)
         self.splines = tuple(jnp.asarray(spline, float) for spline in splines)
-        self.basis = Fourier(problem.y.shape, space)
+        self.basis = Fourier(problem.shape, space)
 
         def transfer(variances: Any) -> Array:
             pairs = zip(space, np.broadcast_to(variances, len(space)), strict=True)
@@ -121,11 +120,22 @@ class SourceData(Likelihood):
 
 
 @eqx.filter_jit
-def source_data(likelihood: Observation, sources: Sources, precision: Array) -> SourceData:
-    """A matrix lies below the diagonal of the sums of its rows' absolute values."""
-    blur = jax.tree.map(lambda a: abs(a) if eqx.is_inexact_array(a) else a, likelihood.operator)
+def source_data(
+    likelihood: Observation, sources: Sources, precision: Array, is_blur: bool
+) -> SourceData:
+    """A matrix lies below the diagonal of the sums of its rows' absolute values.
+
+    Those of a blur follow from its kernel. Another operator is bounded by its norm.
+    """
+    if is_blur:
+        bound = jax.tree.map(
+            lambda a: abs(a) if eqx.is_inexact_array(a) else a, likelihood.operator
+        )
+        precisions = likelihood.masked(precision)
+    else:
+        bound, precisions = Identity(likelihood.shape), likelihood.curvature().largest
     ones = jnp.ones(sources.fluxes + math.prod(sources.knots))
-    prediction, pull = jax.vjp(lambda v: blur(sources(v, sharpened=False)), ones)
-    (sums,) = pull(likelihood.masked(precision * prediction))
+    prediction, pull = jax.vjp(lambda v: bound(sources(v, sharpened=False)), ones)
+    (sums,) = pull(precisions * prediction)
     units = jax.lax.rsqrt(jnp.maximum(sums, 1e-3 * jnp.min(precision)))
     return SourceData(likelihood, sources, units)

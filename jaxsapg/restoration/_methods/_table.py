@@ -8,6 +8,7 @@ from jaxsapg.restoration._methods._base import Method
 from jaxsapg.restoration._methods._blend import Blend
 from jaxsapg.restoration._methods._learned import Learned
 from jaxsapg.restoration._methods._penalised import SMOOTH, TGV, TOTAL_VARIATION, WAVELET
+from jaxsapg.restoration._methods._plug_and_play import PlugAndPlay
 from jaxsapg.restoration._methods._points import Points
 
 METHODS: dict[str, Method] = {
@@ -29,7 +30,11 @@ def method_of(prior: Any) -> tuple[str, Method]:
     if isinstance(prior, Method):
         names = (name for name, method in METHODS.items() if method is prior)
         return next(names, type(prior).__name__), prior
+    if callable(prior) and not isinstance(prior, type):
+        return method_of(PlugAndPlay(prior))
     if not isinstance(prior, str):
-        check_kind("prior", prior, Method, '"tv", a PatchMixture or a restoration.Method')
+        check_kind(
+            "prior", prior, Method, '"tv", a denoiser, a PatchMixture or a restoration.Method'
+        )
     check_choice("prior", prior, tuple(METHODS))
     return prior, METHODS[prior]

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxsapg._core.arrays import brief, sides
+from jaxsapg._core.arrays import Shape, brief, sides
 from jaxsapg._core.host import gaussian_filter
 from jaxsapg._core.observed import Observed, Windowed
 from jaxsapg._storage.limits import check_size
@@ -39,6 +39,10 @@ class Decisions:
     hints: Hints
     # The fit behind a PSF that was estimated.
     blur: Parameters | None
+
+    @property
+    def shape(self) -> Shape:
+        return self.facts.y.shape
 
     @property
     def dark(self) -> Any:

@@ -1,0 +1,57 @@
+"""The findings about an instrument's result."""
+
+import numpy as np
+
+from jaxsapg._core.status import Status
+from jaxsapg.restoration._findings import Finding, finding
+from jaxsapg.restoration._instrument._setup import Setup
+from jaxsapg.restoration._judge import check_not_diverged, poor_denoiser
+from jaxsapg.restoration._run import Restored
+
+# A scene takes up the smooth part of the noise, so neighbours in a good residual are uncorrelated
+# or opposed. Above this, more of it is shared than is their own.
+_MOST_CORRELATION = 0.5
+# As for pictures.
+_EXCESS_LEVEL, _OUTLIER_SIGMAS, _OUTLIER_SHARE = 1.5, 5.0, 2e-3
+# With fewer, the marginal likelihood is often greatest for no noise at all.
+_FEWEST_VALUES = 100
+
+
+def judge(setup: Setup, out: Restored) -> list[Finding]:
+    details, data = out.details, setup.data
+    fits = {"sigma": details.level_fit, "theta": details.parameters}
+    endings = [details.status, details.std_status, *(fit.status for fit in fits.values() if fit)]
+    check_not_diverged(endings, out.image, data.options.prior)
+    findings = [*_misfits(setup, details.misfit), *poor_denoiser(details.parameters)]
+    for name, fit in fits.items():
+        if fit and fit.status != Status.converged:
+            names = " and ".join(fit.learned) if name == "sigma" else name
+            code = "at_limit" if fit.status == Status.on_bound else "unsettled"
+            findings.append(finding(code, names or "theta"))
+    findings += [finding("unsolved")] * bool(details.status != Status.converged)
+    findings += [finding("few_samples")] * bool(details.std_status != Status.converged)
+    if data.count < _FEWEST_VALUES and not data.options.has_sigma:
+        findings.append(finding("few_pixels", data.count))
+    return findings
+
+
+def _misfits(setup: Setup, misfit: np.ndarray) -> list[Finding]:
+    data = setup.data
+    if data.count < _FEWEST_VALUES:
+        return []
+    level = float(data.rms(misfit))
+
+    def correlation(axis: int) -> float:
+        values, seen = (np.moveaxis(each, axis, 0) for each in (misfit, data.observed))
+        pairs = seen[1:] & seen[:-1]
+        if pairs.sum() < _FEWEST_VALUES:
+            return 0.0
+        one, other = values[1:][pairs], values[:-1][pairs]
+        return np.vdot(one, other).real / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-30)
+
+    if (shared := max(map(correlation, range(misfit.ndim)))) > _MOST_CORRELATION:
+        return [finding("operator_misfit", shared)]
+    if level > _EXCESS_LEVEL:
+        return [finding("data_misfit", level)]
+    far = np.mean(abs(misfit[data.observed]) > _OUTLIER_SIGMAS * max(level, 1))
+    return [finding("bad_measurements", far)] * bool(far > _OUTLIER_SHARE)

@@ -1,0 +1,157 @@
+"""Finding the form of an instrument's noise, from what a scene leaves unexplained.
+
+A restoration takes up a part H of the noise. For noise of covariance v·(I + E), with E small, its
+residual r then has E[rrᵀ] = v·(P + PEP), where P = I − H. Restoring once more, with a little white
+noise n added, gives q = Pn, and from that the traces that are needed. Solving for E is a step of
+restricted maximum likelihood.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxsapg._core.host import gaussian_filter, on_host
+from jaxsapg._core.unknown import at_starts, fill, find_unknowns
+from jaxsapg.noise import Detector, UnmeasurableError, measure
+from jaxsapg.restoration._instrument._data import Data
+from jaxsapg.restoration._instrument._level import fitted_level, stated_level
+from jaxsapg.restoration._instrument._setup import Setup
+from jaxsapg.restoration._instrument._whitening import Form, attenuation
+from jaxsapg.restoration._methods import NUDGE, TOTAL_VARIATION, minimised
+
+# A part of the form is kept if it stands so many standard errors from 0.
+_STANDARD_ERRORS = 3.0
+# A step is exact only to first order, and the variance in a sinogram may span a factor of 100.
+_SINOGRAM_STEPS = 4
+# A longer first axis holds no coils.
+_MOST_COILS = 64
+# Of the variance of a smooth scene's data. Neighbours that differ by less form a picture; for
+# independent values the figure is 2.
+_ROUGHEST = 0.1
+
+
+class _Residuals(NamedTuple):
+    """r, n and q, whitened by the form so far and in units of σ."""
+
+    left: np.ndarray
+    added: np.ndarray
+    passed: np.ndarray
+
+    @property
+    def variance(self) -> float:
+        """v."""
+        return float(np.vdot(self.left, self.left).real / np.vdot(self.added, self.passed).real)
+
+
+def inspect(data: Data) -> Setup:
+    key, stated = jax.random.key(data.options.seed), stated_level(data)
+    setup = Setup(data=data, form=Form(None if stated else _patch_noise(data)))
+    if stated and not find_unknowns(data.operator):
+        return dataclasses.replace(setup, sigma=stated)
+    sigma, fit = fitted_level(key, setup, data)
+    if unknowns := find_unknowns(data.operator):
+        values = {name: fit.learned[name] for name in unknowns}
+        data = dataclasses.replace(data, operator=fill(data.operator, values))
+    setup = Setup(data=data, form=setup.form, sigma=sigma, fit=fit)
+    if stated or (data.options.noise == "gaussian" and not data.options.remove_rings):
+        return setup
+
+    def residuals(form: Form) -> _Residuals:
+        return _residuals(key, setup, form, fit.theta)
+
+    is_shared = data.has_repeats and (data.observed == data.observed[:1]).all()
+    if data.is_tomography:
+        return dataclasses.replace(setup, form=_of_sinogram(setup, residuals))
+    if setup.form.detector is None and is_shared and 1 < len(data.y) <= _MOST_COILS:
+        return dataclasses.replace(setup, form=_of_coils(residuals(setup.form)))
+    return setup
+
+
+def _patch_noise(data: Data) -> Detector | None:
+    """None unless a smooth scene gives smooth data, in which flat patches show the noise."""
+    operator, y = at_starts(data.operator), data.y
+    if np.iscomplexobj(y) or operator.is_complex:
+        return None
+    scene = np.random.default_rng(0).normal(size=operator.shape)
+    scene = gaussian_filter(scene, [operator.shape[a] / 16 for a in data.space], data.space)
+    smooth = np.asarray(operator((scene / scene.std()).astype(np.float32)), float)
+    steps = [
+        np.mean(np.diff(smooth, axis=a) ** 2) for a, n in enumerate(y.shape) if n > _MOST_COILS / 4
+    ]
+    if not steps or min(steps) > _ROUGHEST * smooth.var():
+        return None
+    axis = 0 if data.has_repeats else None
+    if data.channel_axis is not None:
+        axis = data.channel_axis - len(operator.shape)
+    form: Any = "white" if data.is_tomography or data.options.noise == "gaussian" else "photon"
+    try:
+        return measure(y, mask=data.observed, channel_axis=axis, form=form)
+    except UnmeasurableError:
+        return None
+
+
+def _residuals(key: PRNGKeyArray, setup: Setup, form: Form, theta: float) -> _Residuals:
+    problem = setup.posed(setup.data, setup.sigma, form.whitening(setup.data))
+    added = problem.white_noise(jax.random.fold_in(key, 3)) * problem.observed
+
+    def left(y: np.ndarray) -> np.ndarray:
+        own = dataclasses.replace(problem, y=y)
+        scene = minimised(own, TOTAL_VARIATION.model(own, theta), None, 3.0).scene
+        return (y - on_host(own.predicted(scene))) * own.observed / own.std
+
+    first, second = left(problem.y), left(problem.y + NUDGE * problem.std * added)
+    return _Residuals(first, added, (second - first) / NUDGE)
+
+
+def _of_coils(found: _Residuals) -> Form:
+    left, added, passed = (each.reshape(len(each), -1).astype(complex) for each in found)
+    expected = passed @ added.conj().T
+    values, vectors = np.linalg.eigh((expected + expected.conj().T) / 2)
+    if values.min() <= 0:
+        return Form()
+    root = vectors / np.sqrt(values) @ vectors.conj().T
+    covariance = root @ (left @ left.conj().T) @ root / found.variance
+    # For white noise, and as much again from the one draw of n, this is χ² with k² degrees.
+    logs, k = np.log(np.maximum(np.linalg.eigvalsh(covariance), 1e-30)), len(left)
+    if not k * (k + 2 * _STANDARD_ERRORS) < np.sum(logs**2) * values.mean() / 4 or logs.min() < -20:
+        return Form()
+    return Form(covariance=covariance if np.iscomplexobj(found.left) else covariance.real)
+
+
+def _of_sinogram(setup: Setup, residuals: Callable[[Form], _Residuals]) -> Form:
+    """The variance exp(a + b·y) of a count's logarithm, and offsets that all views share."""
+    data, form, variance = setup.data, setup.form._replace(growth=(0.0, 0.0), shared=0.0), None
+    depth = attenuation(data)
+    depth, unit = depth / np.ptp(depth), np.ptp(depth)
+    values = np.zeros(3)
+    is_kept = np.array([True, data.options.noise == "auto", data.options.remove_rings])
+    for _ in range(_SINOGRAM_STEPS):
+        found, whitening = residuals(form), form.whitening(data)
+        assert whitening is not None
+        weights = np.asarray(whitening.weights)
+        weights = weights / np.sqrt(1 + values[2] * np.sum(weights**2, -1, keepdims=True))
+
+        def changes(z: np.ndarray, weights: np.ndarray = weights) -> np.ndarray:
+            """Ez, for the E of each of the three."""
+            parts = z, depth * z, weights * np.sum(weights * z, -1, keepdims=True)
+            return np.reshape(parts, (3, -1))
+
+        is_first, variance = variance is None, variance or found.variance
+        passed = changes(found.passed)
+        score = changes(found.left) @ found.left.ravel() / variance - passed @ found.added.ravel()
+        information = passed @ passed.T * np.outer(is_kept, is_kept)
+        if is_first:
+            inverse = np.linalg.pinv(information)
+            # Noise that falls with the attenuation, or a negative variance, is no physics.
+            is_kept[1:] = (inverse @ score > _STANDARD_ERRORS * np.sqrt(4 * np.diag(inverse)))[1:]
+            if not is_kept[1:].any():
+                return setup.form
+        step = np.linalg.pinv(information * np.outer(is_kept, is_kept)) @ score
+        values = np.maximum(values + step / max(1, np.abs(step[:2]).max() / 2), [-np.inf, 0, 0])
+        shared = float(values[2]) if is_kept[2] else None
+        form = form._replace(growth=(float(values[0]), float(values[1] / unit)), shared=shared)
+    return form
