@@ -115,8 +115,8 @@ MISFITS = {
     "bad_measurements": _Kind(
         "warning",
         "mask",
-        "{:.1%} of the residuals lie far beyond the noise. Mask those measurements if they are "
-        "faulty; otherwise the operator is wrong for them.",
+        "{:,} measurement(s) lie far beyond the noise, and make up most of the residual. Mask them "
+        "if they are faulty; otherwise the operator is wrong, as with false coil sensitivities.",
     ),
     "earlier_misfit": _Kind("warning", None, "{}"),
 }

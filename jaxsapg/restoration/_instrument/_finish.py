@@ -90,6 +90,7 @@ def _provenance(setup: Setup, out: Restored, is_penalised: bool, leader: str) ->
     return {
         "sigma": "map" if options.has_noise_map else "given" if options.sigma else "likelihood",
         "noise_form": str(setup.form),
+        "is_whitened": setup.form.whitening(setup.data) is not None,
         "theta": theta,
         "chain_theta": float(own.learned) if is_penalised and out.std is not None else None,
         "pixels": {"filled_in": 0, "left_out": 0, "clipped": 0},

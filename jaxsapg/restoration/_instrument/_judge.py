@@ -8,11 +8,11 @@ from jaxsapg.restoration._instrument._setup import Setup
 from jaxsapg.restoration._judge import check_not_diverged, poor_denoiser
 from jaxsapg.restoration._run import Restored
 
-# A scene takes up the smooth part of the noise, so neighbours in a good residual are uncorrelated
-# or opposed. Above this, more of it is shared than is their own.
-_MOST_CORRELATION = 0.5
+# A misfit is named once it makes up most of the residual. A scene takes up the smooth part of the
+# noise, so in a good residual neighbours share nothing, or are opposed.
+_MOST_SHARE = 0.5
 # As for pictures.
-_EXCESS_LEVEL, _OUTLIER_SIGMAS, _OUTLIER_SHARE = 1.5, 5.0, 2e-3
+_EXCESS_LEVEL, _OUTLIER_SIGMAS = 1.5, 5.0
 # With fewer, the marginal likelihood is often greatest for no noise at all.
 _FEWEST_VALUES = 100
 
@@ -49,9 +49,12 @@ def _misfits(setup: Setup, misfit: np.ndarray) -> list[Finding]:
         one, other = values[1:][pairs], values[:-1][pairs]
         return np.vdot(one, other).real / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-30)
 
-    if (shared := max(map(correlation, range(misfit.ndim)))) > _MOST_CORRELATION:
+    # The views of a sinogram share the offsets of its detectors, which do little harm.
+    if (shared := max(map(correlation, range(misfit.ndim - data.is_tomography)))) > _MOST_SHARE:
         return [finding("operator_misfit", shared)]
     if level > _EXCESS_LEVEL:
         return [finding("data_misfit", level)]
-    far = np.mean(abs(misfit[data.observed]) > _OUTLIER_SIGMAS * max(level, 1))
-    return [finding("bad_measurements", far)] * bool(far > _OUTLIER_SHARE)
+    squares = abs(misfit[data.observed]) ** 2
+    is_far = squares > _OUTLIER_SIGMAS**2
+    is_dominant = squares[is_far].sum() > _MOST_SHARE * squares.sum()
+    return [finding("bad_measurements", is_far.sum())] * bool(is_dominant)

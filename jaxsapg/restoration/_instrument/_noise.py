@@ -7,6 +7,7 @@ restricted maximum likelihood.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +22,14 @@ from jaxsapg.restoration._instrument._data import Data
 from jaxsapg.restoration._instrument._level import fitted_level, stated_level
 from jaxsapg.restoration._instrument._setup import Setup
 from jaxsapg.restoration._instrument._whitening import Form, attenuation
-from jaxsapg.restoration._methods import NUDGE, TOTAL_VARIATION, minimised
+from jaxsapg.restoration._methods import (
+    NUDGE,
+    TOTAL_VARIATION,
+    HeldOut,
+    Problem,
+    loss_at_worst,
+    minimised,
+)
 
 # A part of the form is kept if it stands so many standard errors from 0.
 _STANDARD_ERRORS = 3.0
@@ -32,6 +40,8 @@ _MOST_COILS = 64
 # Of the variance of a smooth scene's data. Neighbours that differ by less form a picture; for
 # independent values the figure is 2.
 _ROUGHEST = 0.1
+# Comparing scenes needs less precision than the result.
+_LOOSER = 5.0
 
 
 class _Residuals(NamedTuple):
@@ -65,7 +75,10 @@ def inspect(data: Data) -> Setup:
 
     is_shared = data.has_repeats and (data.observed == data.observed[:1]).all()
     if data.is_tomography:
-        return dataclasses.replace(setup, form=_of_sinogram(setup, residuals))
+        form = _of_sinogram(setup, residuals)
+        if form.growth and not form.shared:
+            form = form._replace(is_weighted=_predicts_better(setup, form, fit.theta))
+        return dataclasses.replace(setup, form=form)
     if setup.form.detector is None and is_shared and 1 < len(data.y) <= _MOST_COILS:
         return dataclasses.replace(setup, form=_of_coils(residuals(setup.form)))
     return setup
@@ -79,19 +92,37 @@ def _patch_noise(data: Data) -> Detector | None:
     scene = np.random.default_rng(0).normal(size=operator.shape)
     scene = gaussian_filter(scene, [operator.shape[a] / 16 for a in data.space], data.space)
     smooth = np.asarray(operator((scene / scene.std()).astype(np.float32)), float)
-    steps = [
-        np.mean(np.diff(smooth, axis=a) ** 2) for a, n in enumerate(y.shape) if n > _MOST_COILS / 4
-    ]
+    steps = [np.mean(np.diff(smooth, axis=a) ** 2) for a, n in enumerate(y.shape) if n > 8]
     if not steps or min(steps) > _ROUGHEST * smooth.var():
         return None
     axis = 0 if data.has_repeats else None
     if data.channel_axis is not None:
         axis = data.channel_axis - len(operator.shape)
-    form: Any = "white" if data.is_tomography or data.options.noise == "gaussian" else "photon"
+    is_white = data.is_tomography or data.options.noise == "gaussian"
+    measured = functools.partial(measure, y, mask=data.observed, channel_axis=axis)
     try:
-        return measure(y, mask=data.observed, channel_axis=axis, form=form)
+        found = measured(form="white" if is_white else "auto")
+        # The data term has no place for correlations between pixels.
+        is_independent = found.spectrum is None and found.variation is None
+        return (
+            found
+            if is_independent
+            else measured(form="photon" if found.counts_photons else "white")
+        )
     except UnmeasurableError:
         return None
+
+
+def _scene(problem: Problem, theta: float) -> Any:
+    return minimised(problem, TOTAL_VARIATION.model(problem, theta), None, _LOOSER).scene
+
+
+def _predicts_better(setup: Setup, form: Form, theta: float) -> bool:
+    """Weights help only as far as the misfit is noise. Where it is the model's own, they harm."""
+    whitenings = form.whitening(setup.data), None
+    weighted, plain = (HeldOut.of(setup.posed(setup.data, setup.sigma, w)) for w in whitenings)
+    left = [plain.residual(_scene(each.rest, theta)) for each in (weighted, plain)]
+    return bool(loss_at_worst(*left) < 0)
 
 
 def _residuals(key: PRNGKeyArray, setup: Setup, form: Form, theta: float) -> _Residuals:
@@ -100,8 +131,7 @@ def _residuals(key: PRNGKeyArray, setup: Setup, form: Form, theta: float) -> _Re
 
     def left(y: np.ndarray) -> np.ndarray:
         own = dataclasses.replace(problem, y=y)
-        scene = minimised(own, TOTAL_VARIATION.model(own, theta), None, 3.0).scene
-        return (y - on_host(own.predicted(scene))) * own.observed / own.std
+        return (y - on_host(own.predicted(_scene(own, theta)))) * own.observed / own.std
 
     first, second = left(problem.y), left(problem.y + NUDGE * problem.std * added)
     return _Residuals(first, added, (second - first) / NUDGE)

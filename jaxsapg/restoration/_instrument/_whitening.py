@@ -86,12 +86,14 @@ class Form(NamedTuple):
     Attributes:
         detector: For data that look like a picture, what their patches show.
         growth: a and b, where the variance is exp(a + b·y).
+        is_weighted: Whether the data term follows that growth.
         shared: The variance of the offset of each detector, which all views share.
         covariance: Between the coils or frames along the first axis.
     """
 
     detector: Detector | None = None
     growth: tuple[float, float] | None = None
+    is_weighted: bool = True
     shared: float | None = None
     covariance: np.ndarray | None = None
 
@@ -100,7 +102,7 @@ class Form(NamedTuple):
         spread: Any = None
         if data.noise_map is not None:
             spread = data.noise_map / np.sqrt(np.mean(data.noise_map**2))
-        elif self.growth is not None:
+        elif self.growth is not None and self.is_weighted:
             spread = xp.exp((self.growth[0] + self.growth[1] * attenuation(data)) / 2)
         elif self.detector is not None and self.detector.kind != "white":
             spread = self.detector.local_std(data.y, data.observed) / self.detector.sigma

@@ -1,6 +1,7 @@
 """The ways to estimate a scene. Each sees an operator and a detector, and is pure."""
 
 from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
+from jaxsapg.restoration._methods._held_out import HeldOut, loss_at_worst
 from jaxsapg.restoration._methods._penalised import (
     TOTAL_VARIATION,
     Penalised,
@@ -18,6 +19,7 @@ __all__ = [
     "NUDGE",
     "TOTAL_VARIATION",
     "Estimate",
+    "HeldOut",
     "Hints",
     "Method",
     "Parameters",
@@ -25,6 +27,7 @@ __all__ = [
     "PlugAndPlay",
     "Problem",
     "chain_sigma",
+    "loss_at_worst",
     "method_of",
     "minimised",
     "precision",

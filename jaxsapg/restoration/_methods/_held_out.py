@@ -57,17 +57,22 @@ class HeldOut(NamedTuple):
 
     def clearly_better_factor(self, scene_under: Callable[[Any], Any]) -> Any:
         """The power of 2 whose scene predicts best, by more than chance would give; or 1."""
-        first = abs(self.residual(scene_under(1.0))) ** 2
+        first = self.residual(scene_under(1.0))
 
         def cost(steps: Any) -> Any:
-            def bound() -> Any:
-                changes = abs(self.residual(scene_under(2.0**steps))) ** 2 - first
-                return xp.sum(changes) + _STANDARD_ERRORS * xp.sqrt(xp.sum(changes**2))
+            def change() -> Any:
+                return loss_at_worst(self.residual(scene_under(2.0**steps)), first)
 
-            return when(steps != 0, bound, 0 * xp.sum(first))
+            return when(steps != 0, change, loss_at_worst(first, first))
 
         reach, eager = _MOST_DOUBLINGS, is_eager(self.rest.y)
         return 2.0 ** xp.round(nearest_minimum(cost, -reach, reach, eager)[0])
+
+
+def loss_at_worst(residual: Any, rival: Any) -> Any:
+    """By how much one squared error may exceed another. Below 0, it is clearly the smaller."""
+    changes = abs(residual) ** 2 - abs(rival) ** 2
+    return xp.sum(changes) + _STANDARD_ERRORS * xp.sqrt(xp.sum(changes**2))
 
 
 def safe_factor(problem: Problem, scene_under: Callable[[Problem, Any], Any]) -> Any:

@@ -55,6 +55,8 @@ _WARMUP = 8
 _SHARP_STRIDE, _BLURRED_STRIDE, _REACH = 0.33, 0.5, math.log(400)
 # The pixels of a frame converge last and dominate the residual, but they are cropped away.
 _TOLERANCE, _TOLERANCE_IN_A_FRAME = 3e-3, 1e-2
+# What an operator misses converges slowly, and the first of those would lose 0.05 dB.
+_TOLERANCE_OF_INSTRUMENTS = 1e-3
 # Comparing weights needs less precision than the result; far less if all pixels converge alike.
 # With a floor they do not, and the looser tolerance would lose up to 0.07 dB.
 _LOOSER, _LOOSER_WITH_A_FLOOR = 12.0, 3.0
@@ -128,7 +130,8 @@ class Penalised(Method):
         held = HeldOut.of(problem)
 
         def scene(more: Any) -> Any:
-            return minimised(held.rest, self.model(held.rest, more * found.theta)).scene
+            model = self.model(held.rest, more * found.theta)
+            return minimised(held.rest, model, None, _LOOSER_WITH_A_FLOOR).scene
 
         theta = scalar(held.clearly_better_factor(scene) * found.theta)
         return found._replace(theta=theta, learned=found.theta)
@@ -280,7 +283,8 @@ def minimised(
 ) -> Estimate:
     """The MAP estimate of a model of this problem."""
     is_framed = problem.y.size > math.prod(part.stop - part.start for part in problem.interior)
-    tolerance = as_float(looser * (_TOLERANCE_IN_A_FRAME if is_framed else _TOLERANCE))
+    tolerance = _TOLERANCE_IN_A_FRAME if is_framed else _TOLERANCE
+    tolerance = as_float(looser * (tolerance if problem.is_picture else _TOLERANCE_OF_INSTRUMENTS))
     # The check takes a second to compile, and under a blur only low noise makes steps too short.
     is_stiff = not problem.is_picture or problem.hints.signal_to_noise > 1 / _LOW_NOISE
     options = {"confirm": looser == 1 and is_stiff, "condition": not problem.is_picture}
