@@ -13,6 +13,7 @@ from . import report as report
 from . import restoration as restoration
 from . import runs as runs
 from . import samplers as samplers
+from . import scanners as scanners
 from . import selection as selection
 from . import solvers as solvers
 from . import testing as testing

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxsapg._core.host import xp
+from jaxsapg._core.unknown import Unknown
 from jaxsapg.operators._projection import Projection, slice_shape
 
 _LINES_AT_ONCE = 4
@@ -28,7 +30,8 @@ class FanBeam(Projection):
         detectors: Their number. Default: enough to see all of a slice.
         spacing: The distance between detectors, in pixels. Default: the magnification, so that
             the rays are one pixel apart at the axis.
-        centre: The detector index on which that axis falls. Default: `detectors // 2`.
+        centre: The detector index on which that axis falls, or an `Unknown`. Default:
+            `detectors // 2`.
     """
 
     source_distance: float = eqx.field(static=True)
@@ -43,7 +46,7 @@ class FanBeam(Projection):
         *,
         detectors: int | None = None,
         spacing: float | None = None,
-        centre: float | None = None,
+        centre: float | Unknown | None = None,
     ):
         self.source_distance, self.detector_distance = map(
             float, (source_distance, detector_distance)
@@ -82,11 +85,11 @@ class FanBeam(Projection):
 
     def _rays(self, side: int) -> tuple[Array, Array, Array, np.ndarray]:
         """Where each meets line 0, its move and its length per line, and if those are columns."""
-        fan = np.arctan(self._offsets / (self.source_distance + self.detector_distance))[:, None]
-        turn, offset = np.radians(self.angles)[None] + fan, self.source_distance * np.sin(fan)
-        is_flat = np.abs(np.cos(turn)) < np.abs(np.sin(turn))
-        across = np.where(is_flat, -np.sin(turn), np.cos(turn))
-        slope = np.where(is_flat, -np.cos(turn), np.sin(turn)) / across
+        fan = xp.arctan(self._offsets / (self.source_distance + self.detector_distance))[:, None]
+        turn, offset = np.radians(self.angles)[None] + fan, self.source_distance * xp.sin(fan)
+        is_flat = xp.abs(xp.cos(turn)) < xp.abs(xp.sin(turn))
+        across = xp.where(is_flat, -xp.sin(turn), xp.cos(turn))
+        slope = xp.where(is_flat, -xp.cos(turn), xp.sin(turn)) / across
         first = offset / across + side // 2 * (1 - slope)
-        first, slope, length = (jnp.asarray(v, float) for v in (first, slope, 1 / np.abs(across)))
+        first, slope, length = (jnp.asarray(v, float) for v in (first, slope, 1 / xp.abs(across)))
         return first, slope, length, is_flat

@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +13,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsapg._core.arrays import Shape, along, as_shape, concrete, inner, reciprocal, squared_norm
 from jaxsapg._core.checks import check_count, check_finite, check_positive
+from jaxsapg._core.host import on_host
+from jaxsapg._core.modules import replace
+from jaxsapg._core.unknown import Parameter, Unknown, start_of, with_defaults
 from jaxsapg.operators._base import Operator
 from jaxsapg.operators._fourier_basis import Fourier
 from jaxsapg.operators._gram import Gram
@@ -25,7 +29,7 @@ class Projection(Operator):
     angles: tuple[float, ...] = eqx.field(static=True)
     detectors: int = eqx.field(static=True)
     spacing: float = eqx.field(static=True)
-    centre: float = eqx.field(static=True)
+    centre: Parameter
 
     def __init__(
         self,
@@ -33,7 +37,7 @@ class Projection(Operator):
         angles: ArrayLike,
         detectors: int | None,
         spacing: float,
-        centre: float | None,
+        centre: float | Unknown | None,
         span: float,
     ):
         self.shape, known = as_shape(shape), concrete(angles)
@@ -44,11 +48,12 @@ class Projection(Operator):
         detectors = math.ceil(span / spacing) if detectors is None else detectors
         check_count("detectors", detectors)
         self.angles, self.detectors = tuple(map(float, known)), int(detectors)
-        self.spacing, self.centre = (
-            float(spacing),
-            float(detectors // 2 if centre is None else centre),
-        )
-        check_finite("centre", self.centre)
+        self.spacing = float(spacing)
+        if isinstance(centre, Unknown):
+            self.centre = with_defaults(replace(centre, scale="linear"), initial=detectors // 2)
+        else:
+            self.centre = float(detectors // 2 if centre is None else centre)
+        check_finite("centre", start_of(self.centre))
 
     @property
     def output_shape(self) -> Shape:
@@ -61,15 +66,18 @@ class Projection(Operator):
     def _project(self, x: Float[Array, "rows columns"]) -> Float[Array, "detectors views"]: ...
 
     @property
-    def _offsets(self) -> Float[np.ndarray, " detectors"]:
-        return (np.arange(self.detectors) - self.centre) * self.spacing
+    def _offsets(self) -> Float[Any, " detectors"]:
+        """In NumPy, unless the centre is traced."""
+        return (np.arange(self.detectors) - on_host(self.centre)) * self.spacing
 
     def gram(self) -> Gram:
         """The inverse of the ramp filter, level from where the views no longer overlap."""
         basis, side = Fourier(self.shape, (-2, -1)), max(self.shape[-2:])
         radius = np.hypot(*map(basis.frequencies, basis.axes))
         ramp = np.minimum(np.maximum(radius, 0.5 / side), max(len(self.angles) / np.pi, 0.5) / side)
-        return raised_to_bound(Gram(1 / ramp, basis), self)
+        # The bound hardly depends on the centre, and need not be measured anew as that moves.
+        fixed = self if isinstance(self.centre, float) else replace(self, centre=self.detectors / 2)
+        return raised_to_bound(Gram(1 / ramp, basis), fixed)
 
     def rough_inverse(self, y: Array) -> Array:
         """Filtered back projection under a Hann window, scaled to fit the data."""

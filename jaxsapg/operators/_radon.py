@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsapg._core.arrays import total
+from jaxsapg._core.host import xp
+from jaxsapg._core.unknown import Unknown
 from jaxsapg.operators._projection import Projection, slice_shape
 
 
@@ -29,6 +31,7 @@ class Radon(Projection):
         detectors: Their number. Default: enough to span the diagonal of a slice.
         spacing: The distance between detectors, in pixels.
         centre: The detector index on which the axis of rotation falls. Default: `detectors // 2`.
+            An `Unknown` should start within a few detectors, as from `scanners.centre_of_rotation`.
     """
 
     def __init__(
@@ -38,7 +41,7 @@ class Radon(Projection):
         *,
         detectors: int | None = None,
         spacing: float = 1.0,
-        centre: float | None = None,
+        centre: float | Unknown | None = None,
     ):
         super().__init__(shape, angles, detectors, spacing, centre, math.hypot(*slice_shape(shape)))
 
@@ -92,9 +95,9 @@ class _Shear(NamedTuple):
         shifts = np.outer(down / across, np.arange(lines) - lines // 2)
         margin = math.ceil(np.abs(shifts).max()) + 1
         places = offsets[None] / across[:, None] + width // 2 + margin
-        taps = np.floor(places).astype(int)[..., None] + np.arange(-1, 3)
-        gap = np.abs(places[..., None] - taps)
-        cubic = np.where(gap < 1, (1.5 * gap - 2.5) * gap**2 + 1, (gap - 1) * (2 - gap) ** 2 / -2)
+        taps = xp.floor(places).astype(int)[..., None] + np.arange(-1, 3)[None, None]
+        gap = abs(places[..., None] - taps)
+        cubic = xp.where(gap < 1, (1.5 * gap - 2.5) * gap**2 + 1, (gap - 1) * (2 - gap) ** 2 / -2)
         length = width + 2 * margin
         weights = cubic * ((taps >= 0) & (taps < length)) / np.abs(across)[:, None, None]
         taps = taps.clip(0, length - 1) + length * np.arange(len(views))[:, None, None]

@@ -92,6 +92,6 @@ def _provenance(setup: Setup, out: Restored, is_penalised: bool, leader: str) ->
         "noise_form": str(setup.form),
         "is_whitened": setup.form.whitening(setup.data) is not None,
         "theta": theta,
-        "chain_theta": float(own.learned) if is_penalised and out.std is not None else None,
+        "chain_theta": float(own.learned) if theta and out.std is not None else None,
         "pixels": {"filled_in": 0, "left_out": 0, "clipped": 0},
     }

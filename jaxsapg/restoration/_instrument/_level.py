@@ -19,6 +19,8 @@ from jaxsapg.restoration._methods import TOTAL_VARIATION, Parameters, precision
 _LEAST_NOISE = 2e-4
 # Of σ. The result does not notice so much.
 _TOLERANCE = 0.03
+# A σ that has not settled by then is creeping towards the patches' level, and is near enough.
+_STEPS_ABOVE_A_BOUND = 600
 
 
 def stated_level(data: Data) -> float | None:
@@ -39,13 +41,16 @@ def fitted_level(key: PRNGKeyArray, setup: Setup, data: Data) -> tuple[Any, Para
         least = xp.maximum(least, detector.sigma * _change(setup, data, detector))
     problem = setup.posed(data, stated or least, None)
     sigma = problem.std if stated else Unknown(lower=problem.std)
-    options: Any = {"stop": Settled(precision(problem, _TOLERANCE), min_steps=30, confirm=False)}
     likelihood = Gaussian(problem.y, problem.masked_operator, sigma)
-    is_known = not has_unknown_operator(likelihood)
-    fit = TOTAL_VARIATION.sapg(key, problem, likelihood, **(options if is_known else {}))
-    found = stated or scalar(fit.learned["sigma"] * unit)
-    is_fine = (fit.status == Status.on_bound) & (found < (1 + _TOLERANCE) * least)
-    return found, fit._replace(status=Status.where(is_fine, Status.converged, fit.status))
+    options: dict[str, Any] = {}
+    is_bounded = detector is not None and not has_unknown_operator(likelihood)
+    if not has_unknown_operator(likelihood):
+        stop = Settled(precision(problem, _TOLERANCE), min_steps=30, confirm=False)
+        options = {"stop": stop, "max_steps": _STEPS_ABOVE_A_BOUND if is_bounded else None}
+    fit = TOTAL_VARIATION.sapg(key, problem, likelihood, **options)
+    is_fine = (fit.status == Status.on_bound) | (is_bounded & (fit.status == Status.max_steps))
+    status = Status.where(is_fine, Status.converged, fit.status)
+    return stated or scalar(fit.learned["sigma"] * unit), fit._replace(status=status)
 
 
 def _change(setup: Setup, data: Data, detector: noise.Detector) -> Any:

@@ -133,5 +133,6 @@ def _whitened(whitening: Whitening, y: Any) -> Any:
 
 @eqx.filter_jit
 def _probed(operator: Operator, observed: Any, space: Shape) -> Operator:
-    """Once for all the fits and solves."""
-    return Probed(Mask(observed) @ operator, Fourier(operator.shape, space))
+    """Once for all the fits and solves. An exact structure serves any mask, and stays."""
+    masked = Mask(observed) @ operator
+    return operator if masked.gram().exact else Probed(masked, Fourier(operator.shape, space))

@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxsapg._core.checks import check_kind
 from jaxsapg._core.status import Status
 from jaxsapg.estimation import Trace
+from jaxsapg.restoration._methods._drawn_errors import drawn_errors
 from jaxsapg.restoration._methods._local_errors import local_errors
 from jaxsapg.restoration._methods._problem import Problem
 
@@ -88,5 +89,9 @@ class Method(eqx.Module):
         """The standard deviation of each pixel's error, and whether any chain was long enough.
 
         Default: the error of Wiener's filter on a Gaussian field as rough as each neighbourhood.
+        Under an `operator` it is scaled to the error in predicting measurements that are left out.
         """
+        if not problem.is_picture:
+            std = drawn_errors(problem, estimate.scene, lambda p: self.apply(p, parameters).scene)
+            return std, Status.converged
         return local_errors(problem, estimate.scene, problem.std), Status.converged

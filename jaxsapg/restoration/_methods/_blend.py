@@ -30,7 +30,7 @@ _SMOOTH_WEIGHT = 0.65
 
 
 class Blend(Method):
-    """θ and the error bars are those of the part with the greatest share.
+    """θ, and in a picture the error bars, are those of the part with the greatest share.
 
     `Parameters.learned` has the parameters of each part that was tried.
     """
@@ -70,6 +70,8 @@ class Blend(Method):
     def std(
         self, key: PRNGKeyArray, problem: Problem, parameters: Parameters, estimate: Estimate
     ) -> tuple[Array, Status]:
+        if not problem.is_picture:
+            return super().std(key, problem, parameters, estimate)
         shares: Any = parameters.shares
         leader = xp.stack(list(shares.values())).argmax()
         found = 0 * estimate.scene, Status.converged

@@ -1,9 +1,11 @@
 """The errors of a Gaussian model of each neighbourhood, under an operator of any structure.
 
 The scene's differences have a variance a that changes from place to place. Draws from the
-posterior, whose precision is AᵀA/σ² + DᵀD/a, then take conjugate gradients alone.
+posterior, whose precision is AᵀA/σ² + DᵀD/a, then take conjugate gradients alone. A method errs
+more or less than that model, by a factor that measurements which are left out show.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,18 +19,25 @@ from jaxsapg._core.host import is_eager, mapped, on_host, xp
 from jaxsapg._core.random import normal
 from jaxsapg.likelihoods import Observation
 from jaxsapg.operators import Gradient, Gram
+from jaxsapg.restoration._methods._held_out import HeldOut
+from jaxsapg.restoration._methods._local_errors import ERROR_SHARE, local_roughness
 from jaxsapg.restoration._methods._problem import Problem
 
 # Of a, over the scene's mean roughness. Nothing is taken to be smoother than the first.
 _LEVELS = np.geomspace(1e-2, 1e3, 6)
 # They give a standard deviation to 14 %.
-_DRAWS = 24
-_ITERATIONS = 40
+_DRAWS, _DRAWS_IN_GAPS = 24, 8
+_ITERATIONS, _TOLERANCE = 150, 1e-3
+# The factors that are tried. Beforehand one is expected within √2 of that for photographs.
+_FACTORS = np.geomspace(0.1, 4, 65)
+# What an error of 3 % in σ does to the share of the noise within its intervals.
+_Z_90, _DOUBT_OF_NOISE = 1.645, 0.01
 
 
-def drawn_errors(problem: Problem, roughness: Any) -> Any:
-    """The standard deviation at each pixel, from the mean square gradient of the scene near it."""
+def drawn_errors(problem: Problem, scene: Any, scene_of: Callable[[Problem], Any]) -> Any:
+    """The standard deviation at each pixel of a scene, which `scene_of` makes from any data."""
     likelihood, eager = problem.likelihood(), is_eager(problem.y)
+    roughness = local_roughness(problem, scene)
     gradient = Gradient(problem.shape, axes=problem.space)
     levels, key = (xp.mean(roughness) + 1e-12) * _LEVELS, jax.random.key(0)
 
@@ -41,12 +50,30 @@ def drawn_errors(problem: Problem, roughness: Any) -> Any:
     kept = xp.log(levels * xp.maximum(xp.stack(on_host(shares)), 1e-6))
     variances = xp.exp(xp.interp(xp.log(roughness + 1e-30), kept, xp.log(levels)))
 
-    def error(number: Any) -> Array:
-        one, other = jax.random.split(jax.random.fold_in(key, number))
-        return _error(other, likelihood, gradient, pull(one), as_float(variances))
+    def errors(likelihood: Observation, variances: Any, count: int) -> list[Any]:
+        def error(number: Any) -> Array:
+            one, other = jax.random.split(jax.random.fold_in(key, number))
+            return _error(other, likelihood, gradient, pull(one), as_float(variances))
 
-    errors = xp.stack(on_host(mapped(error, list(np.arange(_DRAWS)), eager)))
-    return xp.sqrt(xp.mean(errors**2, 0))
+        return on_host(mapped(error, list(np.arange(count)), eager))
+
+    held = HeldOut.of(problem, gap=1)
+    gaps = (problem.predicted(x) for x in errors(held.rest.likelihood(), variances, _DRAWS_IN_GAPS))
+    expected = xp.mean(abs(xp.stack(on_host(list(gaps))) / problem.std) ** 2, 0)
+    factor = _factor(held, held.residual(scene_of(held.rest)), expected)
+    # It goes on the prior, since where the data rule every method errs by their noise.
+    return xp.sqrt(xp.mean(xp.stack(errors(likelihood, factor**2 * variances, _DRAWS)) ** 2, 0))
+
+
+def _factor(held: HeldOut, residual: Any, expected: Any) -> Any:
+    """The likeliest factor on the error, from the share of the residuals within 90 % intervals."""
+    parts = [residual.real, residual.imag] if np.iscomplexobj(residual) else [residual]
+    # The square of the least factor whose interval holds each. The noise has the variance 1.
+    needed = (xp.stack(parts) ** 2 / _Z_90**2 - 1) * len(parts) / (expected[None] + 1e-12)
+    inside = xp.stack([xp.sum(held.places[None] & (needed < f**2)) for f in _FACTORS]) / held.count
+    doubt = 0.9 * 0.1 / held.count + _DOUBT_OF_NOISE**2
+    costs = (inside - 0.9) ** 2 / doubt + np.log2(_FACTORS / ERROR_SHARE) ** 2 * 4
+    return xp.take(_FACTORS, costs.argmin())
 
 
 def _solved(likelihood: Observation, gradient: Gradient, variances: Array, side: Array) -> Array:
@@ -58,6 +85,7 @@ def _solved(likelihood: Observation, gradient: Gradient, variances: Array, side:
         side,
         M=lambda x: bound.times(x, lambda values: 1 / values),
         maxiter=_ITERATIONS,
+        tol=_TOLERANCE,
     )[0]
 
 
@@ -72,5 +100,6 @@ def _error(
     key: PRNGKeyArray, likelihood: Observation, gradient: Gradient, pull: Array, variances: Array
 ) -> Array:
     kicks = tuple(normal(key, (len(gradient.axes), *variances.shape)))
+    pull = likelihood.masked(pull)
     side = likelihood.operator.adjoint(pull) + gradient.adjoint(scaled(variances**-0.5, kicks))
     return _solved(likelihood, gradient, variances, side)

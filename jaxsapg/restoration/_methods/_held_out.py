@@ -19,10 +19,17 @@ _PERIOD, _SIDE = 16, 5
 _FACTOR, _MOST_STEPS = 3.0, 3
 # A step must lower the squared error by this share, about three times what chance does at 128×128.
 _LEAST_GAIN = 0.1
-# Of single measurements. With more the rest would be another problem, with other best settings.
+# Of the measurements. With more the rest would be another problem, with other best settings.
 _SHARE = 0.1
-# A weight is halved or doubled up to so many times, while that gains so many standard errors.
-_MOST_DOUBLINGS, _STANDARD_ERRORS = 4, 2.0
+# Not a small number, from which a user's own mask may have been drawn.
+_SEED = 2**40 + 1
+# A single measurement follows from its neighbours under any prior. So gaps have this side, and
+# where whole lines are missing, as in k-space, they are pieces of lines.
+_GAP, _GAP_IN_LINES = 2, 8
+# A weight is halved or doubled up to so many times.
+_MOST_DOUBLINGS = 4
+# Two, and twice that since the four values of a gap err alike.
+_STANDARD_ERRORS = 4.0
 
 
 class HeldOut(NamedTuple):
@@ -32,15 +39,10 @@ class HeldOut(NamedTuple):
     places: Any
 
     @staticmethod
-    def of(problem: Problem) -> "HeldOut":
-        """The channels, coils or frames of one place would give each other away, so go together."""
-        shape = list(problem.y.shape)
-        axes = len(problem.shape) - problem.hints.is_complex
-        if len(shape) > axes:
-            shape[0] = 1
-        if problem.channel_axis is not None and not problem.hints.is_complex and len(shape) >= axes:
-            shape[problem.channel_axis - axes] = 1
-        is_out = np.broadcast_to(np.random.default_rng(0).random(shape) < _SHARE, problem.y.shape)
+    def of(problem: Problem, gap: int = _GAP) -> "HeldOut":
+        shape, runs = problem.y.shape, _runs(problem, gap)
+        blocks = np.random.default_rng(_SEED).random(-(-np.array(shape) // runs)) < _SHARE
+        is_out = blocks[np.ix_(*(np.arange(n) // run for n, run in zip(shape, runs, strict=True)))]
         seen = True if problem.observed is None else problem.observed
         # A start from the data would give them away too.
         rest = dataclasses.replace(problem, observed=seen & ~is_out, start=None)
@@ -51,9 +53,14 @@ class HeldOut(NamedTuple):
         prediction = on_host(self.rest.predicted(xp.asarray(scene, np.float32)))
         return xp.where(self.places, (self.rest.y - prediction) / self.rest.std, 0)
 
+    @property
+    def count(self) -> Any:
+        """Of the real values that were left out."""
+        return xp.maximum(xp.sum(self.places), 1) * (1 + np.iscomplexobj(self.rest.y))
+
     def error(self, scene: Any) -> Any:
         """The mean square of that residual, over the variance of the noise."""
-        return xp.sum(abs(self.residual(scene)) ** 2) / xp.maximum(xp.sum(self.places), 1)
+        return xp.sum(abs(self.residual(scene)) ** 2) / self.count
 
     def clearly_better_factor(self, scene_under: Callable[[Any], Any]) -> Any:
         """The power of 2 whose scene predicts best, by more than chance would give; or 1."""
@@ -67,6 +74,21 @@ class HeldOut(NamedTuple):
 
         reach, eager = _MOST_DOUBLINGS, is_eager(self.rest.y)
         return 2.0 ** xp.round(nearest_minimum(cost, -reach, reach, eager)[0])
+
+
+def _runs(problem: Problem, gap: int) -> list[int]:
+    """The length of a gap along each axis of the data."""
+    shape, axes = problem.y.shape, len(problem.shape) - problem.hints.is_complex
+    # The coils, frames or channels of one place would give each other away, so they go together.
+    whole = {0} if len(shape) > axes else set()
+    if problem.channel_axis is not None and not problem.hints.is_complex and len(shape) >= axes:
+        whole.add(problem.channel_axis + len(shape) - axes)
+    runs = [gap] * len(shape)
+    if not problem.is_picture and not problem.observed.all():
+        are_lines = [not np.diff(problem.observed, axis=axis).any() for axis in range(len(shape))]
+        if any(is_line for axis, is_line in enumerate(are_lines) if axis not in whole):
+            runs = [_GAP_IN_LINES if is_line else 1 for is_line in are_lines]
+    return [n if axis in whole else runs[axis] for axis, n in enumerate(shape)]
 
 
 def loss_at_worst(residual: Any, rival: Any) -> Any:

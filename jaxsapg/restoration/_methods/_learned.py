@@ -20,7 +20,6 @@ from jaxsapg.denoisers import Noise
 from jaxsapg.priors import PatchMixture
 from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
 from jaxsapg.restoration._methods._joining import Joiner, Round
-from jaxsapg.restoration._methods._local_errors import local_errors
 from jaxsapg.restoration._methods._penalised import TOTAL_VARIATION
 from jaxsapg.restoration._methods._problem import Problem
 from jaxsapg.restoration._methods._splitting import Splitting, typical_step
@@ -108,11 +107,9 @@ class Learned(Method):
     def std(
         self, key: PRNGKeyArray, problem: Problem, parameters: Parameters, estimate: Estimate
     ) -> tuple[Array, Status]:
-        return local_errors(
-            problem,
-            estimate.scene,
-            problem.std * (parameters.theta**0.5 if problem.is_picture else 1),
-        ), Status.converged
+        if problem.is_picture:
+            problem = dataclasses.replace(problem, std=problem.std * parameters.theta**0.5)
+        return super().std(key, problem, parameters, estimate)
 
 
 def variance_factor(problem: Problem) -> float:

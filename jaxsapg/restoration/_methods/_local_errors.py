@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxsapg._core.arrays import along, is_traced, total
 from jaxsapg._core.host import gaussian_filter, on_host, shifts, xp
-from jaxsapg.restoration._methods._drawn_errors import drawn_errors
 from jaxsapg.restoration._methods._problem import Problem
 
 # In pixels. It holds about 50 of them, which give a roughness to a fifth.
@@ -18,7 +17,7 @@ _NEIGHBOURHOOD = 2.0
 # Of a, in units of the noise's variance.
 _LEVELS = np.geomspace(1e-4, 1e8, 60)
 # A prior that knows edges from texture errs less. This was fitted on simulated photographs.
-_ERROR_SHARE = 0.76
+ERROR_SHARE = 0.76
 # No frequency is trusted as if it had less than this share of the mean noise power.
 _LEAST_POWER = 0.02
 # In pixels, about the most that a prior pools to detect a texture.
@@ -27,8 +26,6 @@ _REGION = 64**2
 
 def local_errors(problem: Problem, scene: Any, std: Any) -> Any:
     """The standard deviation at each pixel of a scene, under noise of the level `std`."""
-    if not problem.is_picture:
-        return _ERROR_SHARE * drawn_errors(problem, _roughness(problem, scene))
     space, blur = problem.space, problem.blur_power(is_coarse=True)
     precision = blur / np.maximum(problem.detector.power_grid(blur.shape), _LEAST_POWER)
     precision *= 1 - problem.hints.missing
@@ -40,16 +37,16 @@ def local_errors(problem: Problem, scene: Any, std: Any) -> Any:
     # A texture that is too faint to detect leaves no roughness, and is missing from the scene.
     faintest = np.interp(2 / _REGION, [np.mean(share**2) for share in shares], roughness)
 
-    nearby = _roughness(problem, scene) / std**2 + faintest
+    nearby = local_roughness(problem, scene) / std**2 + faintest
     variance = xp.interp(nearby, roughness, np.array([error.mean() for error in errors]))
     if problem.observed is not None and not problem.is_blurred:
         # The scene wanders off from the nearest pixel that was seen.
         wander = xp.interp(nearby, roughness, _LEVELS) * _gaps(problem) / (2 * len(space))
         variance = xp.where(problem.observed, variance / (1 + variance), variance + wander)
-    return _ERROR_SHARE * std * xp.sqrt(variance)
+    return ERROR_SHARE * std * xp.sqrt(variance)
 
 
-def _roughness(problem: Problem, scene: Any) -> Any:
+def local_roughness(problem: Problem, scene: Any) -> Any:
     """The mean square of the scene's gradient about each pixel."""
     scene = on_host(scene)
     squares = total((shifts(scene, axis, 1)[2] - scene) ** 2 for axis in problem.space)

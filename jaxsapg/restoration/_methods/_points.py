@@ -15,7 +15,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
-from jaxsapg._core.arrays import along, as_float, as_number, total
+from jaxsapg._core.arrays import along, as_float, total
 from jaxsapg._core.host import gaussian_filter, is_eager, mapped, on_host, scalar, xp
 from jaxsapg._core.modules import replace
 from jaxsapg._core.status import Status
@@ -79,13 +79,14 @@ class Points(Method):
         self, key: PRNGKeyArray, problem: Problem, parameters: Parameters, estimate: Estimate
     ) -> tuple[Array, Status]:
         """From the scene's moves under fresh noise, and the detail that the blur hides."""
+        if not problem.is_picture:
+            return super().std(key, problem, parameters, estimate)
         solved, _ = _reweighted(problem, parameters.learned)
         likelihood = solved.data.likelihood
 
         def scene(number: Any) -> Any:
             white = problem.white_noise(jax.random.fold_in(key, number))
-            noise = problem.detector.correlate(white) if problem.is_picture else white
-            y = likelihood.y + as_number(problem.std * noise)
+            y = likelihood.y + as_float(problem.std * problem.detector.correlate(white))
             data = replace(solved.data, likelihood=replace(likelihood, y=y))
             return data.scenes(_solve(data, solved.prior, solved.solution.value, _STEPS[0]).value)[
                 1

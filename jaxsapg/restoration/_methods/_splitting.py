@@ -32,7 +32,8 @@ _PHASE_WIDTH = 4.0
 
 def typical_step(problem: Problem, tv: Parameters) -> Any:
     """Between neighbouring pixels of the scene, in the problem's units."""
-    return _STEP / (xp.minimum(tv.theta, tv.learned) * problem.scale)
+    theta = xp.minimum(tv.theta, tv.learned) if problem.is_picture else tv.learned
+    return _STEP / (theta * problem.scale)
 
 
 class Splitting(NamedTuple):
