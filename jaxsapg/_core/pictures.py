@@ -54,6 +54,8 @@ def png(pixels: np.ndarray) -> bytes:
 
 def excerpt(result: Any, most_values: int) -> Any:
     """A `Restoration` whose arrays are in memory: itself, or else its middle."""
+    if result.plain_inverse is not None:
+        return result
     space = tuple(a for a in range(result.image.ndim) if a != result.settings["channel_axis"])
     fields = {
         name: getattr(result, name) for name in ("image", "data", "residual", "std", "outliers")
@@ -63,25 +65,65 @@ def excerpt(result: Any, most_values: int) -> Any:
     )
 
 
-def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:
-    """What is cut from a `Restoration`'s data, image, residual and further maps, with its range."""
+def _percentiles(field: np.ndarray) -> np.ndarray:
+    values = field[np.isfinite(field)]
+    return np.percentile(values[:: values.size // 100_003 + 1], [0.1, 99.9])
 
-    def percentiles(field: np.ndarray) -> np.ndarray:
-        values = field[np.isfinite(field)]
-        return np.percentile(values[:: values.size // 100_003 + 1], [0.1, 99.9])
 
+def _real(field: np.ndarray) -> np.ndarray:
+    return abs(field) if np.iscomplexobj(field) else field
+
+
+def _of_picture(result: Any) -> list[tuple]:
     # Where there are no data, the image may hold a no-data value of any size.
     seen = result.image[np.isfinite(result.data)]
-    limits = percentiles(seen)
+    limits = _percentiles(seen)
     # Deblurring can gather so much light that the data would look black on the result's scale.
-    own = percentiles(result.data)
-    shown: list[tuple] = [
+    own = _percentiles(result.data)
+    return [
         ("Data", result.data, *(own if np.ptp(own) < 0.4 * np.ptp(limits) else limits)),
         ("Restored", result.image.clip(seen.min(), seen.max()), *limits),
         ("Residual", result.residual, -3 * result.sigma, 3 * result.sigma),
     ]
+
+
+def _of_instrument(result: Any) -> list[tuple]:
+    """The data need not be a picture, so the plain inverse stands in for them."""
+    plain, image = _real(result.plain_inverse), _real(result.image)
+    limits, reach = _percentiles(image), abs(_percentiles(plain - image)).max()
+    return [
+        ("Plain inverse", plain, *limits),
+        ("Restored", image, *limits),
+        ("Difference", plain - image, -reach, reach),
+    ]
+
+
+def measurement_panels(result: Any) -> list[Panel]:
+    """Under an operator, the data and the residual in their own layout: of a stack, the middle."""
+    if result.plain_inverse is None:
+        return []
+
+    def flat(field: np.ndarray) -> np.ndarray:
+        axis = result.settings["channel_axis"]
+        if axis is not None and field.ndim >= result.image.ndim:
+            field = field.mean(axis - result.image.ndim)
+        while field.ndim > 2:
+            field = field[len(field) // 2]
+        return field
+
+    data, reach = _real(result.data), 3 * result.sigma
+    return [
+        Panel("Measurements", flat(data), *_percentiles(data)),
+        Panel("Residual", flat(_real(result.residual)), -reach * np.isrealobj(result.data), reach),
+    ]
+
+
+def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:
+    """What is cut from a `Restoration`'s data, image, residual and further maps, with its range."""
+
+    shown = _of_picture(result) if result.plain_inverse is None else _of_instrument(result)
     if result.std is not None:
-        shown.append(("Standard deviation", result.std, *percentiles(result.std)))
+        shown.append(("Standard deviation", result.std, *_percentiles(result.std)))
     if result.outliers is not None:
         shown.append(("Outlier probability", result.outliers, 0, 1))
     return [Panel(title, cut(field), float(low), float(high)) for title, field, low, high in shown]

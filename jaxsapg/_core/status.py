@@ -50,11 +50,16 @@ class Status(eqx.Enumeration):
         "The data show no noise or no detail, and then there is no maximiser: give sigma or theta. "
         "If they do show some, subtract their offset or turn on `jax_enable_x64`."
     )
+    improper = _advice(
+        "The denoiser's strength collapsed: the chain grew rougher than any picture that it knows, "
+        "and there it stands for no proper prior. Raise its `sigma`, or choose both settings by "
+        "prediction, with `restore(..., prior=denoiser)`."
+    )
 
 
 NAMES = (
     "converged", "max_steps", "on_bound", "few_samples", "diverged", "unmixed", "biased",
-    "at_rounding",
+    "at_rounding", "improper",
 )  # fmt: skip
 
 

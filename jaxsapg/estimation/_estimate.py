@@ -11,13 +11,14 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from jaxsapg._core.arrays import is_traced, with_rows
 from jaxsapg._core.checks import check_key
 from jaxsapg._core.modules import replace
-from jaxsapg._core.unknown import at_starts, fill, find_unknowns
+from jaxsapg._core.status import Status
+from jaxsapg._core.unknown import at_starts, fill, find_unknowns, is_unknown
 from jaxsapg._storage.checkpoint import Checkpoint
 from jaxsapg.estimation._fit import Fit
 from jaxsapg.estimation._history import Averaging
 from jaxsapg.estimation._job import Job
 from jaxsapg.estimation._loop import Lengths, Loop
-from jaxsapg.estimation._normalisers import Normaliser
+from jaxsapg.estimation._normalisers import Normaliser, denoiser_of
 from jaxsapg.estimation._prior_label import label_of
 from jaxsapg.estimation._recipes import Recipe
 from jaxsapg.estimation._resuming import identify, settings_of
@@ -26,6 +27,9 @@ from jaxsapg.estimation._setup import Problem
 from jaxsapg.estimation._stopping import Stopping
 from jaxsapg.models import Condition, Model, traits_of
 from jaxsapg.samplers import Sampler
+
+# The strength of a denoiser that suits its data is about 1.
+_COLLAPSED = 0.1
 
 
 def estimate(
@@ -121,6 +125,7 @@ def estimate(
     prior, knee = label_of(started.prior, traits_of(started).is_rough, recipe.sampler)
     return replace(
         fit,
+        status=_explained(fit, started),
         model=fill(started, fit.params),
         trace=with_rows(fit.trace, int(lengths.capacity)),
         _prior=prior,
@@ -128,3 +133,12 @@ def estimate(
         # An optimiser is made of closures, which cannot be pickled.
         _settings=replace(recipe, optimizer=type(recipe.optimizer).__name__),
     )
+
+
+def _explained(fit: Fit, model: Model) -> Status:
+    """The status, or the cause of it where that is a denoiser."""
+    denoiser, found = denoiser_of(model), denoiser_of(fill(model, fit.params))
+    if denoiser is None or found is None or not is_unknown(denoiser.strength):
+        return fit.status
+    has_escaped = (found.strength < _COLLAPSED) | (fit.status == Status.diverged)
+    return Status.where(has_escaped, Status.improper, fit.status)

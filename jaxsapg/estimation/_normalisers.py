@@ -13,7 +13,7 @@ from jaxsapg._core.checks import check_count
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.estimation._no_data import without_data
 from jaxsapg.models import Model
-from jaxsapg.priors import Prior, Sum, Term
+from jaxsapg.priors import Box, Denoiser, Prior, Sum, Term
 from jaxsapg.samplers import Sampler, State, Target, forgetting_time
 
 _MOST_SLOWING = 16
@@ -180,6 +180,12 @@ def has_closed_form(model: Model) -> bool:
     return not find_unknowns(model.prior) or model.packed_prior.has_normaliser(model.shape)
 
 
+def denoiser_of(model: Model) -> Denoiser | None:
+    """The prior, if it is a `Denoiser` with at most some known bounds beside it."""
+    others = [p for p in _parts(model.prior) if not isinstance(p, Box) or find_unknowns(p)]
+    return others[0] if len(others) == 1 and isinstance(others[0], Denoiser) else None
+
+
 def normaliser_for(
     model: Model, chosen: Normaliser | None, sampler: Sampler, is_dense: bool
 ) -> Normaliser:
@@ -191,6 +197,9 @@ def normaliser_for(
                 raise ValueError(f"{name} has no closed-form log Z here; use PriorChain()")
     if chosen is not None or has_closed_form(model):
         return chosen or ClosedForm()
+    # Score matching needs no log Z, and a denoiser's bounds are rarely met.
+    if (denoiser := denoiser_of(model)) and denoiser.has_normaliser(model.shape):
+        return PseudoLikelihood()
     if is_dense:
         return _Determinant(sampler.prepared_for(without_data(model), None, "dense")[0])
     return PriorChain()

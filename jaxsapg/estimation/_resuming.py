@@ -12,6 +12,7 @@ from jaxsapg._core.unknown import at_starts, find_unknowns
 from jaxsapg._storage.checkpoint import Checkpoint
 from jaxsapg._storage.identity import Inputs
 from jaxsapg._storage.settings import recorded, restored
+from jaxsapg.estimation._normalisers import PriorChain, denoiser_of
 from jaxsapg.estimation._recipes import OPTIMIZERS, Recipe
 from jaxsapg.estimation._setup import Problem
 from jaxsapg.models import Condition, Model
@@ -33,6 +34,9 @@ def settings_of(
     recipe, _ = problem.resolved(given["recipe"], given["changes"], False)
     if recipe.sampler.is_corrected:
         recipe = dataclasses.replace(recipe, sampler=replace(recipe.sampler, corrected=False))
+    # And the strength of a denoiser had a chain on its prior, which the file holds.
+    if (denoiser := denoiser_of(problem.model)) and find_unknowns(denoiser):
+        recipe = dataclasses.replace(recipe, normaliser=recipe.normaliser or PriorChain())
     return recipe, store.earlier_condition(problem.model, recipe.sampler, given["condition"])
 
 

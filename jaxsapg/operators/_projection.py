@@ -1,8 +1,10 @@
 """What the tomographic projectors share."""
 
 import abc
+import functools
 import math
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -72,12 +74,18 @@ class Projection(Operator):
 
     def gram(self) -> Gram:
         """The inverse of the ramp filter, level from where the views no longer overlap."""
+        if isinstance(self.centre, float):
+            return raised_to_bound(self._inverse_ramp(), self)
+        # The bound hardly depends on the centre, and measuring it at each step would take longer
+        # than all the rest.
+        factor = _bound_factor(replace(self, centre=self.detectors / 2))
+        return self._inverse_ramp().scaled(factor, exact=False)
+
+    def _inverse_ramp(self) -> Gram:
         basis, side = Fourier(self.shape, (-2, -1)), max(self.shape[-2:])
         radius = np.hypot(*map(basis.frequencies, basis.axes))
         ramp = np.minimum(np.maximum(radius, 0.5 / side), max(len(self.angles) / np.pi, 0.5) / side)
-        # The bound hardly depends on the centre, and need not be measured anew as that moves.
-        fixed = self if isinstance(self.centre, float) else replace(self, centre=self.detectors / 2)
-        return raised_to_bound(Gram(1 / ramp, basis), fixed)
+        return Gram(1 / ramp, basis)
 
     def rough_inverse(self, y: Array) -> Array:
         """Filtered back projection under a Hann window, scaled to fit the data."""
@@ -93,6 +101,16 @@ class Projection(Operator):
         )
         image = self(x)
         return x * inner(image, y) * reciprocal(squared_norm(image))
+
+
+@functools.lru_cache(maxsize=16)
+def _bound_factor(projection: Projection) -> float:
+    def factor() -> Array:
+        return projection.gram().largest / projection._inverse_ramp().largest  # noqa: SLF001
+
+    # A thread of its own is outside any trace.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(lambda: float(jax.jit(factor)())).result()
 
 
 def slice_shape(shape: Iterable[int]) -> Shape:

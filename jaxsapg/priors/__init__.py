@@ -12,6 +12,7 @@ from jaxsapg.priors._penalties import Penalty, SmoothPenalty
 from jaxsapg.priors._quadratic import Quadratic
 from jaxsapg.priors._term import Term
 from jaxsapg.priors._total_variation import HessianNorm, TotalGeneralisedVariation, TotalVariation
+from jaxsapg.priors._varying import VaryingTotalVariation
 
 __all__ = [
     "L1",
@@ -32,4 +33,5 @@ __all__ = [
     "Term",
     "TotalGeneralisedVariation",
     "TotalVariation",
+    "VaryingTotalVariation",
 ]

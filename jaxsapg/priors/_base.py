@@ -90,6 +90,17 @@ class OnParts(Prior):
         return not find_unknowns(self)
 
 
+class TwiceOnParts(OnParts):
+    """For a log Z that counts directions, of which the imaginary part brings as many again."""
+
+    def log_normaliser(self, shape: Shape) -> Scalar | None:
+        real = self.prior.log_normaliser(shape[1:])
+        return None if real is None else 2 * real
+
+    def has_normaliser(self, shape: Shape) -> bool:
+        return self.prior.has_normaliser(shape[1:])
+
+
 class Sum(Prior):
     """The product of priors, whose energies add: `Sum(edges=TotalVariation(), sparse=L1())`.
 

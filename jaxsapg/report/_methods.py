@@ -19,6 +19,11 @@ _OTHER_PRIORS = {
     "points": "a model of sources on a smooth background",
     "auto": "a blend of priors that was chosen by Stein's estimate of the error",
 }
+_PREDICTING = "to predict measurements that were left out"
+_PRIORS_OF_INSTRUMENTS = _OTHER_PRIORS | {
+    "learned": f"plug-and-play ADMM with non-local Bayes, whose strength was set {_PREDICTING}",
+    "auto": f"a blend of priors that was chosen {_PREDICTING}",
+}
 _SIGMAS = {
     "given": ", as given",
     "map": ", from a given map of its level",
@@ -35,6 +40,7 @@ _THETAS = {
     "likelihood": _SAPG,
     "least_risk": f"{_SAPG}, and then refined by minimising Stein's estimate of the error",
     "held_out": f"{_SAPG}, and then raised to predict blocks of the data that were left out",
+    "cross_validated": f"{_SAPG}, and then changed {_PREDICTING}",
     "limited_step": f"{_SAPG}, and then lowered by the most that is allowed, where Stein's "
     "estimate of the error was still falling",
 }
@@ -43,6 +49,7 @@ _PIXELS = {
     "left_out": "{:,} values that mark missing data were not used, and were left as they were.",
     "clipped": "{:,} values at the detector's limits were treated as clipped.",
 }
+_LOCAL_ERRORS = "Error bars are those of a Gaussian prior that matches the result's local roughness"
 _FAILURES = {"no_structure", "unsettled", "at_limit", "unsolved", "earlier_failure"}
 _Group = list[Restoration]
 
@@ -99,7 +106,12 @@ def _task(results: Mapping[str, Restoration], source: Source, parts: int) -> Ite
     settings = next(iter(results.values())).settings
     blurred = {label: each for label, each in results.items() if each.psf is not None}
     blurs = dict.fromkeys(source.psfs.get(label) or _psf(each) for label, each in blurred.items())
-    if blurs:
+    if "operator" in settings:
+        yield (
+            f"The image was reconstructed with jaxsapg {__version__}, from a linear model of the "
+            f"measurements ({settings['operator']})."
+        )
+    elif blurs:
         yield (
             f"The data were deconvolved with jaxsapg {__version__}, using a point spread function "
             f"{' or one '.join(blurs)}."
@@ -122,7 +134,11 @@ def _task(results: Mapping[str, Restoration], source: Source, parts: int) -> Ite
 
 def _psf(result: Restoration) -> str:
     name, kernel = str(result.settings["psf"]), result.psf
-    sizes = {n: v for n, v in result.parameters.items() if not n.startswith("outlier")}
+    sizes = {
+        n: v
+        for n, v in result.parameters.items()
+        if not n.startswith(("outlier", "denoiser", "error"))
+    }
     if sizes:
         figures = ", ".join(f"{n} {value:.3g}" for n, value in sizes.items())
         return f"of the {name} family, estimated from the data ({figures}; lengths in pixels)"
@@ -152,11 +168,15 @@ def _noise(group: _Group) -> Iterator[str]:
         first.noise.kind if first.noise else first.settings["noise"],
         first.provenance.get("sigma"),
     )
+    form = first.provenance.get("noise_form", "white")
+    words = f"{kind} noise" if form == "white" else f"Gaussian, {form}"
     yield (
-        f"The noise was modelled as {kind} noise{' with outliers' * (first.outliers is not None)}, "
+        f"The noise was modelled as {words}{' with outliers' * (first.outliers is not None)}, "
         f"with a root mean square of {_span(each.sigma for each in group)} in the units of the data"
         f"{_SIGMAS.get(how or '', '')}."
     )
+    if form != "white" and not first.provenance["is_whitened"]:
+        yield "All measurements were weighted alike, since weights did not clearly predict better."
     if first.noise and first.noise.jpeg_sigma:
         yield "It includes the rounding of JPEG compression, whose steps were read from the data."
     if how == "raised":
@@ -166,12 +186,21 @@ def _noise(group: _Group) -> Iterator[str]:
 
 def _prior(group: _Group) -> Iterator[str]:
     first = group[0]
-    if (name := first.settings["prior"]) not in _PENALTIES:
+    if (name := first.settings["prior"]) == "PlugAndPlay":
+        level = _span(each.parameters["denoiser_sigma"] for each in group)
+        strength = _span(each.theta for each in group)
+        yield (
+            f"The prior was a denoiser that was given, at the noise level {level} and with the "
+            f"strength {strength}."
+        )
+    elif name not in _PENALTIES:
         blend = f" ({first.blend})" * bool(first.blend)
-        yield f"The estimate used {_OTHER_PRIORS.get(name, f'the method {name}')}{blend}."
+        words = _PRIORS_OF_INSTRUMENTS if "operator" in first.settings else _OTHER_PRIORS
+        yield f"The estimate used {words.get(name, f'the method {name}')}{blend}."
     else:
         yield f"The result is the maximum a posteriori estimate under {_PENALTIES[name]}."
-        theta = f"θ = {_span(each.theta for each in group)} per unit of the data"
+        unit = "image" if "operator" in first.settings else "data"
+        theta = f"θ = {_span(each.theta for each in group)} per unit of the {unit}"
         how = _THETAS.get(first.provenance.get("theta", ""))
         yield f"Its weight, {theta}, {how}." if how else f"Its weight was {theta}."
     if (count := first.provenance.get("sample_values")) and first.provenance["theta"] != "given":
@@ -181,7 +210,8 @@ def _prior(group: _Group) -> Iterator[str]:
 def _light(group: _Group) -> Iterator[str]:
     first = group[0]
     if first.settings.get("nonnegative"):
-        yield "Intensities were kept at or above the background."
+        floor = "0" if "operator" in first.settings else "the background"
+        yield f"Intensities were kept at or above {floor}."
     if first.provenance.get("light_rescaled"):
         yield "The result was scaled so that its light adds up to that of the data."
     if level := first.provenance.get("removed_level"):
@@ -201,18 +231,22 @@ def _pixels(group: _Group) -> Iterator[str]:
 def _error_bars(group: _Group) -> Iterator[str]:
     if group[0].std is None:
         return
-    if (leader := _leader(group[0])) in _PENALTIES:
+    leader, is_local = (
+        _leader(group[0]),
+        group[0].settings["prior"] in (*_OTHER_PRIORS, "PlugAndPlay"),
+    )
+    if is_local and "operator" in group[0].settings:
+        yield f"{_LOCAL_ERRORS}, scaled to the errors in predicting measurements that were left out."
+    elif leader in _PENALTIES:
         thetas = [theta for each in group if (theta := each.provenance.get("chain_theta"))]
         weight = f" with θ = {_span(thetas)}" if thetas else ""
         yield (
             "Error bars are posterior standard deviations from Langevin Markov chain Monte Carlo, "
             f"under white noise and {_PENALTIES[leader]}{weight}."
         )
-    elif leader in _OTHER_PRIORS:
-        yield (
-            "Error bars are those of a Gaussian prior that matches the result's local roughness"
-            f"{', combined with the spread of solutions under fresh noise' * (leader == 'points')}."
-        )
+    elif is_local:
+        fresh = ", combined with the spread of solutions under fresh noise" * (leader == "points")
+        yield f"{_LOCAL_ERRORS}{fresh}."
     else:
         yield "Error bars are the method's own."
 

@@ -9,7 +9,16 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from jaxsapg._core.pictures import Panel, Series, excerpt, noise_curves, panels, png, shades
+from jaxsapg._core.pictures import (
+    Panel,
+    Series,
+    excerpt,
+    measurement_panels,
+    noise_curves,
+    panels,
+    png,
+    shades,
+)
 from jaxsapg.report._charts import Chart, chart
 from jaxsapg.report._methods import methods
 from jaxsapg.report._source import Source
@@ -59,6 +68,7 @@ def render(
         methods=methods(results, source),
         views=views(shown, source),
         stills=[(panel, _still(panel, source)) for panel in panels(pictured)[:3]],
+        measured=[(panel, _still(panel, Source())) for panel in measurement_panels(first)],
         charts={label: _charts(each) for label, each in list(results.items())[:_MOST_CHARTED]},
     )
 

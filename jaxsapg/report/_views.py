@@ -57,7 +57,9 @@ def _view(
     stride = math.ceil(excess ** (0.5 if rows > 1 else 1))
     fields = []
     for title, values, low, high in maps(result, lambda f: boxed(f)[slices, ::stride, ::stride]):
-        finest = min(result.sigma / 16, (high - low) / 256)
+        # Under an operator σ is not in the units of the scene.
+        noise = result.sigma if result.plain_inverse is None else (high - low) / 256
+        finest = min(noise / 16, (high - low) / 256)
         fields.append({"title": title, "black": low, "white": high} | _packed(values, finest))
     space = axes.replace("C", "")
     sizes = dict(zip(space, source.spacing or (1.0,) * len(space), strict=True))

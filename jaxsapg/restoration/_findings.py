@@ -100,7 +100,7 @@ MISFITS = {
         "The noise was taken to be white, but the image shows {}. Choose noise='auto'.",
     ),
     "operator_misfit": _Kind(
-        "unreliable",
+        "warning",
         "operator",
         "The residual has a pattern: neighbouring measurements share {:.0%} of it. The operator "
         "probably does not describe the instrument; check its geometry, its calibration and the "
