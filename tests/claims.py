@@ -146,6 +146,18 @@ def sampler_efficiency(summary, settings):
     assert stabilised["speed_up"] > 1 and max(euler["fast"]) > 30 * euler["slow"]
 
 
+def instruments(summary, settings):
+    assert only(summary["gain_db"]) > 1 and 0.8 < only(summary["coverage"]) < 0.97
+
+
+def plug_and_play(summary, settings):
+    assert -0.3 < summary["greatest_loss_db"] < 0.3
+
+
+def varying_weights(summary, settings):
+    assert only(summary["gain_db"]) > 0.2
+
+
 def scanners(summary, settings):
     (scan,) = summary["scans"]
     assert scan["converged"] and -0.1 < scan["gap_db"] < 1

@@ -1,5 +1,6 @@
 """`restore` with nothing tuned on real measurements, against total variation at its best weight."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
@@ -9,9 +10,10 @@ from pydantic import Field
 from scipy import ndimage
 
 import jaxsapg as js
+from experiments import scanners
 from experiments.bench import Bench, show
 from experiments.config import Schema, UserError
-from experiments.measures import Z_90, best_white_error, mean_by, mse_db, psnr
+from experiments.measures import Z_90, best_white_error, mean_by, mse_db, psnr, timed
 
 _BORDER = 15
 
@@ -22,6 +24,7 @@ class Settings(Schema):
     # The sets on which the coverage of 90 % intervals is measured too.
     uncertainty: list[str]
     prior: str = "tv"
+    scans: list[Literal["head", "tooth"]] = Field(default_factory=list)
     # For a set, patterns of the images to take. Default: all.
     only: dict[str, list[str]] = Field(default_factory=dict)
 
@@ -107,8 +110,21 @@ def _scored(case: _Case, prior: Any, uncertainty: bool) -> tuple[dict[str, Any],
     return row, out
 
 
+def _scan(name: str, settings: Settings, bench: Bench) -> dict[str, Any]:
+    posed, file = scanners.REAL_SCANS[name]
+    y, operator, score = posed(bench.file(file), np.random.default_rng(settings.seed))
+    row: dict[str, Any] = {"scan": name}
+    for prior in dict.fromkeys(("tv", settings.prior)):
+        restored = functools.partial(js.restore, y, operator=operator, prior=prior)
+        restored()  # which compiles
+        out, row[f"{prior}_seconds"] = timed(restored)
+        row |= {prior: score(out.image), f"{prior}_warnings": [each.code for each in out.findings]}
+    return row | {"plain_inverse": score(out.plain_inverse)}
+
+
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     warnings.simplefilter("ignore", js.RestorationWarning)
+    scans = [bench.log(_scan(name, settings, bench)) for name in settings.scans]
     rows, examples = [], {}
     for name in settings.sets:
         for case in _cases(name, bench, settings):
@@ -128,4 +144,4 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     }
     summary["least_gain_db"] = min(row["restored"] - row["input"] for row in rows)
     summary["coverage"] = mean_by(covered, "coverage", "set")
-    return {"summary": summary, "cases": rows}
+    return {"summary": summary, "cases": rows, "scans": scans}

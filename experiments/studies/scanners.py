@@ -30,7 +30,8 @@ class Settings(Schema):
 
 def _scan(settings: Settings, kind: str, scene: str, snr_db: int) -> tuple[dict[str, Any], Any]:
     rng, key = np.random.default_rng(settings.seed), jax.random.key(settings.seed)
-    data, truth = scanners.SCANS[kind](scanners.scene(scene, settings.size), snr_db, rng)
+    *scan, truth = scanners.SCANS[kind](scanners.scene(scene, settings.size), snr_db, rng)
+    data = js.likelihoods.Gaussian(*scan)
     model = js.Model(data, js.priors.TotalVariation())
 
     def restored() -> tuple[js.estimation.Fit, js.solvers.Solution]:

@@ -111,10 +111,12 @@ def measurement_panels(result: Any) -> list[Panel]:
             field = field[len(field) // 2]
         return field
 
-    data, reach = _real(result.data), 3 * result.sigma
+    data, title, reach = result.data, "Measurements", 3 * result.sigma
+    if is_complex := np.iscomplexobj(data):
+        data, title = np.log10(abs(data) + result.sigma), "Measurements, log₁₀ of the modulus"
     return [
-        Panel("Measurements", flat(data), *_percentiles(data)),
-        Panel("Residual", flat(_real(result.residual)), -reach * np.isrealobj(result.data), reach),
+        Panel(title, flat(data), *_percentiles(data)),
+        Panel("Residual", flat(_real(result.residual)), 0 if is_complex else -reach, reach),
     ]
 
 

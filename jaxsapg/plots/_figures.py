@@ -64,6 +64,8 @@ def restoration(result: Any) -> Figure:
     figure, axes = _figure(len(shown))
     for ax, panel in zip(axes, shown, strict=True):
         _field(ax, *panel)
+    if result.plain_inverse is not None:
+        axes[-1].set_aspect("auto")  # the axes of measurements need not be alike
     return figure
 
 

@@ -236,7 +236,7 @@ def _error_bars(group: _Group) -> Iterator[str]:
         group[0].settings["prior"] in (*_OTHER_PRIORS, "PlugAndPlay"),
     )
     if is_local and "operator" in group[0].settings:
-        yield f"{_LOCAL_ERRORS}, scaled to the errors in predicting measurements that were left out."
+        yield f"{_LOCAL_ERRORS}, scaled to its errors on measurements that were left out."
     elif leader in _PENALTIES:
         thetas = [theta for each in group if (theta := each.provenance.get("chain_theta"))]
         weight = f" with θ = {_span(thetas)}" if thetas else ""

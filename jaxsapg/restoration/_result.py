@@ -118,8 +118,10 @@ class Restoration:
         found = {"theta": self.theta, "sigma": self.sigma, **self.parameters}
         parts = [sides(self.image.shape), *(f"{n}={v:.4g}" for n, v in found.items())]
         form = self.provenance.get("noise_form", "white")
-        kind = self.noise and f"{self.noise.kind} noise"
-        parts += filter(None, [kind if form == "white" else f"noise {form}"])
+        if form != "white":
+            parts.append(f"noise {form}")
+        elif self.noise:
+            parts.append(f"{self.noise.kind} noise")
         parts += [self.blend] if self.blend else []
         parts += ["converged" if self.converged else "not converged"] + ["poor fit"] * bool(
             self.misfit

@@ -109,6 +109,20 @@ def test_a_denoiser(key, rng):
     assert 1 / (1 - factor) == pytest.approx(np.mean(y**2) - 0.25, rel=0.03)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("spread", [0.6, 10])
+def test_the_strength_of_a_denoiser_converges_or_is_called_improper(spread, key, rng):
+    y = rng.normal(0, np.hypot(spread, 0.5), N)
+    prior = priors.Denoiser(lambda x: x / 2, 1.0, strength=js.Unknown(), lipschitz=0.5)
+    model = js.Model(likelihoods.Gaussian(y, sigma=0.5), prior + priors.Box(-99, 99))
+    fit = js.estimate(key, model, stop=STOP)
+    if spread < 1:  # the prior's variance is 2 / strength
+        assert fit.converged
+        assert 2 / fit.params["strength"] == pytest.approx(np.mean(y**2) - 0.25, rel=0.03)
+    else:
+        assert fit.status == js.Status.improper and "Raise its `sigma`" in fit.message
+
+
 def regression(x, data, net):
     inputs, y = data
     return -jnp.sum((x - jax.vmap(net)(inputs)) ** 2 + (y - x) ** 2) / 2

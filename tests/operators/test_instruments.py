@@ -12,6 +12,7 @@ from scipy import interpolate, ndimage, sparse
 
 import jaxsapg as js
 from jaxsapg import operators as op
+from jaxsapg._core.unknown import fill
 
 ANGLES = np.array([0, 17, 45, 90, 133, 200, 311.5])
 
@@ -160,3 +161,20 @@ def test_radons_adjoint_is_its_transpose(shape, angles, spacing):
 def test_mistakes_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("distances", [(), (30.0, 10.0)], ids=["parallel", "fan"])
+def test_a_centre_that_is_unknown_moves_the_views_as_a_known_one_does(distances, rng):
+    kind = op.FanBeam if distances else op.Radon
+    x = ndimage.gaussian_filter(rng.random((12, 12)), 1.5).astype("f4")
+
+    def views(centre):
+        return kind(x.shape, [10, 70, 130], *distances, detectors=20, centre=centre)
+
+    def fitted(centre):
+        return fill(views(js.Unknown()), {"centre": centre})(x)
+
+    value, slope = jax.jit(lambda at: jax.jvp(fitted, (at,), (1.0,)))(9.3)
+    np.testing.assert_allclose(value, views(9.3)(x), atol=1e-4)
+    change = (views(9.31)(x) - views(9.29)(x)) / 0.02
+    assert np.linalg.norm(slope - change) < 0.05 * np.linalg.norm(change)

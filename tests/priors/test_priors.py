@@ -33,6 +33,7 @@ CHECKED = PRIORS | {
         lambda u: jnp.sum(jnp.abs(u)), lambda u, t: u - jnp.clip(u, -t, t), 0.7, degree=1
     ),
     "patches": priors.PatchMixture([0.7, 0.3], [np.eye(4), 9 * np.ones((4, 4))], (2, 2), 0.8),
+    "varying": priors.VaryingTotalVariation(0.7, cell=4),
     "denoiser": priors.Denoiser(lambda x: x - jnp.tanh(x / 8), 0.5, lipschitz=1 / 8),
     "exponential power": priors.ExponentialPower(
         np.arange(8)[None] // 4, [0.6, 0.9], np.ones(4), [1.0, 2.0], np.eye(4), smoothing=0.1

@@ -283,8 +283,8 @@ def minimised(
 ) -> Estimate:
     """The MAP estimate of a model of this problem."""
     is_framed = problem.y.size > math.prod(part.stop - part.start for part in problem.interior)
-    tolerance = _TOLERANCE_IN_A_FRAME if is_framed else _TOLERANCE
-    tolerance = as_float(looser * (tolerance if problem.is_picture else _TOLERANCE_OF_INSTRUMENTS))
+    usual = _TOLERANCE_IN_A_FRAME if is_framed else _TOLERANCE
+    tolerance = as_float(looser * (usual if problem.is_picture else _TOLERANCE_OF_INSTRUMENTS))
     # The check takes a second to compile, and under a blur only low noise makes steps too short.
     is_stiff = not problem.is_picture or problem.hints.signal_to_noise > 1 / _LOW_NOISE
     options = {"confirm": looser == 1 and is_stiff, "condition": not problem.is_picture}

@@ -194,7 +194,7 @@ def _gram_times(operator: Operator, x: Array) -> Array:
 
 
 @eqx.filter_jit
-def _normal_times(operator: Operator, x: Array) -> Array:
+def _normal_times(operator: Operator, x: Any) -> Array:
     return operator.adjoint(operator(x))
 
 

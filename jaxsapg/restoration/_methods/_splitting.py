@@ -61,7 +61,8 @@ class Splitting(NamedTuple):
             first = TOTAL_VARIATION.apply(held.rest, tv).scene
 
             def error(at: Any) -> Any:
-                return held.error(self._solved(held.rest, first, *xp.exp(at), self.trial_steps))
+                level, strength = xp.exp(at)
+                return held.error(self._solved(held.rest, first, level, strength, self.trial_steps))
 
             for way in math.log(_STRIDE) * np.array(ways):
 
