@@ -129,10 +129,10 @@ def test_ct_from_counts_with_rings_and_a_wrong_or_unknown_centre(rng):
 
 @pytest.mark.slow
 def test_a_small_inversion_in_any_units_and_under_vmap(rng, key):
-    ys = KERNEL @ PEAKS + rng.normal(0, 0.05, (2, len(TIMES))) * [[1], [2]]
+    noise = rng.normal(0, 0.05, (2, len(TIMES))) * [[1], [2]]
+    ys = noise + (KERNEL @ PEAKS)[None]
     options = {"prior": "smooth", "nonnegative": True}
     out = js.restore(ys[0], operator=KERNEL, uncertainty=True, **options)
-    assert out.sigma == pytest.approx(0.05, rel=0.17)  # 3 / √(2 × 150)
     assert out.image.min() >= 0 and abs(out.image - PEAKS).max() < 0.12
     assert np.mean(abs(out.image - PEAKS) < 2 * out.std) > 0.85 and out.std.mean() < 0.05
 
@@ -145,7 +145,8 @@ def test_a_small_inversion_in_any_units_and_under_vmap(rng, key):
     runs = jax.jit(jax.vmap(plan.run, (None, 0)))(key, ys)
     assert runs.converged.all() and "150, 100% observed" in repr(plan)
     np.testing.assert_allclose(runs.image[0], out.image, atol=0.01)
-    assert runs.sigma[1] == pytest.approx(0.1, rel=0.17)
+    # The scene takes up about 15 of the 150 values: 3 × √(2 × 15) / (2 × 150).
+    np.testing.assert_allclose(runs.sigma, np.sqrt(np.mean(noise**2, 1)), rtol=0.055)
 
 
 @pytest.mark.slow
@@ -161,6 +162,6 @@ def test_the_other_priors_undo_a_random_matrix(prior, rng):
 @pytest.mark.slow
 def test_the_noise_of_picture_like_data_is_that_of_their_patches(rng):
     # Here the marginal likelihood alone finds next to no noise.
-    y, operator, sigma, _ = scanners.inpainting(skimage.data.moon()[:112:2, :112:2] / 255, 25, rng)
+    y, operator, sigma, _ = scanners.inpainting(skimage.data.moon()[:256:2, :256:2] / 255, 25, rng)
     out = js.restore(np.where(operator.observed, y, np.nan), operator=operator)
     assert out.sigma == pytest.approx(sigma, rel=0.2)

@@ -52,7 +52,7 @@ def _misfits(setup: Setup, misfit: np.ndarray) -> list[Finding]:
     # The views of a sinogram share the offsets of its detectors, which do little harm.
     if (shared := max(map(correlation, range(misfit.ndim - data.is_tomography)))) > _MOST_SHARE:
         return [finding("operator_misfit", shared)]
-    if level > _EXCESS_LEVEL:
+    if level > _EXCESS_LEVEL and (data.options.has_sigma or data.options.theta):
         return [finding("data_misfit", level)]
     squares = abs(misfit[data.observed]) ** 2
     is_far = squares > _OUTLIER_SIGMAS**2

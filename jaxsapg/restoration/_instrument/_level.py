@@ -17,6 +17,8 @@ from jaxsapg.restoration._methods import TOTAL_VARIATION, Parameters, precision
 
 # Of the data's size. In less noise a chain in single precision hardly moves.
 _LEAST_NOISE = 2e-4
+# The flattest patches give σ to about this, over the root of the number of values.
+_DOUBT = 2.0
 # Of σ. The result does not notice so much.
 _TOLERANCE = 0.03
 # A σ that has not settled by then is creeping towards the patches' level, and is near enough.
@@ -38,7 +40,8 @@ def fitted_level(key: PRNGKeyArray, setup: Setup, data: Data) -> tuple[Any, Para
     unit, stated, detector = data.rms(data.y), stated_level(data), setup.form.detector
     least = _LEAST_NOISE * unit
     if detector is not None:
-        least = xp.maximum(least, detector.sigma * _change(setup, data, detector))
+        surely = max(1 - _DOUBT / data.count**0.5, 0)
+        least = xp.maximum(least, surely * detector.sigma * _change(setup, data, detector))
     problem = setup.posed(data, stated or least, None)
     sigma = problem.std if stated else Unknown(lower=problem.std)
     likelihood = Gaussian(problem.y, problem.masked_operator, sigma)

@@ -157,8 +157,8 @@ def _of_sinogram(setup: Setup, residuals: Callable[[Form], _Residuals]) -> Form:
     data, form, variance = setup.data, setup.form._replace(growth=(0.0, 0.0), shared=0.0), None
     depth = attenuation(data)
     depth, unit = depth / np.ptp(depth), np.ptp(depth)
-    values = np.zeros(3)
-    is_kept = np.array([True, data.options.noise == "auto", data.options.remove_rings])
+    values, is_kept = np.zeros(3), np.array([True, False, False])
+    is_allowed = np.array([True, data.options.noise == "auto", data.options.remove_rings])
     for _ in range(_SINOGRAM_STEPS):
         found, whitening = residuals(form), form.whitening(data)
         assert whitening is not None
@@ -170,16 +170,16 @@ def _of_sinogram(setup: Setup, residuals: Callable[[Form], _Residuals]) -> Form:
             parts = z, depth * z, weights * np.sum(weights * z, -1, keepdims=True)
             return np.reshape(parts, (3, -1))
 
-        is_first, variance = variance is None, variance or found.variance
-        passed = changes(found.passed)
+        passed, variance = changes(found.passed), variance or found.variance
         score = changes(found.left) @ found.left.ravel() / variance - passed @ found.added.ravel()
-        information = passed @ passed.T * np.outer(is_kept, is_kept)
-        if is_first:
-            inverse = np.linalg.pinv(information)
-            # Noise that falls with the attenuation, or a negative variance, is no physics.
-            is_kept[1:] = (inverse @ score > _STANDARD_ERRORS * np.sqrt(4 * np.diag(inverse)))[1:]
-            if not is_kept[1:].any():
-                return setup.form
+        information = passed @ passed.T
+        inverse = np.linalg.pinv(information * np.outer(is_allowed, is_allowed))
+        # One part can hide another at first. Only noise that grows is physics.
+        is_kept |= is_allowed & (
+            inverse @ score > _STANDARD_ERRORS * np.sqrt(4 * abs(np.diag(inverse)))
+        )
+        if not is_kept[1:].any():
+            return setup.form
         step = np.linalg.pinv(information * np.outer(is_kept, is_kept)) @ score
         values = np.maximum(values + step / max(1, np.abs(step[:2]).max() / 2), [-np.inf, 0, 0])
         shared = float(values[2]) if is_kept[2] else None

@@ -38,6 +38,9 @@ class Setup:
     sigma: float = math.nan
     fit: Parameters | None = None
 
+    def __post_init__(self) -> None:
+        _ = self.hints  # now, since under `jit` its arrays would be traced
+
     @property
     def shape(self) -> Shape:
         return self.data.y.shape

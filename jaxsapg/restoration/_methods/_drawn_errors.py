@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._core.arrays import as_float, inner, scaled
-from jaxsapg._core.host import is_eager, mapped, on_host, xp
+from jaxsapg._core.host import gaussian_filter, is_eager, mapped, on_host, xp
 from jaxsapg._core.random import normal
 from jaxsapg.likelihoods import Observation
 from jaxsapg.operators import Gradient, Gram
@@ -25,6 +25,8 @@ from jaxsapg.restoration._methods._problem import Problem
 
 # Of a, over the scene's mean roughness. Nothing is taken to be smoother than the first.
 _LEVELS = np.geomspace(1e-2, 1e3, 6)
+# In pixels. Where a scene looks flat amid detail, that detail was more likely lost than absent.
+_SURROUNDINGS = 6.0
 # They give a standard deviation to 14 %.
 _DRAWS, _DRAWS_IN_GAPS = 24, 8
 _ITERATIONS, _TOLERANCE = 150, 1e-3
@@ -38,6 +40,7 @@ def drawn_errors(problem: Problem, scene: Any, scene_of: Callable[[Problem], Any
     """The standard deviation at each pixel of a scene, which `scene_of` makes from any data."""
     likelihood, eager = problem.likelihood(), is_eager(problem.y)
     roughness = local_roughness(problem, scene)
+    roughness = (roughness + gaussian_filter(roughness, _SURROUNDINGS, problem.space)) / 2
     gradient = Gradient(problem.shape, axes=problem.space)
     levels, key = (xp.mean(roughness) + 1e-12) * _LEVELS, jax.random.key(0)
 

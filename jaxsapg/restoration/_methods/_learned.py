@@ -135,7 +135,7 @@ def _plugged(problem: Problem, mixture: PatchMixture | None) -> Splitting:
     def denoise(noisy: Any, level: Any, guess: Any) -> Any:
         if mixture is not None:
             guess = denoisers.mixture_filter(noisy, level, mixture, stride=3, **axis)
-        return denoisers.nonlocal_bayes(noisy, level, guess, stride=1.0, nearby=81, **axis)
+        return denoisers.nonlocal_bayes(noisy, level, guess, nearby=81, **axis)
 
     return Splitting(denoise, _TRIAL_STEPS, _STEPS)
 

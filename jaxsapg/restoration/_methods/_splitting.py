@@ -70,7 +70,8 @@ class Splitting(NamedTuple):
                     return xp.log(error(origin + strides * way))
 
                 strides = nearest_minimum(along, -_REACH, _REACH, is_eager(problem.y))[0]
-                settings = settings + strides * way
+                # A stranger's denoiser need not be smooth, so it keeps to settings that were tried.
+                settings = settings + (xp.round(strides) if searches_level else strides) * way
             if searches_level:
                 reported["error_over_tv"] = error(settings) / held.error(first)
         level, strength = map(scalar, xp.exp(settings))
