@@ -25,6 +25,7 @@ nav:
       - Files: files.md
       - PSFs: psfs.md
       - The priors of restore: priors.md
+      - MRI, CT and other instruments: instruments.md
       - Measuring noise: noise.md
       - Many images of one kind: plans.md
       - Data larger than memory: large-data.md

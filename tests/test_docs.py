@@ -26,7 +26,10 @@ PAGES = [
 ]
 MARKS = dict.fromkeys(("filters", "replicates", "own-model", "samplers"), pytest.mark.heavy)
 # The small form samples for only a few steps.
-SMALL_FORMS = {"gallery": {"= 256, 1500": "= 72, 8", "Settled(0.02)": "Settled(0.2)"}}
+SMALL_FORMS = {
+    "gallery": {"= 256, 1500": "= 72, 8", "Settled(0.02)": "Settled(0.2)"},
+    "instruments": {"= 192,": "= 64,", ', prior="auto", uncertainty=True': ""},
+}
 MARKS["gallery"] = pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
 INTERFACES = [page for page in PAGES if page.parent.name == "extending" and page.stem != "method"]
 

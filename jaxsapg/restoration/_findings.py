@@ -191,6 +191,12 @@ _OTHERS = {
         "The noise is so smooth that it cannot be told from the scene, as in a picture that was "
         "enlarged. Restore the original, or reduce this one to its first size.",
     ),
+    "noise_unseen": _Kind(
+        "warning",
+        "sigma",
+        "A scene can explain all of these data, so their noise could not be told from it. Sigma is "
+        "probably too low, and the result keeps some noise. Give sigma if you know it.",
+    ),
     "few_pixels": _Kind(
         "warning",
         "sigma",

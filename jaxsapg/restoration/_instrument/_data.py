@@ -4,6 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsapg._core.arrays import Shape, has_complex, is_traced, shapes_in
@@ -98,8 +100,10 @@ def checked_data(source: Source, operator: Any) -> Data:
     if operator.is_complex and (channels or options.nonnegative):
         raise ValueError("a complex scene takes neither channel_axis nor nonnegative")
     check_size(at_starts(operator).as_real().shape, options.memory)
-    blank = np.zeros(operator.shape, np.complex64 if operator.is_complex else np.float32)
-    if np.iscomplexobj(y) != has_complex(at_starts(operator)(blank)):
+    blank = jax.ShapeDtypeStruct(
+        operator.shape, jnp.result_type(complex if operator.is_complex else float)
+    )
+    if np.iscomplexobj(y) != has_complex(jax.eval_shape(lambda x: at_starts(operator)(x), blank)):
         kind = "complex" if np.iscomplexobj(y) else "real"
         raise ValueError(
             f"y is {kind} and the operator's values are not. Take the real part of the data, give "

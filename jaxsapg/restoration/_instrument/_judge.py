@@ -27,7 +27,7 @@ def judge(setup: Setup, out: Restored) -> list[Finding]:
         if fit and fit.status != Status.converged:
             names = " and ".join(fit.learned) if name == "sigma" else name
             code = "at_limit" if fit.status == Status.on_bound else "unsettled"
-            findings.append(finding(code, names or "theta"))
+            findings.append(finding("noise_unseen") if names == "sigma" else finding(code, names))
     findings += [finding("unsolved")] * bool(details.status != Status.converged)
     findings += [finding("few_samples")] * bool(details.std_status != Status.converged)
     if data.count < _FEWEST_VALUES and not data.options.has_sigma:

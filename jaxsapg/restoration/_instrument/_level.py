@@ -22,7 +22,8 @@ _DOUBT = 2.0
 # Of σ. The result does not notice so much.
 _TOLERANCE = 0.03
 # A σ that has not settled by then is creeping towards the patches' level, and is near enough.
-_STEPS_ABOVE_A_BOUND = 600
+# Without patches it is creeping towards 0.
+_STEPS_ABOVE_A_BOUND, _STEPS = 600, 2000
 
 
 def stated_level(data: Data) -> float | None:
@@ -49,7 +50,7 @@ def fitted_level(key: PRNGKeyArray, setup: Setup, data: Data) -> tuple[Any, Para
     is_bounded = detector is not None and not has_unknown_operator(likelihood)
     if not has_unknown_operator(likelihood):
         stop = Settled(precision(problem, _TOLERANCE), min_steps=30, confirm=False)
-        options = {"stop": stop, "max_steps": _STEPS_ABOVE_A_BOUND if is_bounded else None}
+        options = {"stop": stop, "max_steps": _STEPS_ABOVE_A_BOUND if is_bounded else _STEPS}
     fit = TOTAL_VARIATION.sapg(key, problem, likelihood, **options)
     is_fine = (fit.status == Status.on_bound) | (is_bounded & (fit.status == Status.max_steps))
     status = Status.where(is_fine, Status.converged, fit.status)

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxsapg._core.arrays import as_float
 from jaxsapg._core.host import gaussian_filter, on_host
 from jaxsapg._core.unknown import at_starts, fill, find_unknowns
 from jaxsapg.noise import Detector, UnmeasurableError, measure
@@ -91,7 +92,7 @@ def _patch_noise(data: Data) -> Detector | None:
         return None
     scene = np.random.default_rng(0).normal(size=operator.shape)
     scene = gaussian_filter(scene, [operator.shape[a] / 16 for a in data.space], data.space)
-    smooth = np.asarray(operator((scene / scene.std()).astype(np.float32)), float)
+    smooth = np.asarray(operator(as_float(scene / scene.std())), float)
     steps = [np.mean(np.diff(smooth, axis=a) ** 2) for a, n in enumerate(y.shape) if n > 8]
     if not steps or min(steps) > _ROUGHEST * smooth.var():
         return None

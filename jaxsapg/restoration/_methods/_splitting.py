@@ -25,7 +25,8 @@ _STEP = 0.55
 # The usual over-relaxation, and the conjugate gradients of a step, which go on from the last.
 _RELAXATION, _GRADIENTS = 1.5, np.int32(8)
 # The factor between the settings that are tried, and how many times it may be applied.
-_STRIDE, _REACH = 1.6, 5
+# Where the error is flat a search drifts, so a denoiser whose σ is known to be true stays near.
+_STRIDE, _REACH, _NEAR = 1.6, 5, 2
 # In pixels. A scanner's phase varies more slowly than that, and its errors faster.
 _PHASE_WIDTH = 4.0
 
@@ -69,7 +70,8 @@ class Splitting(NamedTuple):
                 def along(strides: Any, origin: Any = settings, way: Any = way) -> Any:
                     return xp.log(error(origin + strides * way))
 
-                strides = nearest_minimum(along, -_REACH, _REACH, is_eager(problem.y))[0]
+                reach = _REACH if searches_level else _NEAR
+                strides = nearest_minimum(along, -reach, reach, is_eager(problem.y))[0]
                 # A stranger's denoiser need not be smooth, so it keeps to settings that were tried.
                 settings = settings + (xp.round(strides) if searches_level else strides) * way
             if searches_level:
