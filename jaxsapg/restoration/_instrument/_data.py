@@ -12,7 +12,7 @@ from jaxsapg._core.arrays import Shape, has_complex, is_traced, shapes_in
 from jaxsapg._core.checks import check_broadcasts, check_finite, check_positive
 from jaxsapg._core.host import xp
 from jaxsapg._core.observed import checked_axes, checked_spacing, real_array
-from jaxsapg._core.unknown import at_starts
+from jaxsapg._core.unknown import at_starts, find_unknowns
 from jaxsapg._storage.limits import check_size
 from jaxsapg.operators import Composition, FanBeam, Operator, Radon, as_operator
 from jaxsapg.restoration._inspect import Source
@@ -96,6 +96,8 @@ def checked_data(source: Source, operator: Any) -> Data:
     if y.shape != expected:
         cure = "; stack its parts with `operators.Stack`" * (shapes_in(expected) != [expected])
         raise ValueError(f"y has shape {y.shape} but the operator gives {expected}{cure}")
+    if {"sigma", "theta"} & set(find_unknowns(operator)):
+        raise ValueError("the names sigma and theta are taken; rename the operator's unknown")
     channels, space = checked_axes(operator.shape, source.channel_axis)
     if operator.is_complex and (channels or options.nonnegative):
         raise ValueError("a complex scene takes neither channel_axis nor nonnegative")

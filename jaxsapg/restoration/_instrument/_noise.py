@@ -41,6 +41,7 @@ _MOST_COILS = 64
 # Of the variance of a smooth scene's data. Neighbours that differ by less form a picture; for
 # independent values the figure is 2.
 _ROUGHEST = 0.1
+_PATCH_SIDE = 9
 # Comparing scenes needs less precision than the result.
 _LOOSER = 5.0
 
@@ -93,23 +94,23 @@ def _patch_noise(data: Data) -> Detector | None:
     scene = np.random.default_rng(0).normal(size=operator.shape)
     scene = gaussian_filter(scene, [operator.shape[a] / 16 for a in data.space], data.space)
     smooth = np.asarray(operator(as_float(scene / scene.std())), float)
-    steps = [np.mean(np.diff(smooth, axis=a) ** 2) for a, n in enumerate(y.shape) if n > 8]
+    long_axes = [axis for axis, n in enumerate(y.shape) if n >= _PATCH_SIDE]
+    steps = [np.mean(np.diff(smooth, axis=axis) ** 2) for axis in long_axes]
     if not steps or min(steps) > _ROUGHEST * smooth.var():
         return None
     axis = 0 if data.has_repeats else None
-    if data.channel_axis is not None:
+    if data.channel_axis is not None and y.ndim >= len(operator.shape):
         axis = data.channel_axis - len(operator.shape)
+    if y.ndim - (axis is not None) > 3:
+        return None
     is_white = data.is_tomography or data.options.noise == "gaussian"
     measured = functools.partial(measure, y, mask=data.observed, channel_axis=axis)
     try:
         found = measured(form="white" if is_white else "auto")
         # The data term has no place for correlations between pixels.
-        is_independent = found.spectrum is None and found.variation is None
-        return (
-            found
-            if is_independent
-            else measured(form="photon" if found.counts_photons else "white")
-        )
+        if found.spectrum is None and found.variation is None:
+            return found
+        return measured(form="photon" if found.counts_photons else "white")
     except UnmeasurableError:
         return None
 
@@ -146,9 +147,13 @@ def _of_coils(found: _Residuals) -> Form:
         return Form()
     root = vectors / np.sqrt(values) @ vectors.conj().T
     covariance = root @ (left @ left.conj().T) @ root / found.variance
-    # For white noise, and as much again from the one draw of n, this is χ² with k² degrees.
-    logs, k = np.log(np.maximum(np.linalg.eigvalsh(covariance), 1e-30)), len(left)
-    if not k * (k + 2 * _STANDARD_ERRORS) < np.sum(logs**2) * values.mean() / 4 or logs.min() < -20:
+    values, k = np.linalg.eigvalsh(covariance), len(left)
+    # A dead or a repeated coil leaves nothing to whiten by.
+    if values[0] < np.finfo(np.float32).eps * values[-1]:
+        return Form()
+    # Under white noise, with as much error again from the one draw of n, this is χ² of k² degrees.
+    departure = np.sum(np.log(values) ** 2) * np.trace(expected).real / k / 4
+    if departure < k * (k + 2 * _STANDARD_ERRORS):
         return Form()
     return Form(covariance=covariance if np.iscomplexobj(found.left) else covariance.real)
 
@@ -176,9 +181,8 @@ def _of_sinogram(setup: Setup, residuals: Callable[[Form], _Residuals]) -> Form:
         information = passed @ passed.T
         inverse = np.linalg.pinv(information * np.outer(is_allowed, is_allowed))
         # One part can hide another at first. Only noise that grows is physics.
-        is_kept |= is_allowed & (
-            inverse @ score > _STANDARD_ERRORS * np.sqrt(4 * abs(np.diag(inverse)))
-        )
+        errors = 2 * np.sqrt(abs(np.diag(inverse)))
+        is_kept |= is_allowed & (inverse @ score > _STANDARD_ERRORS * errors)
         if not is_kept[1:].any():
             return setup.form
         step = np.linalg.pinv(information * np.outer(is_kept, is_kept)) @ score
