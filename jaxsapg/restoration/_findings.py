@@ -25,8 +25,10 @@ class Finding:
 
     @property
     def flag(self) -> str | None:
-        """The command's flag for `argument`."""
-        return self.argument and f"--{self.argument.replace('_', '-')}"
+        """The command's flag for `argument`, if it has one."""
+        if self.argument is None or self.argument == "operator":
+            return None
+        return f"--{self.argument.replace('_', '-')}"
 
 
 class _Kind(NamedTuple):

@@ -221,5 +221,6 @@ def test_each_kind_of_finding_names_a_real_argument_and_is_in_the_manual():
     manual = (Path(__file__).parents[2] / "docs/troubleshooting.md").read_text("utf-8")
     for code, (severity, argument, _) in KINDS.items():
         flag = js.restoration.Finding(code, severity, "", argument).flag
-        assert argument is None or (argument in arguments and flag in flags)
+        assert argument is None or (argument in arguments and flag in {*flags, None})
+        assert (flag is None) == (argument in (None, "operator"))
         assert f"`{code}`" in manual
