@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
@@ -28,7 +29,7 @@ from jaxsapg.estimation._stopping import Stopping
 from jaxsapg.models import Condition, Model, traits_of
 from jaxsapg.samplers import Sampler
 
-# The strength of a denoiser that suits its data is about 1.
+# The strength of a denoiser that suits its data is about 1, unless its user expects less.
 _COLLAPSED = 0.1
 
 
@@ -140,5 +141,6 @@ def _explained(fit: Fit, model: Model) -> Status:
     denoiser, found = denoiser_of(model), denoiser_of(fill(model, fit.params))
     if denoiser is None or found is None or not is_unknown(denoiser.strength):
         return fit.status
-    has_escaped = (found.strength < _COLLAPSED) | (fit.status == Status.diverged)
+    least = _COLLAPSED * jnp.minimum(denoiser.strength.initial, 1)
+    has_escaped = (found.strength < least) | (fit.status == Status.diverged)
     return Status.where(has_escaped, Status.improper, fit.status)

@@ -30,7 +30,7 @@ _NODES = 6
 _NUDGE = 0.1
 # A weak prior lets the chain grow rougher than any picture that D knows, so a run starts strong.
 _FIRST_STRENGTH = 4.0
-# Below this the prior is no longer D's.
+# Of 1, or of a lower start. Below this the prior is no longer D's.
 _LEAST_STRENGTH = 0.01
 
 
@@ -129,10 +129,8 @@ class Denoiser(Prior):
         strength = with_defaults(strength, initial=_FIRST_STRENGTH)
         self.denoise = as_pytree("denoise", denoise)
         self.sigma = array_parameter("sigma", sigma)
-        self.strength, self.lipschitz = (
-            array_parameter("strength", strength),
-            as_float(lipschitz),
-        )
+        self.strength = array_parameter("strength", strength)
+        self.lipschitz = as_float(lipschitz)
         for name in ("sigma", "strength", "lipschitz"):
             check_positive(name, start_of(getattr(self, name)))
 
@@ -143,7 +141,8 @@ class Denoiser(Prior):
         return not find_unknowns(replace(self, strength=None))
 
     def with_starts(self, x: Array) -> Self:
-        strength = with_defaults(self.strength, information=x.size / 2, lower=_LEAST_STRENGTH)
+        least = _LEAST_STRENGTH * jnp.minimum(start_of(self.strength), 1)
+        strength = with_defaults(self.strength, information=x.size / 2, lower=least)
         return replace(self, strength=strength)
 
     def on_parts(self) -> Prior:

@@ -231,10 +231,8 @@ def _pixels(group: _Group) -> Iterator[str]:
 def _error_bars(group: _Group) -> Iterator[str]:
     if group[0].std is None:
         return
-    leader, is_local = (
-        _leader(group[0]),
-        group[0].settings["prior"] in (*_OTHER_PRIORS, "PlugAndPlay"),
-    )
+    leader = _leader(group[0])
+    is_local = group[0].settings["prior"] in (*_OTHER_PRIORS, "PlugAndPlay")
     if is_local and "operator" in group[0].settings:
         yield f"{_LOCAL_ERRORS}, scaled to its errors on measurements that were left out."
     elif leader in _PENALTIES:
