@@ -134,7 +134,9 @@ def test_a_small_inversion_in_any_units_and_under_vmap(rng, key):
     options = {"prior": "smooth", "nonnegative": True}
     out = js.restore(ys[0], operator=KERNEL, uncertainty=True, **options)
     assert out.image.min() >= 0 and abs(out.image - PEAKS).max() < 0.12
-    assert np.mean(abs(out.image - PEAKS) < 2 * out.std) > 0.85 and out.std.mean() < 0.05
+    # About 15 of the errors are independent: 3 / √(2 × 15).
+    spread = np.sqrt(np.mean(((out.image - PEAKS) / out.std) ** 2))
+    assert spread == pytest.approx(1, abs=0.55)
 
     scaled = js.restore(1e-9 * ys[0], operator=1e4 * KERNEL, **options)
     np.testing.assert_allclose(1e13 * scaled.image, out.image, atol=0.01)
