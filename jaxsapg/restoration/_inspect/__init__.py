@@ -3,11 +3,12 @@
 from jaxsapg.restoration._inspect._corrections import Corrections
 from jaxsapg.restoration._inspect._curve import Curve
 from jaxsapg.restoration._inspect._facts import Facts, inspect
-from jaxsapg.restoration._inspect._noise import Noise, find_noise, without_outliers
+from jaxsapg.restoration._inspect._noise import FEWEST_VALUES, Noise, find_noise, without_outliers
 from jaxsapg.restoration._inspect._source import Source
 from jaxsapg.restoration._inspect._spectrum import Spectrum, SpectrumFit
 
 __all__ = [
+    "FEWEST_VALUES",
     "Corrections",
     "Curve",
     "Facts",

@@ -20,7 +20,7 @@ _OUTLIER_SIGMAS = 4.0
 # The median distance of Gaussian noise from the median of 3×3 pixels, in units of σ.
 _MEDIAN_GAP = 0.55
 # With fewer, the marginal likelihood is often greatest for no noise at all.
-_FEWEST_VALUES = 100
+FEWEST_VALUES = 100
 # Noise that is still half correlated so many pixels apart fills a patch as a scene does.
 _LONGEST_LAG = 3
 
@@ -103,7 +103,7 @@ def _gaussian(observed: Observed, sigma: float | None, options: Options) -> Nois
             noise = noise._replace(findings=(finding("enlarged"),))
     else:
         count = observed.values.size
-        doubts = (finding("few_pixels", count),) * (count < _FEWEST_VALUES)
+        doubts = (finding("few_pixels", count),) * (count < FEWEST_VALUES)
         return Noise(white(observed, observed.least_noise), "estimated", False, findings=doubts)
     # Where white noise was assumed, a free measurement tells whether to refine θ, or to warn.
     is_open = options.theta is None and options.refine is None

@@ -65,6 +65,13 @@ class Data:
         """Of the real values that were observed."""
         return int(self.observed.sum()) * (1 + np.iscomplexobj(self.y))
 
+    @property
+    def stated_sigma(self) -> float | None:
+        """The argument `sigma`; of a map, its root mean square."""
+        if self.noise_map is None:
+            return self.options.sigma
+        return float(np.sqrt(np.mean(self.noise_map**2)))
+
     def rms(self, values: Any) -> Any:
         """Over the real values that were observed, in any units."""
         sizes = abs(values) * self.observed

@@ -23,7 +23,7 @@ def finish(setup: Setup, out: Restored, findings: Sequence[Finding]) -> Restorat
     shares = shares_of(parameters, options.prior)
     leader, is_traced = leader_of(parameters, shares, options.method)
     fits = [*filter(None, [setup.fit]), *[parameters] * is_traced]
-    found = {n: float(v) for n, v in (setup.fit.learned if setup.fit else {}).items() if not v.ndim}
+    found = {n: v for n, v in (setup.fit.learned if setup.fit else {}).items() if not v.ndim}
     found.pop("sigma", None)
     found |= parameters.reported or {}
     if form.growth and form.growth[1]:
@@ -52,7 +52,7 @@ def finish(setup: Setup, out: Restored, findings: Sequence[Finding]) -> Restorat
         noise=dataclasses.replace(measured, sigma=sigma) if measured else white,
         priors=shares,
         model=model,
-        provenance=_provenance(setup, out, isinstance(leader, Penalised), next(iter(shares))),
+        provenance=_provenance(setup, out),
         plain_inverse=back(plain_inverse(data) / back.scale),
         covariance=None if form.covariance is None else sigma**2 * form.covariance,
         offsets=out.details.offsets,
@@ -80,11 +80,10 @@ def _settings(setup: Setup) -> dict[str, Any]:
     }
 
 
-def _provenance(setup: Setup, out: Restored, is_penalised: bool, leader: str) -> dict[str, Any]:
-    options, parameters = setup.data.options, out.details.parameters
-    own = parameters.learned[leader] if parameters.shares else parameters
+def _provenance(setup: Setup, out: Restored) -> dict[str, Any]:
+    options, own = setup.data.options, out.details.parameters
     theta = None
-    if is_penalised and not parameters.shares:
+    if isinstance(options.method, Penalised):
         is_moved = not np.isclose(own.theta, own.learned, 1e-5, 0)
         theta = "given" if options.theta else "cross_validated" if is_moved else "likelihood"
     return {

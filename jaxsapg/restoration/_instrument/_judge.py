@@ -4,17 +4,19 @@ import numpy as np
 
 from jaxsapg._core.status import Status
 from jaxsapg.restoration._findings import Finding, finding
+from jaxsapg.restoration._inspect import FEWEST_VALUES
 from jaxsapg.restoration._instrument._setup import Setup
-from jaxsapg.restoration._judge import check_not_diverged, poor_denoiser
+from jaxsapg.restoration._judge import (
+    EXCESS_LEVEL,
+    OUTLIER_SIGMAS,
+    check_not_diverged,
+    poor_denoiser,
+)
 from jaxsapg.restoration._run import Restored
 
 # A misfit is named once it makes up most of the residual. A scene takes up the smooth part of the
 # noise, so in a good residual neighbours share nothing, or are opposed.
 _MOST_SHARE = 0.5
-# As for pictures.
-_EXCESS_LEVEL, _OUTLIER_SIGMAS = 1.5, 5.0
-# With fewer, the marginal likelihood is often greatest for no noise at all.
-_FEWEST_VALUES = 100
 
 
 def judge(setup: Setup, out: Restored) -> list[Finding]:
@@ -30,21 +32,21 @@ def judge(setup: Setup, out: Restored) -> list[Finding]:
             findings.append(finding("noise_unseen") if names == "sigma" else finding(code, names))
     findings += [finding("unsolved")] * bool(details.status != Status.converged)
     findings += [finding("few_samples")] * bool(details.std_status != Status.converged)
-    if data.count < _FEWEST_VALUES and not data.options.has_sigma:
+    if data.count < FEWEST_VALUES and not data.options.has_sigma:
         findings.append(finding("few_pixels", data.count))
     return findings
 
 
 def _misfits(setup: Setup, misfit: np.ndarray) -> list[Finding]:
     data = setup.data
-    if data.count < _FEWEST_VALUES:
+    if data.count < FEWEST_VALUES:
         return []
     level = float(data.rms(misfit))
 
     def correlation(axis: int) -> float:
         values, seen = (np.moveaxis(each, axis, 0) for each in (misfit, data.observed))
         pairs = seen[1:] & seen[:-1]
-        if pairs.sum() < _FEWEST_VALUES:
+        if pairs.sum() < FEWEST_VALUES:
             return 0.0
         one, other = values[1:][pairs], values[:-1][pairs]
         return np.vdot(one, other).real / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-30)
@@ -52,9 +54,9 @@ def _misfits(setup: Setup, misfit: np.ndarray) -> list[Finding]:
     # The views of a sinogram share the offsets of its detectors, which do little harm.
     if (shared := max(map(correlation, range(misfit.ndim - data.is_tomography)))) > _MOST_SHARE:
         return [finding("operator_misfit", shared)]
-    if level > _EXCESS_LEVEL and (data.options.has_sigma or data.options.theta):
+    if level > EXCESS_LEVEL and (data.options.has_sigma or data.options.theta):
         return [finding("data_misfit", level)]
     squares = abs(misfit[data.observed]) ** 2
-    is_far = squares > _OUTLIER_SIGMAS**2
+    is_far = squares > OUTLIER_SIGMAS**2
     is_dominant = squares[is_far].sum() > _MOST_SHARE * squares.sum()
     return [finding("bad_measurements", is_far.sum())] * bool(is_dominant)

@@ -26,19 +26,13 @@ _TOLERANCE = 0.03
 _STEPS_ABOVE_A_BOUND, _STEPS = 600, 2000
 
 
-def stated_level(data: Data) -> float | None:
-    if data.noise_map is None:
-        return data.options.sigma
-    return float(xp.sqrt(xp.mean(data.noise_map**2)))
-
-
 def fitted_level(key: PRNGKeyArray, setup: Setup, data: Data) -> tuple[Any, Parameters]:
     """σ, and the fit, which has any unknowns of the operator too.
 
     Where a scene can explain all of the data, the likelihood is greatest for no noise at all. So
     what the patches of picture-like data show is a lower bound.
     """
-    unit, stated, detector = data.rms(data.y), stated_level(data), setup.form.detector
+    unit, stated, detector = data.rms(data.y), data.stated_sigma, setup.form.detector
     least = _LEAST_NOISE * unit
     if detector is not None:
         surely = max(1 - _DOUBT / data.count**0.5, 0)
@@ -47,8 +41,9 @@ def fitted_level(key: PRNGKeyArray, setup: Setup, data: Data) -> tuple[Any, Para
     sigma = problem.std if stated else Unknown(lower=problem.std)
     likelihood = Gaussian(problem.y, problem.masked_operator, sigma)
     options: dict[str, Any] = {}
-    is_bounded = detector is not None and not has_unknown_operator(likelihood)
-    if not has_unknown_operator(likelihood):
+    is_known = not has_unknown_operator(likelihood)
+    is_bounded = is_known and detector is not None
+    if is_known:
         stop = Settled(precision(problem, _TOLERANCE), min_steps=30, confirm=False)
         options = {"stop": stop, "max_steps": _STEPS_ABOVE_A_BOUND if is_bounded else _STEPS}
     fit = TOTAL_VARIATION.sapg(key, problem, likelihood, **options)

@@ -20,7 +20,7 @@ from jaxsapg._core.host import gaussian_filter, on_host
 from jaxsapg._core.unknown import at_starts, fill, find_unknowns
 from jaxsapg.noise import Detector, UnmeasurableError, measure
 from jaxsapg.restoration._instrument._data import Data
-from jaxsapg.restoration._instrument._level import fitted_level, stated_level
+from jaxsapg.restoration._instrument._level import fitted_level
 from jaxsapg.restoration._instrument._setup import Setup
 from jaxsapg.restoration._instrument._whitening import Form, attenuation
 from jaxsapg.restoration._methods import (
@@ -60,7 +60,7 @@ class _Residuals(NamedTuple):
 
 
 def inspect(data: Data) -> Setup:
-    key, stated = jax.random.key(data.options.seed), stated_level(data)
+    key, stated = jax.random.key(data.options.seed), data.stated_sigma
     setup = Setup(data=data, form=Form(None if stated else _patch_noise(data)))
     if stated and not find_unknowns(data.operator):
         return dataclasses.replace(setup, sigma=stated)

@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsapg._core.host import on_host, xp
 from jaxsapg._core.status import Status
-from jaxsapg.restoration._instrument._level import fitted_level, stated_level
+from jaxsapg.restoration._instrument._level import fitted_level
 from jaxsapg.restoration._instrument._setup import Setup
 from jaxsapg.restoration._methods import Parameters
 from jaxsapg.restoration._run import Restored, has_converged, solved
@@ -42,7 +42,7 @@ def run(setup: Setup, key: PRNGKeyArray, y: Any) -> Restored:
     data, sigma, fit = setup.data, setup.sigma, setup.fit
     if y is not data.y:
         data = data.of(y)
-        if not stated_level(data):
+        if not data.stated_sigma:
             sigma, fit = fitted_level(key, setup, data)
     whitening = setup.form.whitening(data)
     problem = setup.posed(data, sigma, whitening)

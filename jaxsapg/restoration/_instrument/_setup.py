@@ -57,6 +57,7 @@ class Setup:
     def hints(self) -> Hints:
         data, options = self.data, self.data.options
         return Hints(
+            # So that `Problem.count` is of real values; for complex data it may be negative.
             missing=1 - data.count / data.y.size,
             signal_to_noise=math.inf,
             is_noise_rough=False,

@@ -101,7 +101,7 @@ class Form(NamedTuple):
         """None for white noise."""
         spread: Any = None
         if data.noise_map is not None:
-            spread = data.noise_map / np.sqrt(np.mean(data.noise_map**2))
+            spread = data.noise_map / data.stated_sigma
         elif self.growth is not None and self.is_weighted:
             spread = xp.exp((self.growth[0] + self.growth[1] * attenuation(data)) / 2)
         elif self.detector is not None and self.detector.kind != "white":

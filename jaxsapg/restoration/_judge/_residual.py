@@ -21,13 +21,13 @@ from jaxsapg.restoration._findings import Finding, finding
 _MOST_VALUES, _MOST_BRIGHTNESS_BINS = 2**17, 8
 # A group's power is then known to 7 %, so chance never reaches the two limits below.
 _VALUES_PER_GROUP = 400
-_EXCESS_POWER, _EXCESS_LEVEL = 2.0, 1.5
+_EXCESS_POWER, EXCESS_LEVEL = 2.0, 1.5
 # Of the data's range, and of the pixels. A right PSF undershoots by less, or at single edges.
 _SWING, _SWINGING_SHARE = 0.15, 3e-3
 # Under haze the shared frame and the kernel's wings may be wrong by this share of the signal.
 _HAZE_ERROR = 0.05
 # Gaussian noise goes so far out at under one pixel in a million, and a sharp edge at a few more.
-_OUTLIER_SIGMAS, _OUTLIER_SHARE = 5.0, 2e-3
+OUTLIER_SIGMAS, _OUTLIER_SHARE = 5.0, 2e-3
 # The side of a block; a factor in power that chance never gives to one; and the share of the blocks
 # that makes a region.
 _BLOCK, _EDGES, _LEAST_AREA = 16, 10.0, 0.05
@@ -65,11 +65,11 @@ def residual_misfit(
         return Misfit(finding("residual_not_white", excess, causes), excess)
     values = residual[seen] / math.sqrt(1 if allowed is None else 1 + np.mean(allowed**2))
     level, where = _worst_brightness(values, signal[seen])
-    if level > _EXCESS_LEVEL:
+    if level > EXCESS_LEVEL:
         return Misfit(finding("residual_too_large", where, level))
     # Where photons are few, each is far out.
     photon = np.max(detector.gain) / np.maximum(detector.std(signal)[seen], 0.1 * detector.sigma)
-    far = np.mean(np.abs(values) > _OUTLIER_SIGMAS * (1 + photon))
+    far = np.mean(np.abs(values) > OUTLIER_SIGMAS * (1 + photon))
     return Misfit(finding("outliers", far)) if far > _OUTLIER_SHARE else None
 
 

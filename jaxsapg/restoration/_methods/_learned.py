@@ -73,9 +73,10 @@ class Learned(Method):
                 given, covariances=on_host(given.covariances).astype(float) / problem.scale**2
             )
         if not problem.is_picture:
-            fit = _plugged(problem, given).fit(problem, tv, searches_level=False)
+            splitting = _plugged(problem, given)
+            fit = splitting.fit(problem, tv, searches_level=False)
             parameters = fit._replace(learned=(fit.learned, given))
-            return parameters, _plugged(problem, given).apply(problem, fit, first.scene)
+            return parameters, splitting.apply(problem, fit, first.scene)
         if not _needs_start(problem):
             y, noise = _picture(problem, problem.y), _noise(problem, theta)
             axis = _picture_axis(problem)
@@ -161,15 +162,12 @@ def _in_rounds(
         y, noise = joiner.noisy(x, now)
         return _picture(problem, y), noise._replace(std=_picture(problem, noise.std))
 
-    def floored(x: Any) -> Any:
-        return x if problem.floor is None else xp.maximum(x, problem.floor)
-
     for index, now in enumerate(_rounds(problem)):
         y, noise = noisy(x, now)
         if known is None:
             start = mixtures[-1] if mixtures else None
             mixtures.append(denoisers.fit_mixtures(key, y, noise, start=start, **axis))
-        x = floored(
+        x = problem.floored(
             _laid_out(
                 problem, denoisers.mixture_filter(y, noise, mixtures[index], stride=3, **axis)
             )
@@ -178,8 +176,8 @@ def _in_rounds(
     for now, sizes in zip(_GROUPED, patches, strict=True):
         y, noise = noisy(x, now)
         found = denoisers.nonlocal_bayes(y, noise, _picture(problem, x), **axis, **sizes)
-        x = floored(_laid_out(problem, found))
-    return floored(joiner.joined(x, _LAST_TRUST)), mixtures
+        x = problem.floored(_laid_out(problem, found))
+    return problem.floored(joiner.joined(x, _LAST_TRUST)), mixtures
 
 
 def _noise(problem: Problem, theta: Any) -> Noise:

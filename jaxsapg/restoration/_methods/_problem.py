@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsapg._core.arrays import Shape, joined
-from jaxsapg._core.host import on_host
+from jaxsapg._core.host import on_host, xp
 from jaxsapg._core.observed import Window
 from jaxsapg._core.random import normal
 from jaxsapg._storage.programs import kept_jit
@@ -118,6 +118,10 @@ class Problem:
     def is_blurred(self) -> bool:
         """Whether the operator is other than the identity."""
         return not isinstance(self.operator, Identity)
+
+    def floored(self, scene: Any) -> Any:
+        """The scene, raised to the `floor` if there is one."""
+        return scene if self.floor is None else xp.maximum(scene, self.floor)
 
     def white_noise(self, key: PRNGKeyArray) -> Any:
         """A draw like y, with variance 1 in each real value."""

@@ -93,9 +93,6 @@ class Splitting(NamedTuple):
         weight = as_float(strength / level**2)
         turn = _phase_remover(problem, first)
 
-        def floored(x: Any) -> Any:
-            return x if problem.floor is None else xp.maximum(x, problem.floor)
-
         def joined(x: Any, centre: Any) -> Any:
             return on_host(
                 newton_step(likelihood, as_float(x), as_float(centre), weight, _GRADIENTS)
@@ -104,11 +101,15 @@ class Splitting(NamedTuple):
         def step(state: tuple) -> tuple:
             count, x, clean, excess = state
             noisy = clean + _RELAXATION * (x - clean) + excess
-            clean = floored(turn(self.denoise(turn(noisy), level, turn(clean)))).astype(x.dtype)
+            clean = problem.floored(turn(self.denoise(turn(noisy), level, turn(clean)))).astype(
+                x.dtype
+            )
             return count + 1, joined(x, 2 * clean - noisy), clean, noisy - clean
 
         start = 0, joined(first, first), first, 0 * first
-        return floored(while_loop(lambda now: now[0] < steps, step, start, is_eager(problem.y))[1])
+        return problem.floored(
+            while_loop(lambda now: now[0] < steps, step, start, is_eager(problem.y))[1]
+        )
 
 
 def _phase_remover(problem: Problem, scene: Any) -> Callable[[Any], Any]:
