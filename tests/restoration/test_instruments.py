@@ -57,6 +57,7 @@ RADON = operators.Radon((8, 8), [0, 90], detectors=8)
         (np.ones(149), {}, r"shape \(149,\) but the operator gives \(150,\)"),
         (np.ones(150) * 1j, {}, "y is complex and the operator's values are not"),
         (np.zeros(150), {}, "nothing to restore"),
+        (np.ma.masked_equal(np.arange(150) % 2, 1), {}, "nothing to restore"),
         (np.r_[np.nan, np.ones(149)], {}, "nan_is_missing"),
         (np.ones(150), {"psf": "gaussian:1"}, "psf or operator"),
         (np.ones(150), {"tile": 32}, "cannot be cut into tiles"),
@@ -157,7 +158,9 @@ def test_the_other_priors_undo_a_random_matrix(prior, rng):
     truth = np.repeat([0, 1, 0.3, 0.6], 16) if prior != "points" else np.eye(64)[[9, 40]].sum(0)
     matrix = rng.normal(size=(48, 64))
     y = matrix @ truth + rng.normal(0, 0.05, 48)
-    out = js.restore(y, operator=matrix, prior=prior, sigma=0.05, refine=False)
+    options = {"sigma": 0.05, "refine": False, "uncertainty": prior == "points"}
+    out = js.restore(y, operator=matrix, prior=prior, **options)
+    assert prior != "points" or np.all(out.std > 0)
     assert error_db(out.image, truth) + 12 < error_db(np.linalg.pinv(matrix) @ y, truth)
 
 
@@ -167,3 +170,12 @@ def test_the_noise_of_picture_like_data_is_that_of_their_patches(rng):
     y, operator, sigma, _ = scanners.inpainting(skimage.data.moon()[:256:2, :256:2] / 255, 25, rng)
     out = js.restore(np.where(operator.observed, y, np.nan), operator=operator)
     assert out.sigma == pytest.approx(sigma, rel=0.2)
+
+
+@pytest.mark.slow
+def test_an_unknown_of_the_operator_that_ends_on_its_bound_is_named(rng):
+    truth = np.repeat([0.0, 1, 0.3, 0.6], 8)
+    leak = js.Unknown(0.05, upper=0.1) * operators.Identity(32)
+    operator = operators.Stack(operators.Identity(32), leak)
+    y = np.stack([truth, truth / 2]) + rng.normal(0, 0.02, (2, 32))
+    assert "at_limit" in codes(y, operator=operator, sigma=0.02, theta=5.0)

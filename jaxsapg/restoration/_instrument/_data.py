@@ -87,7 +87,7 @@ class Data:
 
 def _numbers(y: Any) -> Any:
     if not np.iscomplexobj(y):
-        return real_array("y", np.ma.filled(y, np.nan) if np.ma.is_masked(y) else y)
+        return real_array("y", y.astype(float).filled(np.nan) if np.ma.is_masked(y) else y)
     return y if is_traced(y) else np.ma.filled(np.ma.asarray(y, complex), np.nan)
 
 

@@ -47,9 +47,12 @@ def fitted_level(key: PRNGKeyArray, setup: Setup, data: Data) -> tuple[Any, Para
         stop = Settled(precision(problem, _TOLERANCE), min_steps=30, confirm=False)
         options = {"stop": stop, "max_steps": _STEPS_ABOVE_A_BOUND if is_bounded else _STEPS}
     fit = TOTAL_VARIATION.sapg(key, problem, likelihood, **options)
-    is_fine = (fit.status == Status.on_bound) | (is_bounded & (fit.status == Status.max_steps))
-    status = Status.where(is_fine, Status.converged, fit.status)
-    return stated or scalar(fit.learned["sigma"] * unit), fit._replace(status=status)
+    found = stated or scalar(fit.learned["sigma"] * unit)
+    # σ may rest on its bound, but an unknown of the operator may not.
+    may_rest = is_known | ((not stated) & (found < (1 + _TOLERANCE) * least))
+    is_fine = may_rest & (fit.status == Status.on_bound)
+    is_fine |= is_bounded & (fit.status == Status.max_steps)
+    return found, fit._replace(status=Status.where(is_fine, Status.converged, fit.status))
 
 
 def _change(setup: Setup, data: Data, detector: noise.Detector) -> Any:

@@ -102,6 +102,8 @@ def _reweighted(problem: Problem, known: Any) -> tuple[_Solved, list[Any]]:
     if problem.hints.is_complex:
         raise ValueError("prior='points' has sources of positive light, so it needs a real scene")
     y, sources = problem.y if problem.is_picture else problem.start, Sources(problem)
+    if y is None:  # data were left out, and a start would give them away
+        y = on_host(problem.likelihood().initial_position())
     seen = problem.observed if problem.is_picture and problem.observed is not None else True
     sky = xp.nanmedian(xp.where(seen, y, np.nan), problem.space, keepdims=True)
     model_error = _PSF_ERROR * abs(y - sky) * seen if problem.is_picture else np.zeros(())
