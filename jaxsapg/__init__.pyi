@@ -1,3 +1,4 @@
+from . import blind as blind
 from . import denoisers as denoisers
 from . import diagnostics as diagnostics
 from . import estimation as estimation

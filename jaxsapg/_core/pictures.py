@@ -120,6 +120,18 @@ def measurement_panels(result: Any) -> list[Panel]:
     ]
 
 
+def psf_panels(result: Any) -> list[Panel]:
+    """A PSF that came from the data, in a square; of a stack's, the middle plane."""
+    if result.provenance.get("psf") in (None, "given"):
+        return []
+    if (kernel := plane(result.psf, None)).ndim == 1:
+        return [Panel("PSF", kernel, 0.0, float(kernel.max()))]
+    side = max(kernel.shape) + 2
+    square = np.pad(kernel, [((side - n) // 2, (side - n + 1) // 2) for n in kernel.shape])
+    # The faint parts of a shake would not show otherwise.
+    return [Panel("Square root of the PSF", np.sqrt(square.clip(0)), 0.0, float(kernel.max() ** 0.5))]
+
+
 def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:
     """What is cut from a `Restoration`'s data, image, residual and further maps, with its range."""
 

@@ -12,6 +12,7 @@ _EXAMPLES = """\
 examples:
   jaxsapg restore photo.png --psf gaussian:1.5 --prior auto --out restored
   jaxsapg restore photo.png --psf gaussian --out restored        (estimates the width)
+  jaxsapg restore shaken.jpg --psf blind --out restored          (finds the blur)
   jaxsapg restore noisy.tif --uncertainty --out restored         (no PSF: denoising)
   jaxsapg restore cells.tif --psf beads.tif --noise poisson --channel-axis none --out restored
   jaxsapg restore cells.czi --psf confocal --out restored        (optics from the file)
@@ -74,8 +75,9 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         help="a file; gaussian:WIDTH, box:SIZE, disk:RADIUS, airy:RADIUS or motion:LENGTH,DEGREES, "
-        "in pixels; gaussian, anisotropic, moffat or disk alone, to estimate its size; or "
-        "widefield or confocal, followed by what the file does not state of "
+        "in pixels; gaussian, anisotropic, moffat or disk alone, to estimate its size; "
+        "blind or blind:LARGEST_SIDE, to find a blur of any shape; or widefield or confocal, "
+        "followed by what the file does not state of "
         ":aperture=A,index=N,wavelength=NM,excitation=NM,pinhole=AIRY. Give it once, or once for "
         "each channel (default: no blur)",
     )
@@ -86,6 +88,7 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
         help="voxel size of a PSF file, which is resampled to the image's (default: from the file)",
     )
     add("--trust-psf", action="store_true", help="neither clean the PSF nor try its variants")
+    add("--refine-psf", action="store_true", help="take the PSF as a start, and fit it to the image")
     add(
         "--sigma",
         metavar="S",

@@ -14,7 +14,7 @@ from jaxsapg._storage.interrupts import unbroken
 
 OWN_SUFFIXES = {"FITS": ".fits", "NIfTI": ".nii", "MRC": ".mrc", "CSV": ".csv", "Zarr": ".zarr"}
 _NAMES = (
-    *("restored.tif", "restored.png", "std.tif", "outliers.tif"),
+    *("restored.tif", "restored.png", "std.tif", "outliers.tif", "psf.tif"),
     *(f"restored{suffix}" for suffix in OWN_SUFFIXES.values()),
     *("report.html", "result.json"),
 )

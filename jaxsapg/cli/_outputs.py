@@ -52,6 +52,7 @@ def write_results(folder: Path, job: Job, results: list[Restoration]) -> Job:
     thin = [axis for axis in layout.looped if image.values.shape[axis] == 1]
     wholes = {"restored": restored, **{name: assembled(name) for name in further}}
     images = {f"{name}.tif": _first_along(thin, whole) for name, whole in wholes.items()}
+    images |= _found_psfs(job, results)
     if image.format in OWN_SUFFIXES:
         images[f"restored{OWN_SUFFIXES[image.format]}"] = restored
     unshown = [axis for axis in layout.looped if not (image.is_colour and image.axes[axis] == "C")]
@@ -67,6 +68,24 @@ def write_results(folder: Path, job: Job, results: list[Restoration]) -> Job:
     contents = {"report.html": page, "result.json": json.dumps(summary, indent=2)}
     write_atomically({folder / name: _text(text) for name, text in contents.items()})
     return job
+
+
+def _found_psfs(job: Job, results: list[Restoration]) -> dict[str, Image]:
+    """Those that came from the data, on one window, in a form that `--psf` reads."""
+    if all(each.provenance.get("psf") in (None, "given") for each in results):
+        return {}
+    layout, image = job.layout, job.layout.image
+    kernels = [np.ones((1,) * len(layout.space)) if r.psf is None else r.psf for r in results]
+    window = np.max([each.shape for each in kernels], 0)
+    stack = [
+        np.pad(each, [(n // 2 - m // 2, n - m - n // 2 + m // 2) for n, m in zip(window, each.shape, strict=True)])
+        for each in kernels
+    ]
+    looped = [axis for axis in layout.looped if image.values.shape[axis] > 1]
+    values = np.reshape(stack, (*(image.values.shape[axis] for axis in looped), *window))
+    axes = "".join(image.axes[axis] for axis in looped) + layout.space
+    scales = {letter: scale for letter, scale in image.scales.items() if letter in axes}
+    return {"psf.tif": Image(values.astype(np.float32), axes, scales=scales)}
 
 
 def _write_image(path: Path, image: Image) -> str | None:

@@ -10,6 +10,7 @@ from jaxsapg import psf
 from jaxsapg._storage.paths import split_name
 from jaxsapg.cli._layout import Hints, Layout, by_letter
 from jaxsapg.io import Image, Scale, read_image
+from jaxsapg.psf import Blind
 
 _MICROSCOPES = {
     "widefield": (psf.widefield, ("aperture", "index", "wavelength")),
@@ -31,7 +32,7 @@ _UNKNOWN_PIXELS = (
 class Blur:
     """The argument of `restore`, how the report names it, and what was done to get it."""
 
-    psf: np.ndarray | str | None = None
+    psf: np.ndarray | str | Blind | None = None
     description: str = ""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -77,6 +78,8 @@ def blurs(given: list[str | Image], layout: Layout, options: argparse.Namespace)
         )
     if options.psf_spacing and not any(isinstance(each, Image) for each in given):
         raise ValueError("--psf-spacing is the pixel size of a PSF file; leave it out")
+    if options.refine_psf and not given:
+        raise ValueError("--refine-psf needs a --psf to start from; with none, pass --psf blind")
 
     def blur(channel: int) -> Blur:
         each = given[channel % len(given)]
@@ -84,7 +87,14 @@ def blurs(given: list[str | Image], layout: Layout, options: argparse.Namespace)
             return _measured(each, layout, options)
         return _optical(each, layout, channel) if _microscope(each) else Blur(each)
 
-    return [blur(channel) for channel in range(count)] if given else [Blur()] * count
+    found = [blur(channel) for channel in range(count)] if given else [Blur()] * count
+    return list(map(_to_refine, found)) if options.refine_psf else found
+
+
+def _to_refine(blur: Blur) -> Blur:
+    description = blur.description and f"{blur.description}, and then refined from the data"
+    start: Any = blur.psf
+    return dataclasses.replace(blur, psf=Blind(start=start), description=description)
 
 
 def _microscope(given: str | Image) -> str | None:

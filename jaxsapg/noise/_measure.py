@@ -17,7 +17,7 @@ from jaxsapg.noise._enlargement import enlarged, enlargement, reduced
 from jaxsapg.noise._fine_detail import Level, fine_detail
 from jaxsapg.noise._law import Law, fit_law, levels_by_brightness
 from jaxsapg.noise._patches import FEWEST_PATCHES, Frame, Patches, UnmeasurableError
-from jaxsapg.psf import Parametric, prepare
+from jaxsapg.psf import Blind, Parametric, prepare
 
 # They give σ to about 1 %.
 _MOST_PATCHES = 6000
@@ -67,6 +67,7 @@ def measure(
         check_finite("offset", offset)
     observed = observe(y, mask, None, channel_axis, None, nan_is_missing)
     psf = None if psf is None else prepare(psf, len(observed.space))
+    psf = None if isinstance(psf, Blind) else psf
     (origin, unit), (lower, upper) = observed.moments, clipping(observed)
     if unit == 0:
         raise UnmeasurableError("the image is constant, so it shows no noise")

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxsapg import diagnostics
-from jaxsapg._core.pictures import measurement_panels, noise_curves, panels, plane, shades
+from jaxsapg._core.pictures import measurement_panels, noise_curves, panels, psf_panels, plane, shades
 
 _MOST_LINES = 20
 
@@ -60,7 +60,7 @@ def _flat(tree: Any) -> np.ndarray:
 
 def restoration(result: Any) -> Figure:
     """Of a `Restoration`: the data, the restored image, the residual and any further maps."""
-    shown = panels(result) + measurement_panels(result)[1:]
+    shown = panels(result) + psf_panels(result) + measurement_panels(result)[1:]
     figure, axes = _figure(len(shown))
     for ax, panel in zip(axes, shown, strict=True):
         _field(ax, *panel)

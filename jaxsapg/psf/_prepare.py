@@ -4,22 +4,27 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxsapg._core.observed import real_array
+from jaxsapg.psf._blind import Blind, parse_blind
 from jaxsapg.psf._parametric import FAMILIES, Parametric
 from jaxsapg.psf._standard import SIZED, parse
 
-NAMES = tuple(sorted({*SIZED, *FAMILIES}))
+NAMES = tuple(sorted({*SIZED, *FAMILIES, "blind"}))
 """The words with which a text that names a PSF can begin."""
 
 
-def prepare(psf: ArrayLike | str | Parametric, ndim: int = 2) -> np.ndarray | Parametric:
+def prepare(
+    psf: ArrayLike | str | Parametric | Blind, ndim: int = 2
+) -> np.ndarray | Parametric | Blind:
     """A blur as `restore` reads it, for an image with `ndim` spatial axes.
 
     A kernel, or a text for `parse`, comes back with sum 1 and without its margins of zeros. The
-    name of a family alone gives a `Parametric` with unknown sizes.
+    name of a family alone gives a `Parametric` with unknown sizes, and `"blind"` a `Blind`.
     """
     if isinstance(psf, str) and psf.strip().lower() in FAMILIES:
         return Parametric(psf.strip().lower(), ndim=ndim)
-    if isinstance(psf, Parametric):
+    if isinstance(psf, str) and (blind := parse_blind(psf)):
+        return blind
+    if isinstance(psf, Parametric | Blind):
         return psf
     kernel = parse(psf, ndim) if isinstance(psf, str) else real_array("the PSF", psf)
     if kernel.size == 0:

@@ -134,6 +134,12 @@ def _task(results: Mapping[str, Restoration], source: Source, parts: int) -> Ite
 
 def _psf(result: Restoration) -> str:
     name, kernel = str(result.settings["psf"]), result.psf
+    if kernel is not None and (origin := result.provenance.get("psf")) in ("blind", "refined"):
+        how = "found from the data alone" if origin == "blind" else "given and then refined from the data"
+        return (
+            f"of {sides(kernel.shape)} pixels that was {how}, by variational marginal likelihood "
+            "under a prior of sparse edges"
+        )
     sizes = {
         n: v
         for n, v in result.parameters.items()

@@ -17,6 +17,7 @@ from jaxsapg._core.pictures import (
     noise_curves,
     panels,
     png,
+    psf_panels,
     shades,
 )
 from jaxsapg.report._charts import Chart, chart
@@ -69,6 +70,11 @@ def render(
         views=views(shown, source),
         stills=[(panel, _still(panel, source)) for panel in panels(pictured)[:3]],
         measured=[(panel, _still(panel, Source())) for panel in measurement_panels(first)],
+        psfs=[
+            (label, each.psf.shape, panel, _still(panel, Source()))  # type: ignore[union-attr]
+            for label, each in list(results.items())[:_MOST_CHARTED]
+            for panel in psf_panels(each)
+        ],
         charts={label: _charts(each) for label, each in list(results.items())[:_MOST_CHARTED]},
     )
 

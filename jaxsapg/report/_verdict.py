@@ -11,6 +11,7 @@ _SEVERITIES = ("unreliable", "warning", "note")
 # By a finding's code, an argument and the value to try; None to leave it out.
 _CURES: dict[str, tuple[str, str | int | None]] = {
     **dict.fromkeys(("psf_too_wide", "ringing", "sigma_raised"), ("psf", "gaussian")),
+    "psf_shape": ("psf", "blind"),
     **dict.fromkeys(("no_structure", "unsolved", "residual_not_white"), ("sigma", None)),
     "residual_too_large": ("theta", None),
     "shading": ("background", None),
@@ -68,9 +69,13 @@ def _next_try(finding: Finding, result: Restoration, command: tuple[str, ...]) -
     if finding.code not in _CURES:
         return None
     argument, value = _CURES[finding.code]
-    if argument == "psf" and (result.psf is None or result.provenance.get("psf") == "estimated"):
+    if argument == "psf" and (result.psf is None or result.provenance.get("psf") == "blind"):
         return None
-    if argument == "psf" and str(result.settings["psf"]).startswith(("disk:", "moffat:")):
+    if argument == "psf" and result.provenance.get("psf") in ("estimated", "refined"):
+        value = "blind" if result.psf.ndim < 3 else None  # type: ignore[union-attr]
+        if value is None:
+            return None
+    if value == "gaussian" and str(result.settings["psf"]).startswith(("disk:", "moffat:")):
         value = result.settings["psf"].partition(":")[0]
     if not command:
         return None if value is None else f"jaxsapg.restore(y, ..., {argument}={value!r})"

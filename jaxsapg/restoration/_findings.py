@@ -157,6 +157,12 @@ FAILURES = {
 }
 _OTHERS = {
     "constant": _Kind("note", None, "The image is constant, so it was returned unchanged."),
+    "no_blur": _Kind(
+        "note",
+        "psf",
+        "No blur was found, beyond the softness of a photograph in focus, so the image was only "
+        "denoised. If you know of one, give its PSF.",
+    ),
     "psf_cleaned": _Kind(
         "note",
         "trust_psf",

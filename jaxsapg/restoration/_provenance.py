@@ -32,7 +32,7 @@ def provenance(
     return {
         "sigma": _sigma(plan),
         "sigma_raised_from": facts.noise.raised_from,
-        "psf": None if observed.psf is None else "estimated" if plan.blur else "given",
+        "psf": None if observed.psf is None else _psf(plan),
         "theta": _theta(plan, own) if is_penalised and not parameters.shares else None,
         "chain_theta": float(own.learned) if is_penalised and out.std is not None else None,
         "sample_values": None if plan.sample is None else int(plan.sample_of(observed)[0].y.size),
@@ -43,6 +43,10 @@ def provenance(
         "spikes": any(each.code == "spikes" for each in facts.findings),
         "pixels": counts if is_whole else None,
     }
+
+
+def _psf(plan: Decisions) -> str:
+    return plan.facts.found.origin if plan.facts.found else "estimated" if plan.blur else "given"
 
 
 def _sigma(plan: Decisions) -> str:

@@ -21,7 +21,8 @@ from jaxsapg._storage.compiled import bounded_compilation
 from jaxsapg._storage.limits import check_size
 from jaxsapg.operators import Operator
 from jaxsapg.priors import PatchMixture
-from jaxsapg.psf import Parametric
+from jaxsapg.psf import Blind, Parametric
+from jaxsapg.restoration._blind import with_found_kernel
 from jaxsapg.restoration._finish import finish
 from jaxsapg.restoration._inspect import Facts, Source, inspect
 from jaxsapg.restoration._methods import Method, method_of
@@ -35,7 +36,7 @@ from jaxsapg.restoration._tries import best_try
 def restore(
     y: ArrayLike,
     *,
-    psf: ArrayLike | str | Parametric | None = None,
+    psf: ArrayLike | str | Parametric | Blind | None = None,
     mask: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
     theta: float | None = None,
@@ -78,7 +79,9 @@ def restore(
             `operator`, the measurements.
         psf: The blur: a kernel centred at index `n // 2`, as in `scipy.ndimage.convolve`. It is
             scaled to sum 1. A text such as `"gaussian:1.5"` goes to `psf.parse`. The name of a
-            `psf.Parametric` family, such as `"gaussian"`, has its size estimated. Default: no blur.
+            `psf.Parametric` family, such as `"gaussian"`, has its size estimated. `"blind"` finds
+            a kernel of any shape, `"blind:41"` one of at most that side, and `psf.Blind(start=...)`
+            refines a rough one. Default: no blur.
         mask: True where a pixel was observed. Default: all were.
         sigma: The standard deviation of the noise, in the units of y, which is then taken to be
             white and Gaussian. It may be an array with one for each pixel. Default: estimated.
@@ -152,6 +155,7 @@ def restore(
             "an operator's data cannot be cut into tiles; leave out tile and checkpoint"
         )
     with bounded_compilation():
+        source = with_found_kernel(source)
         result = _of_instrument(source, operator) if operator is not None else None
         result = result or (_whole(source) if tile is None else None)
         result = result or tiled(source, tile, checkpoint)
@@ -163,7 +167,7 @@ def restore(
 def plan(y: ArrayLike, **options: Any) -> Plan:
     """Decide from one image how to restore it and others like it, for `Plan.run`.
 
-    It measures the form of the noise, finds any no-data values, estimates a PSF of unknown size
+    It measures the form of the noise, finds any no-data values, estimates a PSF that is unknown
     and lays out the grid. That needs the image's values, so it cannot run under `jit`.
 
     Args:
@@ -186,7 +190,8 @@ def plan(y: ArrayLike, **options: Any) -> Plan:
         with bounded_compilation():
             setup = _instrument.inspect(_instrument.checked_data(source, operator))
         return Plan(setup, _instrument.run)
-    facts = _facts(source)
+    with bounded_compilation():
+        facts = _facts(with_found_kernel(source))
     if facts.observed.is_constant:
         raise ValueError("the image is constant, so it shows no noise; plan from a typical one")
     for each in facts.findings:

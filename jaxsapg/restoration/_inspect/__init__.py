@@ -4,7 +4,7 @@ from jaxsapg.restoration._inspect._corrections import Corrections
 from jaxsapg.restoration._inspect._curve import Curve
 from jaxsapg.restoration._inspect._facts import Facts, inspect
 from jaxsapg.restoration._inspect._noise import FEWEST_VALUES, Noise, find_noise, without_outliers
-from jaxsapg.restoration._inspect._source import Source
+from jaxsapg.restoration._inspect._source import FoundKernel, Source
 from jaxsapg.restoration._inspect._spectrum import Spectrum, SpectrumFit
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Corrections",
     "Curve",
     "Facts",
+    "FoundKernel",
     "Noise",
     "Source",
     "Spectrum",

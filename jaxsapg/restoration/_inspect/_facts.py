@@ -13,7 +13,7 @@ from jaxsapg.restoration._findings import Finding, finding
 from jaxsapg.restoration._inspect._corrections import Corrections, find_corrections, findings_of
 from jaxsapg.restoration._inspect._no_data import looks_inverted, looks_like_mosaic
 from jaxsapg.restoration._inspect._noise import Noise, without_outliers
-from jaxsapg.restoration._inspect._source import Source
+from jaxsapg.restoration._inspect._source import FoundKernel, Source
 from jaxsapg.restoration._options import Options
 
 # A kernel of even size is off by half a pixel on each axis, and a bead by up to one more.
@@ -30,6 +30,7 @@ class Facts:
         observed: The working image: with any no-data values masked too, and the corrections made.
         no_data: Where those values are; None if there are none.
         psf_label: The family of the PSF, or the size of its kernel.
+        found: What is known of a PSF that came from the image, or None.
         corrections: What turns a recorded image into a working one.
         noise: That of the working image.
         findings: What looks wrong with the input.
@@ -40,6 +41,7 @@ class Facts:
     observed: Observed
     no_data: np.ndarray | None
     psf_label: str | None
+    found: FoundKernel | None
     corrections: Corrections
     noise: Noise
     findings: tuple[Finding, ...]
@@ -81,13 +83,14 @@ def inspect(source: Source, given: Observed, raw: Any = None, like: Facts | None
         y=given.y,
         observed=observed,
         no_data=np.any(places, 0) if places else None,
-        psf_label=label,
+        psf_label=source.found.origin if source.found else label,
+        found=source.found,
         corrections=corrections,
         noise=noise,
         findings=(
             *findings,
             *findings_of(corrections, observed, spikes),
-            *_off_centre(observed),
+            *([] if source.found else _off_centre(observed)),
             *noise.findings,
         ),
     )

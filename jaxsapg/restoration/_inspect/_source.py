@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,18 @@ from jaxsapg._core.observed import (
     observe,
     over_channels,
 )
-from jaxsapg.psf import Parametric, clean, prepare
+from jaxsapg.psf import Blind, Parametric, clean, prepare
 from jaxsapg.restoration._findings import Finding, finding
 from jaxsapg.restoration._inspect._no_data import without_filler
 from jaxsapg.restoration._options import Options
+
+
+class FoundKernel(NamedTuple):
+    """Of a PSF that came from the image itself."""
+
+    origin: Literal["blind", "refined"]
+    # Along a first axis, errors that the kernel may have; None if the image cannot show them.
+    deviations: np.ndarray | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +45,7 @@ class Source:
     psf: Any = None
     # What was done to the PSF.
     findings: tuple[Finding, ...] = ()
+    found: FoundKernel | None = None
     # Turns the `windows` into working images, once it is known how.
     correct: Callable[[Observed], Observed] | None = None
 
@@ -45,10 +54,10 @@ class Source:
         return checked_axes(np.shape(self.y), self.channel_axis)[1]
 
     def with_psf(self, psf: Any) -> "Source":
-        """With the argument `psf` as a kernel of sum 1, or as a `Parametric`."""
+        """With the argument `psf` as a kernel of sum 1, a `Parametric` or a `Blind`."""
         if psf is None:
             return self
-        is_trusted = self.options.trust_psf or isinstance(psf, str | Parametric)
+        is_trusted = self.options.trust_psf or isinstance(psf, str | Parametric | Blind)
         bead = None if is_trusted else clean(psf)
         kernel = prepare(bead.kernel if bead else psf, len(self.space))
         findings = (finding("psf_cleaned", bead),) if bead else ()
@@ -61,7 +70,7 @@ class Source:
 
     def cut(self, window: Window) -> list[Any]:
         """The arguments of `observe` for a part, which Dask reads when a task needs them."""
-        return [None if array is None else array[window] for array in self._arrays]
+        return [None if array is None else array[window] for array in self.arrays]
 
     def observe(self, y: Any, mask: Any, noise_map: Any) -> Observed:
         found = observe(y, mask, noise_map, self.channel_axis, self.spacing, self.nan_is_missing)
@@ -88,7 +97,8 @@ class Source:
         return [self.correct(part) if part and self.correct else part for part in kept]
 
     @functools.cached_property
-    def _arrays(self) -> list[Any]:
+    def arrays(self) -> list[Any]:
+        """The arguments of `observe`, in forms that can be sliced."""
         y, *others = (_sliceable(array) for array in (self.y, self.mask, self.noise_map))
         channels = checked_axes(y.shape, self.channel_axis)[0]
         return [y] + [

@@ -54,7 +54,8 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
     )
     variant = None
     # What is left of stripes has the spectrum of a sharp scene.
-    is_exempt = is_tile or options.trust_psf or plan.blur or plan.facts.corrections.stripes
+    is_own = plan.blur or plan.facts.found
+    is_exempt = is_tile or options.trust_psf or is_own or plan.facts.corrections.stripes
     if observed.psf is not None and not is_exempt:
         # Saturation makes edges that no blur allows, so there the prediction stands in.
         unclipped = np.where(out.residual == 0, details.prediction, observed.start)

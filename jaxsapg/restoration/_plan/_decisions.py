@@ -65,7 +65,7 @@ class Decisions:
         theta = "fitted to each image" + ", with SURE" * is_refined
         return {
             "image": f"{sides(observed.y.shape)}, {share:.0%} observed",
-            "blur": blur + ", estimated" * bool(self.blur),
+            "blur": blur + ", estimated" * bool(self.blur or self.facts.found),
             "grid": sides(self.grid.shape),
             "noise": str(noise.detector) + ", with outliers" * bool(noise.outliers),
             "sigma": {

@@ -1,0 +1,113 @@
+"""Finding the kernel, in linear light, and whether there is a blur at all."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsapg import blind
+from jaxsapg._core.arrays import Shape, sides
+from jaxsapg._core.observed import Observed
+from jaxsapg._core.progress import progress_bar
+from jaxsapg.psf import Blind, Parametric, prepare
+from jaxsapg.restoration._blind._doubts import is_sharp, judged
+from jaxsapg.restoration._blind._regions import grey, regions
+from jaxsapg.restoration._findings import finding
+from jaxsapg.restoration._inspect import FoundKernel, Source, inspect
+
+# By default the image is at least so many kernels wide, and a kernel has at most so many pixels.
+_KERNELS_ACROSS, _LARGEST = 5, 127
+# With fewer pixels along its shortest side an image has too few edges.
+_SMALLEST_IMAGE = 24
+# A start may grow by this share of its side at each end.
+_GROWTH = 0.25
+
+
+def with_found_kernel(source: Source) -> Source:
+    """With a kernel in place of a `Blind`, or with no PSF if the image is sharp."""
+    if not isinstance(wanted := source.psf, Blind):
+        return source
+    with progress_bar(source.options.progress, "finding the blur", 1):
+        return _found(source, wanted)
+
+
+def _found(source: Source, wanted: Blind) -> Source:
+    bare = dataclasses.replace(source, psf=None)
+    started = bare.with_psf(wanted.start)
+    start, window = _start_and_window(wanted, started.psf, [source.y.shape[a] for a in source.space])
+    recorded = regions(bare, window)
+    sharp = dataclasses.replace(bare, findings=(finding("no_blur"),))
+    if all(each.is_constant for each in recorded):
+        return bare
+    richest = max(recorded, key=lambda each: each.moments[1])
+
+    def working(kernel: np.ndarray | None, *, is_linear: bool) -> tuple[Any, bool]:
+        """The grey picture, as the line would correct it under this kernel; and if by a curve."""
+        facts = inspect(bare, dataclasses.replace(richest, psf=kernel))
+        steps = facts.corrections if is_linear else facts.corrections._replace(curve=None)
+        blocks: list[Observed] = [
+            inspect(bare, each, like=dataclasses.replace(facts, corrections=steps)).observed
+            for each in recorded
+        ]
+        return grey(blocks, recorded), steps.curve is not None
+
+    if start is None:
+        # In linear light a few bright edges outweigh the rest, and hold the search near no blur.
+        picture, prior = working(None, is_linear=False)[0], blind.KernelPrior()
+        key = jax.random.key(source.options.seed)
+        fit = blind.coarse_to_fine(key, picture.y, window, mask=picture.mask)
+        if is_sharp(picture, fit):
+            return sharp
+        linear, has_curve = working(_plain(fit.kernel), is_linear=True)
+        if has_curve:
+            picture, fit = linear, blind.refine(linear.y, fit.kernel, mask=linear.mask)
+    else:
+        picture, prior = working(started.psf, is_linear=True)[0], blind.KernelPrior(near=start)
+        fit = blind.refine(picture.y, start, mask=picture.mask, prior=prior)
+    deviations, doubts = judged(picture, fit, prior)
+    return dataclasses.replace(
+        source,
+        psf=_plain(fit.kernel),
+        findings=(*started.findings, *doubts),
+        found=FoundKernel("blind" if start is None else "refined", deviations),
+    )
+
+
+def _plain(kernel: Any) -> Any:
+    return prepare(np.asarray(kernel, float), np.ndim(kernel))
+
+
+def _start_and_window(wanted: Blind, start: Any, shape: list[int]) -> tuple[Any, Shape]:
+    if isinstance(start, Parametric | Blind):
+        raise ValueError("the start of a blind PSF needs its size, as in 'gaussian:1.5'")
+    if start is None and len(shape) == 3:
+        raise ValueError(
+            "a stack's blur cannot be found from nothing. Give a rough PSF to refine, as "
+            "psf=psf.Blind(start=...) or with --refine-psf; or name an axis of colours with "
+            "channel_axis (--channel-axis)"
+        )
+    if min(shape[-2:]) < _SMALLEST_IMAGE:
+        raise ValueError(
+            f"{sides(tuple(shape))} pixels are too few to find a blur from; it takes at least "
+            f"{_SMALLEST_IMAGE} along each side. Give the PSF"
+        )
+    if wanted.size is not None:
+        if np.size(wanted.size) not in (1, len(shape)):
+            raise ValueError(f"the blind PSF's size needs one side, or {len(shape)}")
+        window = np.broadcast_to(wanted.size, len(shape))
+    elif start is None:
+        window = np.full(len(shape), min(min(shape) // _KERNELS_ACROSS, _LARGEST))
+    else:
+        own = np.array(start.shape)
+        window = np.minimum(own + 2 * np.ceil(_GROWTH * own) * (own > 1), np.maximum(own, shape))
+    if start is None:
+        # A bound that is larger than the image allows is still a bound.
+        return None, tuple(np.minimum(window, np.array(shape) // 2).tolist())
+    if np.any(window < start.shape):
+        raise ValueError(
+            f"the start has {sides(start.shape)} pixels, more than the size; leave the size out"
+        )
+    halves = (np.asarray(window, int) - start.shape) // 2
+    padded = np.pad(start.clip(0), [(n, n) for n in halves])
+    return padded, padded.shape
