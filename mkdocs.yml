@@ -24,6 +24,7 @@ nav:
       - The command: command.md
       - Files: files.md
       - PSFs: psfs.md
+      - When the blur is unknown: blind.md
       - The priors of restore: priors.md
       - MRI, CT and other instruments: instruments.md
       - Measuring noise: noise.md

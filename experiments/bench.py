@@ -81,7 +81,8 @@ class Bench:
 
     def _picture(self, name: str) -> Image.Image:
         if name.startswith(_BUNDLED):
-            return Image.fromarray(getattr(skimage.data, name.removeprefix(_BUNDLED))())
+            pixels = getattr(skimage.data, name.removeprefix(_BUNDLED))()
+            return Image.fromarray(pixels[0] if isinstance(pixels, tuple) else pixels)  # of a pair
         return Image.open(self.file(name if "." in name else f"images/{name}.png"))
 
     def log(self, row: Row) -> Row:

@@ -10,6 +10,18 @@ from experiments.measures import add_noise
 _MARGIN = 12
 
 
+def shake(rng: np.random.Generator, length: float) -> np.ndarray:
+    """The track of a hand whose velocity wanders, `length` pixels along its longer side."""
+    heading = rng.standard_normal(2)
+    kicks = np.vstack([heading / np.hypot(*heading), 0.09 * rng.standard_normal((400, 2))])
+    track = signal.lfilter([1], [1, -0.995], kicks, axis=0).cumsum(0)
+    track = (track - track.mean(0)) * (length - 1) / np.ptp(track, axis=0).max()
+    reach = int(abs(track).max()) + 1
+    # Each instant is shared among its four nearest pixels.
+    rows, columns = (1 - abs(track.T[..., None] - np.arange(-reach, reach + 1))).clip(0)
+    return rows.T @ columns / len(track)
+
+
 def periodic_blur(
     truth: np.ndarray, psf: np.ndarray, snr_db: float, rng: np.random.Generator
 ) -> js.likelihoods.Gaussian:

@@ -14,6 +14,11 @@ def audio_sensing(summary, settings):
     assert summary["mse_db"]["default"] < summary["mse_db"]["heuristic"] - 1
 
 
+def blind(summary, settings):
+    assert summary["worst_loss_db"] < 3
+    assert summary["least_gain_db"] > 3
+
+
 def calibration(summary, settings):
     estimates, intervals = summary["estimates"], summary["intervals"]
     assert estimates["false"] == 0 and estimates["converged"] >= 0.8 * estimates["runs"]

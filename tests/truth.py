@@ -6,7 +6,7 @@ import inspect
 import jax
 import numpy as np
 import skimage
-from scipy import ndimage, optimize
+from scipy import ndimage, optimize, signal
 
 PSF = np.outer([1, 3, 4, 2, 1], [1, 4, 6, 3, 1]) / 165
 SIGMA = 2.0
@@ -80,3 +80,16 @@ def maximiser(loss, start):
     """Where a smooth loss of positive parameters is least."""
     found = optimize.minimize(lambda logs: loss(*np.exp(logs)), np.log(start), method="Nelder-Mead")
     return np.exp(found.x)
+
+
+def hook():
+    """A shake of 9 pixels that differs from its reverse, with its centroid near the centre."""
+    track = np.zeros((15, 15))
+    track[2:11, 5], track[10, 5:12] = 1, 0.7
+    return ndimage.gaussian_filter(track, 0.4) / track.sum()
+
+
+def likeness(a, b):
+    """The correlation of two kernels at their best shift, after smoothing over a pixel."""
+    a, b = (ndimage.gaussian_filter(np.pad(np.asarray(k, float), 4), 0.8) for k in (a, b))
+    return signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)

@@ -2,20 +2,18 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
-from scipy import ndimage
 
 import jaxsapg as js
 from experiments import scanners
 from experiments.bench import Bench, show
-from experiments.config import Schema, UserError
+from experiments.config import Schema
 from experiments.measures import Z_90, best_white_error, mean_by, mse_db, psnr, timed
-
-_BORDER = 15
+from experiments.real_sets import Case, aligner, cases
 
 
 class Settings(Schema):
@@ -29,66 +27,20 @@ class Settings(Schema):
     only: dict[str, list[str]] = Field(default_factory=dict)
 
 
-class _Case(NamedTuple):
-    name: str
-    y: np.ndarray
-    reference: np.ndarray
-    psf: np.ndarray | None = None
+def _cases(name: str, bench: Bench, settings: Settings) -> Iterable[Case]:
+    if name != "simulated":
+        return cases(name, bench, settings.only.get(name, ["*"]))
+    scene = bench.image("skimage:cell", 64)
+    return [Case("cell", 8.0 * np.random.default_rng(settings.seed).poisson(scene / 8), scene)]
 
 
-def _cases(name: str, bench: Bench, settings: Settings) -> Iterator[_Case]:
-    if name == "simulated":
-        scene = bench.image("skimage:cell", 64)
-        yield _Case("cell", 8.0 * np.random.default_rng(settings.seed).poisson(scene / 8), scene)
-        return
-    patterns = settings.only.get(name, ["*"])
-    files = sorted({f for p in patterns for f in (bench.data / name).glob(p)}) if bench.data else []
-    images = [file for file in files if not file.stem.endswith(("-reference", "-psf"))]
-    if not images:
-        raise UserError(
-            f"this study needs the folder {name} in the one given with --data (docs/results.md "
-            "says where it is published); --quick runs without it"
-        )
-
-    def read(stem: str, suffix: str) -> np.ndarray:
-        return js.io.read_image(bench.file(f"{name}/{stem}{suffix}")).values.astype(float)
-
-    for file in images:
-        scene, shake = file.stem.split("-") if name == "shake" else (file.stem, None)
-        psf = None if shake is None else read(f"{shake}-psf", file.suffix)
-        yield _Case(
-            file.stem, read(file.stem, file.suffix), read(f"{scene}-reference", file.suffix), psf
-        )
-
-
-def _aligner(
-    image: np.ndarray, case: _Case
-) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
-    """What brings a result onto the reference, and the part of the reference that it then covers.
-
-    A measured PSF has no known centre, so the shift that fits best is found, to a quarter pixel.
-    """
-    if case.psf is None:
-        return lambda field: field, case.reference
-    inside = np.s_[_BORDER:-_BORDER, _BORDER:-_BORDER]
-
-    def shifted(field: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        return ndimage.shift(field, shift, order=1)[inside]
-
-    shift = np.zeros(2)
-    for spacing, count in ((1.0, 11), (0.25, 7)):
-        tried = shift + spacing * (np.array(list(np.ndindex(count, count))) - count // 2)
-        shift = tried[np.argmin([mse_db(shifted(image, s), case.reference[inside]) for s in tried])]
-    return lambda field: shifted(field, shift), case.reference[inside]
-
-
-def _scored(case: _Case, prior: Any, uncertainty: bool) -> tuple[dict[str, Any], js.Restoration]:
+def _scored(case: Case, prior: Any, uncertainty: bool) -> tuple[dict[str, Any], js.Restoration]:
     options: Any = {"psf": case.psf, "channel_axis": -1 if case.y.ndim == 3 else None}
     out = js.restore(case.y, prior=prior, uncertainty=uncertainty, **options)
     tv = out if prior == "tv" else js.restore(case.y, **options)
-    align, reference = _aligner(out.image, case)
-    align_input, _ = _aligner(case.y, case)
-    align_tv = align if tv is out else _aligner(tv.image, case)[0]
+    align, reference = aligner(out.image, case)
+    align_input, _ = aligner(case.y, case)
+    align_tv = align if tv is out else aligner(tv.image, case)[0]
     best = best_white_error(case.y, tv, lambda image: mse_db(align_tv(image), reference), **options)
     row = {
         "input": psnr(mse_db(align_input(case.y), reference)),

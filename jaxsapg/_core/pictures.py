@@ -129,7 +129,9 @@ def psf_panels(result: Any) -> list[Panel]:
     side = max(kernel.shape) + 2
     square = np.pad(kernel, [((side - n) // 2, (side - n + 1) // 2) for n in kernel.shape])
     # The faint parts of a shake would not show otherwise.
-    return [Panel("Square root of the PSF", np.sqrt(square.clip(0)), 0.0, float(kernel.max() ** 0.5))]
+    return [
+        Panel("Square root of the PSF", np.sqrt(square.clip(0)), 0.0, float(kernel.max() ** 0.5))
+    ]
 
 
 def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:

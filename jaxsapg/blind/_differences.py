@@ -16,7 +16,6 @@ from jaxsapg._core.spectra import axis_frequencies
 # A sharp photograph's edges are not steps: the pixel's area spreads them by 0.29 pixels, and a lens
 # whose Airy disk spans two pixels by 0.42. The kernel must not take that softness for blur.
 _SOFTNESS = math.hypot(0.29, 0.42)
-_LEAST_NOISE = 0.0
 
 
 def grid_around(shape: Sequence[float], window: Shape) -> Shape:
@@ -59,8 +58,7 @@ class Differences(eqx.Module):
         values = [seen[a] * (jnp.roll(y, -1, a) - y) for a in axes]
         power = total(jnp.sum(v**2) for v in values) * reciprocal(total(map(jnp.sum, seen)))
         unit = reciprocal(jnp.sqrt(power))
-        variance = jnp.maximum((unit * sigma) ** 2, _LEAST_NOISE)
-        return cls(tuple(unit * v for v in values), seen, variance, steps_of(shape))
+        return cls(tuple(unit * v for v in values), seen, (unit * sigma) ** 2, steps_of(shape))
 
     @property
     def shape(self) -> Shape:
@@ -75,13 +73,17 @@ class Differences(eqx.Module):
     def laplacian(self) -> Array:
         return total(map(abs2, self.steps))
 
-    def smoothing(self, width: float) -> Array:
+    def _smoothing(self, width: float) -> Array:
         """The spectrum of the discrete Gaussian of this standard deviation."""
         return jnp.exp(-(width**2) / 2 * self.laplacian)
 
+    def smoothed(self, fields: Array, width: float) -> Array:
+        """Each of several pictures along a first axis."""
+        return jnp.fft.irfft2(jnp.fft.rfft2(fields) * self._smoothing(width)[None], self.shape)
+
     @property
     def softness(self) -> Array:
-        return self.smoothing(_SOFTNESS)
+        return self._smoothing(_SOFTNESS)
 
     def field(self, spectrum: Array) -> Array:
         return jnp.fft.irfftn(spectrum, self.shape)
@@ -103,7 +105,7 @@ class Differences(eqx.Module):
         return jnp.fft.rfftn(total(jnp.roll(each, 1, a) - each for a, each in enumerate(parts)))
 
     def residual(self, blurred: Array, weight: float = 1.0) -> Array:
-        """The `divergence` of what an image with this spectrum leaves of `weight` times the data."""
+        """The `divergence` of what an image of this spectrum leaves of `weight` times the data."""
         image = self.field(blurred)
         return self.divergence(
             [

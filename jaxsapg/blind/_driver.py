@@ -16,8 +16,11 @@ from jaxsapg.blind._edges import SWEEPS, KernelFit, refined
 from jaxsapg.blind._prior import KernelPrior
 from jaxsapg.blind._pyramid import Pyramid, enlarged
 
-# Each starts one scale finer than the last. They are compared on at most so many pixels.
-_TRIES, _JUDGED_PIXELS = 3, 256**2
+# Of each try: the levels that it skips, the power of the picture, and `Pyramid.is_levelled`. One
+# power undoes a display's tone curve, and the other tames a few bright edges that outweigh the rest.
+_TRIES = ((0, 1.0, False), (1, 1.0, True), (2, 2.2, False), (0, 1 / 2.2, True))
+# They are compared on at most so many pixels.
+_JUDGED_PIXELS = 256**2
 
 
 def coarse_to_fine(
@@ -32,7 +35,7 @@ def coarse_to_fine(
     """Find the blur of a signal or a grey picture, with nothing known of its shape.
 
     It maximises p(y | k)·p(k), with the scene integrated out, on scales that grow by √2, and ends
-    with `refine`. Of three tries on the coarse scales, that with the most evidence goes on.
+    with `refine`. Of four tries on the coarse scales, that with the most evidence goes on.
     The kernel's centroid is at its centre. It works under `jit` and `vmap`. Unlike
     `restore` it does not ask whether there is a blur at all: a sharp picture gets a small one.
 
@@ -62,8 +65,14 @@ def coarse_to_fine(
     # Which maximum is reached is settled on the coarse scales, where further tries cost little.
     judged = min(max(math.ceil(math.log2(y.size / _JUDGED_PIXELS)), 1), pyramid.coarsest)
     tries = [
-        pyramid.searched(jax.random.fold_in(key, number), prior, None, first, judged)
-        for number, first in enumerate(np.maximum(pyramid.coarsest - np.arange(_TRIES), judged))
+        pyramid.varied(power, is_levelled).searched(
+            jax.random.fold_in(key, number),
+            prior,
+            None,
+            max(pyramid.coarsest - late, judged),
+            judged,
+        )
+        for number, (late, power, is_levelled) in enumerate(_TRIES)
     ]
     evidence = jnp.stack([pyramid.evidence(prior, kernel, judged) for kernel in tries])
     kernel = jnp.stack(tries)[jnp.argmax(evidence)]
@@ -146,9 +155,7 @@ def _window(size: Any, shape: Shape) -> Shape:
         check_count("size", side)
     if any(2 * side > n for side, n in zip(given, shape, strict=True)):
         raise ValueError(
-            f"a kernel of {sides(given)} cannot be found from {sides(shape)} pixels; it can have at "
-            "most half the image's sides"
+            f"a kernel of {sides(given)} cannot be found from {sides(shape)} pixels; it can have "
+            "at most half the image's sides"
         )
     return tuple(int(side) - 1 + int(side) % 2 for side in given)
-
-

@@ -17,6 +17,7 @@ from jaxsapg._core.arrays import Shape, abs2, reciprocal, total
 from jaxsapg._storage.programs import kept_jit
 from jaxsapg.blind._descent import improvement
 from jaxsapg.blind._differences import Differences
+from jaxsapg.blind._orientation import oriented_precision
 from jaxsapg.blind._prior import KernelPrior, stepped
 
 # Differences have no curl. Its weight is so many times the data's; an exact constraint would undo
@@ -24,6 +25,8 @@ from jaxsapg.blind._prior import KernelPrior, stepped
 _CURL = 3.0
 # An error in the kernel, or a blur that varies, passes this share of the texture's power unblurred.
 _MODEL_ERROR = 0.1
+# Of a difference, as a share of the mean: what single precision can still tell from 0.
+_LEAST_VARIANCE = 1e-6
 SWEEPS = 60
 
 
@@ -98,10 +101,16 @@ def _refined(
         curl = _CURL * data.mean(fit)
         diagonal = (data.mean(fit) + (ndim - 1) * curl) / ndim
 
-        squares = total(_between(state.edges[a] ** 2, a, -1) for a in range(ndim)) / ndim
-        weight = jax.lax.optimization_barrier(1 / (squares + state.variance + 1e-6))
-        weights = jnp.stack([_between(weight, axis, 1) for axis in range(ndim)])
-        variance = 1 / (weight + diagonal)
+        cells = (_oriented if ndim == 2 else _isotropic)(
+            data, state.edges, state.variance, diagonal
+        )
+        weights = curl + jnp.stack([_between(cells.weights[a], a, 1) for a in range(ndim)])
+
+        def pressure(edges: Array) -> Array:
+            if cells.shear is None:
+                return weights * edges
+            across = (cells.shear * _between(edges[a], a, -1) for a in (1, 0))
+            return weights * edges + jnp.stack([_between(v, a, 1) for a, v in enumerate(across)])
 
         def misfit(modes: Array) -> Array:
             return data.residual(blur * modes * per_step) * per_step
@@ -109,14 +118,17 @@ def _refined(
         modes = along_gradient(state.edges)
         pull = as_differences(blur.conj() * precision * misfit(modes) + curl * modes)
         edges = state.edges + improvement(
-            lambda d: as_differences((fit - curl) * along_gradient(d)) + (weights + curl) * d,
-            pull - (weights + curl) * state.edges,
-            1 / (weights + diagonal),
+            lambda d: as_differences((fit - curl) * along_gradient(d)) + pressure(d),
+            pull - pressure(state.edges),
+            1 / (weights - curl + diagonal),
             lambda a, b: jnp.sum(a * b),
         )
 
-        modes, doubt = along_gradient(edges), jnp.sum(variance * is_seen)
-        left = misfit(modes)
+        modes, sums = along_gradient(edges), jnp.sum(cells.variance * is_seen[None], space)
+        left, doubt = misfit(modes), total(sums[a] * abs2(directions[a]) for a in range(ndim))
+        if cells.shear is not None:
+            signs = jnp.sign(data.steps[0].imag)
+            doubt += 2 * sums[2] * signs * abs(directions[0] * directions[1])
         score = precision * (modes.conj() * left - blur * doubt)
         found = stepped(prior, data, kernel, score, precision * (abs2(modes) + doubt))
         found = jnp.where(is_free, found, kernel)
@@ -125,21 +137,48 @@ def _refined(
         texture = state.texture * jnp.sqrt(unexplained / (count * data.mean(passed * precision)))
 
         energy = data.mean(precision * abs2(left) - count * jnp.log(precision) - curl * abs2(modes))
-        energy += jnp.sum((weights + curl) * edges**2)
-        energy += ndim * jnp.sum(is_seen * jnp.log1p(diagonal / weight))
+        energy += jnp.sum(edges * pressure(edges)) + jnp.sum(is_seen * cells.cost)
         change = jnp.linalg.norm((found / light - kernel).ravel()) / jnp.linalg.norm(kernel.ravel())
         return _State(
             KernelFit(found / light, -energy / (2 * count), change),
             light * edges,
-            variance,
+            cells.variance,
             jnp.maximum(texture, 1e-6),
         )
 
     zero = jnp.zeros((), kernel.dtype)
-    start = _State(
-        KernelFit(kernel, zero, zero), jnp.stack(data.values), jnp.ones_like(is_seen), zero + 0.3
-    )
+    even = jnp.zeros((ndim + (ndim == 2), *data.shape), kernel.dtype).at[:ndim].set(1)
+    start = _State(KernelFit(kernel, zero, zero), jnp.stack(data.values), even, zero + 0.3)
     return tuple(jax.lax.fori_loop(0, sweeps, sweep, start).fit)
+
+
+class _Cells(NamedTuple):
+    """The prior's precision along each axis and between two, and what follows from it."""
+
+    weights: Array
+    shear: Array | None
+    # The posterior's variances, and in a picture their covariance.
+    variance: Array
+    # The logarithm of the determinant by which the data have narrowed the prior.
+    cost: Array
+
+
+def _isotropic(data: Differences, edges: Array, variance: Array, known: Array) -> _Cells:
+    """`known` is the precision that the data give to each difference."""
+    ndim = len(edges)
+    squares = total(_between(edges[a] ** 2, a, -1) for a in range(ndim)) / ndim
+    weight = jax.lax.optimization_barrier(1 / (squares + variance[0] + _LEAST_VARIANCE))
+    weights = jnp.stack([weight] * ndim)
+    return _Cells(weights, None, 1 / (weights + known), ndim * jnp.log1p(known / weight))
+
+
+def _oriented(data: Differences, edges: Array, variance: Array, known: Array) -> _Cells:
+    squares = [_between(edges[a] ** 2, a, -1) for a in range(2)]
+    moments = jnp.stack([*squares, _between(edges[0], 0, -1) * _between(edges[1], 1, -1)])
+    a, b, c = weights = 2 * oriented_precision(data, moments + variance, _LEAST_VARIANCE)
+    determinant = (a + known) * (b + known) - c**2
+    inverse = jnp.stack([b + known, a + known, -c]) / determinant[None]
+    return _Cells(weights[:2], c, inverse, jnp.log(determinant / (a * b - c**2)))
 
 
 def _between(field: Array, axis: int, shift: int) -> Array:

@@ -35,6 +35,8 @@ class Pyramid:
     mask: Array
     sigma: Array
     window: Shape
+    # Whether a kernel's peak is cut off between levels, which undoes a spike within a faint halo.
+    is_levelled: bool = False
 
     @property
     def coarsest(self) -> int:
@@ -53,11 +55,16 @@ class Pyramid:
                 jax.random.key_data(jax.random.fold_in(key, level)),
                 prior,
                 *self._data(level),
-                enlarged(found, ratio, window),
+                enlarged(_levelled(found) if self.is_levelled else found, ratio, window),
                 np.all(abs(offsets) <= np.ceil(reach), -1).T,
             )
             ratio = self._scale(-1)
         return found
+
+    def varied(self, power: float, is_levelled: bool) -> "Pyramid":
+        """With the picture raised to a power, from 0 or from its least value if that is below."""
+        y, slope = _toned(self.y, self.mask, np.float32(power))
+        return Pyramid(y, self.mask, slope * self.sigma, self.window, is_levelled)
 
     def evidence(self, prior: KernelPrior, kernel: Array, level: int) -> Array:
         y, mask, sigma = self._data(level)
@@ -82,6 +89,13 @@ class Pyramid:
 
 
 @kept_jit
+def _toned(y: Array, mask: Array, power: Any) -> tuple[Array, Array]:
+    """Also the factor on the noise, which is taken to be that on the contrast."""
+    toned = mask * (y - jnp.minimum(y.min(), 0)) ** power
+    return toned, toned.std(where=mask) / (y.std(where=mask) + 1e-30)
+
+
+@kept_jit
 def _reduced(y: Array, mask: Array, scale: Any, grid: Shape) -> tuple[Array, Array]:
     def resized(field: Array) -> Array:
         return jax.image.scale_and_translate(field, grid, (0, 1), scale, 0 * scale, "cubic")
@@ -93,6 +107,12 @@ def _reduced(y: Array, mask: Array, scale: Any, grid: Shape) -> tuple[Array, Arr
     )
     seen = (weight * jnp.sum(weight) > _OBSERVED * jnp.sum(weight**2)) & rows & columns
     return resized(y) / jnp.where(seen, weight, 1), seen
+
+
+@kept_jit
+def _levelled(kernel: Array) -> Array:
+    """No higher than the entry in which its light typically lies."""
+    return jnp.minimum(kernel, jnp.sum(kernel**2) / jnp.sum(kernel))
 
 
 @kept_jit

@@ -17,6 +17,7 @@ from jaxsapg._core.random import normal
 from jaxsapg._storage.programs import kept_jit
 from jaxsapg.blind._descent import improvement
 from jaxsapg.blind._differences import Differences
+from jaxsapg.blind._orientation import oriented_precision
 from jaxsapg.blind._prior import KernelPrior, stepped
 
 _SWEEPS = 40
@@ -25,10 +26,8 @@ _SETTLING = 2
 # A gradient u has the density |u|^−tail. At 1 no scale is preferred, and the spectrum leads the
 # kernel away from no blur; above it the edges count, which tell a kernel from its reverse.
 _TAILS, _TAIL_RISES = (1.0, 1.25), (0.2, 0.7)
-# In pixels, over which an edge's direction is read, and over which one draw gives a variance.
-_DIRECTION_WIDTH, _DRAW_WIDTH = 1.2, 1.5
-# An edge varies at most (1 + 0.9) / (1 − 0.9) = 19 times as much across as along.
-_ANISOTROPY = 0.9
+# In pixels, over which one draw gives a variance.
+_DRAW_WIDTH = 1.5
 # The least variance of a difference, as a share of the mean. It keeps the solves well conditioned.
 _FLATTEST = 3e-4
 # Aliasing and a blur that varies leave at least this share of a flat part's variance unexplained.
@@ -72,7 +71,8 @@ def searched(
         precision = 1 / (data.variance * laplacian + state.model_error)
         fit = abs2(blur) * precision * laplacian
         tail = jnp.interp(number / _SWEEPS, jnp.array(_TAIL_RISES), jnp.array(_TAILS))
-        weights, size = _weights(data, state.moments, tail)
+        weights = tail * oriented_precision(data, state.moments, _FLATTEST)
+        size = (weights[0] + weights[1]) / 2
         typical = jnp.exp(jnp.mean(jnp.log(size)))
         preconditioner = reciprocal(fit + typical * laplacian)
 
@@ -107,7 +107,7 @@ def searched(
         misfit = (abs2(left) + abs2(moved)) * reciprocal(laplacian)
         ratio = data.mean(precision**2 * misfit) / (count * data.mean(precision))
         model_error = jnp.clip(ratio * state.model_error, _MODEL_ERROR * flat, 1)
-        spread = _smoothed(data, _moments(data.field(draw)), _DRAW_WIDTH)
+        spread = data.smoothed(_moments(data.field(draw)), _DRAW_WIDTH)
         moments = _moments(data.field(mean)) + spread
         return _State(found / light, light * mean, draw, moments, model_error)
 
@@ -115,21 +115,6 @@ def searched(
     even = jnp.ones((3, *data.shape), kernel.dtype).at[2].set(0)
     start = _State(kernel, image, 0 * image, even, jnp.asarray(0.03, kernel.dtype))
     return jax.lax.fori_loop(0, _SWEEPS, sweep, start).kernel
-
-
-def _weights(data: Differences, moments: Array, tail: Array) -> tuple[tuple, Array]:
-    """The three entries of each cell's precision matrix, and half its trace."""
-    a, b, c = moments[0] + _FLATTEST, moments[1] + _FLATTEST, moments[2]
-    trace, skew, shear = _smoothed(data, jnp.stack([a + b, a - b, 2 * c]), _DIRECTION_WIDTH)
-    # Rounding in the transform can exceed the variance of a flat part.
-    trace = jnp.maximum(trace, jnp.hypot(skew, shear)) + 1e-12
-    skew, shear = _ANISOTROPY * skew / trace, _ANISOTROPY * shear / trace
-    size = tail / jnp.maximum((1 - skew) * a + (1 + skew) * b - 2 * shear * c, _FLATTEST / 10)
-    return jax.lax.optimization_barrier(((size * (1 - skew), size * (1 + skew), -size * shear), size))
-
-
-def _smoothed(data: Differences, fields: Array, width: float) -> Array:
-    return jnp.fft.irfft2(jnp.fft.rfft2(fields) * data.smoothing(width)[None], data.shape)
 
 
 def _cells(x: Array) -> tuple[Array, Array, Array]:
@@ -152,7 +137,7 @@ def _moments(x: Array) -> Array:
     return jnp.stack([down**2 + twist**2, across**2 + twist**2, down * across])
 
 
-def _prior_noise(weights: tuple, white: Array) -> Array:
+def _prior_noise(weights: Array, white: Array) -> Array:
     """A draw whose covariance is the prior's precision."""
     a, b, c = weights
     down, across = jnp.sqrt(a) * white[0], c * jax.lax.rsqrt(a) * white[0]

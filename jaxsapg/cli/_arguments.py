@@ -88,7 +88,9 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
         help="voxel size of a PSF file, which is resampled to the image's (default: from the file)",
     )
     add("--trust-psf", action="store_true", help="neither clean the PSF nor try its variants")
-    add("--refine-psf", action="store_true", help="take the PSF as a start, and fit it to the image")
+    add(
+        "--refine-psf", action="store_true", help="take the PSF as a start, and fit it to the image"
+    )
     add(
         "--sigma",
         metavar="S",

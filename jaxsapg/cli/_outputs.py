@@ -78,7 +78,13 @@ def _found_psfs(job: Job, results: list[Restoration]) -> dict[str, Image]:
     kernels = [np.ones((1,) * len(layout.space)) if r.psf is None else r.psf for r in results]
     window = np.max([each.shape for each in kernels], 0)
     stack = [
-        np.pad(each, [(n // 2 - m // 2, n - m - n // 2 + m // 2) for n, m in zip(window, each.shape, strict=True)])
+        np.pad(
+            each,
+            [
+                (n // 2 - m // 2, n - m - n // 2 + m // 2)
+                for n, m in zip(window, each.shape, strict=True)
+            ],
+        )
         for each in kernels
     ]
     looped = [axis for axis in layout.looped if image.values.shape[axis] > 1]

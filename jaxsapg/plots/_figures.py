@@ -11,7 +11,14 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxsapg import diagnostics
-from jaxsapg._core.pictures import measurement_panels, noise_curves, panels, psf_panels, plane, shades
+from jaxsapg._core.pictures import (
+    measurement_panels,
+    noise_curves,
+    panels,
+    plane,
+    psf_panels,
+    shades,
+)
 
 _MOST_LINES = 20
 

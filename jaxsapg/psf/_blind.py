@@ -37,7 +37,7 @@ def parse_blind(text: str) -> Blind | None:
         return None
     if colon and not (size.isascii() and size.isdigit() and len(size) < 6 and int(size) >= 3):
         raise ValueError(
-            f"{text!r} names no PSF; write blind, or blind:SIZE with the kernel's largest side as a "
-            "whole number of at least 3 pixels"
+            f"{text!r} names no PSF; write blind, or blind:SIZE with the kernel's largest side as "
+            "a whole number of at least 3 pixels"
         )
     return Blind(int(size) if colon else None)

@@ -135,7 +135,11 @@ def _task(results: Mapping[str, Restoration], source: Source, parts: int) -> Ite
 def _psf(result: Restoration) -> str:
     name, kernel = str(result.settings["psf"]), result.psf
     if kernel is not None and (origin := result.provenance.get("psf")) in ("blind", "refined"):
-        how = "found from the data alone" if origin == "blind" else "given and then refined from the data"
+        how = (
+            "found from the data alone"
+            if origin == "blind"
+            else "given and then refined from the data"
+        )
         return (
             f"of {sides(kernel.shape)} pixels that was {how}, by variational marginal likelihood "
             "under a prior of sparse edges"
@@ -157,6 +161,11 @@ def _psf(result: Restoration) -> str:
 
 def _corrections(group: _Group) -> Iterator[str]:
     made = group[0].provenance
+    if made.get("psf_noise"):
+        yield (
+            "The error of the point spread function, judged from separate fits to parts of the "
+            "image, was counted as further noise."
+        )
     if made.get("stripes"):
         yield "An offset was estimated for each line of pixels, and subtracted."
     if made.get("spikes"):

@@ -60,7 +60,9 @@ def render(
     if (shape := pictured.image.shape) != first.image.shape:
         note = f"The pictures show only the middle {' × '.join(map(str, shape))} values."
         source = dataclasses.replace(source, notes=(*source.notes, note), positions=None)
-    return _TEMPLATES.get_template("page.html.jinja").render(
+    return _TEMPLATES.get_template(
+        "page.html.jinja"
+    ).render(
         name=name,
         results=results,
         first=first,

@@ -64,6 +64,32 @@ MISFITS = {
         "focus is, and the result is worse there. Restore a crop of the blurred part, or mask the "
         "sharp one.",
     ),
+    "psf_shape": _Kind(
+        "warning",
+        "psf",
+        "The {} family {}. If the picture is shaken or streaked, pass psf='blind' (--psf blind), "
+        "which finds a blur of any shape.",
+    ),
+    "psf_varies": _Kind(
+        "warning",
+        "psf",
+        "The blur varies: {} of {} regions are explained better by a kernel of their own, or by "
+        "none, as when the camera turned or only a part is in focus. Expect ringing there, or "
+        "restore crops one by one.",
+    ),
+    "psf_cut_off": _Kind(
+        "warning",
+        "psf",
+        "The blur that was found fills its bound of {} pixels. If it is longer, raise the bound, "
+        "as in blind:151. Otherwise long straight lines of the scene were taken for blur.",
+    ),
+    "psf_uncertain": _Kind(
+        "warning",
+        "psf",
+        "The blur is poorly determined, since each region suggests a different one. The picture "
+        "may have too few sharp edges, or edges of one direction. Compare the result with the "
+        "input, and try a smaller bound, as in blind:21.",
+    ),
     "theta_raised": _Kind(
         "warning",
         "psf",
@@ -135,6 +161,12 @@ FAILURES = {
         "theta",
         "The estimate of {} did not settle, so the amount of smoothing may be off. The image may "
         "be too small or too noisy to determine it; give theta, or check the PSF.",
+    ),
+    "psf_unsettled": _Kind(
+        "unreliable",
+        "psf",
+        "The estimate of the blur did not settle. The image may have too few edges, or too much "
+        "noise, to show it; give the PSF.",
     ),
     "at_limit": _Kind(
         "unreliable",

@@ -33,6 +33,8 @@ def provenance(
         "sigma": _sigma(plan),
         "sigma_raised_from": facts.noise.raised_from,
         "psf": None if observed.psf is None else _psf(plan),
+        "psf_harm": facts.found and facts.found.harm,
+        "psf_noise": facts.found.noise if facts.found and not facts.options.has_sigma else None,
         "theta": _theta(plan, own) if is_penalised and not parameters.shares else None,
         "chain_theta": float(own.learned) if is_penalised and out.std is not None else None,
         "sample_values": None if plan.sample is None else int(plan.sample_of(observed)[0].y.size),

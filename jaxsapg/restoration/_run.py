@@ -147,6 +147,8 @@ def restored(
             problem, patches=posed(plan, *part, outlier_probabilities(plan, *part))
         )
     parameters, estimate, std, std_status = solved(key, options, problem, parameters)
+    if std is not None and (found := plan.facts.found):
+        std = xp.hypot(std, found.errors(estimate.scene, problem.space))
     std = None if std is None else grid.cropped(std) * calibration.scale
 
     fitted = (estimate.scene + estimate.unshown).astype(np.float32)

@@ -9,7 +9,7 @@ from PIL import Image
 
 import jaxsapg as js
 from jaxsapg.cli import main
-from tests.truth import PSF, photograph
+from tests.truth import PSF, likeness, photograph
 
 Y = photograph()[0].round().clip(0, 255).astype(np.uint8)
 FILES = {"restored.tif", "restored.png", "result.json", "report.html"}
@@ -157,3 +157,22 @@ def test_the_demo_leaves_earlier_results_alone(folder, capsys):
     summary = json.loads((folder / "jaxsapg-demo-2/result.json").read_text())
     assert summary["converged"] and summary["misfit"] is None
     assert summary["sigma"] == pytest.approx(1.53, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_psf_that_came_from_the_data_is_written_shown_and_can_be_given_back(folder):
+    assert restore("y.png", "--psf", "psf.csv", "--refine-psf") == 0
+    kernel = tifffile.imread("out/psf.tif")
+    assert kernel.sum() == pytest.approx(1) and likeness(kernel, PSF) > 0.95
+    assert "The blur that was found" in (folder / "out/report.html").read_text("utf-8")
+    assert restore("y.png", "--psf", "out/psf.tif", "--trust-psf", out="again") == 0
+    images = (tifffile.imread(f"{name}/restored.tif") for name in ("out", "again"))
+    np.testing.assert_allclose(*images, atol=8)
+    assert restore("y.png", "--psf", "psf.csv", "--force") == 0
+    assert {path.name for path in (folder / "out").iterdir()} == FILES
+
+
+def test_blind_reaches_restore_and_refining_needs_a_psf(calls, capsys):
+    assert restore("y.png", "--psf", "blind:21") == 0 and calls[0]["psf"] == "blind:21"
+    assert restore("y.png", "--refine-psf", out="other") == 2
+    assert "--psf blind" in capsys.readouterr().err

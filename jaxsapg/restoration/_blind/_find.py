@@ -8,13 +8,12 @@ import numpy as np
 
 from jaxsapg import blind
 from jaxsapg._core.arrays import Shape, sides
-from jaxsapg._core.observed import Observed
 from jaxsapg._core.progress import progress_bar
 from jaxsapg.psf import Blind, Parametric, prepare
-from jaxsapg.restoration._blind._doubts import is_sharp, judged
-from jaxsapg.restoration._blind._regions import grey, regions
+from jaxsapg.restoration._blind._doubts import doubts_about
+from jaxsapg.restoration._blind._regions import Grey, grey, regions
 from jaxsapg.restoration._findings import finding
-from jaxsapg.restoration._inspect import FoundKernel, Source, inspect
+from jaxsapg.restoration._inspect import Facts, Source, inspect, is_in_focus
 
 # By default the image is at least so many kernels wide, and a kernel has at most so many pixels.
 _KERNELS_ACROSS, _LARGEST = 5, 127
@@ -35,43 +34,36 @@ def with_found_kernel(source: Source) -> Source:
 def _found(source: Source, wanted: Blind) -> Source:
     bare = dataclasses.replace(source, psf=None)
     started = bare.with_psf(wanted.start)
-    start, window = _start_and_window(wanted, started.psf, [source.y.shape[a] for a in source.space])
+    start, window = _start_and_window(
+        wanted, started.psf, [source.y.shape[a] for a in source.space]
+    )
     recorded = regions(bare, window)
-    sharp = dataclasses.replace(bare, findings=(finding("no_blur"),))
     if all(each.is_constant for each in recorded):
         return bare
     richest = max(recorded, key=lambda each: each.moments[1])
 
-    def working(kernel: np.ndarray | None, *, is_linear: bool) -> tuple[Any, bool]:
-        """The grey picture, as the line would correct it under this kernel; and if by a curve."""
+    def working(kernel: np.ndarray | None) -> tuple[Grey, Facts]:
+        """The grey picture as the line would correct it, and the facts under this kernel."""
         facts = inspect(bare, dataclasses.replace(richest, psf=kernel))
-        steps = facts.corrections if is_linear else facts.corrections._replace(curve=None)
-        blocks: list[Observed] = [
-            inspect(bare, each, like=dataclasses.replace(facts, corrections=steps)).observed
-            for each in recorded
-        ]
-        return grey(blocks, recorded), steps.curve is not None
+        blocks = [inspect(bare, each, like=facts).observed for each in recorded]
+        return grey(blocks, recorded), facts
 
+    picture, facts = working(started.psf)
+    prior = blind.KernelPrior(near=start)
     if start is None:
-        # In linear light a few bright edges outweigh the rest, and hold the search near no blur.
-        picture, prior = working(None, is_linear=False)[0], blind.KernelPrior()
         key = jax.random.key(source.options.seed)
         fit = blind.coarse_to_fine(key, picture.y, window, mask=picture.mask)
-        if is_sharp(picture, fit):
-            return sharp
-        linear, has_curve = working(_plain(fit.kernel), is_linear=True)
-        if has_curve:
-            picture, fit = linear, blind.refine(linear.y, fit.kernel, mask=linear.mask)
+        if is_in_focus(np.asarray(fit.kernel)):
+            return dataclasses.replace(bare, findings=(finding("no_blur"),))
+        # A tone curve shows best once the blur is known.
+        had_curve, (picture, facts) = bool(facts.corrections.curve), working(_plain(fit.kernel))
+        if had_curve != bool(facts.corrections.curve):
+            fit = blind.refine(picture.y, fit.kernel, mask=picture.mask)
     else:
-        picture, prior = working(started.psf, is_linear=True)[0], blind.KernelPrior(near=start)
         fit = blind.refine(picture.y, start, mask=picture.mask, prior=prior)
-    deviations, doubts = judged(picture, fit, prior)
-    return dataclasses.replace(
-        source,
-        psf=_plain(fit.kernel),
-        findings=(*started.findings, *doubts),
-        found=FoundKernel("blind" if start is None else "refined", deviations),
-    )
+    found, doubts = doubts_about(fit, picture, prior, facts.noise.detector.sigma)
+    findings = (*started.findings, *doubts)
+    return dataclasses.replace(source, psf=_plain(fit.kernel), findings=findings, found=found)
 
 
 def _plain(kernel: Any) -> Any:

@@ -59,6 +59,9 @@ def measured(decisions: Decisions, observed: Observed) -> Calibration:
     offset, scale = dataclasses.replace(observed, y=observed.start).moments
     # Outliers may be all that varies.
     scale = scalar(xp.maximum(scale, 1e-3 * detector.sigma))
+    if (found := decisions.facts.found) and not decisions.facts.options.has_sigma:
+        # To the solver the kernel's error is more noise, and would ring if it were left out.
+        factor = scalar(xp.hypot(factor, found.noise / detector.sigma))
     return Calibration(offset, scale, factor, detector.sigma * factor * growth)
 
 

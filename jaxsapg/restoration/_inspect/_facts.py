@@ -11,9 +11,10 @@ from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.psf import Parametric
 from jaxsapg.restoration._findings import Finding, finding
 from jaxsapg.restoration._inspect._corrections import Corrections, find_corrections, findings_of
+from jaxsapg.restoration._inspect._found import FoundKernel
 from jaxsapg.restoration._inspect._no_data import looks_inverted, looks_like_mosaic
 from jaxsapg.restoration._inspect._noise import Noise, without_outliers
-from jaxsapg.restoration._inspect._source import FoundKernel, Source
+from jaxsapg.restoration._inspect._source import Source
 from jaxsapg.restoration._options import Options
 
 # A kernel of even size is off by half a pixel on each axis, and a bead by up to one more.

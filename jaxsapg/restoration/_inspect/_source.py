@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,16 +19,9 @@ from jaxsapg._core.observed import (
 )
 from jaxsapg.psf import Blind, Parametric, clean, prepare
 from jaxsapg.restoration._findings import Finding, finding
+from jaxsapg.restoration._inspect._found import FoundKernel
 from jaxsapg.restoration._inspect._no_data import without_filler
 from jaxsapg.restoration._options import Options
-
-
-class FoundKernel(NamedTuple):
-    """Of a PSF that came from the image itself."""
-
-    origin: Literal["blind", "refined"]
-    # Along a first axis, errors that the kernel may have; None if the image cannot show them.
-    deviations: np.ndarray | None
 
 
 @dataclasses.dataclass(frozen=True)

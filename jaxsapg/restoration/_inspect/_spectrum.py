@@ -29,6 +29,8 @@ _ALL_UP_TO, _FEWEST_MODES = 1000, 100
 _LEAST_OBSERVED = 0.9
 # Their means give a standard error.
 _STRIPS = 16
+# The scene's own repetitions make dips too.
+_ECHOES = 4
 
 
 class SpectrumFit(NamedTuple):
@@ -137,6 +139,19 @@ class Spectrum:
             logs[0],
             math.exp(min(logs[-1], 80) / 2) * self._unit,
         )
+
+    def echoes(self) -> list[tuple[float, float]]:
+        """The lengths and angles of a picture's likeliest streaks: the dips of its cepstrum."""
+        from scipy import ndimage
+
+        logs = np.log(periodogram(self._field, (0, 1)) + 1e-12)
+        ripples = logs - ndimage.gaussian_filter(logs, np.divide(self._shape, 20), mode="wrap")
+        down, across = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in self._shape), indexing="ij")
+        lengths = np.hypot(down, across)
+        is_open = (down >= 0) & (lengths >= 3) & (lengths <= min(self._shape) / 4)
+        dips = np.argsort(np.fft.ifft2(ripples).real[is_open])[:_ECHOES]
+        angles = np.degrees(np.arctan2(-down, across))
+        return list(zip(lengths[is_open][dips], angles[is_open][dips], strict=True))
 
     def edge_gain(self, kernel: np.ndarray, found: SpectrumFit) -> tuple[float, float]:
         """How much sparser the edges of Wiener's estimate are under a blur than under its reverse.

@@ -1,4 +1,4 @@
-"""Whether a narrower or a mirrored PSF explains the image's spectrum better than the given one."""
+"""Whether another PSF explains the image's spectrum better than the one that was used."""
 
 import functools
 from collections.abc import Iterator
@@ -8,9 +8,9 @@ import numpy as np
 from jaxsapg._core.observed import Observed
 from jaxsapg._core.spectra import transfer
 from jaxsapg.noise import Detector
-from jaxsapg.psf import resample
+from jaxsapg.psf import motion, resample
 from jaxsapg.restoration._findings import Finding, finding
-from jaxsapg.restoration._inspect import Spectrum, SpectrumFit
+from jaxsapg.restoration._inspect import Spectrum, SpectrumFit, is_in_focus
 
 # A variant must lower the loss by this much, and by this much for each informative mode, since the
 # law of the scene is itself only roughly right.
@@ -21,6 +21,8 @@ _SHARES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2)
 _LEAST_EDGE_GAIN, _LEAST_STANDARD_ERRORS = 0.02, 2.5
 # Kernels that differ in less than this share of their light are not told apart.
 _ALIKE = 0.2
+# Of fine detail's contrast. A Gaussian of width 0.75 passes this; sharp photographs do too.
+_NEARLY_ALL = 0.64
 
 
 def psf_misfit(observed: Observed, detector: Detector | None = None) -> Finding | None:
@@ -41,6 +43,21 @@ def psf_misfit(observed: Observed, detector: Detector | None = None) -> Finding 
         if gain < -_LEAST_EDGE_GAIN and standard_errors < -_LEAST_STANDARD_ERRORS:
             return finding("psf_turned", "reversed" if psf.ndim == 1 else "turned by 180°")
     return None
+
+
+def family_misfit(observed: Observed, family: str | None, has_misfit: bool) -> Finding | None:
+    """Why a fitted family of PSFs may be the wrong one for a picture."""
+    if len(observed.space) != 2:
+        return None
+    if is_in_focus(observed.psf, _NEARLY_ALL):
+        # A thin streak passes fine detail, as no smooth blur does.
+        return finding("psf_shape", family, "shows next to no blur, so little was sharpened")
+    spectrum = Spectrum(observed, is_averaged=True)
+    if spectrum.can_judge(observed.psf):
+        own = spectrum.fit(observed.psf)
+        if any(_beats(spectrum.fit(motion(*each)), own) for each in spectrum.echoes()):
+            return finding("psf_shape", family, "explains the picture less well than a streak does")
+    return finding("psf_shape", family, "may not suit this blur") if has_misfit else None
 
 
 def _beats(rival: SpectrumFit, own: SpectrumFit) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsapg._core.status import Status
 from jaxsapg.restoration._findings import Finding, finding
 from jaxsapg.restoration._inspect import Noise
-from jaxsapg.restoration._judge._psf import psf_misfit
+from jaxsapg.restoration._judge._psf import family_misfit, psf_misfit
 from jaxsapg.restoration._judge._residual import Misfit, residual_misfit, ringing, varying_blur
 from jaxsapg.restoration._methods import Parameters
 from jaxsapg.restoration._plan import Decisions
@@ -62,8 +62,11 @@ def judge(plan: Decisions, out: Restored, *, is_tile: bool = False) -> Verdict:
         variant = psf_misfit(
             dataclasses.replace(observed, guess=unclipped), plan.facts.noise.detector
         )
+    family = None
+    if plan.blur and not is_tile:
+        family = family_misfit(observed, plan.facts.psf_label, misfit is not None)
     findings = [
-        *filter(None, [variant, misfit and misfit.finding]),
+        *filter(None, [variant, misfit and misfit.finding, family]),
         *failures,
         *poor_denoiser(details.parameters),
         *_saturation(plan, scene),

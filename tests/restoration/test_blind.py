@@ -1,0 +1,124 @@
+import warnings
+
+import jax
+import numpy as np
+import pytest
+import skimage
+from scipy import ndimage
+
+import jaxsapg as js
+from jaxsapg.restoration._blind import _regions
+from jaxsapg.restoration._inspect import FoundKernel
+from jaxsapg.restoration._restore import _source
+from tests.truth import hook, likeness, mse_db
+
+slow = pytest.mark.slow
+pytestmark = pytest.mark.heavy
+# All pictures have one shape, so that they share their compiled code.
+COLOURS = skimage.transform.downscale_local_mean(skimage.data.astronaut(), (2, 2, 1))[:192, 32:224]
+SCENE = COLOURS.mean(-1)
+
+
+def noisy(image, sigma=1.0):
+    return image + sigma * np.random.default_rng(0).standard_normal(image.shape)
+
+
+def restored(y, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", js.RestorationWarning)
+        out = js.restore(y, **options)
+    return out, {each.code for each in out.findings}
+
+
+def error_db(image, truth):
+    """At the best shift of whole pixels, since a shake has no centre."""
+    moves = [(i, j) for i in range(-2, 3) for j in range(-2, 3)]
+    return min(mse_db(np.roll(image, m, (0, 1))[8:-8, 8:-8], truth[8:-8, 8:-8]) for m in moves)
+
+
+@slow
+def test_a_shake_is_found_undone_planned_for_and_stored(tmp_path):
+    y = noisy(ndimage.convolve(SCENE, hook()))
+    out = js.restore(y, psf="blind")
+    assert likeness(out.psf, hook()) > 0.97
+    assert out.psf.min() >= 0 and out.psf.sum() == pytest.approx(1)
+    assert error_db(out.image, SCENE) < error_db(y, SCENE) - 5
+    assert out.provenance["psf"] == out.settings["psf"] == "blind"
+    assert "found from the data alone" in js.report.render(out, "shaken")
+
+    plan = js.restoration.plan(y, psf="blind")
+    np.testing.assert_allclose(plan.run(jax.random.key(0), y).image, out.image, atol=0.5)
+    js.io.save(tmp_path / "out.npz", out)
+    np.testing.assert_array_equal(js.io.load(tmp_path / "out.npz").result.psf, out.psf)
+
+
+@slow
+def test_a_colour_photograph_with_a_tone_curve_and_clipped_lights():
+    light = (COLOURS / 255) ** 2.2
+    light[40::50, 30::60] = 300
+    blurred = noisy(ndimage.convolve(light, hook()[..., None]), 0.002).clip(0, 1)
+    y = np.rint(255 * blurred ** (1 / 2.2)).astype(np.uint8)
+    out, _ = restored(y, psf="blind", channel_axis=-1, gamma=2.2)
+    assert likeness(out.psf, hook()) > 0.95
+
+
+@slow
+def test_a_sharp_picture_comes_back_as_with_no_psf():
+    y = noisy(SCENE, 3)
+    with pytest.warns(js.RestorationWarning, match="No blur was found"):
+        out = js.restore(y, psf="blind")
+    assert out.psf is None and out.findings[0].severity == "note"
+    np.testing.assert_array_equal(out.image, js.restore(y).image)
+
+
+@slow
+def test_a_blur_that_varies_is_named():
+    y = ndimage.convolve(SCENE, hook())
+    y[96:, 96:] = ndimage.convolve(SCENE, js.psf.motion(11, 45))[96:, 96:]
+    assert "psf_varies" in restored(noisy(y), psf="blind")[1]
+
+
+@slow
+def test_a_rough_psf_is_refined_in_tiles_as_in_the_whole():
+    true, rough = js.psf.disk(3.5), js.psf.gaussian(1.4)
+    y, wanted = noisy(ndimage.convolve(SCENE, true)), js.psf.Blind(start=rough)
+    out, before = js.restore(y, psf=wanted), restored(y, psf=rough)[0]
+    assert likeness(out.psf, true) > 0.99 > likeness(rough, true)
+    assert mse_db(out.image, SCENE) < mse_db(before.image, SCENE) - 1
+    assert mse_db(restored(y, psf=wanted, tile=96)[0].image, SCENE) < mse_db(out.image, SCENE) + 0.2
+
+
+@slow
+@pytest.mark.parametrize("blur", ["motion:11,30", "gaussian:1.5"])
+def test_a_family_that_does_not_fit_names_blind_and_one_that_fits_does_not(blur):
+    out, codes = restored(noisy(ndimage.convolve(SCENE, js.psf.parse(blur))), psf="gaussian")
+    assert ("psf_shape" in codes) == ("--psf blind" in str(out.warnings)) == ("motion" in blur)
+
+
+def test_a_constant_image_needs_no_search():
+    assert restored(np.full((32, 32), 7.0), psf="blind")[1] == {"constant"}
+
+
+def test_the_error_of_a_kernel_shows_at_the_edges_alone():
+    scene = np.kron([[0.0, 4.0]], np.ones((30, 30)))
+    slip = np.array([[[0.1, -0.1, 0]], [[-0.1, 0.1, 0]]])
+    errors = FoundKernel("blind", filters=slip).errors(scene, (0, 1))
+    # Each sample leaves a line of height 0.4, and pooling keeps the sum of its squares.
+    np.testing.assert_allclose(np.sum(errors**2, 1), 0.4**2, rtol=1e-3)
+    assert errors[:, :15].max() < 1e-6 > errors[:, 45:].max()
+
+
+def test_a_large_image_gives_the_block_with_edges_from_each_quarter(monkeypatch, rng):
+    monkeypatch.setattr(_regions, "_MOST_PIXELS", 4 * 32**2)
+    y = rng.normal(0, 0.01, (192, 192))
+    y[:96, :96] += 9 * np.sin(np.arange(96) / 3)  # stripes, which tell nothing along them
+    corners = [(64, 0), (0, 128), (128, 32), (160, 160)]
+    for number, (row, column) in enumerate(corners):
+        y[row : row + 32, column : column + 32] = 10 * number + rng.random((32, 32))
+    options = js.restore.__kwdefaults__
+    blocks = _regions.regions(_source(y, **options), (5, 5))
+    assert [int(each.y.mean()) for each in blocks] == [0, 10, 20, 30]
+    assert blocks[0].y.min() >= 0
+    picture = _regions.grey(blocks)
+    assert [int(np.median(each.y[each.mask])) for each in picture.quarters()] == [0, 10, 20, 30]
+    assert picture.mask.sum() == 4 * 32**2 < picture.mask.size
