@@ -92,4 +92,5 @@ def hook():
 def likeness(a, b):
     """The correlation of two kernels at their best shift, after smoothing over a pixel."""
     a, b = (ndimage.gaussian_filter(np.pad(np.asarray(k, float), 4), 0.8) for k in (a, b))
-    return signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)
+    overlaps = ndimage.zoom(signal.correlate(a, b), 4)  # to a quarter of a pixel
+    return overlaps.max() / np.linalg.norm(a) / np.linalg.norm(b)

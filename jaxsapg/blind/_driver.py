@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxsapg._core.arrays import Shape, as_float, concrete, sides
+from jaxsapg._core.arrays import Shape, abs2, as_float, concrete, sides
 from jaxsapg._core.checks import check_count, check_finite, check_key, check_positive
+from jaxsapg._core.spectra import radii
 from jaxsapg.blind._differences import grid_around
 from jaxsapg.blind._edges import SWEEPS, KernelFit, refined
 from jaxsapg.blind._prior import KernelPrior
@@ -75,10 +76,21 @@ def coarse_to_fine(
         for number, (late, power, is_levelled) in enumerate(_TRIES)
     ]
     evidence = jnp.stack([pyramid.evidence(prior, kernel, judged) for kernel in tries])
-    kernel = jnp.stack(tries)[jnp.argmax(evidence)]
+    kernel, agreement = _best(jnp.stack(tries), evidence)
     kernel = pyramid.searched(key, prior, kernel, judged - 1, 0)
     start = enlarged(kernel, np.ones(2), flat + window).reshape(window)
-    return refine(y, start, sigma=sigma, mask=mask, prior=prior)
+    return refine(y, start, sigma=sigma, mask=mask, prior=prior)._replace(agreement=agreement)
+
+
+@jax.jit
+def _best(tries: Array, evidence: Array) -> tuple[Array, Array]:
+    """The winner and its agreement, at the best shift and after smoothing over a pixel."""
+    best, grid = jnp.argmax(evidence), tuple(2 * n for n in tries.shape[1:])
+    smoothing = np.exp(-2 * (np.pi * radii(grid, half=True)) ** 2)
+    modes = jnp.fft.rfft2(tries, grid) * smoothing[None]
+    overlaps = jnp.fft.irfft2(modes * modes[best].conj()[None], grid).max((1, 2))
+    squares = jnp.fft.irfft2(abs2(modes), grid)[:, 0, 0]
+    return tries[best], (overlaps / jnp.sqrt(squares * squares[best])).at[best].set(0).max()
 
 
 def refine(

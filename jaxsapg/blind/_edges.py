@@ -38,11 +38,14 @@ class KernelFit(NamedTuple):
         evidence: A variational bound on log p(y | kernel), in nats for each pixel and up to a
             constant. It compares kernels on one image, and errs in favour of narrow ones.
         change: ‖Δk‖ / ‖k‖ in the last sweep. It has settled if that is well under 0.01.
+        agreement: After a search, the correlation of the best try with the one that is most like
+            it. Below 0.85 or so no other try confirms the kernel. It is 1 after `refine` alone.
     """
 
     kernel: Float[Array, "*window"]
     evidence: Scalar
     change: Scalar
+    agreement: Scalar
 
 
 class _State(NamedTuple):
@@ -140,7 +143,7 @@ def _refined(
         energy += jnp.sum(edges * pressure(edges)) + jnp.sum(is_seen * cells.cost)
         change = jnp.linalg.norm((found / light - kernel).ravel()) / jnp.linalg.norm(kernel.ravel())
         return _State(
-            KernelFit(found / light, -energy / (2 * count), change),
+            KernelFit(found / light, -energy / (2 * count), change, state.fit.agreement),
             light * edges,
             cells.variance,
             jnp.maximum(texture, 1e-6),
@@ -148,7 +151,9 @@ def _refined(
 
     zero = jnp.zeros((), kernel.dtype)
     even = jnp.zeros((ndim + (ndim == 2), *data.shape), kernel.dtype).at[:ndim].set(1)
-    start = _State(KernelFit(kernel, zero, zero), jnp.stack(data.values), even, zero + 0.3)
+    start = _State(
+        KernelFit(kernel, zero, zero, zero + 1), jnp.stack(data.values), even, zero + 0.3
+    )
     return tuple(jax.lax.fori_loop(0, sweeps, sweep, start).fit)
 
 

@@ -34,8 +34,8 @@ class KernelPrior(eqx.Module):
         sparsity: For an image of 256×256. `coarse_to_fine` and `refine` scale it with the root of
             the number of pixels.
         smoothness: At 1 the kernel's own roughness is the one that is expected.
-        near: A kernel that is roughly right. The energy is then Σⱼ (kⱼ − nearⱼ)² / 2sⱼ² alone, with
-            s the local mean of `near`. That keeps faint wings, which sparsity would remove.
+        near: A kernel that is roughly right. The first term is then Σⱼ (kⱼ − nearⱼ)² / 2sⱼ², with s
+            the local mean of `near` and k. That keeps faint wings, which sparsity would remove.
     """
 
     sparsity: Scalar
@@ -61,14 +61,14 @@ class KernelPrior(eqx.Module):
 
 def _terms(prior: KernelPrior, kernel: Array, error: ArrayLike, growth: ArrayLike) -> tuple:
     """The energy's weights on k, on k² / 2 and on ‖∇k‖² / 2."""
-    if prior.near is not None:
-        if prior.near.shape != kernel.shape:
-            raise ValueError(f"near has shape {prior.near.shape}, but the kernel {kernel.shape}")
-        stiffness = 1 / (_local_mean(prior.near) + 1e-6 * jnp.max(prior.near)) ** 2
-        return -stiffness * prior.near, stiffness, 0.0
     pixels = jnp.sum(kernel) ** 2 / jnp.sum(kernel**2)
-    slope = prior.sparsity * growth / (_local_mean(kernel) + error)
-    return slope, 0.0, prior.smoothness * pixels * reciprocal(_roughness(kernel))
+    roughness = prior.smoothness * pixels * reciprocal(_roughness(kernel))
+    if prior.near is None:
+        return prior.sparsity * growth / (_local_mean(kernel) + error), 0.0, roughness
+    if prior.near.shape != kernel.shape:
+        raise ValueError(f"near has shape {prior.near.shape}, but the kernel {kernel.shape}")
+    stiffness = 1 / (_local_mean((prior.near + kernel) / 2) + 1e-6 * jnp.max(prior.near)) ** 2
+    return -stiffness * prior.near, stiffness, roughness
 
 
 def _local_mean(kernel: Array) -> Array:

@@ -92,9 +92,8 @@ def blurs(given: list[str | Image], layout: Layout, options: argparse.Namespace)
 
 
 def _to_refine(blur: Blur) -> Blur:
-    description = blur.description and f"{blur.description}, and then refined from the data"
     start: Any = blur.psf
-    return dataclasses.replace(blur, psf=Blind(start=start), description=description)
+    return dataclasses.replace(blur, psf=Blind(start=start))
 
 
 def _microscope(given: str | Image) -> str | None:

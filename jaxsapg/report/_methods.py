@@ -105,7 +105,7 @@ def _leader(result: Restoration) -> str:
 def _task(results: Mapping[str, Restoration], source: Source, parts: int) -> Iterator[str]:
     settings = next(iter(results.values())).settings
     blurred = {label: each for label, each in results.items() if each.psf is not None}
-    blurs = dict.fromkeys(source.psfs.get(label) or _psf(each) for label, each in blurred.items())
+    blurs = dict.fromkeys(_psf(each, source.psfs.get(label)) for label, each in blurred.items())
     if "operator" in settings:
         yield (
             f"The image was reconstructed with jaxsapg {__version__}, from a linear model of the "
@@ -132,18 +132,20 @@ def _task(results: Mapping[str, Restoration], source: Source, parts: int) -> Ite
         yield "They were processed in overlapping tiles, with one noise model and one weight."
 
 
-def _psf(result: Restoration) -> str:
+def _psf(result: Restoration, description: str | None) -> str:
     name, kernel = str(result.settings["psf"]), result.psf
     if kernel is not None and (origin := result.provenance.get("psf")) in ("blind", "refined"):
         how = (
             "found from the data alone"
             if origin == "blind"
-            else "given and then refined from the data"
+            else f"{description or 'given'} and then refined from the data"
         )
         return (
             f"of {sides(kernel.shape)} pixels that was {how}, by variational marginal likelihood "
             "under a prior of sparse edges"
         )
+    if description:
+        return description
     sizes = {
         n: v
         for n, v in result.parameters.items()

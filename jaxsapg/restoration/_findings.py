@@ -86,9 +86,9 @@ MISFITS = {
     "psf_uncertain": _Kind(
         "warning",
         "psf",
-        "The blur is poorly determined, since each region suggests a different one. The picture "
-        "may have too few sharp edges, or edges of one direction. Compare the result with the "
-        "input, and try a smaller bound, as in blind:21.",
+        "The blur is poorly determined: other starts or other regions suggest different ones. The "
+        "picture may have too few sharp edges, long straight lines or a repeating pattern. Compare "
+        "the result with the input, and try a smaller bound, as in blind:21.",
     ),
     "theta_raised": _Kind(
         "warning",
@@ -194,6 +194,11 @@ _OTHERS = {
         "psf",
         "No blur was found, beyond the softness of a photograph in focus, so the image was only "
         "denoised. If you know of one, give its PSF.",
+    ),
+    "psf_kept": _Kind(
+        "note",
+        "psf",
+        "The PSF was used as it was given, and not refined, since {}.",
     ),
     "psf_cleaned": _Kind(
         "note",

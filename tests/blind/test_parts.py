@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, optimize
 
 import jaxsapg as js
-from jaxsapg.blind import _search
+from jaxsapg.blind import _driver, _search
 from jaxsapg.blind._descent import improvement
 from jaxsapg.blind._differences import Differences
 from jaxsapg.blind._prior import stepped
@@ -90,6 +90,14 @@ def test_the_prior_prefers_a_connected_kernel_to_its_pixels_scattered(rng):
     assert prior(connected) < 0.8 * prior(scattered)
     # Far from the track the local mean is 0, and a little light there costs sparsity / ε.
     assert jax.grad(prior)(connected, 1e-3)[0, 14] == pytest.approx(5e3, rel=1e-3)
+
+
+def test_a_try_is_confirmed_by_a_shifted_copy_and_not_by_its_reverse():
+    tries = jnp.array([hook()[::-1, ::-1], hook(), np.roll(hook(), (1, -2), (0, 1))])
+    kernel, agreement = _driver._best(tries, jnp.array([0.0, 2, 1]))
+    np.testing.assert_array_equal(kernel, tries[1])
+    assert agreement == pytest.approx(1, abs=1e-3)
+    assert _driver._best(tries, jnp.array([3.0, 2, 1]))[1] < 0.85
 
 
 def test_enlarging_keeps_the_sum_centres_the_kernel_and_scales_its_spread():

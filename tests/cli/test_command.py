@@ -166,8 +166,8 @@ def test_a_psf_that_came_from_the_data_is_written_shown_and_can_be_given_back(fo
     assert kernel.sum() == pytest.approx(1) and likeness(kernel, PSF) > 0.95
     assert "The blur that was found" in (folder / "out/report.html").read_text("utf-8")
     assert restore("y.png", "--psf", "out/psf.tif", "--trust-psf", out="again") == 0
-    images = (tifffile.imread(f"{name}/restored.tif") for name in ("out", "again"))
-    np.testing.assert_allclose(*images, atol=8)
+    expected = js.restore(Y, psf=kernel, trust_psf=True).image
+    np.testing.assert_allclose(tifffile.imread("again/restored.tif"), expected, atol=1e-3)
     assert restore("y.png", "--psf", "psf.csv", "--force") == 0
     assert {path.name for path in (folder / "out").iterdir()} == FILES
 

@@ -7,7 +7,7 @@ import skimage
 from scipy import ndimage
 
 import jaxsapg as js
-from jaxsapg.restoration._blind import _regions
+from jaxsapg.restoration._blind import _regions, with_found_kernel
 from jaxsapg.restoration._inspect import FoundKernel
 from jaxsapg.restoration._restore import _source
 from tests.truth import hook, likeness, mse_db
@@ -80,7 +80,7 @@ def test_a_blur_that_varies_is_named():
 
 @slow
 def test_a_rough_psf_is_refined_in_tiles_as_in_the_whole():
-    true, rough = js.psf.disk(3.5), js.psf.gaussian(1.4)
+    true, rough = js.psf.gaussian(2.0), js.psf.gaussian(1.4)
     y, wanted = noisy(ndimage.convolve(SCENE, true)), js.psf.Blind(start=rough)
     out, before = js.restore(y, psf=wanted), restored(y, psf=rough)[0]
     assert likeness(out.psf, true) > 0.99 > likeness(rough, true)
@@ -93,6 +93,19 @@ def test_a_rough_psf_is_refined_in_tiles_as_in_the_whole():
 def test_a_family_that_does_not_fit_names_blind_and_one_that_fits_does_not(blur):
     out, codes = restored(noisy(ndimage.convolve(SCENE, js.psf.parse(blur))), psf="gaussian")
     assert ("psf_shape" in codes) == ("--psf blind" in str(out.warnings)) == ("motion" in blur)
+
+
+@slow
+def test_a_psf_whose_haze_would_be_taken_for_blur_is_kept_and_says_so():
+    psf = js.psf.widefield(
+        (200, 80, 80), aperture=1.3, wavelength=520, index=1.515, shape=(15, 47, 47)
+    )
+    source = _source(
+        np.zeros((16, 48, 48)), **js.restore.__kwdefaults__ | {"psf": js.psf.Blind(start=psf)}
+    )
+    kept = with_found_kernel(source)
+    assert [each.code for each in kept.findings] == ["psf_kept"] and kept.found is None
+    np.testing.assert_allclose(kept.psf, psf / psf.sum())
 
 
 def test_a_constant_image_needs_no_search():

@@ -24,6 +24,8 @@ _CLEAR = 16.0
 _CUT_OFF = 0.1
 # Of `KernelFit.change`.
 _SETTLED = 0.05
+# Of `KernelFit.agreement`. Two kernels that are alike but half a pixel apart still reach this.
+_CONFIRMED = 0.85
 
 
 def doubts_about(
@@ -37,9 +39,11 @@ def doubts_about(
     border[inner] = 0
     if origin == "blind" and border.max() > _CUT_OFF * kernel.max():
         findings.append(finding("psf_cut_off", sides(kernel.shape)))
+    unsure = [finding("psf_uncertain")]
+    is_confirmed = bool(fit.agreement >= _CONFIRMED)
     quarters = [each for each in picture.quarters() if each.mask.mean() > 0.25]
     if len(quarters) < 2 or np.any(np.array(quarters[0].y.shape) < kernel.shape):
-        return FoundKernel(origin), findings
+        return FoundKernel(origin), findings + unsure * (not is_confirmed)
 
     def refined(part: Grey, start: np.ndarray, *, is_free: bool) -> blind.KernelFit:
         return blind.refine(
@@ -59,8 +63,8 @@ def doubts_about(
     found = FoundKernel(origin, *_effects(kernel, [f.kernel for f in own], levels, sigma))
     if strays.any():
         findings.append(finding("psf_varies", int(strays.sum()), len(strays)))
-    elif found.harm > _MOST_HARM:
-        findings.append(finding("psf_uncertain"))
+    elif found.harm > _MOST_HARM or not is_confirmed:
+        findings += unsure
     return found, findings
 
 

@@ -14,6 +14,7 @@ from jaxsapg.restoration._blind._doubts import doubts_about
 from jaxsapg.restoration._blind._regions import Grey, grey, regions
 from jaxsapg.restoration._findings import finding
 from jaxsapg.restoration._inspect import Facts, Source, inspect, is_in_focus
+from jaxsapg.restoration._plan import core_of, is_hazy
 
 # By default the image is at least so many kernels wide, and a kernel has at most so many pixels.
 _KERNELS_ACROSS, _LARGEST = 5, 127
@@ -34,9 +35,17 @@ def with_found_kernel(source: Source) -> Source:
 def _found(source: Source, wanted: Blind) -> Source:
     bare = dataclasses.replace(source, psf=None)
     started = bare.with_psf(wanted.start)
-    start, window = _start_and_window(
-        wanted, started.psf, [source.y.shape[a] for a in source.space]
-    )
+    # The data cannot tell faint wings from the scene's shading, so those are kept.
+    core = core_of(started)
+    start, window = _start_and_window(wanted, started, core)
+
+    def kept(reason: str) -> Source:
+        return dataclasses.replace(
+            started, findings=(*started.findings, finding("psf_kept", reason))
+        )
+
+    if is_hazy(started):
+        return kept("most of its light is out of focus, and that haze would be taken for blur")
     recorded = regions(bare, window)
     if all(each.is_constant for each in recorded):
         return bare
@@ -60,17 +69,25 @@ def _found(source: Source, wanted: Blind) -> Source:
         if had_curve != bool(facts.corrections.curve):
             fit = blind.refine(picture.y, fit.kernel, mask=picture.mask)
     else:
-        fit = blind.refine(picture.y, start, mask=picture.mask, prior=prior)
+        sigma = facts.noise.detector.sigma
+        fit = blind.refine(picture.y, start, sigma=sigma, mask=picture.mask, prior=prior)
     found, doubts = doubts_about(fit, picture, prior, facts.noise.detector.sigma)
+    if start is not None and any(each.code == "psf_uncertain" for each in doubts):
+        return kept("the regions of the image disagree on how to change it")
     findings = (*started.findings, *doubts)
-    return dataclasses.replace(source, psf=_plain(fit.kernel), findings=findings, found=found)
+    kernel = np.asarray(fit.kernel, float)
+    if core is not None:
+        margins = (np.array(started.psf.shape) - core.shape) // 2
+        kernel = started.psf + np.pad(core.sum() * kernel - core, np.c_[margins, margins])
+    return dataclasses.replace(source, psf=_plain(kernel), findings=findings, found=found)
 
 
 def _plain(kernel: Any) -> Any:
     return prepare(np.asarray(kernel, float), np.ndim(kernel))
 
 
-def _start_and_window(wanted: Blind, start: Any, shape: list[int]) -> tuple[Any, Shape]:
+def _start_and_window(wanted: Blind, source: Source, core: Any) -> tuple[Any, Shape]:
+    start, shape = source.psf, [source.y.shape[axis] for axis in source.space]
     if isinstance(start, Parametric | Blind):
         raise ValueError("the start of a blind PSF needs its size, as in 'gaussian:1.5'")
     if start is None and len(shape) == 3:
@@ -84,7 +101,9 @@ def _start_and_window(wanted: Blind, start: Any, shape: list[int]) -> tuple[Any,
             f"{sides(tuple(shape))} pixels are too few to find a blur from; it takes at least "
             f"{_SMALLEST_IMAGE} along each side. Give the PSF"
         )
-    if wanted.size is not None:
+    if core is not None:
+        start, window = core, np.array(core.shape)
+    elif wanted.size is not None:
         if np.size(wanted.size) not in (1, len(shape)):
             raise ValueError(f"the blind PSF's size needs one side, or {len(shape)}")
         window = np.broadcast_to(wanted.size, len(shape))
@@ -102,4 +121,4 @@ def _start_and_window(wanted: Blind, start: Any, shape: list[int]) -> tuple[Any,
         )
     halves = (np.asarray(window, int) - start.shape) // 2
     padded = np.pad(start.clip(0), [(n, n) for n in halves])
-    return padded, padded.shape
+    return padded / padded.sum(), padded.shape

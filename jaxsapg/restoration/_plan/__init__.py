@@ -1,7 +1,7 @@
 """The second stage: every decision that holds for all images like the one that was inspected."""
 
 from jaxsapg.restoration._plan._decisions import FEWEST_OUTLIERS, Decisions, decide
-from jaxsapg.restoration._plan._grid import Grid, core_of, frame_widths
+from jaxsapg.restoration._plan._grid import Grid, core_of, frame_widths, is_hazy
 from jaxsapg.restoration._plan._patches import block_sides, joined, roughness, scattered
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "core_of",
     "decide",
     "frame_widths",
+    "is_hazy",
     "joined",
     "roughness",
     "scattered",
