@@ -31,7 +31,8 @@ def simulated() -> Table:
     table: Table = [[*header, "below the input", "of those, with a finding"]]
     run = stored("blind")
     groups = {kind: run.cases(kind=kind) for kind in dict.fromkeys(run.settings["blurs"])}
-    for label, cases in (groups | {"all": sum(groups.values(), [])}).items():
+    groups["all"] = [case for cases in groups.values() for case in cases]
+    for label, cases in groups.items():
         losses = np.array([case["known"] - case["blind"] for case in cases])
         harmed = [bool(case["findings"]) for case in cases if case["blind"] < case["input"]]
         means = (_mean(cases, name) for name in ("input", "blind", "known"))

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsapg._core.arrays import Shape, abs2, as_float, concrete, sides
 from jaxsapg._core.checks import check_count, check_finite, check_key, check_positive
+from jaxsapg._core.host import in_threads, is_eager, on_host, xp
 from jaxsapg._core.spectra import radii
 from jaxsapg.blind._differences import grid_around
 from jaxsapg.blind._edges import SWEEPS, KernelFit, refined
@@ -18,7 +19,7 @@ from jaxsapg.blind._prior import KernelPrior
 from jaxsapg.blind._pyramid import Pyramid, enlarged
 
 # Of each try: the levels that it skips, the power of the picture, and `Pyramid.is_levelled`. One
-# power undoes a display's tone curve, and the other tames a few bright edges that outweigh the rest.
+# power undoes a display's tone curve, and the other tames bright edges that outweigh the rest.
 _TRIES = ((0, 1.0, False), (1, 1.0, True), (2, 2.2, False), (0, 1 / 2.2, True))
 # They are compared on at most so many pixels.
 _JUDGED_PIXELS = 256**2
@@ -65,18 +66,15 @@ def coarse_to_fine(
     pyramid = Pyramid(y.reshape(flat + y.shape), mask.reshape(flat + y.shape), sigma, flat + window)
     # Which maximum is reached is settled on the coarse scales, where further tries cost little.
     judged = min(max(math.ceil(math.log2(y.size / _JUDGED_PIXELS)), 1), pyramid.coarsest)
-    tries = [
-        pyramid.varied(power, is_levelled).searched(
-            jax.random.fold_in(key, number),
-            prior,
-            None,
-            max(pyramid.coarsest - late, judged),
-            judged,
-        )
-        for number, (late, power, is_levelled) in enumerate(_TRIES)
-    ]
-    evidence = jnp.stack([pyramid.evidence(prior, kernel, judged) for kernel in tries])
-    kernel, agreement = _best(jnp.stack(tries), evidence)
+
+    def tried(number: int) -> tuple[Array, Array]:
+        late, power, is_levelled = _TRIES[number]
+        own, first = jax.random.fold_in(key, number), max(pyramid.coarsest - late, judged)
+        kernel = pyramid.varied(power, is_levelled).searched(own, prior, None, first, judged)
+        return on_host((kernel, pyramid.evidence(prior, kernel, judged)))
+
+    tries = in_threads(tried, range(len(_TRIES)), is_eager(key, y, mask, sigma, prior))
+    kernel, agreement = _best(*map(xp.stack, zip(*tries, strict=True)))
     kernel = pyramid.searched(key, prior, kernel, judged - 1, 0)
     start = enlarged(kernel, np.ones(2), flat + window).reshape(window)
     return refine(y, start, sigma=sigma, mask=mask, prior=prior)._replace(agreement=agreement)

@@ -133,8 +133,10 @@ def _refined(
             signs = jnp.sign(data.steps[0].imag)
             doubt += 2 * sums[2] * signs * abs(directions[0] * directions[1])
         score = precision * (modes.conj() * left - blur * doubt)
-        found = stepped(prior, data, kernel, score, precision * (abs2(modes) + doubt))
-        found = jnp.where(is_free, found, kernel)
+        information = precision * (abs2(modes) + doubt)
+        found = jax.lax.cond(
+            is_free, lambda: stepped(prior, data, kernel, score, information), lambda: kernel
+        )
         light = jnp.sum(found)
         unexplained = data.mean(passed * precision**2 * (abs2(left) + abs2(blur) * doubt))
         texture = state.texture * jnp.sqrt(unexplained / (count * data.mean(passed * precision)))

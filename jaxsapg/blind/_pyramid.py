@@ -85,7 +85,8 @@ class Pyramid:
     def _data(self, level: int) -> tuple[Array, Array, Array]:
         scale = self._scale(level)
         grid = grid_around(self._room(level) * self.y.shape, self._window(level))
-        return *_reduced(self.y, self.mask, scale, grid), self.sigma * math.sqrt(scale.prod())
+        y, mask = _reduced(self.y, self.mask, scale, grid)
+        return y, mask, self.sigma * math.sqrt(scale.prod())
 
 
 @kept_jit

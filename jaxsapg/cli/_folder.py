@@ -14,16 +14,19 @@ from jaxsapg._storage.interrupts import unbroken
 
 OWN_SUFFIXES = {"FITS": ".fits", "NIfTI": ".nii", "MRC": ".mrc", "CSV": ".csv", "Zarr": ".zarr"}
 _NAMES = (
-    *("restored.tif", "restored.png", "std.tif", "outliers.tif", "psf.tif"),
+    *("restored.tif", "restored.png", "std.tif", "outliers.tif"),
     *(f"restored{suffix}" for suffix in OWN_SUFFIXES.values()),
     *("report.html", "result.json"),
 )
+# A user's own PSF often has this name, so it counts only where we write or wrote it.
+FOUND_PSF = "psf.tif"
 _DRAFTS = (".jaxsapg-", ".part")
 
 
-def check_folder(folder: Path, inputs: list[Path], *, force: bool) -> None:
+def check_folder(folder: Path, inputs: list[Path], *, force: bool, finds_psf: bool = False) -> None:
     """Fail now, not after the work is done, if the results could not or should not be written."""
-    earlier = [folder / name for name in _NAMES if os.path.lexists(folder / name)]
+    names = (*_NAMES, *[FOUND_PSF] * (finds_psf or FOUND_PSF in _earlier_names(folder)))
+    earlier = [folder / name for name in names if os.path.lexists(folder / name)]
     replaced = {path.resolve() for path in earlier}
     if clash := {p for p in map(Path.resolve, inputs) if replaced & {p, *p.parents}}:
         raise ValueError(f"the results would replace the input {clash.pop()}; choose another --out")
@@ -89,9 +92,10 @@ def drafts_in(folder: Path, *, force: bool) -> Iterator[Path]:
             name = Path(error.filename).name if hidden in str(error.filename) else ""
             raise OSError(error.errno, error.strerror or str(error), str(folder / name)) from error
         with unbroken():
-            check_folder(folder, [], force=force)  # not all that write there heed the lock
+            # Not all that write there heed the lock.
+            check_folder(folder, [], force=force, finds_psf=(drafts / FOUND_PSF).exists())
             earlier = _earlier_names(folder)
-            for name in _NAMES:
+            for name in (*_NAMES, FOUND_PSF):
                 is_new = (drafts / name).exists()
                 # A folder cannot be replaced in one step, so what was there leaves with the drafts.
                 if (is_new or name in earlier) and os.path.lexists(folder / name):

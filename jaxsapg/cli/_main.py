@@ -84,8 +84,10 @@ def _plan(options: argparse.Namespace) -> _Plan:
     files = [split_name(name)[0] for name in options.images]
     extras = [split_name(name)[0] for name in (*options.psf, options.mask, options.sigma) if name]
     folders = [options.out] if len(files) == 1 else [options.out / n for n in _distinct(files)]
+    kinds = {text.partition(":")[0].strip().lower() for text in options.psf}
+    finds_psf = options.refine_psf or "blind" in kinds
     for folder in folders:
-        check_folder(folder, files + extras, force=options.force)
+        check_folder(folder, files + extras, force=options.force, finds_psf=finds_psf)
     return [
         (name, folder, functools.partial(file_job, name, options))
         for name, folder in zip(options.images, folders, strict=True)

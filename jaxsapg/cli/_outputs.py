@@ -12,7 +12,7 @@ from jaxsapg._core.lazy import loaded_centre
 from jaxsapg._core.pictures import plane, shades, upright
 from jaxsapg._storage.atomic import Writer, write_atomically
 from jaxsapg._version import __version__
-from jaxsapg.cli._folder import OWN_SUFFIXES
+from jaxsapg.cli._folder import FOUND_PSF, OWN_SUFFIXES
 from jaxsapg.cli._inputs import Job, Part
 from jaxsapg.io import Image, write_image
 from jaxsapg.report import Source, render
@@ -71,8 +71,8 @@ def write_results(folder: Path, job: Job, results: list[Restoration]) -> Job:
 
 
 def _found_psfs(job: Job, results: list[Restoration]) -> dict[str, Image]:
-    """Those that came from the data, on one window, in a form that `--psf` reads."""
-    if all(each.provenance.get("psf") in (None, "given") for each in results):
+    """Those of any shape that came from the data, on one window, in a form that `--psf` reads."""
+    if not any(each.provenance.get("psf") in ("blind", "refined") for each in results):
         return {}
     layout, image = job.layout, job.layout.image
     kernels = [np.ones((1,) * len(layout.space)) if r.psf is None else r.psf for r in results]
@@ -91,7 +91,7 @@ def _found_psfs(job: Job, results: list[Restoration]) -> dict[str, Image]:
     values = np.reshape(stack, (*(image.values.shape[axis] for axis in looped), *window))
     axes = "".join(image.axes[axis] for axis in looped) + layout.space
     scales = {letter: scale for letter, scale in image.scales.items() if letter in axes}
-    return {"psf.tif": Image(values.astype(np.float32), axes, scales=scales)}
+    return {FOUND_PSF: Image(values.astype(np.float32), axes, scales=scales)}
 
 
 def _write_image(path: Path, image: Image) -> str | None:

@@ -66,8 +66,8 @@ def measure(
     if offset is not None:
         check_finite("offset", offset)
     observed = observe(y, mask, None, channel_axis, None, nan_is_missing)
-    psf = None if psf is None else prepare(psf, len(observed.space))
-    psf = None if isinstance(psf, Blind) else psf
+    prepared = None if psf is None else prepare(psf, len(observed.space))
+    psf = None if isinstance(prepared, Blind) else prepared
     (origin, unit), (lower, upper) = observed.moments, clipping(observed)
     if unit == 0:
         raise UnmeasurableError("the image is constant, so it shows no noise")

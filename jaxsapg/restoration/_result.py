@@ -27,6 +27,7 @@ class Restoration:
             errors that a source needs. For a denoiser its strength. For `"auto"`, that of the first
             of `priors`.
         sigma: The root mean square of the noise over the data; if they are complex, of each part.
+            Under a blind PSF it includes what the kernel's error adds.
         converged: Whether both the estimation and the MAP solver converged.
         std: The standard deviation of each pixel's error, if it was asked for; √E|error|².
         outliers: For impulsive noise, the probability that each pixel is an outlier.

@@ -176,3 +176,12 @@ def test_blind_reaches_restore_and_refining_needs_a_psf(calls, capsys):
     assert restore("y.png", "--psf", "blind:21") == 0 and calls[0]["psf"] == "blind:21"
     assert restore("y.png", "--refine-psf", out="other") == 2
     assert "--psf blind" in capsys.readouterr().err
+
+
+def test_a_users_own_psf_tif_is_no_obstacle_and_is_never_replaced(folder, calls, capsys):
+    tifffile.imwrite("psf.tif", PSF)
+    assert restore("y.png", "--psf", "psf.tif", out=".") == 0
+    assert restore("y.png", "--psf", "psf.tif", "--force", out=".") == 0
+    assert restore("y.png", "--psf", "psf.tif", "--refine-psf", "--force", out=".") == 2
+    assert "would replace the input" in capsys.readouterr().err
+    np.testing.assert_array_equal(tifffile.imread("psf.tif"), PSF)

@@ -108,6 +108,26 @@ def test_a_psf_whose_haze_would_be_taken_for_blur_is_kept_and_says_so():
     np.testing.assert_allclose(kept.psf, psf / psf.sum())
 
 
+@slow
+def test_a_signal_is_restored_with_error_bars_that_cover_it():
+    rng = np.random.default_rng(1)
+    x = np.cumsum(rng.standard_normal(3000) * (rng.random(3000) < 0.03))
+    y = noisy(ndimage.convolve(x, js.psf.box(9, 1)), 0.02)
+    out = js.restore(y, psf="blind:25", uncertainty=True)
+    assert mse_db(out.image, x) < mse_db(y, x) - 10
+    assert np.mean(abs(out.image - x) < 2 * out.std) > 0.9
+
+
+@slow
+def test_a_stack_is_restored_better_from_its_refined_psf():
+    cubes = np.random.default_rng(0).random((3, 6, 6)) < 0.4
+    x, point = np.kron(cubes, np.ones((8, 8, 8))), np.pad(np.ones((1, 1, 1)), 4)
+    y = noisy(ndimage.gaussian_filter(x, (2, 1.5, 1.5)), 0.01)
+    rough = ndimage.gaussian_filter(point, (1.3, 1, 1))
+    before, after = (restored(y, psf=psf)[0] for psf in (rough, js.psf.Blind(start=rough)))
+    assert mse_db(after.image, x) < mse_db(before.image, x) - 3
+
+
 def test_a_constant_image_needs_no_search():
     assert restored(np.full((32, 32), 7.0), psf="blind")[1] == {"constant"}
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsapg import blind
 from jaxsapg._core.arrays import sides
+from jaxsapg._core.host import in_threads, on_host
 from jaxsapg._core.spectra import radii, transfer
 from jaxsapg.restoration._blind._regions import Grey
 from jaxsapg.restoration._findings import Finding, finding
@@ -45,18 +46,16 @@ def doubts_about(
     if len(quarters) < 2 or np.any(np.array(quarters[0].y.shape) < kernel.shape):
         return FoundKernel(origin), findings + unsure * (not is_confirmed)
 
-    def refined(part: Grey, start: np.ndarray, *, is_free: bool) -> blind.KernelFit:
-        return blind.refine(
-            part.y, start, mask=part.mask, prior=prior, sweeps=_SWEEPS, is_free=is_free
-        )
-
     point = np.zeros(kernel.shape)
     point[tuple(n // 2 for n in kernel.shape)] = 1
-    own = [refined(each, kernel, is_free=True) for each in quarters]
-    shared, sharp = (
-        np.array([refined(each, start, is_free=False).evidence for each in quarters])
-        for start in (kernel, point)
-    )
+
+    def fits(part: Grey) -> list[blind.KernelFit]:
+        options: Any = {"mask": part.mask, "prior": prior, "sweeps": _SWEEPS}
+        starts = (kernel, True), (kernel, False), (point, False)
+        return on_host([blind.refine(part.y, k, is_free=free, **options) for k, free in starts])
+
+    own, *fixed = zip(*in_threads(fits, quarters, True), strict=True)
+    shared, sharp = (np.array([each.evidence for each in column]) for column in fixed)
     best = np.maximum([each.evidence for each in own], sharp)
     strays = best - shared > _OWN_SHARE * np.max(shared - sharp)
     levels = np.array([_level(each, kernel, sigma) for each in quarters])

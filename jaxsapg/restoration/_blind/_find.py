@@ -67,7 +67,8 @@ def _found(source: Source, wanted: Blind) -> Source:
         # A tone curve shows best once the blur is known.
         had_curve, (picture, facts) = bool(facts.corrections.curve), working(_plain(fit.kernel))
         if had_curve != bool(facts.corrections.curve):
-            fit = blind.refine(picture.y, fit.kernel, mask=picture.mask)
+            again = blind.refine(picture.y, fit.kernel, mask=picture.mask)
+            fit = again._replace(agreement=fit.agreement)
     else:
         sigma = facts.noise.detector.sigma
         fit = blind.refine(picture.y, start, sigma=sigma, mask=picture.mask, prior=prior)

@@ -27,7 +27,8 @@ class Grey(NamedTuple):
     def quarters(self) -> list["Grey"]:
         """Halved along each of the last two axes."""
         halves = [(slice(n // 2), slice(n - n // 2, n)) for n in self.y.shape[-2:]]
-        return [Grey(self.y[..., *at], self.mask[..., *at]) for at in itertools.product(*halves)]
+        places = itertools.product(*[[slice(None)]] * (self.y.ndim - len(halves)), *halves)
+        return [Grey(self.y[at], self.mask[at]) for at in places]
 
 
 def regions(source: Source, window: Shape) -> list[Observed]:
