@@ -6,14 +6,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import skimage
 from pydantic import Field
 from scipy import ndimage
 
 import jaxsapg as js
 from experiments.bench import Bench, Row, centre, show
 from experiments.config import Parallel
-from experiments.measures import in_own_process, mse_db, peak_gigabytes, psnr, timed
+from experiments.measures import mse_db, psnr, timed
 from experiments.real_sets import Case, aligner, cases
 from experiments.scenes import shake
 
@@ -33,8 +32,6 @@ class Settings(Parallel):
     sharp_size: int = 256
     # Patterns of the real shakes to take. The first is timed too.
     shakes: list[str] = Field(default_factory=list)
-    # Of a large picture that is timed: its rows and columns, and 3 for colour.
-    large: list[list[int]] = Field(default_factory=list)
 
 
 def _simulated(settings: Settings, bench: Bench) -> Iterator[tuple[str, Case]]:
@@ -54,47 +51,6 @@ def _simulated(settings: Settings, bench: Bench) -> Iterator[tuple[str, Case]]:
 def _score(image: np.ndarray, case: Case) -> float:
     align, reference = aligner(image, case)
     return psnr(mse_db(align(image), reference))
-
-
-def _large(shape: list[int], seed: int) -> Row:
-    """A patchwork of photographs in 8 bits, under a shake of 45 pixels."""
-    from scipy import signal
-
-    rng, side = np.random.default_rng(seed), 400
-    names = ("astronaut", "coffee", "immunohistochemistry", "rocket")
-    pictures = [getattr(skimage.data, name)()[:side, :side] for name in names]
-    rows = [
-        np.hstack(
-            [
-                np.rot90(pictures[rng.integers(4)], rng.integers(4))
-                for _ in range(shape[1] // side + 1)
-            ]
-        )
-        for _ in range(shape[0] // side + 1)
-    ]
-    scene = np.vstack(rows)[: shape[0], : shape[1], slice(3) if len(shape) == 3 else slice(1, 2)]
-    psf, y = shake(rng, 45), np.empty_like(scene)
-    for channel in range(scene.shape[-1]):
-        padded = np.pad(scene[..., channel].astype(np.float32), len(psf) // 2, "symmetric")
-        blurred = signal.oaconvolve(padded, psf.astype(np.float32), "valid")
-        y[..., channel] = np.rint(blurred + _SIGMA * rng.standard_normal(blurred.shape)).clip(
-            0, 255
-        )
-    options: Any = {"channel_axis": -1} if len(shape) == 3 else {}
-    out, seconds = timed(lambda: js.restore(y.reshape(shape), psf="blind", **options))
-    parts = (
-        centre(each.reshape(scene.shape)[..., 0], (1000, 1000)) for each in (y, out.image, scene)
-    )
-    before, after, truth = (each.astype(float) for each in parts)
-    case = Case("large", before, truth, psf)
-    return {
-        "shape": shape,
-        "seconds": seconds,
-        "peak_gb": peak_gigabytes(),
-        "input": _score(before, case),
-        "blind": _score(after, case),
-        "findings": [each.code for each in out.findings],
-    }
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
@@ -117,7 +73,6 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             "findings": [each.code for each in out.findings],
         }
 
-    large = [bench.log(in_own_process(_large, each, settings.seed)) for each in settings.large]
     real = (
         [("real", case) for case in cases("shake", bench, settings.shakes)]
         if settings.shakes
@@ -138,4 +93,4 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         "worst_loss_db": max(row["known"] - row["blind"] for row in blurred),
         "least_gain_db": min(row["blind"] - row["input"] for row in blurred),
     }
-    return {"summary": summary, "cases": rows, "large": large, "seconds": seconds}
+    return {"summary": summary, "cases": rows, "seconds": seconds}

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.tables.cells import Table, count, fixed
+from experiments.tables.cells import Table, fixed
 from experiments.tables.stored import stored
 
 # The mean PSNR of the results that Wen, Ying, Liu, Liu and Truong (2021) published, scored alike.
@@ -26,30 +26,6 @@ def real() -> Table:
     return table
 
 
-def simulated() -> Table:
-    header = ["blur", "input", '`"blind"`', "true PSF", "median loss", "within 3 dB"]
-    table: Table = [[*header, "below the input", "of those, with a finding"]]
-    run = stored("blind")
-    groups = {kind: run.cases(kind=kind) for kind in dict.fromkeys(run.settings["blurs"])}
-    groups["all"] = [case for cases in groups.values() for case in cases]
-    for label, cases in groups.items():
-        losses = np.array([case["known"] - case["blind"] for case in cases])
-        harmed = [bool(case["findings"]) for case in cases if case["blind"] < case["input"]]
-        means = (_mean(cases, name) for name in ("input", "blind", "known"))
-        figures = [fixed(np.median(losses)), count(losses <= 3), str(len(harmed)), str(sum(harmed))]
-        table.append([label, *means, *figures])
-    return table
-
-
-def costs() -> Table:
-    results = stored("blind_real").results
-    seconds = results["seconds"]
-    table: Table = [
-        ["picture", "seconds", "peak GB"],
-        ['255×255, `"auto"`, first call', fixed(seconds["first"], 0), ""],
-        ["the same again", fixed(seconds["again"], 0), ""],
-    ]
-    for row in results["large"]:
-        label = f"{'×'.join(map(str, row['shape']))}, simulated, first call"
-        table.append([label, fixed(row["seconds"], 0), fixed(row["peak_gb"], 1)])
-    return table
+def seconds() -> Table:
+    times = stored("blind_real").results["seconds"]
+    return [["first call", "again"], [fixed(times["first"], 0), fixed(times["again"], 0)]]

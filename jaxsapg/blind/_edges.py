@@ -35,8 +35,8 @@ class KernelFit(NamedTuple):
 
     Attributes:
         kernel: Non-negative, with sum 1 and its centre at index `n // 2`.
-        evidence: A variational bound on log p(y | kernel), in nats for each pixel and up to a
-            constant. It compares kernels on one image, and errs in favour of narrow ones.
+        evidence: A variational estimate of log p(y | kernel), in nats for each pixel and up to a
+            constant. It compares kernels on one image.
         change: ‖Δk‖ / ‖k‖ in the last sweep. It has settled if that is well under 0.01.
         agreement: After a search, the correlation of the best try with the one that is most like
             it. Below 0.85 or so no other try confirms the kernel. It is 1 after `refine` alone.
@@ -142,7 +142,8 @@ def _refined(
         texture = state.texture * jnp.sqrt(unexplained / (count * data.mean(passed * precision)))
 
         energy = data.mean(precision * abs2(left) - count * jnp.log(precision) - curl * abs2(modes))
-        energy += jnp.sum(edges * pressure(edges)) + jnp.sum(is_seen * cells.cost)
+        # A cell has a difference along each axis, but the scene has only one value there.
+        energy += jnp.sum(edges * pressure(edges)) + jnp.sum(is_seen * cells.cost) / ndim
         change = jnp.linalg.norm((found / light - kernel).ravel()) / jnp.linalg.norm(kernel.ravel())
         return _State(
             KernelFit(found / light, -energy / (2 * count), change, state.fit.agreement),
