@@ -198,7 +198,8 @@ _OTHERS = {
     "psf_kept": _Kind(
         "note",
         "psf",
-        "The PSF was used as it was given, and not refined, since {}.",
+        "The PSF was used as it was given, and not refined: most of its light is out of focus, "
+        "and that haze would be taken for blur.",
     ),
     "psf_cleaned": _Kind(
         "note",

@@ -39,13 +39,8 @@ def _found(source: Source, wanted: Blind) -> Source:
     core = core_of(started)
     start, window = _start_and_window(wanted, started, core)
 
-    def kept(reason: str) -> Source:
-        return dataclasses.replace(
-            started, findings=(*started.findings, finding("psf_kept", reason))
-        )
-
     if is_hazy(started):
-        return kept("most of its light is out of focus, and that haze would be taken for blur")
+        return dataclasses.replace(started, findings=(*started.findings, finding("psf_kept")))
     recorded = regions(bare, window)
     if all(each.is_constant for each in recorded):
         return bare
@@ -73,8 +68,6 @@ def _found(source: Source, wanted: Blind) -> Source:
         sigma = facts.noise.detector.sigma
         fit = blind.refine(picture.y, start, sigma=sigma, mask=picture.mask, prior=prior)
     found, doubts = doubts_about(fit, picture, prior, facts.noise.detector.sigma)
-    if start is not None and any(each.code == "psf_uncertain" for each in doubts):
-        return kept("the regions of the image disagree on how to change it")
     findings = (*started.findings, *doubts)
     kernel = np.asarray(fit.kernel, float)
     if core is not None:
