@@ -103,7 +103,7 @@ def refine(
 ) -> KernelFit:
     """Improve a kernel that is roughly right, from a signal, a grey picture or a stack.
 
-    It raises a variational bound on p(y | k)·p(k), for a scene of sparse edges and Gaussian
+    It raises an approximation of p(y | k)·p(k), for a scene of sparse edges and Gaussian
     texture. The kernel keeps its window, so pad it with zeros if it may grow. It works under `jit`
     and `vmap`.
 

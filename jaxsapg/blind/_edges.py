@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from jaxsapg._core.arrays import Shape, abs2, reciprocal, total
+from jaxsapg._core.arrays import Shape, abs2, inner, length, reciprocal, total
 from jaxsapg._storage.programs import kept_jit
 from jaxsapg.blind._descent import improvement
 from jaxsapg.blind._differences import Differences
@@ -124,7 +124,7 @@ def _refined(
             lambda d: as_differences((fit - curl) * along_gradient(d)) + pressure(d),
             pull - pressure(state.edges),
             1 / (weights - curl + diagonal),
-            lambda a, b: jnp.sum(a * b),
+            inner,
         )
 
         modes, sums = along_gradient(edges), jnp.sum(cells.variance * is_seen[None], space)
@@ -144,7 +144,7 @@ def _refined(
         energy = data.mean(precision * abs2(left) - count * jnp.log(precision) - curl * abs2(modes))
         # A cell has a difference along each axis, but the scene has only one value there.
         energy += jnp.sum(edges * pressure(edges)) + jnp.sum(is_seen * cells.cost) / ndim
-        change = jnp.linalg.norm((found / light - kernel).ravel()) / jnp.linalg.norm(kernel.ravel())
+        change = length(found / light - kernel) / length(kernel)
         return _State(
             KernelFit(found / light, -energy / (2 * count), change, state.fit.agreement),
             light * edges,
