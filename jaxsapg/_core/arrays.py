@@ -129,6 +129,12 @@ def along(axis: int, ndim: int, vector: Any) -> Any:
     return vector.reshape([-1 if i == axis else 1 for i in range(ndim)])
 
 
+def widened(kernel: np.ndarray, shape: Iterable[int]) -> np.ndarray:
+    """With zeros all round, so that the centre is still at index `n // 2`."""
+    pairs = zip(shape, kernel.shape, strict=True)
+    return np.pad(kernel, [(n // 2 - m // 2, (n + 1) // 2 - (m + 1) // 2) for n, m in pairs])
+
+
 def lifted(value: Any, ndim: int) -> Any:
     """With leading axes of length 1, so that broadcasting needs no promotion of rank."""
     missing = ndim - np.ndim(value)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsapg._core.arrays import widened
 from jaxsapg._core.lazy import loaded_centre
 
 LINE_COLOUR = "#1f5fa8"
@@ -126,8 +127,7 @@ def psf_panels(result: Any) -> list[Panel]:
         return []
     if (kernel := plane(result.psf, None)).ndim == 1:
         return [Panel("PSF", kernel, 0.0, float(kernel.max()))]
-    side = max(kernel.shape) + 2
-    square = np.pad(kernel, [((side - n) // 2, (side - n + 1) // 2) for n in kernel.shape])
+    square = widened(kernel, [max(kernel.shape) + 2] * 2)
     # The faint parts of a shake would not show otherwise.
     return [
         Panel("Square root of the PSF", np.sqrt(square.clip(0)), 0.0, float(kernel.max() ** 0.5))

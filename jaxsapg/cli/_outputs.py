@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsapg._core.arrays import widened
 from jaxsapg._core.lazy import loaded_centre
 from jaxsapg._core.pictures import plane, shades, upright
 from jaxsapg._storage.atomic import Writer, write_atomically
@@ -77,16 +78,7 @@ def _found_psfs(job: Job, results: list[Restoration]) -> dict[str, Image]:
     layout, image = job.layout, job.layout.image
     kernels = [np.ones((1,) * len(layout.space)) if r.psf is None else r.psf for r in results]
     window = np.max([each.shape for each in kernels], 0)
-    stack = [
-        np.pad(
-            each,
-            [
-                (n // 2 - m // 2, n - m - n // 2 + m // 2)
-                for n, m in zip(window, each.shape, strict=True)
-            ],
-        )
-        for each in kernels
-    ]
+    stack = [widened(each, window) for each in kernels]
     looped = [axis for axis in layout.looped if image.values.shape[axis] > 1]
     values = np.reshape(stack, (*(image.values.shape[axis] for axis in looped), *window))
     axes = "".join(image.axes[axis] for axis in looped) + layout.space

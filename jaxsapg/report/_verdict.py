@@ -64,19 +64,24 @@ def _worst(result: Restoration) -> str:
     return min([*severities, "unreliable" if is_stored_failure else "note"], key=_SEVERITIES.index)
 
 
+def _other_psf(result: Restoration, cure: str | int | None) -> str | int | None:
+    """One that is freer than the PSF that failed, if there is any."""
+    origin, name = result.provenance.get("psf"), str(result.settings.get("psf"))
+    if result.psf is None or origin == "blind":
+        return None
+    if origin in ("estimated", "refined"):
+        return "blind" if result.psf.ndim < 3 else None
+    is_family = cure == "gaussian" and name.startswith(("disk:", "moffat:"))
+    return name.partition(":")[0] if is_family else cure
+
+
 def _next_try(finding: Finding, result: Restoration, command: tuple[str, ...]) -> str | None:
     """The command with one flag changed; without a command, the argument of `restore`."""
     if finding.code not in _CURES:
         return None
     argument, value = _CURES[finding.code]
-    if argument == "psf" and (result.psf is None or result.provenance.get("psf") == "blind"):
+    if argument == "psf" and (value := _other_psf(result, value)) is None:
         return None
-    if argument == "psf" and result.provenance.get("psf") in ("estimated", "refined"):
-        value = "blind" if result.psf.ndim < 3 else None  # type: ignore[union-attr]
-        if value is None:
-            return None
-    if value == "gaussian" and str(result.settings["psf"]).startswith(("disk:", "moffat:")):
-        value = result.settings["psf"].partition(":")[0]
     if not command:
         return None if value is None else f"jaxsapg.restore(y, ..., {argument}={value!r})"
     flag = f"--{argument.replace('_', '-')}"
