@@ -72,11 +72,13 @@ def frequencies(modes: np.ndarray, shape: Shape) -> Float[np.ndarray, "axes mode
     return np.stack([np.fft.fftfreq(n)[i] for n, i in zip(shape, index, strict=True)])
 
 
-def direction_basis(modes: np.ndarray, shape: Shape) -> Float[np.ndarray, "modes terms"]:
-    """An orthonormal basis of functions that vary slowly with the direction of a frequency."""
+def direction_basis(
+    modes: np.ndarray, shape: Shape, degree: int = 4
+) -> Float[np.ndarray, "modes terms"]:
+    """An orthonormal basis of the polynomials of an even degree in the direction of a frequency."""
     cycles = frequencies(modes, shape)
     unit = cycles / np.linalg.norm(cycles, axis=0)
-    terms = [np.prod(part, 0) for part in itertools.combinations_with_replacement(unit, 4)]
+    terms = [np.prod(part, 0) for part in itertools.combinations_with_replacement(unit, degree)]
     basis, sizes, _ = np.linalg.svd(np.transpose(terms), full_matrices=False)
     return basis[:, sizes > 1e-6 * sizes[0]]
 

@@ -7,8 +7,10 @@ import skimage
 from scipy import ndimage
 
 import jaxsapg as js
+from jaxsapg._core.arrays import widened
 from jaxsapg.restoration._blind import _regions, with_found_kernel
-from jaxsapg.restoration._inspect import FoundKernel
+from jaxsapg.restoration._blind._simpler import simpler_than
+from jaxsapg.restoration._inspect import FoundKernel, is_in_focus
 from jaxsapg.restoration._restore import _source
 from tests.truth import hook, likeness, mse_db
 
@@ -109,7 +111,6 @@ def test_a_psf_whose_haze_would_be_taken_for_blur_is_kept_and_says_so():
 
 
 @slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="finds one factor of the box; 5 dB")
 def test_a_signal_is_restored_with_error_bars_that_cover_it():
     rng = np.random.default_rng(1)
     x = np.cumsum(rng.standard_normal(3000) * (rng.random(3000) < 0.03))
@@ -120,7 +121,6 @@ def test_a_signal_is_restored_with_error_bars_that_cover_it():
 
 
 @slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="gains 2.2 dB")
 def test_a_stack_is_restored_better_from_its_refined_psf():
     cubes = np.random.default_rng(0).random((3, 6, 6)) < 0.4
     x, point = np.kron(cubes, np.ones((8, 8, 8))), np.pad(np.ones((1, 1, 1)), 4)
@@ -128,6 +128,24 @@ def test_a_stack_is_restored_better_from_its_refined_psf():
     rough = ndimage.gaussian_filter(point, (1.3, 1, 1))
     before, after = (restored(y, psf=psf)[0] for psf in (rough, js.psf.Blind(start=rough)))
     assert mse_db(after.image, x) < mse_db(before.image, x) - 3
+
+
+def test_a_lumpy_kernel_gives_way_to_the_true_disk_and_a_shake_does_not(rng):
+    def simpler(found, true):
+        y = noisy(ndimage.convolve(SCENE, true))
+        return simpler_than(widened(found, (25, 25)), _regions.Grey(y, y < np.inf), None)
+
+    disk = js.psf.disk(4.2)
+    lumpy = disk * rng.exponential(size=disk.shape)
+    assert likeness(simpler(lumpy / lumpy.sum(), disk), disk) > 0.99 > likeness(lumpy, disk)
+    assert simpler(hook(), hook()) is None
+
+
+def test_straight_lines_of_the_scene_are_not_taken_for_a_streak():
+    y, streak = noisy(skimage.data.brick()[128:384, 128:384], 2.5), np.zeros((31, 31))
+    streak[:, 15] = 0.6 / 30
+    streak[15, 15] = 0.4
+    assert is_in_focus(simpler_than(streak, _regions.Grey(y, y < np.inf), None))
 
 
 def test_a_constant_image_needs_no_search():

@@ -1,11 +1,11 @@
 """How far a kernel can be trusted, from how those of the picture's quarters differ from it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsapg import blind
-from jaxsapg._core.arrays import sides
+from jaxsapg._core.arrays import sides, widened
 from jaxsapg._core.host import in_threads, on_host
 from jaxsapg._core.spectra import radii, transfer
 from jaxsapg.restoration._blind._regions import Grey
@@ -29,6 +29,33 @@ _SETTLED = 0.05
 _CONFIRMED = 0.85
 
 
+class Quarters(NamedTuple):
+    """Those that can be judged, the kernel that each prefers, and a finding if they differ."""
+
+    parts: list[Grey]
+    kernels: list[Any]
+    variation: list[Finding]
+
+    @staticmethod
+    def of(kernel: np.ndarray, picture: Grey, prior: blind.KernelPrior) -> "Quarters":
+        parts = [each for each in picture.quarters() if each.mask.mean() > 0.25]
+        if len(parts) < 2 or np.any(np.array(parts[0].y.shape) < kernel.shape):
+            return Quarters([], [], [])
+        point = widened(np.ones((1,) * kernel.ndim), kernel.shape)
+
+        def fits(part: Grey) -> list[blind.KernelFit]:
+            options: Any = {"mask": part.mask, "prior": prior, "sweeps": _SWEEPS}
+            starts = (kernel, True), (kernel, False), (point, False)
+            return on_host([blind.refine(part.y, k, is_free=free, **options) for k, free in starts])
+
+        own, *fixed = zip(*in_threads(fits, parts, True), strict=True)
+        shared, sharp = (np.array([each.evidence for each in column]) for column in fixed)
+        best = np.maximum([each.evidence for each in own], sharp)
+        strays = int(np.sum(best - shared > _OWN_SHARE * np.max(shared - sharp)))
+        variation = [finding("psf_varies", strays, len(parts))] if strays else []
+        return Quarters(parts, [each.kernel for each in own], variation)
+
+
 def doubts_about(
     fit: blind.KernelFit, picture: Grey, prior: blind.KernelPrior, sigma: float
 ) -> tuple[FoundKernel, list[Finding]]:
@@ -40,31 +67,12 @@ def doubts_about(
     border[inner] = 0
     if origin == "blind" and border.max() > _CUT_OFF * kernel.max():
         findings.append(finding("psf_cut_off", sides(kernel.shape)))
-    unsure = [finding("psf_uncertain")]
-    is_confirmed = bool(fit.agreement >= _CONFIRMED)
-    quarters = [each for each in picture.quarters() if each.mask.mean() > 0.25]
-    if len(quarters) < 2 or np.any(np.array(quarters[0].y.shape) < kernel.shape):
-        return FoundKernel(origin), findings + unsure * (not is_confirmed)
-
-    point = np.zeros(kernel.shape)
-    point[tuple(n // 2 for n in kernel.shape)] = 1
-
-    def fits(part: Grey) -> list[blind.KernelFit]:
-        options: Any = {"mask": part.mask, "prior": prior, "sweeps": _SWEEPS}
-        starts = (kernel, True), (kernel, False), (point, False)
-        return on_host([blind.refine(part.y, k, is_free=free, **options) for k, free in starts])
-
-    own, *fixed = zip(*in_threads(fits, quarters, True), strict=True)
-    shared, sharp = (np.array([each.evidence for each in column]) for column in fixed)
-    best = np.maximum([each.evidence for each in own], sharp)
-    strays = best - shared > _OWN_SHARE * np.max(shared - sharp)
-    levels = np.array([_level(each, kernel, sigma) for each in quarters])
-    found = FoundKernel(origin, *_effects(kernel, [f.kernel for f in own], levels, sigma))
-    if strays.any():
-        findings.append(finding("psf_varies", int(strays.sum()), len(strays)))
-    elif found.harm > _MOST_HARM or not is_confirmed:
-        findings += unsure
-    return found, findings
+    found, quarters = FoundKernel(origin), Quarters.of(kernel, picture, prior)
+    if quarters.parts:
+        levels = np.array([_level(each, kernel, sigma) for each in quarters.parts])
+        found = FoundKernel(origin, *_effects(kernel, quarters.kernels, levels, sigma))
+    is_unsure = bool(found.harm > _MOST_HARM or not fit.agreement >= _CONFIRMED)
+    return found, findings + (quarters.variation or [finding("psf_uncertain")] * is_unsure)
 
 
 def _effects(

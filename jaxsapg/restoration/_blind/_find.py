@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from jaxsapg import blind
-from jaxsapg._core.arrays import Shape, sides
+from jaxsapg._core.arrays import Shape, sides, widened
 from jaxsapg._core.progress import progress_bar
 from jaxsapg.psf import Blind, Parametric, prepare
-from jaxsapg.restoration._blind._doubts import doubts_about
+from jaxsapg.restoration._blind._doubts import Quarters, doubts_about
 from jaxsapg.restoration._blind._regions import Grey, grey, regions
+from jaxsapg.restoration._blind._simpler import simpler_than
 from jaxsapg.restoration._findings import finding
-from jaxsapg.restoration._inspect import Facts, Source, inspect, is_in_focus
+from jaxsapg.restoration._inspect import Facts, FoundKernel, Source, inspect, is_in_focus
 from jaxsapg.restoration._plan import core_of, is_hazy
 
 # By default the image is at least so many kernels wide, and a kernel has at most so many pixels.
@@ -54,11 +55,12 @@ def _found(source: Source, wanted: Blind) -> Source:
 
     picture, facts = working(started.psf)
     prior = blind.KernelPrior(near=start)
+    sharp = dataclasses.replace(bare, findings=(finding("no_blur"),))
     if start is None:
         key = jax.random.key(source.options.seed)
         fit = blind.coarse_to_fine(key, picture.y, window, mask=picture.mask)
         if is_in_focus(np.asarray(fit.kernel)):
-            return dataclasses.replace(bare, findings=(finding("no_blur"),))
+            return sharp
         # A tone curve shows best once the blur is known.
         had_curve, (picture, facts) = bool(facts.corrections.curve), working(_plain(fit.kernel))
         if had_curve != bool(facts.corrections.curve):
@@ -67,12 +69,19 @@ def _found(source: Source, wanted: Blind) -> Source:
     else:
         sigma = facts.noise.detector.sigma
         fit = blind.refine(picture.y, start, sigma=sigma, mask=picture.mask, prior=prior)
-    found, doubts = doubts_about(fit, picture, prior, facts.noise.detector.sigma)
-    findings = (*started.findings, *doubts)
+
     kernel = np.asarray(fit.kernel, float)
+    if (simple := simpler_than(kernel, picture, start)) is None:
+        found, doubts = doubts_about(fit, picture, prior, facts.noise.detector.sigma)
+    elif start is None and is_in_focus(simple):
+        return sharp
+    else:
+        # One number has next to no error, beside that of a free kernel.
+        kernel, found = simple, FoundKernel("blind" if start is None else "refined")
+        doubts = Quarters.of(simple, picture, prior).variation
+    findings = (*started.findings, *doubts)
     if core is not None:
-        margins = (np.array(started.psf.shape) - core.shape) // 2
-        kernel = started.psf + np.pad(core.sum() * kernel - core, np.c_[margins, margins])
+        kernel = started.psf + widened(core.sum() * kernel - core, started.psf.shape)
     return dataclasses.replace(source, psf=_plain(kernel), findings=findings, found=found)
 
 
@@ -113,6 +122,5 @@ def _start_and_window(wanted: Blind, source: Source, core: Any) -> tuple[Any, Sh
         raise ValueError(
             f"the start has {sides(start.shape)} pixels, more than the size; leave the size out"
         )
-    halves = (np.asarray(window, int) - start.shape) // 2
-    padded = np.pad(start.clip(0), [(n, n) for n in halves])
+    padded = widened(start.clip(0), np.asarray(window, int))
     return padded / padded.sum(), padded.shape

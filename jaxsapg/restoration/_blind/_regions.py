@@ -9,6 +9,7 @@ import numpy as np
 from jaxsapg._core.arrays import Shape
 from jaxsapg._core.clipping import clipping
 from jaxsapg._core.observed import Observed, Window
+from jaxsapg._core.spectra import centre
 from jaxsapg.restoration._inspect import Source
 from jaxsapg.restoration._plan import block_sides
 
@@ -29,6 +30,19 @@ class Grey(NamedTuple):
         halves = [(slice(n // 2), slice(n - n // 2, n)) for n in self.y.shape[-2:]]
         places = itertools.product(*[[slice(None)]] * (self.y.ndim - len(halves)), *halves)
         return [Grey(self.y[at], self.mask[at]) for at in places]
+
+    def richest(self, pixels: int) -> "Grey":
+        """The block of at most so many pixels that tells most."""
+        sides = centre(self.y, tuple(range(self.y.ndim)), pixels).shape
+        choices = (
+            [
+                slice(at, at + side)
+                for at in np.unique(np.linspace(0, n - side, _CANDIDATES, dtype=int))
+            ]
+            for n, side in zip(self.y.shape, sides, strict=True)
+        )
+        places = itertools.product(*choices)
+        return max((Grey(self.y[at], self.mask[at]) for at in places), key=_information)
 
 
 def regions(source: Source, window: Shape) -> list[Observed]:
@@ -51,7 +65,7 @@ def regions(source: Source, window: Shape) -> list[Observed]:
     for halves in itertools.product(*(range(1 + (axis in halved)) for axis in range(len(shape)))):
         corners = itertools.product(*(starts(axis, half) for axis, half in enumerate(halves)))
         blocks = (_block(source, tuple(map(slice, at, np.add(at, sides)))) for at in corners)
-        found.append(max(filter(None, blocks), key=_information, default=None))
+        found.append(max(filter(None, blocks), key=lambda b: _information(grey([b])), default=None))
     if not (usable := [each for each in found if each]):
         raise ValueError(
             "all blocks that were sampled are masked; crop the image to the part that holds data"
@@ -68,9 +82,9 @@ def _block(source: Source, place: Window) -> Observed | None:
     return given and source.without_filler(given)[0]
 
 
-def _information(block: Observed) -> float:
+def _information(block: Grey) -> float:
     """The edges' power along the direction that has least, so that stripes count for nothing."""
-    y, mask = grey([block])
+    y, mask = block
     # Over 4 pixels a blurred edge stands out of the noise.
     coarse = tuple(slice(None, None, 4 if n >= 16 else 1) for n in y.shape)
     slopes = np.reshape(np.gradient(np.where(mask, y, np.nan)[coarse]), (y.ndim, -1))

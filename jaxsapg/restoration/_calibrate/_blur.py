@@ -16,8 +16,8 @@ from jaxsapg.restoration._plan import decide
 
 # A width moves far more slowly than θ does.
 _TOLERANCE, _LEAST_STEPS = 0.015, 200
-# The radii that are tried differ by this factor, and SAPG may leave the best by the second.
-_RADIUS_STEP, _RADIUS_RANGE = 1.033, 0.12
+# SAPG may leave the spectrum's best radius by this share.
+_RADIUS_RANGE = 0.12
 # SAPG's width errs on the wide side, for the reason in `_corrected`.
 _WIDTH_FACTORS = (0.75, 1.05)
 
@@ -58,8 +58,7 @@ def _with_disk_start(psf: Parametric, spectrum: Spectrum) -> Parametric:
     if (unknown := find_unknowns(psf).get("radius")) is None or not spectrum.has_modes:
         return psf
     low, high = map(float, limits_of(unknown))
-    radii = low * _RADIUS_STEP ** np.arange(np.log(high / low) // np.log(_RADIUS_STEP) + 1)
-    best = float(min(radii, key=lambda radius: spectrum.fit(disk(radius, len(psf.shape))).loss))
+    best = spectrum.best_size(lambda radius: disk(radius, len(psf.shape)), low, high)
     # Early on x is still blurred, which would drag the radius down into another local maximum.
     reach = max(_RADIUS_RANGE * best, 0.5)
     return fill(

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,6 @@ from jaxsapg._core.spectra import (
     windowed_gain,
 )
 
-# More would only take longer: the law of the scene limits the fit.
-_MOST_PIXELS = 2**16
 # In cycles over the image. Below this the window's leakage dominates.
 _LOWEST = 3.0
 # So many of the lowest modes all count. The finer ones show mostly noise, and are sampled.
@@ -31,6 +30,8 @@ _LEAST_OBSERVED = 0.9
 _STRIPS = 16
 # The scene's own repetitions make dips too.
 _ECHOES = 4
+# The sizes that are tried differ by this factor.
+_SIZE_STEP = 1.033
 
 
 class SpectrumFit(NamedTuple):
@@ -48,15 +49,25 @@ class SpectrumFit(NamedTuple):
 class Spectrum:
     """An image's periodogram, to be fitted by power = scene·|Ĥ|² + noise.
 
-    The scene's power follows a law of any exponent, and may vary with direction. It and the noise
-    are fitted anew for each blur. With `is_averaged` the sharp scene is itself a mean over each
-    pixel, as a photograph is; without, that softness counts toward the blur. The `noise` is white,
-    or has the shape of a `Readings.power`.
+    The scene's power follows a law of any exponent, and its logarithm a polynomial of some `degree`
+    in the direction. It and the noise are fitted anew for each blur. With `is_averaged` the sharp
+    scene is itself a mean over each pixel, as a photograph is; without, that softness counts toward
+    the blur. The `noise` is white, or has the shape of a `Readings.power`.
     """
 
-    def __init__(self, observed: Observed, *, is_averaged: bool, noise: np.ndarray | None = None):
-        space, axis = observed.space, observed.channel_axis
-        most = _MOST_PIXELS * (1 if axis is None else observed.y.shape[axis])
+    # More would only take longer: the law of the scene limits the fit.
+    MOST_PIXELS = 2**16
+
+    def __init__(
+        self,
+        observed: Observed,
+        *,
+        is_averaged: bool,
+        noise: np.ndarray | None = None,
+        degree: int = 4,
+    ):
+        space, axis, self._degree = observed.space, observed.channel_axis, degree
+        most = self.MOST_PIXELS * (1 if axis is None else observed.y.shape[axis])
         middle = centre(np.broadcast_to(0, observed.y.shape), space, most).shape
         window = tuple(
             slice((n - m) // 2, (n + m) // 2) for n, m in zip(observed.y.shape, middle, strict=True)
@@ -95,8 +106,8 @@ class Spectrum:
     def _terms(self) -> np.ndarray:
         """Whose weighted sum is the logarithm of the scene's power."""
         sizes = np.linalg.norm(self._cycles.T / self._spacing, axis=1)
-        directions = direction_basis(self._modes, self._shape) * math.sqrt(len(self._modes))
-        return np.c_[-np.log(sizes), directions]
+        directions = direction_basis(self._modes, self._shape, self._degree)
+        return np.c_[-np.log(sizes), directions * math.sqrt(len(self._modes))]
 
     def fit(self, kernel: np.ndarray, order: int | None = None) -> SpectrumFit:
         """The best fit under this blur, by Fisher scoring in the logarithms of the two powers.
@@ -139,6 +150,11 @@ class Spectrum:
             logs[0],
             math.exp(min(logs[-1], 80) / 2) * self._unit,
         )
+
+    def best_size(self, family: Callable[[float], np.ndarray], low: float, high: float) -> float:
+        """All are tried, since zeros in a kernel's spectrum give the fit many local minima."""
+        sizes = low * _SIZE_STEP ** np.arange(np.log(high / low) // np.log(_SIZE_STEP) + 1)
+        return float(min(sizes, key=lambda size: self.fit(family(size)).loss))
 
     def echoes(self) -> list[tuple[float, float]]:
         """The lengths and angles of a picture's likeliest streaks: the dips of its cepstrum."""

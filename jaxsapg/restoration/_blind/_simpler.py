@@ -1,0 +1,66 @@
+"""Whether a kernel with one unknown size explains an image better than a free one."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsapg._core.arrays import widened
+from jaxsapg._core.observed import Observed
+from jaxsapg.psf import disk, gaussian, resample
+from jaxsapg.restoration._blind._regions import Grey
+from jaxsapg.restoration._inspect import Spectrum
+
+# Of the scene's law in the direction, which then resolves 11°. A search takes long straight lines
+# for blur, and this law can credit them to the scene. Three times as fine a law decides alike.
+_DEGREE = 16
+# A smaller disk has no whole ring of zeros in its spectrum, and a narrower Gaussian is no blur.
+_LEAST_RADIUS, _LEAST_WIDTH = 1.5, 0.3
+# A start that is further off than this is not roughly right.
+_MOST_STRETCH = 2.0
+
+
+def simpler_than(found: np.ndarray, picture: Grey, start: np.ndarray | None) -> np.ndarray | None:
+    """The best disk, Gaussian or stretched start, if the spectrum is likelier under it.
+
+    A free kernel has hundreds of entries and is fitted to the edges, which leaves a smooth blur
+    lumpy. Where one number fits the spectrum better than all of those, it is the better estimate.
+    """
+    part = picture.richest(Spectrum.MOST_PIXELS)
+    observed = Observed(part.y, part.mask, None, tuple(range(found.ndim)), None)
+    if not part.mask.any() or observed.is_constant:
+        return None
+    spectrum = Spectrum(observed, is_averaged=True, degree=_DEGREE)
+    if not spectrum.can_judge(found):
+        return None
+    if start is None:
+        rivals = list(_round_ones(spectrum, min(found.shape) // 2, found.ndim))
+    else:
+        family = functools.partial(_stretched, start)
+        rivals = [family(spectrum.best_size(family, 1 / _MOST_STRETCH, _MOST_STRETCH))]
+    best = min([found, *rivals], key=lambda kernel: spectrum.fit(kernel).loss)
+    return None if best is found else widened(best, found.shape)
+
+
+def _round_ones(spectrum: Spectrum, reach: int, ndim: int) -> Iterator[np.ndarray]:
+    from scipy import optimize
+
+    if reach > _LEAST_RADIUS:
+        family = functools.partial(disk, ndim=ndim)
+        yield family(spectrum.best_size(family, _LEAST_RADIUS, reach))
+        # With no zeros in its spectrum it has one best width, which a few fits find.
+        width = optimize.minimize_scalar(
+            lambda log: spectrum.fit(gaussian(np.exp(log), ndim)).loss,
+            bounds=np.log([_LEAST_WIDTH, reach / 4]),
+            options={"xatol": 0.02},
+        )
+        yield gaussian(np.exp(width.x), ndim)
+
+
+def _stretched(start: np.ndarray, ratio: float) -> np.ndarray:
+    """Within the start's own window."""
+    kernel = resample(start, ratio).clip(0)
+    kernel = widened(kernel, np.maximum(kernel.shape, start.shape))
+    corner = np.array(kernel.shape) // 2 - np.array(start.shape) // 2
+    kernel = kernel[tuple(map(slice, corner, corner + start.shape))]
+    return kernel / kernel.sum()
