@@ -1,23 +1,31 @@
 """`restore(y, psf="blind")` against the true kernel, on simulated and real shakes and on none."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from pydantic import Field
-from scipy import ndimage
+import skimage
+from pydantic import BaseModel, Field
+from scipy import ndimage, signal
 
 import jaxsapg as js
 from experiments.bench import Bench, Row, centre, show
 from experiments.config import Parallel
-from experiments.measures import mse_db, psnr, timed
+from experiments.measures import in_own_process, mse_db, peak_gigabytes, psnr, timed
 from experiments.real_sets import Case, aligner, cases
 from experiments.scenes import shake
 
 _SIGMA = 2.55  # 1 % of white
 _MOST_SHOWN = 4
+
+
+class Large(BaseModel):
+    # Rows and columns, and 3 for colour.
+    shape: list[int]
+    options: dict[str, str] = Field(default_factory=dict)
 
 
 class Settings(Parallel):
@@ -32,6 +40,8 @@ class Settings(Parallel):
     sharp_size: int = 256
     # Patterns of the real shakes to take. The first is timed too.
     shakes: list[str] = Field(default_factory=list)
+    # Pictures that are timed, each in a process of its own.
+    large: list[Large] = Field(default_factory=list)
 
 
 def _simulated(settings: Settings, bench: Bench) -> Iterator[tuple[str, Case]]:
@@ -51,6 +61,41 @@ def _simulated(settings: Settings, bench: Bench) -> Iterator[tuple[str, Case]]:
 def _score(image: np.ndarray, case: Case) -> float:
     align, reference = aligner(image, case)
     return psnr(mse_db(align(image), reference))
+
+
+def _patchwork(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:
+    """Of colour photographs, each turned at random."""
+    names, side = ("astronaut", "coffee", "immunohistochemistry", "rocket"), 400
+    pictures = [getattr(skimage.data, name)()[:side, :side] for name in names]
+    choices = rng.integers(4, size=(rows // side + 1, columns // side + 1, 2))
+    strips = [np.hstack([np.rot90(pictures[n], turns) for n, turns in row]) for row in choices]
+    return np.vstack(strips)[:rows, :columns]
+
+
+def _large(case: Large, seed: int) -> Row:
+    """A picture of 8 bits under a shake of 45 pixels. Its middle is scored."""
+    rng = np.random.default_rng(seed)
+    scene = _patchwork(rng, *case.shape[:2])[..., : math.prod(case.shape[2:])]
+    psf, y = shake(rng, 45), np.empty_like(scene)
+    for channel in range(scene.shape[-1]):
+        padded = np.pad(scene[..., channel].astype(np.float32), len(psf) // 2, "symmetric")
+        blurred = signal.oaconvolve(padded, psf.astype(np.float32), "valid")
+        blurred += _SIGMA * rng.standard_normal(blurred.shape, np.float32)
+        y[..., channel] = np.rint(blurred).clip(0, 255)
+    options: Any = case.options | ({"channel_axis": -1} if case.shape[2:] else {})
+    out, seconds = timed(lambda: js.restore(y.reshape(case.shape), psf="blind", **options))
+    before, after, truth = (
+        centre(each.reshape(scene.shape)[..., 0], (1000, 1000)).astype(float)
+        for each in (y, out.image, scene)
+    )
+    scored = Case("large", before, truth, psf)
+    return case.model_dump() | {
+        "seconds": seconds,
+        "peak_gb": peak_gigabytes(),
+        "input": _score(before, scored),
+        "blind": _score(after, scored),
+        "findings": [each.code for each in out.findings],
+    }
 
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
@@ -73,6 +118,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             "findings": [each.code for each in out.findings],
         }
 
+    large = [bench.log(in_own_process(_large, each, settings.seed)) for each in settings.large]
     real = (
         [("real", case) for case in cases("shake", bench, settings.shakes)]
         if settings.shakes
@@ -93,4 +139,4 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         "worst_loss_db": max(row["known"] - row["blind"] for row in blurred),
         "least_gain_db": min(row["blind"] - row["input"] for row in blurred),
     }
-    return {"summary": summary, "cases": rows, "seconds": seconds}
+    return {"summary": summary, "cases": rows, "large": large, "seconds": seconds}
