@@ -154,6 +154,8 @@ def restore(
         raise ValueError(
             "an operator's data cannot be cut into tiles; leave out tile and checkpoint"
         )
+    if tile is not None and (obstacle := obstacle_to_tiles(source.options)):
+        raise ValueError(f"this job is to be restored in tiles, but {obstacle}")
     with bounded_compilation():
         source = with_found_kernel(source)
         result = _of_instrument(source, operator) if operator is not None else None

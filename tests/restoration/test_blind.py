@@ -148,6 +148,12 @@ def test_straight_lines_of_the_scene_are_not_taken_for_a_streak():
     assert is_in_focus(simpler_than(streak, _regions.Grey(y, y < np.inf), None))
 
 
+def test_what_cannot_be_tiled_is_refused_before_the_search(monkeypatch):
+    monkeypatch.setattr(js.blind, "coarse_to_fine", None)
+    with pytest.raises(ValueError, match="seams"):
+        js.restore(SCENE, psf="blind", prior="auto", tile=96)
+
+
 def test_a_constant_image_needs_no_search():
     assert restored(np.full((32, 32), 7.0), psf="blind")[1] == {"constant"}
 

@@ -47,9 +47,8 @@ def obstacle_to_tiles(options: Options) -> str | None:
 
 
 def tiled(source: Source, tile: Any, checkpoint: str | os.PathLike[str] | None) -> Restoration:
+    """For a job with no `obstacle_to_tiles`."""
     options = source.options
-    if obstacle := obstacle_to_tiles(options):
-        raise ValueError(f"this job is to be restored in tiles, but {obstacle}")
     if checkpoint is None and (needed := source.y.size * _BYTES_PER_VALUE) > physical_memory():
         raise MemoryError(
             f"even in tiles, the result would take about {needed / 1e9:,.1f} GB of memory; pass "
