@@ -9,7 +9,7 @@ from jaxsapg._core.arrays import widened
 from jaxsapg._core.observed import Observed
 from jaxsapg.psf import disk, gaussian, resample
 from jaxsapg.restoration._blind._regions import Grey
-from jaxsapg.restoration._inspect import Spectrum
+from jaxsapg.restoration._inspect import SOFT_FOCUS, Spectrum
 
 # Of the scene's law in the direction, which then resolves 11°. A search takes long straight lines
 # for blur, and this law can credit them to the scene. Three times as fine a law decides alike.
@@ -18,6 +18,8 @@ _DEGREE = 16
 _LEAST_RADIUS, _LEAST_WIDTH = 1.5, 0.3
 # A start that is further off than this is not roughly right.
 _MOST_STRETCH = 2.0
+# Of the log-likelihood. Two kernels that agree on the coarse detail differ by a few, by chance.
+_DECISIVE = 10.0
 
 
 def simpler_than(found: np.ndarray, picture: Grey, start: np.ndarray | None) -> np.ndarray | None:
@@ -39,7 +41,12 @@ def simpler_than(found: np.ndarray, picture: Grey, start: np.ndarray | None) -> 
         family = functools.partial(_stretched, start)
         rivals = [family(spectrum.best_size(family, 1 / _MOST_STRETCH, _MOST_STRETCH))]
     best = min([found, *rivals], key=lambda kernel: spectrum.fit(kernel).loss)
-    return None if best is found else widened(best, found.shape)
+    # A camera's own smoothing shapes the fine detail, where any smooth kernel would beat a shake.
+    coarse = Spectrum(observed, is_averaged=True, degree=_DEGREE, highest=SOFT_FOCUS)
+    if best is found or not coarse.has_modes:
+        return None
+    is_belied = coarse.fit(best).loss - coarse.fit(found).loss > _DECISIVE
+    return None if is_belied else widened(best, found.shape)
 
 
 def _round_ones(spectrum: Spectrum, reach: int, ndim: int) -> Iterator[np.ndarray]:

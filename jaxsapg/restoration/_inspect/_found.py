@@ -10,7 +10,7 @@ from jaxsapg._core.host import gaussian_filter, xp
 from jaxsapg._core.spectra import radii, transfer
 
 # A camera in focus passes half the contrast at 0.3 cycles a pixel or so, and a soft one at this.
-_SOFT_FOCUS = 0.2
+SOFT_FOCUS = 0.2
 # In pixels. A few samples of the kernel's error give a variance only over some area.
 _POOLING = 2.0
 
@@ -51,5 +51,5 @@ class FoundKernel(NamedTuple):
 def is_in_focus(kernel: np.ndarray, share: float = 0.5) -> bool:
     """Whether it passes so much of fine detail's contrast, on average over the directions."""
     shape = tuple(max(n, 128 // 2 ** (kernel.ndim // 3)) for n in kernel.shape)
-    ring = abs(radii(shape) - _SOFT_FOCUS) < math.sqrt(kernel.ndim) / min(shape)
+    ring = abs(radii(shape) - SOFT_FOCUS) < math.sqrt(kernel.ndim) / min(shape)
     return bool(abs(transfer(kernel, shape))[ring].mean() > share)

@@ -52,7 +52,8 @@ class Spectrum:
     The scene's power follows a law of any exponent, and its logarithm a polynomial of some `degree`
     in the direction. It and the noise are fitted anew for each blur. With `is_averaged` the sharp
     scene is itself a mean over each pixel, as a photograph is; without, that softness counts toward
-    the blur. The `noise` is white, or has the shape of a `Readings.power`.
+    the blur. The `noise` is white, or has the shape of a `Readings.power`. Frequencies count up
+    to the `highest`, in cycles a pixel.
     """
 
     # More would only take longer: the law of the scene limits the fit.
@@ -65,6 +66,7 @@ class Spectrum:
         is_averaged: bool,
         noise: np.ndarray | None = None,
         degree: int = 4,
+        highest: float = math.inf,
     ):
         space, axis, self._degree = observed.space, observed.channel_axis, degree
         most = self.MOST_PIXELS * (1 if axis is None else observed.y.shape[axis])
@@ -79,7 +81,7 @@ class Spectrum:
         self._shape, self._spacing = self._field.shape, observed.spacing or 1.0
 
         radius = radii(self._shape).ravel()[: self._field.size // 2]  # the other half mirrors it
-        modes = np.flatnonzero(radius > _LOWEST / max(min(self._shape), 16))
+        modes = np.flatnonzero((radius > _LOWEST / max(min(self._shape), 16)) & (radius < highest))
         knee = np.sort(radius)[:_ALL_UP_TO][-1]
         chance = np.minimum(knee / radius[modes], 1) ** len(space)
         kept = np.random.default_rng(0).random(len(modes)) < chance
