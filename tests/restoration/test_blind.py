@@ -148,6 +148,12 @@ def test_straight_lines_of_the_scene_are_not_taken_for_a_streak():
     assert is_in_focus(simpler_than(streak, _regions.Grey(y, y < np.inf), None))
 
 
+def test_a_shake_is_not_denied_because_the_camera_smoothed_the_fine_detail():
+    y = noisy(ndimage.convolve(SCENE, hook()) ** 0.45 * 20, 2)
+    y = noisy(ndimage.gaussian_filter(y, 0.75), 0.05)
+    assert simpler_than(widened(hook(), (25, 25)), _regions.Grey(y, y < np.inf), None) is None
+
+
 def test_what_cannot_be_tiled_is_refused_before_the_search(monkeypatch):
     monkeypatch.setattr(js.blind, "coarse_to_fine", None)
     with pytest.raises(ValueError, match="seams"):

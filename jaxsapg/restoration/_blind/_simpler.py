@@ -1,5 +1,6 @@
 """Whether a kernel with one unknown size explains an image better than a free one."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 
@@ -9,7 +10,7 @@ from jaxsapg._core.arrays import widened
 from jaxsapg._core.observed import Observed
 from jaxsapg.psf import disk, gaussian, resample
 from jaxsapg.restoration._blind._regions import Grey
-from jaxsapg.restoration._inspect import SOFT_FOCUS, Spectrum
+from jaxsapg.restoration._inspect import SOFT_FOCUS, Spectrum, is_in_focus
 
 # Of the scene's law in the direction, which then resolves 11°. A search takes long straight lines
 # for blur, and this law can credit them to the scene. Three times as fine a law decides alike.
@@ -20,6 +21,8 @@ _LEAST_RADIUS, _LEAST_WIDTH = 1.5, 0.3
 _MOST_STRETCH = 2.0
 # Of the log-likelihood. Two kernels that agree on the coarse detail differ by a few, by chance.
 _DECISIVE = 10.0
+# That of a display.
+_GAMMA = 2.2
 
 
 def simpler_than(found: np.ndarray, picture: Grey, start: np.ndarray | None) -> np.ndarray | None:
@@ -41,12 +44,19 @@ def simpler_than(found: np.ndarray, picture: Grey, start: np.ndarray | None) -> 
         family = functools.partial(_stretched, start)
         rivals = [family(spectrum.best_size(family, 1 / _MOST_STRETCH, _MOST_STRETCH))]
     best = min([found, *rivals], key=lambda kernel: spectrum.fit(kernel).loss)
-    # A camera's own smoothing shapes the fine detail, where any smooth kernel would beat a shake.
-    coarse = Spectrum(observed, is_averaged=True, degree=_DEGREE, highest=SOFT_FOCUS)
-    if best is found or not coarse.has_modes:
+    if best is found:
         return None
-    is_belied = coarse.fit(best).loss - coarse.fit(found).loss > _DECISIVE
-    return None if is_belied else widened(best, found.shape)
+    # A tone curve that went unnoticed fills the zeros of a shake's spectrum, which hides it.
+    lights = [part.y] + [(part.y - min(part.y.min(), 0)) ** _GAMMA] * is_in_focus(best)
+    if any(_is_belied(dataclasses.replace(observed, y=y), best, found) for y in lights):
+        return None
+    return widened(best, found.shape)
+
+
+def _is_belied(observed: Observed, simple: np.ndarray, found: np.ndarray) -> bool:
+    """By the coarse detail. A camera's own smoothing shapes the rest, which favours any blob."""
+    coarse = Spectrum(observed, is_averaged=True, degree=_DEGREE, highest=SOFT_FOCUS)
+    return not coarse.has_modes or coarse.fit(simple).loss - coarse.fit(found).loss > _DECISIVE
 
 
 def _round_ones(spectrum: Spectrum, reach: int, ndim: int) -> Iterator[np.ndarray]:
