@@ -34,14 +34,8 @@ class Grey(NamedTuple):
     def richest(self, pixels: int) -> "Grey":
         """The block of at most so many pixels that tells most."""
         sides = centre(self.y, tuple(range(self.y.ndim)), pixels).shape
-        choices = (
-            [
-                slice(at, at + side)
-                for at in np.unique(np.linspace(0, n - side, _CANDIDATES, dtype=int))
-            ]
-            for n, side in zip(self.y.shape, sides, strict=True)
-        )
-        places = itertools.product(*choices)
+        starts = map(_starts, self.y.shape, sides)
+        places = (tuple(map(slice, at, np.add(at, sides))) for at in itertools.product(*starts))
         return max((Grey(self.y[at], self.mask[at]) for at in places), key=_information)
 
 
@@ -58,8 +52,7 @@ def regions(source: Source, window: Shape) -> list[Observed]:
 
     def starts(axis: int, half: int) -> np.ndarray:
         room = shape[axis] // 2 if axis in halved else shape[axis]
-        first = np.linspace(0, room - sides[axis], _CANDIDATES).astype(int)
-        return np.unique(first + half * room)
+        return _starts(room, sides[axis]) + half * room
 
     found = []
     for halves in itertools.product(*(range(1 + (axis in halved)) for axis in range(len(shape)))):
@@ -71,6 +64,11 @@ def regions(source: Source, window: Shape) -> list[Observed]:
             "all blocks that were sampled are masked; crop the image to the part that holds data"
         )
     return [each or usable[0] for each in found]
+
+
+def _starts(room: int, side: int) -> np.ndarray:
+    """Where the blocks that are looked at begin, along one axis."""
+    return np.unique(np.linspace(0, room - side, _CANDIDATES).astype(int))
 
 
 def _loaded(array: object) -> np.ndarray | None:

@@ -13,7 +13,7 @@ from jaxsapg.restoration._blind._regions import Grey
 from jaxsapg.restoration._inspect import SOFT_FOCUS, Spectrum, is_in_focus
 
 # Of the scene's law in the direction, which then resolves 11°. A search takes long straight lines
-# for blur, and this law can credit them to the scene. Three times as fine a law decides alike.
+# for blur, and this law can credit them to the scene. A finer law changes only near ties.
 _DEGREE = 16
 # A smaller disk has no whole ring of zeros in its spectrum, and a narrower Gaussian is no blur.
 _LEAST_RADIUS, _LEAST_WIDTH = 1.5, 0.3
