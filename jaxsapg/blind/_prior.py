@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxsapg._core.arrays import as_float, reciprocal, total
+from jaxsapg._core.arrays import abs2, as_float, reciprocal, total
 from jaxsapg._core.checks import check_finite
 from jaxsapg._core.host import shifts
 from jaxsapg.blind._differences import Differences, lags, steps_of
 
-# `sparsity` is stated for so many pixels. The scene's departures from its model do not average out
-# as noise does, so the weight grows with the root of their number.
-_PIXELS = 256**2
+# `sparsity` is stated for so many modes above the noise. The scene's departures from its model do
+# not average out as noise does, so the weight grows with the root of their number.
+_CLEAR_MODES = 128**2
 # The step is solved only roughly, since the next one starts from it.
 _DESCENTS = 40
 
@@ -31,8 +31,8 @@ class KernelPrior(eqx.Module):
     Calling it gives that energy, so `estimate` takes it as `penalties={"kernel": KernelPrior()}`.
 
     Args:
-        sparsity: For an image of 256×256. `coarse_to_fine` and `refine` scale it with the root of
-            the number of pixels.
+        sparsity: For an image with 128² frequencies above its noise, as a shaken photograph of
+            256×256 has. `coarse_to_fine` and `refine` scale it with the root of that number.
         smoothness: At 1 the kernel's own roughness is the one that is expected.
         near: A kernel that is roughly right. The first term is then Σⱼ (kⱼ − nearⱼ)² / 2sⱼ², with s
             the local mean of `near` and k. That keeps faint wings, which sparsity would remove.
@@ -98,9 +98,11 @@ def stepped(
     """
     from scipy import fft
 
+    strength = abs2(data.transfer(kernel)) * information / data.count
+    growth = jnp.sqrt(data.count * data.mean(strength / (1 + strength)) / _CLEAR_MODES)
     window, information = kernel.shape, information * data.softness**2
     error = jax.lax.rsqrt(data.mean(information) + 1e-20)
-    slope, stiffness, roughness = _terms(prior, kernel, error, jnp.sqrt(data.count / _PIXELS))
+    slope, stiffness, roughness = _terms(prior, kernel, error, growth)
     # The curvature is a Toeplitz matrix, which needs a grid of only twice the window.
     small = tuple(
         min(fft.next_fast_len(2 * m - 1, real=True), n)
