@@ -1,7 +1,7 @@
 """The two front doors: searching for a kernel, and refining one."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -21,8 +21,10 @@ from jaxsapg.blind._pyramid import Pyramid, enlarged
 # Of each try: the levels that it skips, the power of the picture, and `Pyramid.is_levelled`. One
 # power undoes a display's tone curve, and the other tames bright edges that outweigh the rest.
 _TRIES = ((0, 1.0, False), (1, 1.0, True), (2, 2.2, False), (0, 1 / 2.2, True))
-# They are compared on at most so many pixels.
-_JUDGED_PIXELS = 256**2
+# Each is made twice, since its random draws also decide which maximum it reaches.
+_REPEATS = 2
+# So many go on for two more levels, and are then compared on at most so many pixels.
+_FINALISTS, _JUDGED_PIXELS = 2, 256**2
 
 
 def coarse_to_fine(
@@ -37,7 +39,7 @@ def coarse_to_fine(
     """Find the blur of a signal or a grey picture, with nothing known of its shape.
 
     It maximises p(y | k)·p(k), with the scene integrated out, on scales that grow by √2, and ends
-    with `refine`. Of four tries on the coarse scales, that with the most evidence goes on.
+    with `refine`. Of eight tries on the coarse scales, that with the most evidence goes on.
     The kernel's centroid is at its centre. It works under `jit` and `vmap`. Unlike
     `restore` it does not ask whether there is a blur at all: a sharp picture gets a small one.
 
@@ -67,14 +69,23 @@ def coarse_to_fine(
     # Which maximum is reached is settled on the coarse scales, where further tries cost little.
     judged = min(max(math.ceil(math.log2(y.size / _JUDGED_PIXELS)), 1), pyramid.coarsest)
 
+    halfway, is_known = min(judged + 2, pyramid.coarsest), is_eager(key, y, mask, sigma, prior)
+
     def tried(number: int) -> tuple[Array, Array]:
-        late, power, is_levelled = _TRIES[number]
-        own, first = jax.random.fold_in(key, number), max(pyramid.coarsest - late, judged)
-        kernel = pyramid.varied(power, is_levelled).searched(own, prior, None, first, judged)
+        late, power, is_levelled = _TRIES[number % len(_TRIES)]
+        own, first = jax.random.fold_in(key, number), max(pyramid.coarsest - late, halfway)
+        kernel = pyramid.varied(power, is_levelled).searched(own, prior, None, first, halfway)
+        return on_host((kernel, pyramid.evidence(prior, kernel, halfway)))
+
+    def continued(kernel: Array) -> tuple[Array, Array]:
+        kernel = pyramid.searched(key, prior, kernel, halfway - 1, judged)
         return on_host((kernel, pyramid.evidence(prior, kernel, judged)))
 
-    tries = in_threads(tried, range(len(_TRIES)), is_eager(key, y, mask, sigma, prior))
-    kernel, agreement = _best(*map(xp.stack, zip(*tries, strict=True)))
+    def compared(search: Callable, starts: Iterable) -> Iterator[Array]:
+        return map(xp.stack, zip(*in_threads(search, list(starts), is_known), strict=True))
+
+    kernels, evidence = compared(tried, range(_REPEATS * len(_TRIES)))
+    kernel, agreement = _best(*compared(continued, kernels[xp.argsort(-evidence)[:_FINALISTS]]))
     kernel = pyramid.searched(key, prior, kernel, judged - 1, 0)
     start = enlarged(kernel, np.ones(2), flat + window).reshape(window)
     return refine(y, start, sigma=sigma, mask=mask, prior=prior)._replace(agreement=agreement)
