@@ -1,6 +1,7 @@
 """Finding the kernel, in linear light, and whether there is a blur at all."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -58,13 +59,13 @@ def _found(source: Source, wanted: Blind) -> Source:
     sharp = dataclasses.replace(bare, findings=(finding("no_blur"),))
     if start is None:
         key = jax.random.key(source.options.seed)
-        fit = blind.coarse_to_fine(key, picture.y, window, mask=picture.mask)
+        fit = blind.coarse_to_fine(key, picture.y, window, sigma=_level(facts), mask=picture.mask)
         if is_in_focus(np.asarray(fit.kernel)):
             return sharp
         # A tone curve shows best once the blur is known.
         had_curve, (picture, facts) = bool(facts.corrections.curve), working(_plain(fit.kernel))
         if had_curve != bool(facts.corrections.curve):
-            again = blind.refine(picture.y, fit.kernel, mask=picture.mask)
+            again = blind.refine(picture.y, fit.kernel, sigma=_level(facts), mask=picture.mask)
             fit = again._replace(agreement=fit.agreement)
     else:
         sigma = facts.noise.detector.sigma
@@ -83,6 +84,17 @@ def _found(source: Source, wanted: Blind) -> Source:
     if core is not None:
         kernel = started.psf + widened(core.sum() * kernel - core, started.psf.shape)
     return dataclasses.replace(source, psf=_plain(kernel), findings=findings, found=found)
+
+
+def _level(facts: Facts) -> float | None:
+    """The σ of correlated noise in the mean of the channels, or None if it is white.
+
+    The search reads white noise from the finest differences, but compression leaves none in those.
+    """
+    detector = facts.noise.detector
+    if detector.spectrum is None:
+        return None
+    return detector.sigma * math.sqrt(detector.channel_correlation.mean())
 
 
 def _plain(kernel: Any) -> Any:
