@@ -22,7 +22,7 @@ _SIGMA = 2.55  # 1 % of white
 _MOST_SHOWN = 4
 
 
-class Large(BaseModel):
+class Large(BaseModel, extra="forbid"):
     # Rows and columns, and 3 for colour.
     shape: list[int]
     options: dict[str, str] = Field(default_factory=dict)

@@ -65,6 +65,14 @@ def test_a_colour_photograph_with_a_tone_curve_and_clipped_lights():
 
 
 @slow
+def test_noise_that_the_finest_differences_miss_does_not_put_a_spike_in_the_kernel():
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(SCENE.shape), 0.8)
+    y = ndimage.convolve(SCENE, hook()) + 5 * grain / grain.std()
+    found = with_found_kernel(_source(y, **js.restore.__kwdefaults__ | {"psf": "blind"}))
+    assert likeness(found.psf, hook()) > 0.9
+
+
+@slow
 def test_a_sharp_picture_comes_back_as_with_no_psf():
     y = noisy(SCENE, 3)
     with pytest.warns(js.RestorationWarning, match="No blur was found"):
