@@ -20,7 +20,7 @@ from jaxsapg.blind._search import searched
 # The pyramid starts where the largest kernel spans at most so many pixels.
 _COARSEST_SPAN = 4.5
 # Grids of fewer pixels cost less to run than to compile, so all smaller scales share one.
-_SMALLEST_GRID = 96**2
+_SMALLEST_GRID = 48**2
 # Of the usual weight of observed pixels, the share that a pixel of a coarse scale needs.
 _OBSERVED = 0.9
 # No blur is a fixed point, so the first kernel is one pixel enlarged by this.

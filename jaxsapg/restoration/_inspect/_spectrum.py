@@ -111,10 +111,13 @@ class Spectrum:
         directions = direction_basis(self._modes, self._shape, self._degree)
         return np.c_[-np.log(sizes), directions * math.sqrt(len(self._modes))]
 
-    def fit(self, kernel: np.ndarray, order: int | None = None) -> SpectrumFit:
+    def fit(
+        self, kernel: np.ndarray, order: int | None = None, to_beat: float = math.inf
+    ) -> SpectrumFit:
         """The best fit under this blur, by Fisher scoring in the logarithms of the two powers.
 
         With an `order`, the scene's differences of that order are white, with the power `level`.
+        It gives up once its steps gain too little to reach a loss of `to_beat`.
         """
         power, weights, terms = self._power, self._weights, self._terms
         gain = windowed_gain(kernel, self._shape).ravel()[self._modes] * self._aperture
@@ -132,7 +135,7 @@ class Spectrum:
         start = np.linalg.lstsq(terms * clear[:, None], np.log(power / gain) * clear)[0]
         logs = np.r_[start, math.log(noise)]
         loss, share, variance = fitted(logs)
-        for _ in range(30):
+        for steps_left in range(30, 0, -1):
             slopes = np.c_[terms * share[:, None], 1 - share]
             weighted = slopes.T * weights
             step = np.linalg.solve(
@@ -141,7 +144,7 @@ class Spectrum:
             while (trial := fitted(logs + step))[0] > loss and np.abs(step).max() > 1e-3:
                 step /= 2
             gained, logs, (loss, share, variance) = loss - trial[0], logs + step, trial
-            if gained < 0.02:
+            if gained < 0.02 or loss - steps_left * gained > 2 * to_beat:
                 break
         level = math.exp(np.clip(np.mean(terms[:, 1:] @ logs[1:-1]) - logs[-1], -60, 60))
         # Under the window about half the modes are independent.
@@ -156,7 +159,10 @@ class Spectrum:
     def best_size(self, family: Callable[[float], np.ndarray], low: float, high: float) -> float:
         """All are tried, since zeros in a kernel's spectrum give the fit many local minima."""
         sizes = low * _SIZE_STEP ** np.arange(np.log(high / low) // np.log(_SIZE_STEP) + 1)
-        return float(min(sizes, key=lambda size: self.fit(family(size)).loss))
+        losses = [math.inf]
+        for size in sizes:
+            losses.append(self.fit(family(size), to_beat=min(losses)).loss)
+        return float(sizes[np.argmin(losses[1:])])
 
     def echoes(self) -> list[tuple[float, float]]:
         """The lengths and angles of a picture's likeliest streaks: the dips of its cepstrum."""
