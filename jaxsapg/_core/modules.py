@@ -34,10 +34,10 @@ def replace(module: T, **fields: Any) -> T:
 
 
 def recast(module: Any, kind: type[T], **fields: Any) -> T:
-    """A module of another kind, with these fields and otherwise those of the same names."""
+    """A module of another kind, with these fields or those of the same names, or defaults."""
     record: Any = kind
-    names = (field.name for field in dataclasses.fields(record) if field.name not in fields)
-    return build(kind, **{name: getattr(module, name) for name in names}, **fields)
+    kept = {f.name: getattr(module, f.name, f.default) for f in dataclasses.fields(record)}
+    return build(kind, **kept | fields)
 
 
 class Placeholder(eqx.Module):

@@ -113,7 +113,7 @@ def _noise_variances(noise: Likelihood) -> tuple[Array, ArrayLike]:
             noise.background, noise.y.ndim
         )
     if isinstance(noise, Gaussian):
-        return lifted(noise.sigma, noise.y.ndim) ** 2, 0.0
+        return lifted(noise.sigma, noise.y.ndim) ** 2, noise.baseline()
     raise TypeError("this rule needs Gaussian or Poisson noise")
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import as_float, reciprocal, total
-from jaxsapg._core.modules import build
+from jaxsapg._core.modules import recast
 from jaxsapg.likelihoods import Gaussian
 from jaxsapg.models import Model
 from jaxsapg.operators import Basis, Gram
@@ -90,7 +90,9 @@ class AroundKernel(Sampler):
     def _given_auxiliary(self, key: PRNGKeyArray, model: Model, x: Array, basis: Basis) -> Model:
         block = decoupled(key, likelihood_block(model), x, basis, self.how, self.margin)
         sigma = jax.lax.rsqrt(block.precision.values)
-        white = build(Gaussian, y=block.target, operator=block.operator, observed=None, sigma=sigma)
+        white = recast(
+            None, Gaussian, y=block.target, operator=block.operator, observed=None, sigma=sigma
+        )
         return Model(white, model.prior)
 
     def tuned(self, state: State, gain: Scalar) -> State:

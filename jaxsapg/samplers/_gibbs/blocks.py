@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import add_scaled, reciprocal, scaled
-from jaxsapg.likelihoods import CorrelatedGaussian, Gaussian
+from jaxsapg.likelihoods import CorrelatedGaussian, Gaussian, Observation
 from jaxsapg.models import Model
 from jaxsapg.operators import Basis, Composition, Gram, Identity, Operator
 from jaxsapg.priors import SmoothPenalty
@@ -64,6 +64,11 @@ def _complement(level: Scalar, matrix: Gram) -> Gram:
     return matrix.scaled(-1) + Gram(level)
 
 
+def net_data(noise: Observation) -> Array:
+    """What Ax is to explain."""
+    return noise.without_background().y if isinstance(noise, Gaussian) else noise.y
+
+
 def likelihood_block(model: Model) -> Block:
     noise = model.likelihood
     if not isinstance(noise, Gaussian | CorrelatedGaussian):
@@ -71,7 +76,9 @@ def likelihood_block(model: Model) -> Block:
             f"this kernel needs Gaussian noise, not {type(noise).__name__}; for a GaussianMixture "
             "or StudentT, wrap it in samplers.gibbs(...)"
         )
-    return Block(noise.operator, noise.loss_curvature().scaled(noise.masked(jnp.ones(()))), noise.y)
+    return Block(
+        noise.operator, noise.loss_curvature().scaled(noise.masked(jnp.ones(()))), net_data(noise)
+    )
 
 
 def prior_blocks(model: Model) -> list[Block] | None:

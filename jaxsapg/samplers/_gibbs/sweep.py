@@ -18,6 +18,7 @@ from jaxsapg.models import Model
 from jaxsapg.priors import ExponentialPower, Homogeneous
 from jaxsapg.samplers._base import Sampler, State
 from jaxsapg.samplers._gibbs.auxiliary import auxiliary
+from jaxsapg.samplers._gibbs.blocks import net_data
 from jaxsapg.samplers._gibbs.conjugate import Hyperpriors, redraw_noise, redraw_weight
 from jaxsapg.samplers._gibbs.multichannel import redraw_multichannel
 
@@ -49,7 +50,9 @@ class Gibbs(Sampler):
         noise, prior, (noise_key, prior_key) = now.likelihood, now.prior, jax.random.split(key)
         assert isinstance(noise, Observation)
         prediction = noise.operator.in_basis(state.basis)(state.coordinates)
-        gaussian, params = redraw_noise(noise_key, noise, noise.masked(prediction - noise.y), hyper)
+        gaussian, params = redraw_noise(
+            noise_key, noise, noise.masked(prediction - net_data(noise)), hyper
+        )
         if isinstance(prior, ExponentialPower):
             law = recast(prior, SubbandLaw)
             params |= redraw_multichannel(prior_key, law, state.position, hyper)
