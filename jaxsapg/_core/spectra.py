@@ -2,8 +2,10 @@
 
 import itertools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxsapg._core.arrays import Shape, along, full_precision, total
 from jaxsapg._core.host import eigh, xp
@@ -99,3 +101,23 @@ def patch_covariance(
     lags = (places[:, :, None] - places[:, None, :]) % np.reshape(by_lag.shape[:-2], (-1, 1, 1))
     size = places.shape[1] * power.shape[-1]
     return by_lag[tuple(lags)].swapaxes(1, 2).reshape(size, size)
+
+
+def causal_filter(taps: Array, values: Array, axis: int) -> Array:
+    """Σₛ taps[t − s]·values[s] over s ≤ t, along one axis; the taps are as long as that."""
+    from scipy import fft
+
+    size = fft.next_fast_len(2 * len(taps), real=True)
+    modes = along(axis, values.ndim, jnp.fft.rfft(taps, size)) * jnp.fft.rfft(values, size, axis)
+    return jax.lax.slice_in_dim(jnp.fft.irfft(modes, size, axis), 0, len(taps), axis=axis)
+
+
+def transient(length: int, decay: Array, rise: Array | None) -> Float[Array, " time"]:
+    """exp(−(k + 1)/decay) − exp(−(k + 1)/rise) for k = 0, 1, …, scaled to a peak of 1."""
+    lags = jnp.arange(length, dtype=float)
+    if rise is None:
+        return jnp.exp(-lags / decay)
+    # As a geometric sum it does not cancel where the two constants meet.
+    rates = 1 / jnp.stack([decay, rise])
+    values = jnp.exp(-lags * rates.min()) * jnp.cumsum(jnp.exp(-lags * jnp.ptp(rates)))
+    return values / values.max()

@@ -5,6 +5,7 @@ from jaxsapg.operators._base import Operator, as_operator
 from jaxsapg.operators._coils import MultiCoil
 from jaxsapg.operators._complex import Complex
 from jaxsapg.operators._convolution import Convolution
+from jaxsapg.operators._decay import Decay
 from jaxsapg.operators._diagonal import Diagonal
 from jaxsapg.operators._downsample import Downsample
 from jaxsapg.operators._fan_beam import FanBeam
@@ -31,6 +32,7 @@ __all__ = [
     "Complex",
     "Composition",
     "Convolution",
+    "Decay",
     "Diagonal",
     "Downsample",
     "FanBeam",

@@ -1,5 +1,7 @@
 """Whatever a caller gives as a PSF, checked and made uniform."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -10,6 +12,7 @@ from jaxsapg.psf._standard import SIZED, parse
 
 NAMES = tuple(sorted({*SIZED, *FAMILIES, "blind"}))
 """The words with which a text that names a PSF can begin."""
+_LONGEST_DECAY = 100_000
 
 
 def prepare(
@@ -19,9 +22,12 @@ def prepare(
 
     A kernel, or a text for `parse`, comes back with sum 1 and without its margins of zeros. The
     name of a family alone gives a `Parametric` with unknown sizes, and `"blind"` a `Blind`.
+    `"decay:10"`, or with a rise `"decay:10,2"`, is a `Parametric` with those time constants.
     """
     if isinstance(psf, str) and psf.strip().lower() in FAMILIES:
         return Parametric(psf.strip().lower(), ndim=ndim)
+    if isinstance(psf, str) and psf.partition(":")[0].strip().lower() == "decay":
+        return Parametric("decay", ndim=ndim, **_time_constants(psf))
     if isinstance(psf, str) and (blind := parse_blind(psf)):
         return blind
     if isinstance(psf, Parametric | Blind):
@@ -51,3 +57,16 @@ def prepare(
         kernel[tuple(slice(m, n - m) for m, n in zip(margins, kernel.shape, strict=True))]
         / kernel.sum()
     )
+
+
+def _time_constants(text: str) -> dict[str, Any]:
+    try:
+        numbers = [float(word) for word in text.partition(":")[2].split(",")]
+    except ValueError:
+        numbers = []
+    if not 1 <= len(numbers) <= 2 or not all(0 < each <= _LONGEST_DECAY for each in numbers):
+        raise ValueError(
+            f"{text!r} names no PSF; write decay, decay:FALL or decay:FALL,RISE, with time "
+            f"constants in samples, above 0 and at most {_LONGEST_DECAY:,}"
+        )
+    return dict(zip(("decay", "rise"), numbers, strict=False))

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import pywt
-from scipy import ndimage, sparse
+from scipy import ndimage, signal, sparse
 
 import jaxsapg as js
 from jaxsapg import operators as op
@@ -18,6 +18,7 @@ COILS = RNG.normal(size=(2, *SHAPE)) + 1j * RNG.normal(size=(2, *SHAPE))
 OPERATORS = {
     "identity": op.Identity(SHAPE),
     "convolution": BLUR,
+    "decay": op.Decay(SHAPE, 2.0, 0.7, axis=0),
     "convolution along one axis": op.Convolution(RNG.normal(size=4), (5, 3), axes=[0]),
     "mask": op.Mask(SEEN),
     "masked blur": op.Mask(SEEN) @ BLUR,
@@ -88,6 +89,15 @@ def test_wavelets_are_pywavelets(name, rng):
     assert (wavelet.level_labels[slices[0]] == 2).all()
     assert (wavelet.level_labels[slices[2]["dd"]] == 0).all()
     assert len(np.unique(wavelet.subband_labels[slices[1]["ad"]])) == 1
+
+
+@pytest.mark.parametrize("rise", [None, 1.5, 6.0, 9.0])
+def test_a_decay_is_scipys_recursive_filter_with_a_peak_of_one(rise, rng):
+    x, decay = rng.normal(size=(2, 60)), op.Decay((2, 60), 6.0, rise)
+    poles = np.poly(np.exp(-1 / np.array([6.0] + [rise] * bool(rise))))
+    peak = signal.lfilter([1], poles, np.eye(60)[0]).max()
+    np.testing.assert_allclose(decay(x), signal.lfilter([1 / peak], poles, x), atol=1e-4)
+    np.testing.assert_allclose(decay.recursion()[: len(poles) - 1], -poles[1:], rtol=1e-5)
 
 
 def test_the_frame_has_the_energies_of_the_stationary_transform(rng):
