@@ -24,7 +24,7 @@ from jaxsapg.estimation._transforms import (
 )
 from jaxsapg.models import Model, has_unknown_operator
 from jaxsapg.priors import Prior
-from jaxsapg.samplers import Huber, MoreauYosida, Sampler, myula, preconditioned
+from jaxsapg.samplers import Huber, MoreauYosida, Sampler, myula, preconditioned, spike_gibbs
 
 SCHEDULE = power_schedule(10.0, 0.6, ceiling=1.0)
 _SLOW_SCHEDULE = power_schedule(100.0, 0.6, ceiling=1.0)
@@ -78,6 +78,10 @@ def _momentum_optimizer(
 OPTIMIZERS = {
     "momentum": _momentum_optimizer(0.6, SCHEDULE, 0.5),
     "slow momentum": _momentum_optimizer(0.9, _SLOW_SCHEDULE, 0.1),
+    # Counts have skewed scores, so a limit that does not fade with the steps would bias them.
+    "no momentum": optax.chain(
+        scale_by_information(), optax.scale_by_learning_rate(SCHEDULE), clip_relative(0.5)
+    ),
     "newton": optax.chain(scale_by_hessian(), optax.scale_by_learning_rate(SCHEDULE)),
 }
 
@@ -122,7 +126,19 @@ def unsmoothed() -> Recipe:
     return dataclasses.replace(scale_free(), sampler=preconditioned(Huber(0.2, narrow=True)))
 
 
+def _for_spikes() -> Recipe:
+    """Heights are drawn one at a time, so they lag behind the operator, and momentum overshoots.
+
+    The count of k spikes is uncertain by 1/√k, which is rarely less than the tolerance. The first
+    sweeps clear the noise out of the start.
+    """
+    stop, optimizer = Settled(0.1, min_steps=300), OPTIMIZERS["no momentum"]
+    return Recipe(spike_gibbs(), optimizer, LastHalf(), stop, warmup=5, max_steps=1500)
+
+
 def default_recipe(model: Model) -> Recipe:
+    if model.prior.has_point_mass:
+        return _for_spikes()
     if has_unknown_operator(model.likelihood):
         return semi_blind()
     # Long steps jump over a corner in x itself, of which the correction takes away only most.

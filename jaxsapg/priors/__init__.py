@@ -10,6 +10,7 @@ from jaxsapg.priors._l1 import L1, GroupL1
 from jaxsapg.priors._patch_mixture import PatchMixture
 from jaxsapg.priors._penalties import Penalty, SmoothPenalty
 from jaxsapg.priors._quadratic import Quadratic
+from jaxsapg.priors._spike_and_slab import SpikeAndSlab
 from jaxsapg.priors._term import Term
 from jaxsapg.priors._total_variation import HessianNorm, TotalGeneralisedVariation, TotalVariation
 from jaxsapg.priors._varying import VaryingTotalVariation
@@ -29,6 +30,7 @@ __all__ = [
     "Prior",
     "Quadratic",
     "SmoothPenalty",
+    "SpikeAndSlab",
     "Sum",
     "Term",
     "TotalGeneralisedVariation",

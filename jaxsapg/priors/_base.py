@@ -24,6 +24,9 @@ class Prior(eqx.Module):
     is_cone: ClassVar[bool] = False
     """Whether this is a constraint that scaling x leaves unchanged."""
 
+    has_point_mass: ClassVar[bool] = False
+    """Whether single values have a probability, which no sampler of a density can reach."""
+
     @abc.abstractmethod
     def terms(self, shape: Shape) -> tuple[Term, ...]:
         """The energy of signals of this shape, as a sum of terms φ(Lx)."""
@@ -115,6 +118,10 @@ class Sum(Prior):
     def __init__(self, **parts: Prior):
         if strangers := [name for name, part in parts.items() if not isinstance(part, Prior)]:
             raise TypeError(f"the parts of a Sum must be priors, which {strangers} are not")
+        if any(part.has_point_mass for part in parts.values()):
+            raise ValueError(
+                "SpikeAndSlab cannot be part of a Sum; for positive spikes pass nonnegative=True"
+            )
         self.parts = parts
 
     def log_normaliser(self, shape: Shape) -> Scalar | None:

@@ -23,6 +23,7 @@ from jaxsapg.samplers import Sampler, forgetting_time
 _LEAST_EFFECTIVE_SIZE, _LARGEST_R_HAT = 30, 1.05
 # The share of directions that may take longer than a quarter of the chain to mix.
 _UNMIXED_SHARE = 0.02
+NONZERO = "nonzero"
 
 
 class Posterior(Outcome):
@@ -62,6 +63,13 @@ class Posterior(Outcome):
     def log_density(self) -> Float[Array, "chains draws"]:
         """log p(x | y) at each draw, up to a constant."""
         return self.traces["log_density"]
+
+    @property
+    def nonzero(self) -> Array:
+        """Under `priors.SpikeAndSlab`, the probability that each entry is not 0."""
+        if NONZERO not in self.means:
+            raise AttributeError("only a SpikeAndSlab prior gives an entry a chance of being 0")
+        return self.means[NONZERO]
 
     @property
     def mean_squared_jump(self) -> Scalar:

@@ -21,10 +21,10 @@ from jaxsapg.diagnostics import block_mean
 from jaxsapg.models import Condition, Model, check_condition
 from jaxsapg.runs._chain import SIGNAL, Chain, Functions, Tables, Tally
 from jaxsapg.runs._devices import Devices, mesh_for
-from jaxsapg.runs._posterior import Posterior, posterior_of
+from jaxsapg.runs._posterior import NONZERO, Posterior, posterior_of
 from jaxsapg.runs._running import run_in_chunks, run_whole
 from jaxsapg.runs._schedule import Schedule
-from jaxsapg.samplers import Huber, Sampler, preconditioned, prepared
+from jaxsapg.samplers import Huber, Sampler, preconditioned, prepared, spike_gibbs
 
 _RESERVED = (SIGNAL, "log_density", "squared_jump")
 
@@ -38,6 +38,11 @@ class _BlockMean(eqx.Module):
 
     def __call__(self, x: Array) -> Array:
         return block_mean(x, self.size)
+
+
+class _IsNonZero(eqx.Module):
+    def __call__(self, x: Array) -> Array:
+        return x != 0
 
 
 def sample(
@@ -69,7 +74,8 @@ def sample(
     Args:
         key: A JAX random key.
         model: A model with no unknowns, unless the sampler draws them too, as `gibbs` does.
-        sampler: The Markov kernel. Default: `preconditioned(Huber(0.2, narrow=True))`.
+        sampler: The Markov kernel. Default: `preconditioned(Huber(0.2, narrow=True))`, or
+            `spike_gibbs()` for a `SpikeAndSlab` prior.
         steps: Transitions of each chain after burn-in.
         burn_in: Transitions to discard first. Default: a fifth of `steps`.
         thin: Transitions for each draw that is recorded.
@@ -106,10 +112,13 @@ def sample(
     burn_in = steps // 5 if burn_in is None else burn_in
     check_count("burn_in", burn_in, 20 * thin if intervals else 0)
     check_condition(condition)
-    given, sampler = sampler, sampler or preconditioned(Huber(0.2, narrow=True))
+    has_zeros = model.prior.has_point_mass
+    default = spike_gibbs() if has_zeros else preconditioned(Huber(0.2, narrow=True))
+    given, sampler = sampler, sampler or default
     check_kind("sampler", sampler, Sampler, "samplers.myula()")
     sampler.check(model)
     fields = _functions(statistics) | {f"scale_{size}": _BlockMean(size) for size in scales}
+    fields |= {NONZERO: _IsNonZero()} if has_zeros else {}
     start, mesh = _positions(model, position, chains), mesh_for(devices)
     if mesh is not None and chains % mesh.size:
         raise ValueError(f"chains ({chains}) must be a multiple of the {mesh.size} devices")

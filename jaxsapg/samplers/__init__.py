@@ -12,6 +12,7 @@ from jaxsapg.samplers._mala import proximal_mala, random_walk
 from jaxsapg.samplers._preparing import prepared
 from jaxsapg.samplers._skrock import skrock, skrock_settings
 from jaxsapg.samplers._smoothing import Huber, MoreauYosida
+from jaxsapg.samplers._spikes.sweep import spike_gibbs
 from jaxsapg.samplers._split_gibbs import latent_myula, split_gibbs
 from jaxsapg.samplers._target import Target
 
@@ -35,6 +36,7 @@ __all__ = [
     "random_walk",
     "skrock",
     "skrock_settings",
+    "spike_gibbs",
     "split_gibbs",
     "vectorwise",
 ]

@@ -89,8 +89,13 @@ class Sampler(eqx.Module):
         return None
 
     def check(self, model: Model) -> None:
-        """Raise if this sampler cannot run on the model. Default: if it has unknowns."""
+        """Raise if this sampler cannot run on the model. Default: on unknowns or exact zeros."""
         require_known(model)
+        if model.prior.has_point_mass:
+            raise ValueError(
+                "this sampler moves under a density, and would never reach the exact zeros of "
+                f"{type(model.prior).__name__}; leave it out, or use samplers.spike_gibbs()"
+            )
 
     def tuned(self, state: State, gain: Scalar) -> State:
         """The state after self-tuning, which follows each step.

@@ -65,7 +65,8 @@ def test_a_custom_priors_stiffness_is_one_over_the_square_of_its_scale(degree):
 
 
 def test_no_prior_is_left_out():
-    assert_all_classes(priors, priors.Prior, CHECKED.values())
+    # It has no proximal map, and is checked with its sampler against all supports.
+    assert_all_classes(priors, priors.Prior, [*CHECKED.values(), priors.SpikeAndSlab()])
 
 
 def exponential_power(theta):

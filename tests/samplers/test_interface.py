@@ -39,7 +39,8 @@ def test_each_sampler_passes_the_check(name):
 
 def test_no_sampler_is_left_out():
     # These need a model of their own kind, and have their own tests against closed forms.
-    special = {"split_gibbs", "vectorwise", "skrock_settings", "forgetting_time", "prepared"}
+    special = {"spike_gibbs", "split_gibbs", "vectorwise"}
+    special |= {"skrock_settings", "forgetting_time", "prepared"}
     assert {name for name in samplers.__all__ if name.islower()} - special <= set(SAMPLERS)
 
 

@@ -1,0 +1,1 @@
+"""Gibbs sampling of signals that are mostly exact zeros."""
