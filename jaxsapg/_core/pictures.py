@@ -58,9 +58,8 @@ def excerpt(result: Any, most_values: int) -> Any:
     if result.plain_inverse is not None:
         return result
     space = tuple(a for a in range(result.image.ndim) if a != result.settings["channel_axis"])
-    fields = {
-        name: getattr(result, name) for name in ("image", "data", "residual", "std", "outliers")
-    }
+    names = "image", "data", "residual", "std", "outliers", "sources", "nonzero"
+    fields = {name: getattr(result, name) for name in names}
     return dataclasses.replace(
         result, **{name: loaded_centre(f, space, most_values) for name, f in fields.items()}
     )
@@ -142,6 +141,8 @@ def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:
         shown.append(("Standard deviation", result.std, *_percentiles(result.std)))
     if result.outliers is not None:
         shown.append(("Outlier probability", result.outliers, 0, 1))
+    if result.nonzero is not None:
+        shown.append(("Spike probability", result.nonzero, 0, 1))
     return [Panel(title, cut(field), float(low), float(high)) for title, field, low, high in shown]
 
 

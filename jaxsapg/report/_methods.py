@@ -50,7 +50,14 @@ _PIXELS = {
     "clipped": "{:,} values at the detector's limits were treated as clipped.",
 }
 _LOCAL_ERRORS = "Error bars are those of a Gaussian prior that matches the result's local roughness"
-_FAILURES = {"no_structure", "unsettled", "at_limit", "unsolved", "earlier_failure"}
+_FAILURES = {
+    "no_structure",
+    "unsettled",
+    "at_limit",
+    "unsolved",
+    "spikes_unsettled",
+    "earlier_failure",
+}
 _Group = list[Restoration]
 
 
@@ -111,6 +118,11 @@ def _task(results: Mapping[str, Restoration], source: Source, parts: int) -> Ite
             f"The image was reconstructed with jaxsapg {__version__}, from a linear model of the "
             f"measurements ({settings['operator']})."
         )
+    elif next(iter(results.values())).nonzero is not None:
+        yield (
+            f"Spikes were inferred with jaxsapg {__version__}, under a response "
+            f"{' or one '.join(blurs).replace('pixels', 'samples')}."
+        )
     elif blurs:
         yield (
             f"The data were deconvolved with jaxsapg {__version__}, using a point spread function "
@@ -149,7 +161,7 @@ def _psf(result: Restoration, description: str | None) -> str:
     sizes = {
         n: v
         for n, v in result.parameters.items()
-        if not n.startswith(("outlier", "denoiser", "error"))
+        if not n.startswith(("outlier", "denoiser", "error", "theta", "scale", "clustering"))
     }
     if sizes:
         figures = ", ".join(f"{n} {value:.3g}" for n, value in sizes.items())
@@ -210,6 +222,15 @@ def _prior(group: _Group) -> Iterator[str]:
             f"The prior was a denoiser that was given, at the noise level {level} and with the "
             f"strength {strength}."
         )
+    elif first.nonzero is not None:
+        yield (
+            "The result is the posterior mean, from a Gibbs sampler, under a spike-and-slab prior "
+            "whose spikes may cluster. For each trace, what was not given of that prior, the "
+            "response, the noise and a smooth baseline was estimated by maximum marginal "
+            "likelihood, with a weak penalty on the clustering."
+        )
+        if len(first.provenance["traces"]["share"]) > 1:
+            yield "The time constants that are stated are medians over the traces."
     elif name not in _PENALTIES:
         blend = f" ({first.blend})" * bool(first.blend)
         words = _PRIORS_OF_INSTRUMENTS if "operator" in first.settings else _OTHER_PRIORS
@@ -220,13 +241,19 @@ def _prior(group: _Group) -> Iterator[str]:
         theta = f"θ = {_span(each.theta for each in group)} per unit of the {unit}"
         how = _THETAS.get(first.provenance.get("theta", ""))
         yield f"Its weight, {theta}, {how}." if how else f"Its weight was {theta}."
+    if "theta_time" in first.parameters:
+        yield (
+            "The frames were restored together. Total variation along time had the weight "
+            f"{_span(each.parameters['theta_time'] for each in group)}, which minimised Stein's "
+            "estimate of the error."
+        )
     if (count := first.provenance.get("sample_values")) and first.provenance["theta"] != "given":
         yield f"Parameters were fitted on patches that hold {count:,} values."
 
 
 def _light(group: _Group) -> Iterator[str]:
     first = group[0]
-    if first.settings.get("nonnegative"):
+    if first.settings.get("nonnegative") and first.nonzero is None:
         floor = "0" if "operator" in first.settings else "the background"
         yield f"Intensities were kept at or above {floor}."
     if first.provenance.get("light_rescaled"):
@@ -250,7 +277,9 @@ def _error_bars(group: _Group) -> Iterator[str]:
         return
     leader = _leader(group[0])
     is_local = group[0].settings["prior"] in (*_OTHER_PRIORS, "PlugAndPlay")
-    if is_local and "operator" in group[0].settings:
+    if group[0].nonzero is not None:
+        yield "Error bars are the posterior standard deviations of the spikes."
+    elif is_local and "operator" in group[0].settings:
         yield f"{_LOCAL_ERRORS}, scaled to its errors on measurements that were left out."
     elif leader in _PENALTIES:
         thetas = [theta for each in group if (theta := each.provenance.get("chain_theta"))]

@@ -134,6 +134,13 @@ MISFITS = {
         "probably does not describe the instrument; check its geometry, its calibration and the "
         "order of the data. Or the noise is correlated, or a given theta is too large.",
     ),
+    "decay_misfit": _Kind(
+        "warning",
+        "psf",
+        "The residual of {} has a pattern, so spikes that decay do not explain it. The trace may "
+        "have been smoothed or resampled, its transients may point downward, or a given decay or "
+        "background is wrong.",
+    ),
     "data_misfit": _Kind(
         "warning",
         "sigma",
@@ -167,6 +174,12 @@ FAILURES = {
         "psf",
         "The estimate of the blur did not settle. The image may have too few edges, or too much "
         "noise, to show it; give the PSF.",
+    ),
+    "spikes_unsettled": _Kind(
+        "unreliable",
+        "psf",
+        "The decay and the spikes' rate and size did not settle in {}. It may hold no spikes, or "
+        "too few; give the decay, as in decay:20.",
     ),
     "at_limit": _Kind(
         "unreliable",

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsapg.restoration._calibrate import Rescaling, posed
 from jaxsapg.restoration._findings import FAILURES, MISFITS, Finding
-from jaxsapg.restoration._methods import METHODS, Method, Parameters, Penalised
+from jaxsapg.restoration._methods import METHODS, Method, Parameters, Penalised, time_weight
 from jaxsapg.restoration._plan import Decisions
 from jaxsapg.restoration._provenance import provenance
 from jaxsapg.restoration._result import Restoration
@@ -35,7 +35,7 @@ def finish(
     model = back = None
     if isinstance(options.method, Penalised) and tiles is None and detector.sigma:
         problem = posed(plan, facts.observed, plan.grid, calibration, out.outliers)
-        model = options.method.model(problem, parameters.theta)
+        model = options.method.model(problem, parameters.theta, time=time_weight(parameters))
         back = Rescaling.of(
             plan, facts.y.copy(), calibration, out.details.brightening, out.details.lift
         )
@@ -57,6 +57,7 @@ def finish(
         model=model,
         provenance=provenance(plan, out, next(iter(shares), None), is_whole=tiles is None),
         _to_image=back,
+        sources=out.sources if tiles is None else None,
         **verdict_of(findings),
     )
 
@@ -139,4 +140,4 @@ def _settings(plan: Decisions, gain: Any) -> dict[str, Any]:
         if (curve := plan.facts.corrections.curve) is None or curve.name == "log"
         else curve.name,
         "seed": int(options.seed),
-    }
+    } | ({} if options.time_axis is None else {"time_axis": int(options.time_axis)})

@@ -36,6 +36,7 @@ class Options:
     trust_psf: bool
     gamma: str | float
     remove_rings: bool
+    time_axis: int | None
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, ("auto", "gaussian", "impulsive", "poisson"))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 import jaxsapg.restoration._instrument as _instrument
+import jaxsapg.restoration._traces as _traces
 from jaxsapg._core.arrays import is_traced
 from jaxsapg._core.lazy import is_lazy
 from jaxsapg._core.notices import warn
@@ -65,6 +66,7 @@ def restore(
     gamma: float | Literal["auto", "srgb"] = "auto",
     operator: Operator | ArrayLike | None = None,
     remove_rings: bool = False,
+    time_axis: int | None = None,
 ) -> Restoration:
     """Deblur, denoise, inpaint or reconstruct an image, with regularisation chosen from the data.
 
@@ -81,7 +83,8 @@ def restore(
             scaled to sum 1. A text such as `"gaussian:1.5"` goes to `psf.parse`. The name of a
             `psf.Parametric` family, such as `"gaussian"`, has its size estimated. `"blind"` finds
             a kernel of any shape, `"blind:41"` one of at most that side, and `psf.Blind(start=...)`
-            refines a rough one. Default: no blur.
+            refines a rough one. `"decay"` with `prior="points"` finds the spikes in a trace, or in
+            each of its channels. Default: no blur.
         mask: True where a pixel was observed. Default: all were.
         sigma: The standard deviation of the noise, in the units of y, which is then taken to be
             white and Gaussian. It may be an array with one for each pixel. Default: estimated.
@@ -138,6 +141,9 @@ def restore(
             measurements that are left out. It takes no tiles, and no arguments about light.
         remove_rings: In tomography, whether each detector has an offset, which is estimated with
             the scene. A thin ring about the axis looks the same in the data, and goes too.
+        time_axis: The axis of a time-lapse's frames, which are then restored together. Changes in
+            time get a weight of their own, `parameters["theta_time"]`, of the least estimated
+            error. `psf` and `spacing` are those of one frame.
 
     Returns:
         A `Restoration`.
@@ -159,6 +165,7 @@ def restore(
     with bounded_compilation():
         source = with_found_kernel(source)
         result = _of_instrument(source, operator) if operator is not None else None
+        result = result or (_of_traces(source) if _traces.is_spike_train(source) else None)
         result = result or (_whole(source) if tile is None else None)
         result = result or tiled(source, tile, checkpoint)
     for text in result.warnings:
@@ -192,6 +199,8 @@ def plan(y: ArrayLike, **options: Any) -> Plan:
         with bounded_compilation():
             setup = _instrument.inspect(_instrument.checked_data(source, operator))
         return Plan(setup, _instrument.run)
+    if _traces.is_spike_train(source):
+        return Plan(_traces.inspect(source), _traces.run)
     with bounded_compilation():
         facts = _facts(with_found_kernel(source))
     if facts.observed.is_constant:
@@ -236,6 +245,8 @@ def _source(
     lengths = None if spacing is None else tuple(spacing)
     if operator is None and options.remove_rings:
         raise ValueError("remove_rings is for tomography; give a Radon or FanBeam as operator")
+    if operator is not None and options.time_axis is not None:
+        raise ValueError("time_axis is for pictures; under an operator, leave it out")
     if operator is not None and psf is not None:
         raise ValueError("give psf or operator, not both; a blur is `operators.Convolution`")
     return Source(y, mask, noise_map, channel_axis, lengths, nan_is_missing, options).with_psf(psf)
@@ -246,6 +257,14 @@ def _of_instrument(source: Source, operator: Any) -> Restoration:
         setup = _instrument.inspect(_instrument.checked_data(source, operator))
         out = _instrument.run(setup, jax.random.key(source.options.seed), setup.data.y)
     return _instrument.finish(setup, out, _instrument.judge(setup, out))
+
+
+def _of_traces(source: Source) -> Restoration:
+    check_size(source.y.shape, source.options.memory)
+    with progress_bar(source.options.progress, "finding the spikes", 1):
+        setup = _traces.inspect(source)
+        out = _traces.run(setup, jax.random.key(source.options.seed), setup.observed.y)
+    return _traces.finish(setup, out)
 
 
 def _facts(source: Source) -> Facts:

@@ -24,8 +24,8 @@ class Restoration:
         image: The restored image, with the shape of the input, or that which an `operator` takes.
         theta: For `"tv"`, `"smooth"`, `"tgv"` and `"wavelet"` the prior's weight. For `"learned"`
             the factor on the variance of the noise, and for `"points"` the height in standard
-            errors that a source needs. For a denoiser its strength. For `"auto"`, that of the first
-            of `priors`.
+            errors that a source needs, or under a decay the share of samples with a spike. For a
+            denoiser its strength. For `"auto"`, that of the first of `priors`.
         sigma: The root mean square of the noise over the data; if they are complex, of each part.
             Under a blind PSF it includes what the kernel's error adds.
         converged: Whether both the estimation and the MAP solver converged.
@@ -55,6 +55,10 @@ class Restoration:
         covariance: Of the noise between coils, if it was found to have one: E[nnᴴ] over the first
             axis of the data, and for complex data half of that.
         offsets: Under `remove_rings`, that of each detector, if they were found to have any.
+        sources: Under `"points"`, `image` without its background. Under a decay these are the
+            spikes, as their posterior mean. Each is the area of its transient, since the PSF has
+            sum 1; times `psf.max()` it is the height.
+        nonzero: Under `"points"` and a decay, the probability that each sample has a spike.
     """
 
     image: Float[np.ndarray, "..."]
@@ -81,6 +85,8 @@ class Restoration:
     plain_inverse: np.ndarray | None = None
     covariance: np.ndarray | None = None
     offsets: Float[np.ndarray, "..."] | None = None
+    sources: Float[np.ndarray, "..."] | None = None
+    nonzero: Float[np.ndarray, "..."] | None = None
 
     def __post_init__(self) -> None:
         if self.warnings and not self.findings:

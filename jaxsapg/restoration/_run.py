@@ -59,6 +59,8 @@ class Restored(NamedTuple):
         residual: The data minus the blurred image; 0 at unobserved pixels.
         outliers: For impulsive noise, the probability that each pixel is an outlier.
         details: What `restore` needs to judge the result. Its layout may change.
+        sources: As `Restoration.sources`.
+        nonzero: As `Restoration.nonzero`.
     """
 
     image: Any
@@ -69,6 +71,8 @@ class Restored(NamedTuple):
     residual: Any
     outliers: Any
     details: Any
+    sources: Any = None
+    nonzero: Any = None
 
 
 class Plan:
@@ -156,7 +160,8 @@ def restored(
     brightening = brightening_of(plan, observed, prediction)
     prediction = plan.dark + brightening * (prediction - plan.dark)
     lift = clipping_lift(plan, observed, grid.cropped(problem.std) * calibration.scale)
-    image = Rescaling.of(plan, y, calibration, brightening, lift)(estimate.scene)
+    back = Rescaling.of(plan, y, calibration, brightening, lift)
+    image = back(estimate.scene)
     expected = (
         xp.hypot(grid.cropped(problem.std), grid.cropped(estimate.model_error)) * calibration.scale
     )
@@ -188,6 +193,7 @@ def restored(
             brightening,
             lift,
         ),
+        sources=None if estimate.background is None else image - back(estimate.background),
     )
 
 

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxsapg._core.arrays import Shape
+from jaxsapg._core.arrays import Shape, as_axes
 from jaxsapg._core.lazy import dask_array, is_lazy
 from jaxsapg._core.observed import (
     NoDataError,
     Observed,
     Window,
     checked_axes,
+    checked_spacing,
     observe,
     over_channels,
 )
+from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.psf import Blind, Parametric, clean, prepare
 from jaxsapg.restoration._findings import Finding, finding
 from jaxsapg.restoration._inspect._found import FoundKernel
@@ -46,13 +48,27 @@ class Source:
     def space(self) -> Shape:
         return checked_axes(np.shape(self.y), self.channel_axis)[1]
 
+    @property
+    def time(self) -> int | None:
+        """Which of the axes in `space` is that of time."""
+        if (given := self.options.time_axis) is None:
+            return None
+        (axis,) = as_axes(given, np.ndim(self.y))
+        if axis not in self.space or len(self.space) < 2:
+            raise ValueError(
+                "time_axis must leave an axis for the frames, and differ from channel_axis"
+            )
+        return self.space.index(axis)
+
     def with_psf(self, psf: Any) -> "Source":
         """With the argument `psf` as a kernel of sum 1, a `Parametric` or a `Blind`."""
         if psf is None:
             return self
         is_trusted = self.options.trust_psf or isinstance(psf, str | Parametric | Blind)
         bead = None if is_trusted else clean(psf)
-        kernel = prepare(bead.kernel if bead else psf, len(self.space))
+        kernel = prepare(bead.kernel if bead else psf, len(self.space) - (self.time is not None))
+        if self.time is not None:
+            kernel = np.expand_dims(_known(kernel), self.time)
         findings = (finding("psf_cleaned", bead),) if bead else ()
         return dataclasses.replace(self, psf=kernel, findings=findings)
 
@@ -66,7 +82,11 @@ class Source:
         return [None if array is None else array[window] for array in self.arrays]
 
     def observe(self, y: Any, mask: Any, noise_map: Any) -> Observed:
-        found = observe(y, mask, noise_map, self.channel_axis, self.spacing, self.nan_is_missing)
+        spacing, time = self.spacing, self.time
+        if spacing is not None and time is not None:
+            spacing = checked_spacing(spacing, len(self.space) - 1)
+            spacing = spacing and (*spacing[:time], 1.0, *spacing[time:])
+        found = observe(y, mask, noise_map, self.channel_axis, spacing, self.nan_is_missing)
         return dataclasses.replace(found, psf=self.psf)
 
     def without_filler(self, observed: Observed) -> tuple[Observed, list[np.ndarray]]:
@@ -98,6 +118,15 @@ class Source:
             None if array is None else over_channels(name, array, y.shape, channels)
             for name, array in zip(("the mask", "sigma"), others, strict=True)
         ]
+
+
+def _known(psf: np.ndarray | Parametric | Blind) -> np.ndarray:
+    if isinstance(psf, Blind) or find_unknowns(psf):
+        raise ValueError(
+            "with time_axis the PSF must be known. Restore one frame to estimate it, and give the "
+            "`psf` of that result"
+        )
+    return np.asarray(psf.kernel(), float) if isinstance(psf, Parametric) else psf
 
 
 def _sliceable(array: Any) -> Any:

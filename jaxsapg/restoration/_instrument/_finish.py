@@ -56,6 +56,7 @@ def finish(setup: Setup, out: Restored, findings: Sequence[Finding]) -> Restorat
         plain_inverse=back(plain_inverse(data) / back.scale),
         covariance=None if form.covariance is None else sigma**2 * form.covariance,
         offsets=out.details.offsets,
+        sources=out.sources,
         _to_image=back if model else None,
         **verdict_of(findings),
     )

@@ -67,4 +67,5 @@ def run(setup: Setup, key: PRNGKeyArray, y: Any) -> Restored:
         residual=residual * unit,
         outliers=None,
         details=Details(fit, parameters, estimate.status, std_status, left / problem.std, offsets),
+        sources=None if estimate.background is None else image - back(estimate.background),
     )

@@ -13,6 +13,7 @@ from jaxsapg.restoration._methods._plug_and_play import PlugAndPlay
 from jaxsapg.restoration._methods._problem import Hints, Problem
 from jaxsapg.restoration._methods._risk import NUDGE
 from jaxsapg.restoration._methods._table import METHODS, method_of
+from jaxsapg.restoration._methods._time import time_weight
 
 __all__ = [
     "METHODS",
@@ -31,4 +32,5 @@ __all__ = [
     "method_of",
     "minimised",
     "precision",
+    "time_weight",
 ]

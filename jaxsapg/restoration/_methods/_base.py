@@ -46,12 +46,14 @@ class Estimate(NamedTuple):
         status: Whether the iteration converged.
         unshown: What is added to the scene to predict the data, as where it was smoothed for show.
         model_error: The standard deviation of a misfit that is allowed beside the noise.
+        background: The scene without its sources, if the method tells them apart.
     """
 
     scene: Any
     status: Status = Status.converged
     unshown: Any = 0.0
     model_error: Any = 0.0
+    background: Any = None
 
 
 class Method(eqx.Module):

@@ -45,7 +45,9 @@ class Blend(Method):
     def fit_apply(self, key: PRNGKeyArray, problem: Problem) -> tuple[Parameters, Estimate]:
         tv, first = TOTAL_VARIATION.fit_apply(key, problem)
         learned, second = _LEARNED.continued(key, problem, tv, first)
-        smooth = Parameters(_SMOOTH_WEIGHT * tv.theta, _SMOOTH_WEIGHT * tv.learned)
+        smooth = Parameters(
+            _SMOOTH_WEIGHT * tv.theta, _SMOOTH_WEIGHT * tv.learned, reported=tv.reported
+        )
         # In alphabetical order, as JAX leaves a dict, so that a tie has the same leader everywhere.
         fits = {"learned": learned, "smooth": smooth, "tv": tv}
         done = {"learned": second, "tv": first}
@@ -61,6 +63,7 @@ class Blend(Method):
             tv.trace,
             shares,
             raised_by=tv.raised_by,
+            reported=tv.reported,
         )
         return parameters, _blended(problem, parameters, done)
 

@@ -36,6 +36,14 @@ from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
 from jaxsapg.restoration._methods._held_out import HeldOut, safe_factor
 from jaxsapg.restoration._methods._problem import Problem
 from jaxsapg.restoration._methods._risk import nearest_minimum, nudges, risk_terms
+from jaxsapg.restoration._methods._time import (
+    best_ratio,
+    easing,
+    solver_for,
+    time_weight,
+    with_time,
+    within_frames,
+)
 from jaxsapg.runs import SamplingWarning, sample
 from jaxsapg.samplers import Huber, preconditioned
 from jaxsapg.solvers import ADMM, Solver, solve_map
@@ -82,6 +90,28 @@ class Penalised(Method):
     order: int | None = eqx.field(static=True, default=None)
 
     def fit(self, key: PRNGKeyArray, problem: Problem) -> Parameters:
+        alone = self._fit_in_space(key, problem)
+        return alone if problem.hints.time is None else self._fit_in_time(key, problem, alone)
+
+    def _fit_in_time(self, key: PRNGKeyArray, problem: Problem, alone: Parameters) -> Parameters:
+        """From θ for frames that are restored `alone`. Two weights have no closed log Z."""
+        part, risk = problem.sample, self._risk(key, problem.sample)
+
+        def eased(ratio: Any) -> Any:
+            return alone.theta * (easing(part, ratio) if problem.theta is None else 1)
+
+        ratio = best_ratio(part, lambda ratio: risk(eased(ratio), ratio))
+        theta = eased(ratio)
+        if problem.theta is None and problem.hints.refines:
+            theta = self._least_risk(key, part, theta * part.scale, ratio)[0] / part.scale
+            ratio = best_ratio(part, partial(risk, theta), ratio)
+        return alone._replace(
+            theta=scalar(theta),
+            learned=scalar(alone.learned * theta / alone.theta),
+            reported={"theta_time": scalar(ratio * theta)},
+        )
+
+    def _fit_in_space(self, key: PRNGKeyArray, problem: Problem) -> Parameters:
         if problem.theta is not None:
             return Parameters(problem.theta, problem.theta)
         if not problem.is_picture:
@@ -165,17 +195,21 @@ class Penalised(Method):
 
     def _sampled(self, problem: Problem, theta: Parameter) -> Prior:
         """The prior of chains. A floor would slow them, unless they can bounce off it."""
-        prior = self.penalty(problem, theta)
+        prior = self.penalty(within_frames(problem), theta)
         is_small = not problem.is_picture and math.prod(problem.shape) <= _MOST_BOUNCING
         return prior + NonNegative() if is_small and problem.floor is not None else prior
 
     def apply(self, problem: Problem, parameters: Parameters) -> Estimate:
         solver = ADMM(within_misfit=True) if problem.hints.is_hazy else None
-        return minimised(problem, self.model(problem, parameters.theta), solver)
+        model = self.model(problem, parameters.theta, time=time_weight(parameters))
+        return minimised(problem, model, solver)
 
-    def model(self, problem: Problem, theta: Any, likelihood: Observation | None = None) -> Model:
-        """The model whose MAP estimate is the scene."""
-        prior = self.penalty(problem, as_float(theta * problem.scale))
+    def model(
+        self, problem: Problem, theta: Any, likelihood: Observation | None = None, time: Any = None
+    ) -> Model:
+        """The model whose MAP estimate is the scene; with a weight in `time`, of a time-lapse."""
+        prior = self.penalty(within_frames(problem), as_float(theta * problem.scale))
+        prior = with_time(prior, problem, time)
         if problem.floor is not None:
             prior += Box(problem.floor)
         return Model(likelihood or problem.likelihood(_data_term_std(problem)), prior)
@@ -190,6 +224,8 @@ class Penalised(Method):
             # blur the errors come from the fine detail, where such noise has only its share.
             sigma = sigma * xp.sqrt(xp.maximum(parameters.theta / parameters.learned, 1))
         prior = self._sampled(problem, as_float(parameters.learned * problem.scale))
+        if (time := time_weight(parameters)) is not None:
+            prior = with_time(prior, problem, time * parameters.learned / parameters.theta)
         model = Model(Gaussian(problem.y, problem.masked_operator, sigma), prior)
 
         def spread(steps: int) -> tuple[Array, Status]:
@@ -215,24 +251,14 @@ class Penalised(Method):
         # A scene whose contrast follows its noise has errors that follow it too.
         return on_host(std) * problem.std / problem.detector.sigma, status
 
-    def _least_risk(self, key: PRNGKeyArray, problem: Problem, theta: Any) -> tuple[Any, Any, Any]:
-        """In the problem's units, the θ near this one that has the least estimated error.
-
-        Also whether that is a minimum, and whether θ was held from falling further.
-        """
-        stride = _BLURRED_STRIDE if problem.is_blurred else _SHARP_STRIDE
-        start = xp.minimum(theta, _LARGEST_START / problem.detector.sigma)
-        likelihood, steps = (
-            problem.likelihood(_data_term_std(problem)),
-            nudges(key, problem),
-        )
+    def _risk(self, key: PRNGKeyArray, problem: Problem) -> Callable[[Any, Any], Any]:
+        """The estimated error for a θ, and for the ratio to it of any weight in time."""
+        likelihood, steps = problem.likelihood(_data_term_std(problem)), nudges(key, problem)
         data = [on_host(likelihood.y) + step for step in (0 * steps[0], *steps)]
         looser = _LOOSER if problem.floor is None else _LOOSER_WITH_A_FLOOR
 
-        def risk(strides: Any) -> Any:
-            model = self.model(
-                problem, start * xp.exp(stride * strides) / problem.scale, likelihood
-            )
+        def risk(theta: Any, ratio: Any) -> Any:
+            model = self.model(problem, theta, likelihood, None if ratio is None else ratio * theta)
 
             def solved(y: Any) -> Array:
                 nudged = replace(model, likelihood=replace(likelihood, y=jnp.asarray(y)))
@@ -243,6 +269,22 @@ class Penalised(Method):
                 likelihood, steps, [x], [[each] for each in nudged], problem.importance
             )
             return misfit[0, 0] + 2 * response[0]
+
+        return risk
+
+    def _least_risk(
+        self, key: PRNGKeyArray, problem: Problem, theta: Any, ratio: Any = None
+    ) -> tuple[Any, Any, Any]:
+        """In the problem's units, the θ near this one that has the least estimated error.
+
+        Also whether that is a minimum, and whether θ was held from falling further.
+        """
+        stride = _BLURRED_STRIDE if problem.is_blurred else _SHARP_STRIDE
+        start = xp.minimum(theta, _LARGEST_START / problem.detector.sigma)
+        at = self._risk(key, problem)
+
+        def risk(strides: Any) -> Any:
+            return at(start * xp.exp(stride * strides) / problem.scale, ratio)
 
         reach = round(_REACH / stride)
         # Noise that was missed looks like detail worth keeping, and deblurring would amplify it.
@@ -288,7 +330,7 @@ def minimised(
     # The check takes a second to compile, and under a blur only low noise makes steps too short.
     is_stiff = not problem.is_picture or problem.hints.signal_to_noise > 1 / _LOW_NOISE
     options = {"confirm": looser == 1 and is_stiff, "condition": not problem.is_picture}
-    code, x = _minimise(model, solver, problem.start, tolerance, options)
+    code, x = _minimise(model, solver or solver_for(problem), problem.start, tolerance, options)
     return Estimate(x, status_of(code))
 
 

@@ -53,8 +53,8 @@ class _Solved(NamedTuple):
 
     @property
     def estimate(self) -> Estimate:
-        seen, shown = on_host(self.data.scenes(self.solution.value))
-        return Estimate(shown, self.solution.status, seen - shown, self.model_error)
+        seen, shown, background = on_host(self.data.scenes(self.solution.value))
+        return Estimate(shown, self.solution.status, seen - shown, self.model_error, background)
 
 
 class Points(Method):

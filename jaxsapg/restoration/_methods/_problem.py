@@ -49,6 +49,8 @@ class Hints(NamedTuple):
     instrument: Operator | None = None
     # Whether the scene's channels are the two parts of a complex one.
     is_complex: bool = False
+    # Which of the spatial axes is that of a time-lapse's frames.
+    time: int | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

@@ -114,9 +114,11 @@ class SourceData(Likelihood):
         return Gram(1.0, exact=False)
 
     @eqx.filter_jit
-    def scenes(self, x: Array) -> tuple[Array, Array]:
-        """As the data see it, and as it is shown."""
-        return self.sources(self.units * x), self.sources(self.units * x, sharpened=False)
+    def scenes(self, x: Array) -> tuple[Array, Array, Array]:
+        """As the data see it, as it is shown, and its background."""
+        x = self.units * x
+        sky = self.sources(x.at[: self.sources.fluxes].set(0))
+        return self.sources(x), self.sources(x, sharpened=False), sky
 
 
 @eqx.filter_jit

@@ -100,6 +100,8 @@ def decide(
         facts.noise.is_confirmed and blur is None and not (has_haze and not detector.correlation())
     )
     refines = is_sure if options.refine is None else bool(options.refine)
+    time = options.time_axis
+    time = None if time is None else observed.space.index(time % observed.y.ndim)
     hints = Hints(
         missing=_missing(facts),
         signal_to_noise=float(observed.moments[1] / detector.sigma) if detector.sigma else 0.0,
@@ -108,9 +110,10 @@ def decide(
         is_rough=refines or blur is not None or (has_haze and options.refine is None),
         is_hazy=has_haze,
         is_mostly_dark=options.prior == "auto" and _is_mostly_dark(observed),
-        roughness=_roughness(observed, detector.sigma),
+        roughness=_roughness(observed, detector.sigma) if time is None else None,
         chain_steps=options.uncertainty_steps,
         progress=options.progress,
+        time=time,
     )
     return Decisions(
         facts=facts,

@@ -39,6 +39,10 @@ def obstacle_to_tiles(options: Options) -> str | None:
             f"the prior {options.prior!r} adapts to each tile and would leave seams; choose one "
             f"of {', '.join(names)}"
         )
+    if options.time_axis is not None:
+        return (
+            "a time-lapse takes none; restore some of its frames at a time, or leave out time_axis"
+        )
     if options.boundary == "periodic":
         return "tiles do not wrap around; choose the boundary 'unknown'"
     if importlib.util.find_spec("dask") is None:
