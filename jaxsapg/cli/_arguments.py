@@ -76,7 +76,8 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
         default=[],
         help="a file; gaussian:WIDTH, box:SIZE, disk:RADIUS, airy:RADIUS or motion:LENGTH,DEGREES, "
         "in pixels; gaussian, anisotropic, moffat or disk alone, to estimate its size; "
-        "blind or blind:LARGEST_SIDE, to find a blur of any shape; or widefield or confocal, "
+        "blind or blind:LARGEST_SIDE, to find a blur of any shape; decay or decay:FALL,RISE, for "
+        "the spikes in traces; or widefield or confocal, "
         "followed by what the file does not state of "
         ":aperture=A,index=N,wavelength=NM,excitation=NM,pinhole=AIRY. Give it once, or once for "
         "each channel (default: no blur)",
@@ -103,7 +104,7 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
         "--prior",
         choices=("auto", "tv", "learned", "smooth", "points", "wavelet", "tgv"),
         help="auto restores best; learned suits photographs, smooth cells, and points stars and "
-        "spectra (default: tv, the fastest; smooth with widefield or confocal)",
+        "spectra (default: tv, the fastest; smooth with widefield or confocal; points with decay)",
     )
     add(
         "--noise",
@@ -133,6 +134,7 @@ def _add_restore(command: argparse.ArgumentParser) -> None:
     )
     add("--boundary", choices=("unknown", "periodic"), default="unknown", help="default: unknown")
     add("--channel-axis", type=_axis, metavar="N", help="the axis of colours; 'none' for a volume")
+    add("--time-axis", type=int, metavar="N", help="restore the frames along this axis together")
     add(
         "--axes", type=str.upper, metavar="TCZYX", help="what each axis is (default: from the file)"
     )

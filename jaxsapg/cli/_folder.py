@@ -7,7 +7,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jaxsapg._storage.interrupts import unbroken
@@ -18,14 +18,17 @@ _NAMES = (
     *(f"restored{suffix}" for suffix in OWN_SUFFIXES.values()),
     *("report.html", "result.json"),
 )
-# A user's own PSF often has this name, so it counts only where we write or wrote it.
-FOUND_PSF = "psf.tif"
+FOUND_PSF, SPIKES = "psf.tif", ("sources.tif", "sources.csv", "nonzero.tif", "nonzero.csv")
+# Users' own files often have these names, so they count only where we write or wrote them.
+_FURTHER = (FOUND_PSF, *SPIKES)
 _DRAFTS = (".jaxsapg-", ".part")
 
 
-def check_folder(folder: Path, inputs: list[Path], *, force: bool, finds_psf: bool = False) -> None:
+def check_folder(
+    folder: Path, inputs: list[Path], *, force: bool, further: Sequence[str] = ()
+) -> None:
     """Fail now, not after the work is done, if the results could not or should not be written."""
-    names = (*_NAMES, *[FOUND_PSF] * (finds_psf or FOUND_PSF in _earlier_names(folder)))
+    names = (*_NAMES, *(name for name in _FURTHER if name in (*further, *_earlier_names(folder))))
     earlier = [folder / name for name in names if os.path.lexists(folder / name)]
     replaced = {path.resolve() for path in earlier}
     if clash := {p for p in map(Path.resolve, inputs) if replaced & {p, *p.parents}}:
@@ -93,9 +96,9 @@ def drafts_in(folder: Path, *, force: bool) -> Iterator[Path]:
             raise OSError(error.errno, error.strerror or str(error), str(folder / name)) from error
         with unbroken():
             # Not all that write there heed the lock.
-            check_folder(folder, [], force=force, finds_psf=(drafts / FOUND_PSF).exists())
+            check_folder(folder, [], force=force, further=[path.name for path in drafts.iterdir()])
             earlier = _earlier_names(folder)
-            for name in (*_NAMES, FOUND_PSF):
+            for name in (*_NAMES, *_FURTHER):
                 is_new = (drafts / name).exists()
                 # A folder cannot be replaced in one step, so what was there leaves with the drafts.
                 if (is_new or name in earlier) and os.path.lexists(folder / name):

@@ -12,7 +12,7 @@ from jaxsapg._core.lazy import is_lazy
 from jaxsapg._core.notices import held_warnings
 from jaxsapg._storage.paths import split_name
 from jaxsapg.cli import _psfs
-from jaxsapg.cli._layout import Index, Layout, by_letter, lay_out
+from jaxsapg.cli._layout import Index, Layout, by_letter, lay_out, would_gain_from_time
 from jaxsapg.io import Image, ReadWarning, Scale, read_image
 
 _DEMO_PSF, _DEMO_SIGMA = "motion:13,30", 1.5
@@ -69,8 +69,20 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
     if isinstance(sigma, Image):
         sigma = layout.matched(sigma, image.axes, "sigma")
 
+    # An unknown PSF, and tiles, need frames that are apart.
+    is_known = all(
+        ":" in b.psf if isinstance(b.psf, str) else not isinstance(b.psf, psf.Blind) for b in blurs
+    )
+    if is_known and _tile(options, layout) is None and would_gain_from_time(layout):
+        notes.append(
+            "The frames are much alike, and were restored one by one. With --time-axis "
+            f"{layout.image.axes.index('T')} they are restored together, which removes more noise."
+        )
+
+    usual = "smooth" if hints.are_optical else "points" if hints.are_decays else "tv"
     shared = {name: getattr(options, name) for name in _COPIED} | {
-        "prior": options.prior or ("smooth" if hints.are_optical else "tv"),
+        "prior": options.prior or usual,
+        "time_axis": layout.axes.index("T") if "T" in layout.axes else None,
         "channel_axis": layout.axes.index("C") if "C" in layout.axes else None,
         "spacing": layout.spacing,
         "tile": _tile(options, layout),

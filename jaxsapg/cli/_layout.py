@@ -26,6 +26,8 @@ class Hints(NamedTuple):
     # From channel to channel.
     differ: bool
     are_optical: bool
+    # Whether they are responses in time, so that any second axis numbers traces.
+    are_decays: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Layout:
 
     @property
     def space(self) -> str:
-        return self.axes.replace("C", "")
+        return self.axes.replace("C", "").replace("T", "")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,7 +113,8 @@ def _turned_like(image: Image, field: Image) -> np.ndarray:
 
 
 def lay_out(image: Image, options: argparse.Namespace, psfs: Hints) -> Layout:
-    axes = _named_axes(image, options, psfs.have_depth or len(options.spacing or ()) == 3)
+    axes = _of_traces(image, options) if psfs.are_decays else None
+    axes = axes or _named_axes(image, options, psfs.have_depth or len(options.spacing or ()) == 3)
     sizes = dict(zip(axes, image.values.shape, strict=True))
     has_colours = image.is_colour and axes.find("C") == image.axes.find("C")
     is_named = image.has_named_axes or bool(options.axes)
@@ -121,9 +124,13 @@ def lay_out(image: Image, options: argparse.Namespace, psfs: Hints) -> Layout:
         raise ValueError("channels that are restored jointly share one PSF; give only one")
     if options.jointly is None and not psfs.differ and sizes.get("C", 1) > 1:
         is_together = (has_colours or options.channel_axis is not None) and _are_alike(image)
+        # Each trace gets its own parameters anyway, and side by side they take less time.
+        is_together |= psfs.are_decays and options.prior in (None, "points")
     # Whoever names the axis of channels has said that all others are space, however thin.
     shortest = 2 if options.channel_axis is None else 1
     is_kept = {a: sizes[a] >= shortest if a in "ZYX" else a == "C" and is_together for a in axes}
+    if options.time_axis is not None:
+        is_kept["T"] = True
     if not any(is_kept[a] for a in axes if a in "ZYX"):
         raise ValueError(f"the image has shape {image.values.shape}: too few pixels to restore")
     layout = Layout(image, tuple(axis for axis, a in enumerate(axes) if not is_kept[a]))
@@ -146,16 +153,36 @@ def by_letter(lengths: tuple[Scale, ...], space: str, unit: str, flag: str) -> d
     return {a: Scale(s.step, s.unit or unit) for a, s in zip(letters, each, strict=True)}
 
 
+def _of_traces(image: Image, options: argparse.Namespace) -> str | None:
+    """A table has one in each column, however many there are."""
+    flag = 1 if options.channel_axis is None and image.format == "CSV" else options.channel_axis
+    if options.axes or image.values.ndim != 2 or flag not in (-2, -1, 0, 1):
+        return None
+    return "XC" if flag % 2 else "CX"
+
+
+def _with_time(axes: str, flag: int | None) -> str:
+    if flag is None:
+        return axes
+    if not -len(axes) <= flag < len(axes) or axes[flag] == "C":
+        raise ValueError(f"--time-axis {flag} must be one of the axes {axes}, and not the channels")
+    if "T" in axes and axes[flag] != "T":
+        raise ValueError(
+            f"time is axis {axes.index('T')}, not {flag}; if that is wrong, pass --axes"
+        )
+    return "".join("T" if a == flag % len(axes) else letter for a, letter in enumerate(axes))
+
+
 def _named_axes(image: Image, options: argparse.Namespace, is_volume: bool) -> str:
     shape, axes, flag = image.values.shape, image.axes, options.channel_axis
     if options.axes:
         is_valid = re.fullmatch("[TPCZYX]*", options.axes) and len(options.axes) == len(shape)
         if not is_valid or len(set(options.axes)) < len(shape):
             raise ValueError(f"--axes needs a different letter of TPCZYX for each axis of {shape}")
-        return options.axes
+        return _with_time(options.axes, options.time_axis)
     if flag == "none":
         if len(shape) <= 3 and not set(axes) <= set("ZYX"):
-            return "ZYX"[-len(shape) :]
+            return _with_time("ZYX"[-len(shape) :], options.time_axis)
         axes = axes.replace("C", "?")
     # A grey picture among colour ones, or one with three equal channels, has no such axis.
     elif flag is not None and not (axes == "YX" and min(shape) > _MOST_SIGNAL_CHANNELS):
@@ -163,6 +190,7 @@ def _named_axes(image: Image, options: argparse.Namespace, is_volume: bool) -> s
             raise ValueError(f"--channel-axis {flag} is no axis of the image, of shape {shape}")
         if axes[flag] != "C":
             axes = "".join("C" if a == flag % len(shape) else "?" for a in range(len(shape)))
+    axes = _with_time(axes, options.time_axis)
     is_volume |= flag is not None
     if "?" not in axes:
         return axes
@@ -185,3 +213,17 @@ def _are_alike(image: Image) -> bool:
     details = np.moveaxis(np.abs(np.diff(values, 2, longest)), axes.index("C"), 0)
     levels = [np.mean(each, where=np.isfinite(each)) for each in details if np.any(each > 0)]
     return not levels or max(levels) <= _UNLIKE * min(levels)
+
+
+def would_gain_from_time(layout: Layout) -> bool:
+    """Whether frames that are restored apart differ less than pixels that are two apart do."""
+    axes = layout.image.axes
+    if axes.find("T") not in layout.looped or len(layout.space) > 2:
+        return False
+    values = loaded_centre(layout.image.values, tuple(range(len(axes))), 2**20).astype(float)
+    if layout.image.opaque is not None and not layout.image.opaque.all():
+        return False
+    frames, pixels = (np.moveaxis(values, axes.index(a), 0) for a in ("T", layout.space[-1]))
+    if min(len(frames), len(pixels) - 1) < 2:
+        return False
+    return bool(np.mean(abs(frames[1:] - frames[:-1])) < np.mean(abs(pixels[2:] - pixels[:-2])))

@@ -18,9 +18,10 @@ from jaxsapg._storage.interrupts import INTERRUPTED
 from jaxsapg._storage.paths import split_name
 from jaxsapg.cli._arguments import command_for, parser
 from jaxsapg.cli._cache import compile_cache
-from jaxsapg.cli._folder import check_folder, claimed, drafts_in
+from jaxsapg.cli._folder import FOUND_PSF, SPIKES, check_folder, claimed, drafts_in
 from jaxsapg.cli._inputs import Job, Part, demo_job, file_job
 from jaxsapg.cli._outputs import all_warnings, write_results
+from jaxsapg.cli._psfs import kind_of
 from jaxsapg.restoration import Restoration, RestorationWarning, restore
 
 _MISTAKES = (ValueError, TypeError, OSError, MemoryError, FloatingPointError)
@@ -84,10 +85,10 @@ def _plan(options: argparse.Namespace) -> _Plan:
     files = [split_name(name)[0] for name in options.images]
     extras = [split_name(name)[0] for name in (*options.psf, options.mask, options.sigma) if name]
     folders = [options.out] if len(files) == 1 else [options.out / n for n in _distinct(files)]
-    kinds = {text.partition(":")[0].strip().lower() for text in options.psf}
-    finds_psf = options.refine_psf or "blind" in kinds
+    kinds = set(map(kind_of, options.psf))
+    further = (FOUND_PSF,) * (options.refine_psf or "blind" in kinds) + SPIKES * ("decay" in kinds)
     for folder in folders:
-        check_folder(folder, files + extras, force=options.force, finds_psf=finds_psf)
+        check_folder(folder, files + extras, force=options.force, further=further)
     return [
         (name, folder, functools.partial(file_job, name, options))
         for name, folder in zip(options.images, folders, strict=True)
@@ -116,8 +117,9 @@ def _run(job: Job, folder: Path, options: argparse.Namespace) -> None:
         for text in texts:
             _say(f"{kind}: {job.name}: {text}")
     endings = [f"see {folder / 'report.html'}"]
-    is_small = len(job.layout.space) < 3 and "tiles" not in results[0].settings
-    if options.command == "restore" and options.prior is None and is_small:
+    is_small = len(job.layout.space) < 3 and not {"tiles", "time_axis"} & set(results[0].settings)
+    is_usual = options.command == "restore" and options.prior is None and results[0].nonzero is None
+    if is_usual and is_small:
         endings.insert(0, "--prior auto is slower and usually better")
     for part, result in zip(job.parts, results, strict=True):
         found = {"theta": result.theta, "sigma": result.sigma, **result.parameters}

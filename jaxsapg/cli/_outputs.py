@@ -50,13 +50,16 @@ def write_results(folder: Path, job: Job, results: list[Restoration]) -> Job:
 
     restored = assembled("image")
     further = [name for name in ("std", "outliers") if getattr(results[0], name) is not None]
+    spikes = ["sources", "nonzero"] * all(each.nonzero is not None for each in results)
     thin = [axis for axis in layout.looped if image.values.shape[axis] == 1]
-    wholes = {"restored": restored, **{name: assembled(name) for name in further}}
+    wholes = {"restored": restored, **{name: assembled(name) for name in further + spikes}}
     images = {f"{name}.tif": _first_along(thin, whole) for name, whole in wholes.items()}
     images |= _found_psfs(job, results)
     if image.format in OWN_SUFFIXES:
         images[f"restored{OWN_SUFFIXES[image.format]}"] = restored
+    images |= {f"{name}.csv": wholes[name] for name in spikes if image.format == "CSV"}
     unshown = [axis for axis in layout.looped if not (image.is_colour and image.axes[axis] == "C")]
+    unshown += [image.axes.index("T")] if "T" in layout.axes else []
     shown = (_first_along(unshown, whole) for whole in (restored, assembled("data")))
     images["restored.png"], png_range = _picture(image.values.dtype.type, *shown)
     losses = filter(None, [_write_image(folder / name, each) for name, each in images.items()])
@@ -130,9 +133,12 @@ def _source(job: Job) -> Source:
     layout, image = job.layout, job.layout.image
     across = image.scales.get(layout.space[-1])
     has_unit = across is not None and bool(across.unit) and layout.spacing is not None
+    sizes = dict(zip(layout.space, layout.spacing or (), strict=False))
+    # The page steps through frames as through slices.
+    spare = next((a for a in "YZX" if a not in layout.axes), "")
     return Source(
-        axes=layout.axes,
-        spacing=layout.spacing if has_unit else None,
+        axes=layout.axes.replace("T", spare),
+        spacing=tuple(sizes.get(a, 1.0) for a in layout.axes if a != "C") if has_unit else None,
         unit=across.unit if across and has_unit else "",
         positions=image.positions,
         psfs={part.label: part.psf_description for part in job.parts if part.psf_description},

@@ -42,7 +42,7 @@ def read_psfs(texts: list[str]) -> list[str | Image]:
     """The texts that name no file, as they are."""
 
     def is_named(text: str) -> bool:
-        is_known = text.partition(":")[0].strip().lower() in (*psf.NAMES, *_MICROSCOPES)
+        is_known = kind_of(text) in (*psf.NAMES, *_MICROSCOPES)
         return is_known and not split_name(text)[0].is_file()
 
     found: list[str | Image] = [text if is_named(text) else read_image(text) for text in texts]
@@ -64,7 +64,13 @@ def hints(given: list[str | Image], image: Image, channel_axis: Any) -> Hints:
 
     differ = len(given) > 1 or any(map(has_channels, files))
     differ |= are_optical and any(each != image.optics[0] for each in image.optics)
-    return Hints(any("Z" in file.axes for file in files), differ, are_optical)
+    are_decays = any(kind_of(each) == "decay" for each in given)
+    return Hints(any("Z" in file.axes for file in files), differ, are_optical, are_decays)
+
+
+def kind_of(given: str | Image) -> str | None:
+    """The first word of a text."""
+    return given.partition(":")[0].strip().lower() if isinstance(given, str) else None
 
 
 def blurs(given: list[str | Image], layout: Layout, options: argparse.Namespace) -> list[Blur]:
@@ -97,8 +103,7 @@ def _to_refine(blur: Blur) -> Blur:
 
 
 def _microscope(given: str | Image) -> str | None:
-    kind = given.partition(":")[0].strip().lower() if isinstance(given, str) else None
-    return kind if kind in _MICROSCOPES else None
+    return kind if (kind := kind_of(given)) in _MICROSCOPES else None
 
 
 def _by_channel(file: Image, layout: Layout) -> list[Image]:
