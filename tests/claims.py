@@ -224,3 +224,17 @@ def wavelet_deblurring(summary, settings):
 
 def wrong_psfs(summary, settings):
     assert summary["named"] == {"right": 0, "×2.0": 1}
+
+
+def spikes(summary, settings):
+    for row in summary.values():
+        assert row["error"] < row["lasso"]
+        assert row["median_decay"] == pytest.approx(settings["decay"], rel=0.05)
+
+
+def calcium(summary, settings):
+    assert summary["simulated"] > 0.85
+
+
+def time_lapse(summary, settings):
+    assert summary["least_gain_db"] > 1 and summary["worst_loss_db"] < 0.4

@@ -48,7 +48,7 @@ def case(name, nonnegative, *, is_uneven=True):
 def test_probabilities_are_those_of_all_supports(name, nonnegative, clustering, key):
     data, supports = case(name, nonnegative, is_uneven=name != "orthogonal")
     model = js.Model(data, SpikeAndSlab(0.3, 1.5, nonnegative=nonnegative, clustering=clustering))
-    thin = 1 if clustering is None else 3
+    thin = 5 if clustering or name == "matrix" else 1  # their chains are slower
     out = js.sample(key, model, steps=40_000 * thin, thin=thin, keep_samples=True)
     batches = np.mean(np.reshape(out.samples != 0, (40, 1000, -1)), 1)
     error = batches.std(0, ddof=1) / 40**0.5
