@@ -33,6 +33,8 @@ nav:
   - Fitting a model:
       - Choosing a prior and a noise model: models.md
       - Operators and data: operators.md
+      - Spikes and other exact zeros: spikes.md
+      - Time-lapses: time.md
       - Gallery: gallery.md
       - Choosing a sampler: samplers.md
       - Bring your own model: own-model.md
