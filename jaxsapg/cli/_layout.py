@@ -125,7 +125,7 @@ def lay_out(image: Image, options: argparse.Namespace, psfs: Hints) -> Layout:
     if options.jointly is None and not psfs.differ and sizes.get("C", 1) > 1:
         is_together = (has_colours or options.channel_axis is not None) and _are_alike(image)
         # Each trace gets its own parameters anyway, and side by side they take less time.
-        is_together |= psfs.are_decays and options.prior in (None, "points")
+        is_together |= psfs.are_decays
     # Whoever names the axis of channels has said that all others are space, however thin.
     shortest = 2 if options.channel_axis is None else 1
     is_kept = {a: sizes[a] >= shortest if a in "ZYX" else a == "C" and is_together for a in axes}

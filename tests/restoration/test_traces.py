@@ -82,6 +82,7 @@ def test_the_sources_of_a_spectrum_leave_out_its_background():
     ("shape", "options", "words"),
     [
         ((9, 9), {}, "channel_axis"),
+        (9, {"prior": "tv"}, "prior='points'"),
         (9, {"theta": 1.0}, "does not apply"),
         (9, {"psf": "decay:-1"}, "names no PSF"),
         (9, {"psf": "decay:1,2,3"}, "names no PSF"),

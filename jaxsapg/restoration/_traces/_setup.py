@@ -26,8 +26,7 @@ _UNUSED: dict[str, tuple] = {
 
 
 def is_spike_train(source: Source) -> bool:
-    is_decay = isinstance(source.psf, Parametric) and source.psf.family == "decay"
-    return is_decay and source.options.prior == "points"
+    return isinstance(source.psf, Parametric) and source.psf.family == "decay"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,6 +60,12 @@ class Setup:
 
 
 def inspect(source: Source) -> Setup:
+    # A decay removes no frequency, so the other priors' measurement of the noise comes out far low.
+    if source.options.prior != "points":
+        raise ValueError(
+            "psf='decay' finds spikes, so pass prior='points' (--prior points). To deblur another "
+            "signal, give the response as a kernel, and give sigma"
+        )
     for name, unused in _UNUSED.items():
         if getattr(source.options, name) not in unused:
             raise ValueError(f"{name} does not apply to spikes under a decay; leave it out")
