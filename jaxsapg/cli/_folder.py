@@ -28,7 +28,8 @@ def check_folder(
     folder: Path, inputs: list[Path], *, force: bool, further: Sequence[str] = ()
 ) -> None:
     """Fail now, not after the work is done, if the results could not or should not be written."""
-    names = (*_NAMES, *(name for name in _FURTHER if name in (*further, *_earlier_names(folder))))
+    ours = (*further, *_earlier_names(folder))
+    names = (*_NAMES, *(name for name in _FURTHER if name in ours))
     earlier = [folder / name for name in names if os.path.lexists(folder / name)]
     replaced = {path.resolve() for path in earlier}
     if clash := {p for p in map(Path.resolve, inputs) if replaced & {p, *p.parents}}:

@@ -69,11 +69,12 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
     if isinstance(sigma, Image):
         sigma = layout.matched(sigma, image.axes, "sigma")
 
+    tile = _tile(options, layout)
     # An unknown PSF, and tiles, need frames that are apart.
     is_known = all(
         ":" in b.psf if isinstance(b.psf, str) else not isinstance(b.psf, psf.Blind) for b in blurs
     )
-    if is_known and _tile(options, layout) is None and would_gain_from_time(layout):
+    if is_known and tile is None and would_gain_from_time(layout):
         notes.append(
             "The frames are much alike, and were restored one by one. With --time-axis "
             f"{layout.image.axes.index('T')} they are restored together, which removes more noise."
@@ -85,7 +86,7 @@ def file_job(path: str, options: argparse.Namespace) -> Job:
         "time_axis": layout.axes.index("T") if "T" in layout.axes else None,
         "channel_axis": layout.axes.index("C") if "C" in layout.axes else None,
         "spacing": layout.spacing,
-        "tile": _tile(options, layout),
+        "tile": tile,
         "gamma": _gamma(options, image, sigma),
     }
 

@@ -220,9 +220,9 @@ def would_gain_from_time(layout: Layout) -> bool:
     axes = layout.image.axes
     if axes.find("T") not in layout.looped or len(layout.space) > 2:
         return False
-    values = loaded_centre(layout.image.values, tuple(range(len(axes))), 2**20).astype(float)
     if layout.image.opaque is not None and not layout.image.opaque.all():
         return False
+    values = loaded_centre(layout.image.values, tuple(range(len(axes))), 2**20).astype(float)
     frames, pixels = (np.moveaxis(values, axes.index(a), 0) for a in ("T", layout.space[-1]))
     if min(len(frames), len(pixels) - 1) < 2:
         return False

@@ -57,7 +57,7 @@ def finish(
         model=model,
         provenance=provenance(plan, out, next(iter(shares), None), is_whole=tiles is None),
         _to_image=back,
-        sources=out.sources if tiles is None else None,
+        sources=out.sources,
         **verdict_of(findings),
     )
 

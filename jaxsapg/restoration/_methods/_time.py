@@ -17,8 +17,8 @@ from jaxsapg.restoration._methods._problem import Problem
 from jaxsapg.restoration._methods._risk import nearest_minimum
 from jaxsapg.solvers import ADMM, Solver
 
-# The ratio of the two weights is tried at powers of this, from 1/100 to 100. Beyond those the
-# frames are as good as apart, or as good as equal.
+# The ratio of the two weights moves by powers of this, up to a factor of 100 either way. That far
+# from 1, the frames are as good as apart, or as good as equal.
 _FACTOR, _REACH = 2.5, 5
 
 

@@ -77,7 +77,8 @@ def _judged(setup: Setup, out: Restored) -> list[Finding]:
         return [finding(code, which)] * bool(is_so.any())
 
     count = observed.values.size // len(rows)
+    unsettled = about("spikes_unsettled", ~out.details.is_settled)
     if count < FEWEST_VALUES and not setup.options.has_sigma:
-        return [finding("few_pixels", count), *about("spikes_unsettled", ~out.details.is_settled)]
+        return [finding("few_pixels", count), *unsettled]
     is_patterned = np.sum(rows[:, 1:] * rows[:, :-1], 1) > _MOST_SHARE * np.sum(rows**2, 1)
-    return about("decay_misfit", is_patterned) + about("spikes_unsettled", ~out.details.is_settled)
+    return about("decay_misfit", is_patterned) + unsettled
