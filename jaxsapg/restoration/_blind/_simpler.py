@@ -43,9 +43,11 @@ def simpler_than(found: np.ndarray, picture: Grey, start: np.ndarray | None) -> 
     else:
         family = functools.partial(_stretched, start)
         rivals = [family(spectrum.best_size(family, 1 / _MOST_STRETCH, _MOST_STRETCH))]
-    best = min([found, *rivals], key=lambda kernel: spectrum.fit(kernel).loss)
-    if best is found:
+    losses = [spectrum.fit(kernel).loss for kernel in rivals]
+    # Akaike's criterion: each entry that was fitted to these data gains one nat by chance.
+    if min(losses, default=np.inf) >= spectrum.fit(found).loss + np.count_nonzero(found):
         return None
+    best = rivals[np.argmin(losses)]
     # A tone curve that went unnoticed fills the zeros of a shake's spectrum, which hides it.
     lights = [part.y] + [(part.y - min(part.y.min(), 0)) ** _GAMMA] * is_in_focus(best)
     if any(_is_belied(dataclasses.replace(observed, y=y), best, found) for y in lights):
