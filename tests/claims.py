@@ -12,6 +12,7 @@ def only(by_level):
 def audio_sensing(summary, settings):
     assert summary["theta"]["default"] < summary["theta"]["heuristic"]
     assert summary["mse_db"]["default"] < summary["mse_db"]["heuristic"] - 1
+    assert summary["spike_and_slab_mse_db"] < summary["mse_db"]["default"]
 
 
 def blind(summary, settings):

@@ -1,5 +1,6 @@
 """Recovering a tune from a few hundred of its samples: the SAPG thesis, 5.3."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from experiments.bench import Bench, draw_error_curve
 from experiments.config import Schema
 from experiments.measures import mean_by, mse_db
 
-_LOWEST_HERTZ, _SLOT_SECONDS = 16.35, 0.25
+_LOWEST_HERTZ, _SLOT_SECONDS, _SWEEPS = 16.35, 0.25, 400
 # "Mary had a little lamb" in semitones above middle C, which is 48 above the lowest note.
 _TUNE = (
     4,
@@ -80,9 +81,26 @@ class Case:
     def play(self, score: np.ndarray) -> np.ndarray:
         return (score.reshape(-1, self.atoms.shape[1]) @ self.atoms.T).ravel()
 
+    def lasso(self, theta: float) -> np.ndarray:
+        return np.asarray(js.solve_map(self.model.given(theta=theta), tolerance=3e-4).value)
+
+    def with_exact_zeros(self, key: jax.Array, start: np.ndarray) -> dict[str, Any]:
+        """Under `SpikeAndSlab`. A note moves only to the next, so the chain needs a good start."""
+        model = js.Model(self.model.likelihood, js.priors.SpikeAndSlab())
+        fit_key, sample_key = jax.random.split(key)
+        fit = js.estimate(fit_key, model, position=start)
+        with warnings.catch_warnings(action="ignore", category=js.SamplingWarning):
+            draws = js.sample(sample_key, fit.model, steps=_SWEEPS, position=fit.position)
+        return {
+            "mse_db": mse_db(self.play(np.asarray(draws.mean)), self.sound),
+            "notes": int(np.sum(draws.nonzero > 0.5)),
+            "fit_converged": bool(fit.converged),
+            "chain_converged": bool(draws.converged),
+        }
+
     def errors(self, theta: float) -> dict[str, float]:
         """Of the sound: from the MAP estimate, and from a least-squares fit on its support."""
-        x = np.asarray(js.solve_map(self.model.given(theta=theta), tolerance=3e-4).value)
+        x = self.lasso(theta)
         refitted = np.zeros(x.shape)
         refitted[x != 0] = np.linalg.lstsq(self.matrix[:, x != 0], self.y)[0]
         return {
@@ -96,11 +114,11 @@ class Case:
 
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     rows: list[dict[str, Any]] = []
+    spikes = []
     for draw in range(settings.draws):
         case = Case(settings, np.random.default_rng([settings.seed, draw]))
-        fit = js.estimate(
-            jax.random.key(settings.seed + draw), case.model, stop=js.estimation.Settled(0.01)
-        )
+        key = jax.random.key(settings.seed + draw)
+        fit = js.estimate(key, case.model, stop=js.estimation.Settled(0.01))
         heuristic = 0.1 * np.abs(case.matrix.T @ case.y).max() / settings.sigma**2
         grid = heuristic * np.geomspace(0.03, 2, settings.curve_points)
         thetas = {
@@ -112,16 +130,14 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             bench.log({"draw": draw, "method": m, "theta": t, **case.errors(t)})
             for m, t in thetas.items()
         ]
+        spikes.append(bench.log(case.with_exact_zeros(key, case.lasso(thetas["default"]))))
         if draw == 0:
             with bench.figure("example", 1, 2) as (iterates, curve):
                 trace = fit.trace.trimmed()
                 iterates.semilogy(trace.step, trace.params["theta"])
                 iterates.set(xlabel="step", ylabel="θ")
                 draw_error_curve(curve, case.error_at, rows, settings.curve_points)
-    return {
-        "summary": {
-            column: mean_by(rows, column, "method")
-            for column in ("theta", "mse_db", "refitted_mse_db")
-        },
-        "cases": rows,
-    }
+    columns = ("theta", "mse_db", "refitted_mse_db")
+    summary: dict[str, Any] = {column: mean_by(rows, column, "method") for column in columns}
+    summary["spike_and_slab_mse_db"] = np.mean([row["mse_db"] for row in spikes])
+    return {"summary": summary, "cases": rows, "spike_and_slab": spikes}

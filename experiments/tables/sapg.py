@@ -195,6 +195,7 @@ def audio() -> Table:
     return [
         ["MSE", "SAPG", "0.1·‖Aᵀy‖∞/σ²", "oracle for the MAP estimate"],
         *([label, *(fixed(v, 1) for v in summary[key].values())] for key, label in labels.items()),
+        ["posterior mean under `SpikeAndSlab`", fixed(summary["spike_and_slab_mse_db"], 1), "", ""],
     ]
 
 

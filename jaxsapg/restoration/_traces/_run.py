@@ -119,16 +119,19 @@ def _cell(
     )
     draws = sample(sample_key, fit.model, steps=steps, position=fit.position, confirm=False)
     fitted: Any = fit.model.likelihood
-    response, baseline = fitted.operator.response(), fitted.baseline() + 0 * y
+    # The first entry holds what is left of all spikes before the recording, so it is no spike.
+    is_timed = jnp.arange(len(y)) > 0
+    baseline = fitted.baseline() + fitted.operator(~is_timed * draws.mean)
+    response, spikes = fitted.operator.response(), is_timed * draws.mean
     found = {name: value for name, value in fit.params.items() if name != "background"}
     found["sigma"] = jnp.sqrt(jnp.mean(fitted.sigma**2 + 0 * y, where=seen))
     found["scale"] *= (area := response.sum())
     return Cell(
-        spikes=area * draws.mean,
-        std=area * draws.std,
-        nonzero=draws.nonzero,
+        spikes=area * spikes,
+        std=area * is_timed * draws.std,
+        nonzero=is_timed * draws.nonzero,
         baseline=baseline,
-        residual=seen * (y - baseline - fitted.operator(draws.mean)),
+        residual=seen * (y - baseline - fitted.operator(spikes)),
         response=response / area,
         parameters=found,
         is_settled=fit.status == Status.converged,
