@@ -23,8 +23,11 @@ def as_number(value: Any) -> Array:
         raise TypeError(f"this argument takes numbers, and cannot be {type(value).__name__}(...)")
     if not isinstance(value, jax.Array):
         value = np.asarray(value)
-        value = value.astype(np.result_type(value.dtype, np.float32))  # native byte order too
-    return jnp.asarray(value, dtype=complex if jnp.iscomplexobj(value) else float)
+        value = value.astype(np.result_type(value.dtype, np.float32), copy=False)
+    kind = jnp.result_type(complex if jnp.iscomplexobj(value) else float)
+    if isinstance(value, jax.Array) or value.dtype.kind not in "fc":
+        return jnp.asarray(value, kind)
+    return jax.device_put(value.astype(kind))  # JAX's own conversion compiles for each shape
 
 
 def as_float(value: Any, name: str = "this argument") -> Array:

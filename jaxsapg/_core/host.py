@@ -6,7 +6,6 @@ these, one function serves both cases, and a plain call compiles only its heavy 
 
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -14,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.fft
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import PyTree
 
 from jaxsapg._core.arrays import Shape, is_traced
+from jaxsapg._core.threads import in_threads
 
 T = TypeVar("T")
 
@@ -41,7 +42,7 @@ xp: Any = _Namespace(np, jnp)
 
 def is_eager(*trees: PyTree) -> bool:
     """Whether what is computed from these has values. Under `jit` not even a constant does."""
-    return not is_traced((trees, jnp.zeros(()) + 0))
+    return not is_traced((trees, checkpoint_name(0, "probe")))  # which computes nothing
 
 
 def on_host(tree: T) -> T:
@@ -68,20 +69,17 @@ def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
     return compute() if condition else otherwise
 
 
-def mapped(function: Callable[[Any], T], items: Sequence[Any], eager: bool) -> list[T]:
-    """The results for arrays of one shape. Traced, the function is compiled once for all."""
+def mapped(
+    function: Callable[[Any], T], items: Sequence[Any], eager: bool, *, at_once: bool = False
+) -> list[T]:
+    """The results for arrays of one shape. Traced, the function is compiled once for all.
+
+    Otherwise they are found in turn; or `at_once`, which takes the memory of all.
+    """
     if eager:
-        return [function(item) for item in items]
+        return in_threads(function, items, at_once)
     results = jax.lax.map(function, jnp.stack(list(items)))
     return [jax.tree.map(lambda rows, i=i: rows[i], results) for i in range(len(items))]
-
-
-def in_threads(function: Callable[[Any], T], items: Sequence[Any], eager: bool) -> list[T]:
-    """The results for all items, side by side unless they are traced."""
-    if not eager:
-        return [function(item) for item in items]
-    with ThreadPoolExecutor() as threads:
-        return list(threads.map(function, items))
 
 
 # Under `vmap` it takes one matrix after another. Two batched LAPACK calls at once can each wait

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsapg._core.arrays import Shape, as_float, total
-from jaxsapg._core.host import in_threads, is_eager, shifts, xp
+from jaxsapg._core.host import is_eager, shifts, xp
+from jaxsapg._core.threads import in_threads
 
 Picture = Float[Any, "*space channels"]
 
@@ -37,7 +38,9 @@ def channels_back(field: Any, axis: int | None) -> Any:
 def near_cube(pixels: float, extent: Sequence[int]) -> Shape:
     """Sides with about this product, as equal as leaves room to slide along every long axis."""
     sides = dict.fromkeys(range(len(extent)), 1)
-    for done, axis in enumerate(np.argsort(extent, kind="stable")):
+    # Axes with room to spare keep their order, so that tall and wide images share compiled code.
+    room = np.minimum(extent, 2 * math.ceil(pixels ** (1 / max(np.sum(np.greater(extent, 2)), 1))))
+    for done, axis in enumerate(np.argsort(room, kind="stable")):
         ideal = (pixels / math.prod(sides.values())) ** (1 / (len(extent) - done))
         sides[axis] = max(min(round(ideal), (extent[axis] + 1) // 2), 1)
     return tuple(sides.values())
@@ -156,8 +159,7 @@ def _added_in_threads(kernel: Callable, fields: list, corners: np.ndarray, shape
         return np.asarray(kernel(*(field[window].astype(precision) for field in fields)))
 
     sums = np.zeros((2, *fields[0].shape), np.float32)
-    sums[:, *windows[0]] = estimate(windows[0])  # alone, so that one thread compiles
-    for first in range(1, len(windows), _TILES_AT_ONCE):
+    for first in range(0, len(windows), _TILES_AT_ONCE):
         strip = windows[first : first + _TILES_AT_ONCE]
         for window, stack in zip(strip, in_threads(estimate, strip, True), strict=True):
             sums[:, *window] += stack

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsapg._core.arrays import squared_norm
+from jaxsapg._core.compiling import filter_jit
 from jaxsapg._core.random import normal
 from jaxsapg._core.unknown import at_starts
 
 
-@eqx.filter_jit
+@filter_jit
 def readings_of(model: Any) -> list[Array]:
     """Of the likelihood and each term, at signals of three sizes, since the units are not known."""
     noise = jnp.abs(normal(jax.random.key(0), model.shape))

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import hashlib
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import equinox as eqx
 import jax
 import optax
 
+from jaxsapg._core.compiling import compile_ahead, filter_jit, jit
 from jaxsapg._storage.atomic import write_atomically
 
 _folders: list[Path] = []
@@ -34,29 +36,41 @@ def forget_programs() -> None:
 
 
 def kept_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit`, for a function that returns arrays in plain tuples and dicts."""
-    jitted = eqx.filter_jit(function)
+    """`filter_jit`, for a function that returns arrays in plain tuples and dicts."""
+    return _Kept(function)
 
-    def call(*arguments: Any) -> Any:
+
+class _Kept:
+    def __init__(self, function: Callable[..., Any]):
+        self._function, self._jitted, self._lock = function, filter_jit(function), threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        program, given = self._chosen(arguments)
+        return program(*given)
+
+    def compile_ahead(self, *arguments: Any) -> None:
+        program, given = self._chosen(arguments)
+        compile_ahead(program, *given)
+
+    def _chosen(self, arguments: tuple) -> tuple[Callable[..., Any], Sequence[Any]]:
         if not _folders:
-            return jitted(*arguments)
+            return self._jitted, arguments
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
         kinds = [jax.typeof(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
-        if " at 0x" in (text := repr((function.__name__, structure, kinds))):
-            return jitted(*arguments)  # an address would not name the same thing in another run
+        if " at 0x" in (text := repr((self._function.__name__, structure, kinds))):
+            return self._jitted, arguments  # an address would name another thing in another run
 
         def flat(*given: Any) -> Any:
             rest = iter(given)
             filled = [next(rest) if eqx.is_array(leaf) else leaf for leaf in leaves]
-            return function(*jax.tree.unflatten(structure, filled))
+            return self._function(*jax.tree.unflatten(structure, filled))
 
         name = hashlib.sha256(f"{text}{_code()}{jax.config.values}".encode()).hexdigest()
-        if (program := _loaded.get(path := _folders[-1] / f"{name}.program")) is None:
-            program = _loaded[path] = jax.jit(_program(path, flat, arrays).call)
-        return program(*arrays)
-
-    return call
+        with self._lock:
+            if (program := _loaded.get(path := _folders[-1] / f"{name}.program")) is None:
+                program = _loaded[path] = jit(_program(path, flat, arrays).call)
+        return program, arrays
 
 
 def _program(path: Path, flat: Callable[..., Any], arrays: list[Any]) -> jax.export.Exported:

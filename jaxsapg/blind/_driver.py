@@ -11,8 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsapg._core.arrays import Shape, abs2, as_float, concrete, sides
 from jaxsapg._core.checks import check_count, check_finite, check_key, check_positive
-from jaxsapg._core.host import in_threads, is_eager, on_host, xp
+from jaxsapg._core.compiling import jit
+from jaxsapg._core.host import is_eager, on_host, xp
 from jaxsapg._core.spectra import radii
+from jaxsapg._core.threads import in_threads
 from jaxsapg.blind._differences import grid_around
 from jaxsapg.blind._edges import SWEEPS, KernelFit, refined
 from jaxsapg.blind._prior import KernelPrior
@@ -91,7 +93,7 @@ def coarse_to_fine(
     return refine(y, start, sigma=sigma, mask=mask, prior=prior)._replace(agreement=agreement)
 
 
-@jax.jit
+@jit
 def _best(tries: Array, evidence: Array) -> tuple[Array, Array]:
     """The winner and its agreement, at the best shift and after smoothing over a pixel."""
     best, grid = jnp.argmax(evidence), tuple(2 * n for n in tries.shape[1:])
@@ -155,7 +157,7 @@ def _checked(y: Any, mask: Any, sigma: Any) -> tuple[Array, Array, Array]:
     return y, mask, sigma
 
 
-@jax.jit
+@jit
 def _scaled(y: Array, mask: Array, sigma: Array | None) -> tuple[Array, Array]:
     y = jnp.where(mask, y, 0)
     unit = jnp.where(jnp.any(y != 0), jnp.max(abs(y)), 1)

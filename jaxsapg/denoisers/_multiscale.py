@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxsapg._core.arrays import along, total
-from jaxsapg._core.host import cosine_transform, in_threads, is_eager, xp
+from jaxsapg._core.host import cosine_transform, is_eager, xp
 from jaxsapg._core.patches import Picture
+from jaxsapg._core.threads import in_threads
 from jaxsapg.denoisers._mixture import fit_mixtures, mixture_filter
 from jaxsapg.denoisers._noisy import AnyNoise, Noise, Noisy
 from jaxsapg.denoisers._nonlocal_bayes import nonlocal_bayes

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsapg._core.arrays import as_float, full_precision
+from jaxsapg._core.compiling import jit
 from jaxsapg._core.host import xp
 from jaxsapg._core.observed import real_array
 from jaxsapg._core.patches import (
@@ -107,7 +108,7 @@ class _Noise(NamedTuple):
     powers: np.ndarray
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 @full_precision
 def _filtered_tile(
     tiling: Tiling,

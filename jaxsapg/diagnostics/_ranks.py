@@ -11,6 +11,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsapg._core.arrays import along
+from jaxsapg._core.compiling import jit
 from jaxsapg._core.streaming import r_hat_of
 from jaxsapg.diagnostics._chains import autocovariance, checked_draws, halved
 
@@ -34,7 +35,7 @@ def rank_diagnostics(draws: ArrayLike) -> RankDiagnostics:
     return _diagnosed(checked_draws(draws))
 
 
-@jax.jit
+@jit
 def _diagnosed(values: Array) -> RankDiagnostics:
     halves = halved(values)
     folded = jnp.abs(halves - jnp.median(halves, (0, 1), keepdims=True))

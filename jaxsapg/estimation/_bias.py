@@ -1,12 +1,10 @@
 """Whether an estimate depends on the length of the sampler's steps."""
 
-import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from jaxsapg._core.arrays import is_traced
+from jaxsapg._core.compiling import brief_jit
 from jaxsapg._core.modules import replace
 from jaxsapg.estimation._loop import Loop, Run
 from jaxsapg.samplers import Sampler
@@ -37,14 +35,11 @@ def is_sampler_biased(loop: Loop, run: Run, finer: Sampler, is_asked: Array) -> 
     """Estimate again from where the run ended, with a `refined` sampler."""
     score = replace(loop.algorithm._score, sampler=finer)
     again = replace(loop, algorithm=replace(loop.algorithm, _score=score))
-    first = _restarted(loop, run, is_asked)
-    # Outside `jit` an array in place of False lets it reuse the first run's compiled code.
-    confirm = False if is_traced(first) else jnp.asarray(np.False_)
-    last = again.advance(first, jnp.asarray(loop.lengths.capacity, int), confirm)
+    last = again.stretch(_restarted(loop, run, is_asked), loop.lengths.capacity)
     return is_asked & _differ(loop, run, last)
 
 
-@eqx.filter_jit
+@brief_jit
 def _restarted(loop: Loop, run: Run, is_asked: Array) -> Run:
     """The chains go on as they are, from the estimate and with the optimiser's long first steps."""
     point, zero = loop.progress(run).point, jnp.zeros_like(run.rows)
@@ -53,7 +48,7 @@ def _restarted(loop: Loop, run: Run, is_asked: Array) -> Run:
     return run._replace(state=state, rows=zero, awaited=zero, stopped=~is_asked)
 
 
-@eqx.filter_jit
+@brief_jit
 def _differ(loop: Loop, run: Run, again: Run) -> Bool[Array, ""]:
     first, second = loop.progress(run), loop.progress(again)
     before, after, error, other_error, unit = (

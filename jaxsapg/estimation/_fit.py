@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from jaxsapg._core.arrays import along, brief, concrete, length, scaled
+from jaxsapg._core.compiling import brief_jit, filter_jit
 from jaxsapg._core.modules import build
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg.estimation._bias import is_overcorrected
@@ -109,17 +110,31 @@ class Fit(Outcome):
         return f"Fit({', '.join(parts)}, steps={brief(self.steps)}, {verdict})"
 
 
-@eqx.filter_jit
-def summarise(key: PRNGKeyArray, loop: Loop, run: Run, with_standard_errors: bool) -> Fit:
-    """Without the model, the prior's label and the settings, which the caller knows."""
-    score, chains, history = loop.algorithm._score, run.state._chains, loop.history(run)
-    coordinates, window = score.coordinates, history.window(loop.averaging)
+def _estimated_point(loop: Loop, run: Run) -> Named:
+    history, penalties = loop.history(run), loop.algorithm._score.penalties
+    window = history.window(loop.averaging)
     point = window.mean(history.points)
     # A proximal penalty's zeros survive the rare iterates that noise has pushed off them.
-    zeros = window.mean({name: history.points[name] == 0 for name in score.penalties})
-    point |= {name: jnp.where(share > 0.5, 0, point[name]) for name, share in zeros.items()}
+    zeros = window.mean({name: history.points[name] == 0 for name in penalties})
+    return point | {name: jnp.where(share > 0.5, 0, point[name]) for name, share in zeros.items()}
 
-    progress = loop.progress(run)
+
+@filter_jit
+def standard_errors_of(loop: Loop, run: Run) -> Named:
+    score, progress, point = loop.algorithm._score, loop.progress(run), _estimated_point(loop, run)
+    steps, chains = jnp.clip(progress.steps // 2, 30, 500), run.state._chains
+    return standard_errors(
+        run.key, score, point, chains, progress.information, progress.held, steps
+    )
+
+
+@brief_jit
+def summarise(key: PRNGKeyArray, loop: Loop, run: Run) -> Fit:
+    """Without the standard errors, and without what the caller knows, such as the model."""
+    score, chains, history = loop.algorithm._score, run.state._chains, loop.history(run)
+    coordinates, window = score.coordinates, history.window(loop.averaging)
+    point, progress = _estimated_point(loop, run), loop.progress(run)
+
     status = Status.where(run.awaited >= run.rows, Status.unmixed, Status.max_steps)
     status = Status.where(run.stopped, Status.converged, status)
     if loop.stop.unmixed_share is not None:
@@ -127,11 +142,6 @@ def summarise(key: PRNGKeyArray, loop: Loop, run: Run, with_standard_errors: boo
         status = Status.where(_is_at_rounding(score, point, chains), Status.at_rounding, status)
     status = Status.where(jnp.any(ravel_pytree(progress.on_bound)[0]), Status.on_bound, status)
     status = Status.where(run.diverged, Status.diverged, status)
-
-    errors = None
-    if with_standard_errors:
-        steps, information = jnp.clip(history.steps // 2, 30, 500), progress.information
-        errors = standard_errors(run.key, score, point, chains, information, progress.held, steps)
 
     used = history.step_numbers <= history.steps
     padded = jax.tree.map(
@@ -152,7 +162,7 @@ def summarise(key: PRNGKeyArray, loop: Loop, run: Run, with_standard_errors: boo
         model=None,
         params=params,
         monte_carlo_error=spread,
-        standard_error=errors,
+        standard_error=None,
         steps=history.steps,
         trace=Trace(
             history.step_numbers * used, coordinates.decode(padded), scaled(-1, history.gradients)

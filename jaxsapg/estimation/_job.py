@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxsapg._core.arrays import is_traced, with_rows
-from jaxsapg._core.host import is_eager
+from jaxsapg._core.compiling import brief_jit, compile_ahead, filter_jit, meanwhile
+from jaxsapg._core.host import is_eager, xp
 from jaxsapg._core.modules import replace
 from jaxsapg._core.progress import progress_bar
 from jaxsapg._core.status import Status
 from jaxsapg._core.unknown import at_starts, fill, find_unknowns
 from jaxsapg._storage.checkpoint import Checkpoint
 from jaxsapg.estimation._bias import is_sampler_biased
-from jaxsapg.estimation._fit import Fit, summarise
+from jaxsapg.estimation._fit import Fit, standard_errors_of, summarise
 from jaxsapg.estimation._loop import Loop, Run
 from jaxsapg.samplers import State
 
@@ -54,17 +54,27 @@ class Job(eqx.Module):
 
     def run(self, store: Checkpoint, progress: bool) -> Fit:
         is_watched = progress or store.path is not None
-        stage = self._watched(store, progress) if is_watched else self._unwatched()
+        first = self._first()
+        with meanwhile(lambda: self._compile_the_end(first)):
+            stage = self._watched(first, store, progress) if is_watched else self._unwatched(first)
         loop = self._loop(stage.sigma)
-        fit = summarise(self.key, loop, stage.run, self.with_standard_errors)
+        fit = summarise(self.key, loop, stage.run)
+        if self.with_standard_errors:
+            fit = replace(fit, standard_error=standard_errors_of(loop, stage.run))
         finer = loop.algorithm._score.sampler.refined()
         if finer is None or loop.stop.unmixed_share is None:
             return fit
         is_biased = is_sampler_biased(loop, stage.run, finer, fit.converged)
         return replace(fit, status=Status.where(is_biased, Status.biased, fit.status))
 
-    def _unwatched(self) -> Stage:
-        stage, capacity = self._first(), self.loop.lengths.capacity
+    def _compile_the_end(self, stage: Stage) -> None:
+        loop = self._loop(stage.sigma)
+        if loop.stop.unmixed_share is not None:
+            compile_ahead(Loop.confirmed, loop, stage.run)
+        compile_ahead(summarise, self.key, loop, stage.run)
+
+    def _unwatched(self, stage: Stage) -> Stage:
+        capacity = self.loop.lengths.capacity
 
         def following(_: int, at: Stage) -> Stage:
             return self._next(self._advanced(at, capacity))
@@ -75,9 +85,9 @@ class Job(eqx.Module):
             stage = following(number, stage)
         return self._advanced(stage, capacity)
 
-    def _watched(self, store: Checkpoint, progress: bool) -> Stage:
+    def _watched(self, fresh: Stage, store: Checkpoint, progress: bool) -> Stage:
         """In short pieces, between which it is saved and shown."""
-        lengths, fresh = self.loop.lengths, self._first()
+        lengths = self.loop.lengths
         rows, stride = int(lengths.capacity), int(lengths.stride)
         done, stage = store.resume(fresh.with_rows(rows), Stage.stored)
         stage = stage.with_rows(lengths.table)
@@ -101,7 +111,7 @@ class Job(eqx.Module):
         """Outside `jit` in pieces of about a second, since nothing can stop XLA within one."""
 
         def to(row: Array | int) -> Run:
-            return loop.advance(run, jnp.asarray(row, int), jnp.asarray(np.True_))
+            return loop.advance(run, xp.asarray(row, int))
 
         loop, run = self._loop(stage.sigma), stage.run
         if not is_eager(stage, loop, last_row):
@@ -127,9 +137,9 @@ class Job(eqx.Module):
                     "this recipe sets its first step size from the least possible noise; pass "
                     "sigma=Unknown(lower=..., upper=...)"
                 )
-        return Stage(jnp.zeros((), int), sigma, self._loop(sigma).begin(key))
+        return Stage(jax.device_put(np.asarray(0)), sigma, self._loop(sigma).begin(key))
 
-    @eqx.filter_jit
+    @filter_jit
     def _next(self, stage: Stage) -> Stage:
         """From the last stage's chain and its estimate of σ."""
         number, sigma = stage.number + 1, self.loop.progress(stage.run).params["sigma"]
@@ -145,7 +155,7 @@ class Job(eqx.Module):
         return Stage(number, sigma, replace(loop, algorithm=algorithm).begin(key))
 
 
-@eqx.filter_jit
+@brief_jit
 def _held_to(loop: Loop, sigma: Array) -> Loop:
     score = loop.algorithm._score
     sampler = score.sampler.frozen(at_starts(fill(score.model, {"sigma": sigma})))

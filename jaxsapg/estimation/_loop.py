@@ -10,7 +10,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxsapg._core.arrays import Real, all_finite, scaled
+from jaxsapg._core.arrays import all_finite, scaled
+from jaxsapg._core.compiling import filter_jit
+from jaxsapg._core.host import is_eager, on_host
 from jaxsapg.estimation._coordinates import Named
 from jaxsapg.estimation._history import Averaging, History
 from jaxsapg.estimation._progress import Progress
@@ -43,7 +45,7 @@ class Lengths(eqx.Module):
         if is_static:
             return Lengths(stride, capacity, capacity, block)
         return Lengths(
-            jnp.asarray(np.asarray(stride)), jnp.asarray(np.asarray(capacity)), most, block
+            jax.device_put(np.asarray(stride)), jax.device_put(np.asarray(capacity)), most, block
         )
 
 
@@ -59,7 +61,10 @@ class Run(NamedTuple):
     awaited: Int[Array, ""]
 
     def is_over(self, capacity: Count) -> Bool[Array, ""]:
-        return self.stopped | self.diverged | (self.rows >= capacity) | (self.awaited > capacity)
+        stopped, diverged, rows, awaited, capacity = on_host(
+            (self.stopped, self.diverged, self.rows, self.awaited, capacity)
+        )
+        return stopped | diverged | (rows >= capacity) | (awaited > capacity)
 
     def stored(self) -> dict[str, Any]:
         """Under the names of a checkpoint's arrays."""
@@ -100,27 +105,41 @@ class Loop(eqx.Module):
         coordinates, information = self.algorithm._score.coordinates, run.state._information.values
         return Progress(self.history(run), self.averaging, coordinates, information)
 
-    @eqx.filter_jit
+    @filter_jit
     def begin(self, key: PRNGKeyArray) -> Run:
         (key, state), no = self.algorithm._warmed_up(key), jnp.array(False)
         blank = jax.tree.map(lambda leaf: jnp.zeros((self.lengths.table, *leaf.shape)), state.point)
         return Run(key, state, blank, blank, state.steps, no, no, state.steps)
 
-    @eqx.filter_jit
-    def advance(self, run: Run, last_row: Count, confirm: Array | bool = True) -> Run:
+    def advance(self, run: Run, last_row: Count) -> Run:
         """Until the run is over, or its trace has that many rows."""
+        if self.stop.unmixed_share is None:
+            return self.stretch(run, last_row)
+        if not is_eager(self, run, last_row):
+            return self._traced_advance(run, last_row)
+        # As two programs, which are compiled side by side.
+        while self._goes_on(run, last_row):
+            run = self.stretch(run, last_row)
+            run = self.confirmed(run) if run.stopped else run
+        return run
 
-        def goes_on(now: Run) -> Bool[Array, ""]:
-            return ~now.is_over(self.lengths.capacity) & (now.rows < last_row)
-
-        def stretch(now: Run) -> Run:
-            return jax.lax.while_loop(goes_on, lambda at: self._block(at), now)
-
-        if (share := self.stop.unmixed_share) is None or confirm is False:
-            return stretch(run)
+    @filter_jit
+    def _traced_advance(self, run: Run, last_row: Count) -> Run:
         return jax.lax.while_loop(
-            goes_on, lambda now: self._confirmed(stretch(now), share, confirm), run
+            lambda now: self._goes_on(now, last_row),
+            lambda now: self.confirmed(self.stretch(now, last_row)),
+            run,
         )
+
+    @filter_jit
+    def stretch(self, run: Run, last_row: Count) -> Run:
+        """The same, but it takes the rule's word."""
+        return jax.lax.while_loop(
+            lambda now: self._goes_on(now, last_row), lambda now: self._block(now), run
+        )
+
+    def _goes_on(self, run: Run, last_row: Count) -> Bool[Array, ""]:
+        return ~run.is_over(self.lengths.capacity) & (on_host(run.rows) < on_host(last_row))
 
     def _step(self, now: tuple[PRNGKeyArray, SAPGState]) -> tuple[tuple, tuple[Named, Named]]:
         key, subkey = jax.random.split(now[0])
@@ -129,8 +148,9 @@ class Loop(eqx.Module):
 
     def _block(self, run: Run) -> Run:
         """The rows between two checks of the rule."""
+        row = run.state.point, run.state.point
         (key, state), rows = jax.lax.scan(
-            lambda now, _: mean_over(self.lengths.stride, lambda at: self._step(at), now),
+            lambda now, _: mean_over(self.lengths.stride, lambda at: self._step(at), now, row),
             (run.key, run.state),
             length=self.lengths.rows_per_check,
         )
@@ -149,11 +169,13 @@ class Loop(eqx.Module):
             raise TypeError("should_stop must give one truth value; combine them with jnp.all")
         return run._replace(stopped=stopped & (run.rows >= run.awaited))
 
-    def _confirmed(self, run: Run, share: Real, confirm: Array | bool) -> Run:
+    @filter_jit
+    def confirmed(self, run: Run) -> Run:
         """A rule sees only the unknowns, and those settle as well on chains that do not move."""
         score, moves, capacity = self.algorithm._score, run.state._moves, self.lengths.capacity
-        is_asked, progress = run.stopped & ~run.diverged & confirm, self.progress(run)
-        key = jax.random.fold_in(run.key, 2)
+        is_asked, progress = run.stopped & ~run.diverged, self.progress(run)
+        key, share = jax.random.fold_in(run.key, 2), self.stop.unmixed_share
+        assert share is not None
         time = score.memory_time(key, progress.point, run.state._chains, is_asked * moves, share)
         # Where the precision asked for takes several independent samples, a run that is shorter
         # has met it by chance.

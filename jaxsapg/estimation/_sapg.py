@@ -61,7 +61,7 @@ class SAPGInfo(NamedTuple):
     point: Named
 
 
-def mean_over(count: int | Array, advance: Callable, carry: Any) -> tuple[Any, Any]:
+def mean_over(count: int | Array, advance: Callable, carry: Any, like: Any) -> tuple[Any, Any]:
     """Repeat `advance` and average what it emits. A single pass stays in the caller's loop body."""
     if isinstance(count, int) and count == 1:
         return advance(carry)
@@ -70,7 +70,7 @@ def mean_over(count: int | Array, advance: Callable, carry: Any) -> tuple[Any, A
         moved, emitted = advance(now[0])
         return moved, jax.tree.map(jnp.add, now[1], emitted)
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, carry)[1])
+    zeros = jax.tree.map(jnp.zeros_like, like)
     carry, sums = jax.lax.fori_loop(0, count, once, (carry, zeros))
     return carry, jax.tree.map(lambda leaf: leaf / count, sums)
 
@@ -103,7 +103,7 @@ class SAPG(eqx.Module):
                 key, moved = self._walked(*now)
                 return (key, moved), score.gradient(point, moved._chains)
 
-            (key, state), others = mean_over(further, sample, (key, state))
+            (key, state), others = mean_over(further, sample, (key, state), gradient)
             gradient = scaled(1 / (further + 1), add_scaled(gradient, further, others))
 
         information, chains = state._information.values, state._chains

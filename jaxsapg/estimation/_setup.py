@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -12,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsapg._core.arrays import as_float, concrete
 from jaxsapg._core.checks import check_count, check_finite, check_kind
+from jaxsapg._core.compiling import brief_jit
 from jaxsapg._core.modules import as_pytree, replace
 from jaxsapg._core.unknown import (
     Unknown,
@@ -184,7 +184,7 @@ def _checked(penalties: Penalties, model: Model) -> Penalties:
     }
 
 
-@eqx.filter_jit
+@brief_jit
 def _started(
     model: Model, pool: Pool | None, defaults: dict[str, Unknown], x: Array | None
 ) -> tuple[Model, Array]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Scalar
 
 from jaxsapg._core.arrays import Real, as_float
 from jaxsapg._core.checks import check_count, check_positive
+from jaxsapg._core.host import on_host
 from jaxsapg.estimation._progress import Progress
 
 _PATIENCE, _MOST_OF_ERROR = 2000, 0.25
@@ -66,7 +67,7 @@ class Settled(Stopping):
 
     @property
     def unmixed_share(self) -> Real | None:
-        return self.tolerance / 3 if self.confirm else None
+        return on_host(self.tolerance) / 3 if self.confirm else None
 
     def should_stop(self, progress: Progress) -> Bool[Array, ""]:
         score, score_error, point_error, unit, information, held = (

@@ -20,6 +20,7 @@ from jaxsapg._core.arrays import (
     squared_norm,
 )
 from jaxsapg._core.checks import check_finite, check_kind, check_positive
+from jaxsapg._core.compiling import filter_jit
 from jaxsapg._core.modules import as_pytree, replace
 from jaxsapg._core.unknown import at_starts, find_unknowns
 from jaxsapg.likelihoods._base import Likelihood, Measure
@@ -60,7 +61,7 @@ class _Tangent(Operator):
         return jax.vjp(self.forward, self.position)[1](y)[0]
 
 
-@eqx.filter_jit
+@filter_jit
 def _downhill(likelihood: Observation, forward: _Forward, x: Array) -> Array:
     """Gradient descent that needs no curvature: a step that fails is undone and shortened."""
     slope = jax.value_and_grad(lambda at: likelihood.smoothed_energy(forward(at)))

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsapg._core.arrays import Shape, held, reciprocal, total
+from jaxsapg._core.compiling import brief_jit, filter_jit
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.operators import Basis, Composition, Diagonal, Gram, Operator, Probed, Tabulated
@@ -23,7 +23,7 @@ class Survey(NamedTuple):
     is_measured: bool
 
 
-@eqx.filter_jit
+@brief_jit
 def survey(likelihood: Likelihood) -> Survey:
     grams, innermost = [], []
 
@@ -70,7 +70,7 @@ def _prior_bound(prior: Prior, shape: Shape) -> Gram:
     return total(bounds)
 
 
-@eqx.filter_jit
+@filter_jit
 def tabulated(likelihood: Any, *, is_weighted: bool) -> Likelihood:
     def measure(operator: Operator, weights: Array | None) -> Operator:
         if not is_weighted:
@@ -82,7 +82,7 @@ def tabulated(likelihood: Any, *, is_weighted: bool) -> Likelihood:
     return likelihood.with_measured_operators(measure)
 
 
-@eqx.filter_jit
+@filter_jit
 def probed(likelihood: Likelihood, prior: Prior, is_weighted: Array) -> Likelihood:
     """ADMM splits the data off, and then needs AᵀA with its mask but without its weights."""
     bound = _prior_bound(held(prior), likelihood.shape)

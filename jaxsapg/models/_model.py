@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
 from jaxsapg._core.arrays import Shape, as_float, as_number, joined, parts_of, total
 from jaxsapg._core.checks import check_choice, check_finite
+from jaxsapg._core.compiling import brief_jit
 from jaxsapg._core.modules import replace
 from jaxsapg._core.unknown import at_starts, fill, find_unknowns, require_known, with_values
 from jaxsapg.likelihoods import Likelihood, Observation
@@ -165,7 +166,7 @@ class Model(eqx.Module):
         return x
 
 
-@eqx.filter_jit
+@brief_jit
 def _prior_at_its_start(model: Model, position: Array | None) -> Prior:
     return at_starts(model.with_starts(model.start(position)).packed_prior)
 

@@ -3,12 +3,12 @@
 import math
 from typing import Any, Literal, NamedTuple, get_args
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsapg._core.checks import check_choice
+from jaxsapg._core.compiling import brief_jit
 from jaxsapg._core.unknown import at_starts, find_unknowns, is_unknown
 from jaxsapg.likelihoods import Observation
 from jaxsapg.models._conditioning import survey
@@ -57,7 +57,7 @@ def has_unknown_operator(tree: Any) -> bool:
     return bool(find_unknowns([node for node in nodes if isinstance(node, Operator)]))
 
 
-@eqx.filter_jit
+@brief_jit
 def traits_of(model: Any) -> Traits:
     """Nothing that is computed here is returned, so none of it is compiled."""
     known = at_starts(model.with_starts(jnp.ones(model.shape)) if model.unknowns else model)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jaxsapg._core.arrays import Shape, full_precision
+from jaxsapg._core.compiling import jit
 from jaxsapg._core.host import symmetric_eigh, xp
 from jaxsapg._core.random import uniform
 
@@ -67,7 +68,7 @@ class Classes(NamedTuple):
         return (self.log_weights - volume / 2)[None] - energy / 2
 
 
-@jax.jit
+@jit
 @full_precision
 def labels_under(key: PRNGKeyArray, classes: Classes, patches: Array) -> Int[Array, " patches"]:
     """A draw from each patch's posterior over the classes."""
@@ -99,7 +100,7 @@ def first_labels(patches: np.ndarray, whitened: np.ndarray, sides: Shape, count:
     return xp.where(level < 0, rank / _FLAT_SHARE * flat, rough).astype(np.int32)
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(jit, static_argnames="count")
 @full_precision
 def fitted(
     key: PRNGKeyArray,

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxsapg._core.arrays import Shape, full_precision
+from jaxsapg._core.compiling import brief_jit, jit
 from jaxsapg._core.patches import Tiling, added_at, box_mean, values_at
 from jaxsapg.priors._mixture_em import Classes
 from jaxsapg.priors._noisy_patches import NoisyPicture, Whitening
@@ -42,7 +43,7 @@ def filtered(
     return mean + picture.origin
 
 
-@jax.jit
+@brief_jit
 @full_precision
 def _filters(classes: Classes, forward: Array, backward: Array) -> _Filters:
     gains, leading = classes.variances / (1 + classes.variances), classes.leading()
@@ -54,7 +55,7 @@ def _filters(classes: Classes, forward: Array, backward: Array) -> _Filters:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 @full_precision
 def _filtered_tile(
     tiling: Tiling, filters: _Filters, _inside: Array, y: Array, surround: Array, sigma: Array

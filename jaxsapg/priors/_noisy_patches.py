@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxsapg._core.arrays import Shape, full_precision, total
 from jaxsapg._core.checks import check_broadcasts, check_finite, check_positive
+from jaxsapg._core.compiling import brief_jit, jit
 from jaxsapg._core.host import on_host, scalar, xp
 from jaxsapg._core.observed import real_array
 from jaxsapg._core.patches import LEAST_NOISE_POWER, Picture, box_mean, channels_last, patch_offsets
@@ -89,10 +89,10 @@ def _congruent(matrix: Any, covariances: Any) -> Any:
     return matrix[None] @ on_host(covariances) @ matrix.T[None]
 
 
-_classes_of = jax.jit(Classes.of)
+_classes_of = brief_jit(Classes.of)
 
 
-_uniform = jax.jit(uniform, static_argnums=1)
+_uniform = jit(uniform, static_argnums=1)
 
 
 def drawn_patches(

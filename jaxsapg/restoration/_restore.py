@@ -18,6 +18,7 @@ from jaxsapg._core.lazy import is_lazy
 from jaxsapg._core.notices import warn
 from jaxsapg._core.observed import real_array
 from jaxsapg._core.progress import progress_bar
+from jaxsapg._core.threads import one_blas_thread
 from jaxsapg._storage.compiled import bounded_compilation
 from jaxsapg._storage.limits import check_size
 from jaxsapg.operators import Operator
@@ -274,6 +275,7 @@ def _facts(source: Source) -> Facts:
     return inspect(source, given, None if source.mask is None else y)
 
 
+@one_blas_thread()
 def _whole(source: Source) -> Restoration | None:
     """None if only tiles would fit in memory."""
     try:

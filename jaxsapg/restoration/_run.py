@@ -11,9 +11,11 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxsapg._core.arrays import full_precision
 from jaxsapg._core.checks import check_finite, check_key, check_kind
+from jaxsapg._core.compiling import jit
 from jaxsapg._core.host import is_eager, on_host, xp
 from jaxsapg._core.observed import Observed, real_array
 from jaxsapg._core.status import Status
+from jaxsapg._core.threads import one_blas_thread
 from jaxsapg._storage.compiled import bounded_compilation
 from jaxsapg.restoration._calibrate import (
     Calibration,
@@ -87,7 +89,7 @@ class Plan:
         run = full_precision(self._run)
         # A batch would leave a CPU's cache, and all its images would wait for the slowest.
         is_in_turn = jax.default_backend() == "cpu"
-        self._compiled = jax.jit(jax.custom_batching.sequential_vmap(run) if is_in_turn else run)
+        self._compiled = jit(jax.custom_batching.sequential_vmap(run) if is_in_turn else run)
 
     def run(self, key: PRNGKeyArray, y: ArrayLike) -> Restored:
         """Restore an image: find its noise level, θ and the scene. It works under `jit` and `vmap`.
@@ -121,6 +123,7 @@ def planned(facts: Facts, whole: Any = None) -> Decisions:
     return decide(facts, whole and dataclasses.replace(whole, psf=facts.observed.psf), blur)
 
 
+@one_blas_thread()
 def _run(plan: Decisions, key: PRNGKeyArray, y: Any) -> Restored:
     observed = plan.facts.observed
     if y is not plan.facts.y:

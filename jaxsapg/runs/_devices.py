@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxsapg._core.compiling import jit
 from jaxsapg._core.modules import Wrapped
 
 Devices = Literal["all"] | int | Mesh | None
@@ -50,7 +51,7 @@ def _compiled(function: Callable[[Any, Any], Any], mesh: Mesh | None) -> Callabl
         return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[None], result)
 
     if mesh is None:
-        return jax.jit(over_rows)
+        return jit(over_rows)
     whole, split = PartitionSpec(), PartitionSpec("rows")
     # `shard_map` lets each device end its own loops, which automatic sharding keeps in step.
     sharded = jax.shard_map(

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import all_finite, brief, concrete, joined, parts_of, sides
 from jaxsapg._core.checks import check_probability
+from jaxsapg._core.compiling import brief_jit, compile_ahead, filter_jit
 from jaxsapg._core.modules import replace
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.streaming import Histogram, Moments, r_hat_of
@@ -138,7 +138,7 @@ class Posterior(Outcome):
         return f"Posterior({size} draws, {medians}, {self._verdict})"
 
 
-@jax.jit
+@brief_jit
 def _ranks_agree(watched: Array, lengths: Lengths) -> Bool[Array, ""]:
     """Whether half of the watched pixels pass. It is compiled apart, once for all models."""
     # Repeating draws to fill the table adds none that are effective, and keeps one shape.
@@ -150,6 +150,7 @@ def _ranks_agree(watched: Array, lengths: Lengths) -> Bool[Array, ""]:
     return (jnp.mean(is_good) >= 0.5) | jnp.any(jnp.isnan(watched))
 
 
+@filter_jit
 def _has_mixed(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Bool[Array, ""]:
     """Pixels can vary well along some directions, and lack all the variance of the others."""
     state = jax.tree.map(lambda rows: rows[0], tally.state)
@@ -160,11 +161,20 @@ def _has_mixed(key: PRNGKeyArray, chain: Chain, tally: Tally) -> Bool[Array, ""]
     )
 
 
+def compile_posterior(key: PRNGKeyArray, chain: Chain, tally: Tally, confirm: bool) -> None:
+    """The programs of `posterior_of`."""
+    if confirm:
+        compile_ahead(_has_mixed, key, chain, tally)
+    compile_ahead(_ranks_agree, tally.watched, chain.lengths)
+    compile_ahead(_summarise, key, chain, tally, np.True_, np.True_)
+
+
 def posterior_of(
     key: PRNGKeyArray, chain: Chain, sampler: Sampler, tally: Tally, tables: Tables, confirm: bool
 ) -> Posterior:
     """From those of all chains, stacked along the first axis. The tables enter no compiled code."""
-    posterior = _summarise(key, chain, tally, _ranks_agree(tally.watched, chain.lengths), confirm)
+    has_mixed = _has_mixed(key, chain, tally) if confirm else np.True_
+    posterior = _summarise(key, chain, tally, _ranks_agree(tally.watched, chain.lengths), has_mixed)
     split, unpack = int(chain.lengths.discarded), jax.vmap(jax.vmap(chain.model.unpack))
     traces, burn_in_traces, samples = jax.tree.map(
         lambda rows: jax.device_put(rows) if isinstance(rows, np.ndarray) else rows,
@@ -184,16 +194,15 @@ def posterior_of(
     )
 
 
-@eqx.filter_jit
+@brief_jit
 def _summarise(
-    key: PRNGKeyArray, chain: Chain, tally: Tally, is_ranked: Array, confirm: bool
+    key: PRNGKeyArray, chain: Chain, tally: Tally, is_ranked: Any, has_mixed: Any
 ) -> Posterior:
     draws, _, batches, _ = chain.lengths
     halves = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), tally.halves)
     pooled: dict[str, Moments] = {name: moments.pooled() for name, moments in halves.items()}
     signal, sequences, unpacked = pooled.pop(SIGNAL), halves[SIGNAL], chain.model.unpack
     ess = signal.effective_size(batches * len(sequences.draws) // 2)
-    has_mixed = _has_mixed(key, chain, tally) if confirm else jnp.array(True)
     status = Status.where(has_mixed, Status.converged, Status.unmixed)
     enough = is_ranked & (jnp.mean(ess >= _LEAST_EFFECTIVE_SIZE) >= 0.5)
     status = Status.where(enough, status, Status.few_samples)

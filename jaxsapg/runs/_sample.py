@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxsapg._core.arrays import as_number, concrete, is_traced
 from jaxsapg._core.checks import check_count, check_finite, check_key, check_kind
+from jaxsapg._core.compiling import brief_jit, meanwhile
 from jaxsapg._core.modules import as_pytree
 from jaxsapg._core.notices import warn
 from jaxsapg._storage.checkpoint import Checkpoint
@@ -21,7 +22,7 @@ from jaxsapg.diagnostics import block_mean
 from jaxsapg.models import Condition, Model, check_condition
 from jaxsapg.runs._chain import SIGNAL, Chain, Functions, Tables, Tally
 from jaxsapg.runs._devices import Devices, mesh_for
-from jaxsapg.runs._posterior import NONZERO, Posterior, posterior_of
+from jaxsapg.runs._posterior import NONZERO, Posterior, compile_posterior, posterior_of
 from jaxsapg.runs._running import run_in_chunks, run_whole
 from jaxsapg.runs._schedule import Schedule
 from jaxsapg.samplers import Huber, Sampler, preconditioned, prepared, spike_gibbs
@@ -143,10 +144,11 @@ def sample(
     )
 
     keys, begun = jax.random.split(key, chains), _start(chain, start, chains)
-    if is_traced((keys, begun, chain)) and not progress and checkpoint is None:
-        tally, tables = run_whole(chain, schedule, keys, begun[0], mesh)
-    else:
-        tally, tables = run_in_chunks(chain, schedule, keys, begun, mesh, store, progress)
+    with meanwhile(lambda: mesh or compile_posterior(key, chain, begun[0], confirm)):
+        if is_traced((keys, begun, chain)) and not progress and checkpoint is None:
+            tally, tables = run_whole(chain, schedule, keys, begun[0], mesh)
+        else:
+            tally, tables = run_in_chunks(chain, schedule, keys, begun, mesh, store, progress)
     tally = tally if mesh is None else jax.device_get(tally)
     posterior = posterior_of(key, chain, kept, tally, tables, confirm)
     if (trusted := concrete(posterior.converged)) is not None and not trusted:
@@ -189,7 +191,7 @@ def _positions(model: Model, position: PyTree[ArrayLike] | None, chains: int) ->
     return packed
 
 
-@eqx.filter_jit
+@brief_jit
 def _start(chain: Chain, position: Array | None, chains: int) -> tuple[Tally, Tables]:
     if position is not None and position.shape != chain.model.shape:
         return jax.vmap(lambda x: chain.start(x))(position)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array
 
 from jaxsapg._core.arrays import as_float
+from jaxsapg._core.compiling import filter_jit
 from jaxsapg._core.unknown import at_starts
 from jaxsapg._core.whitening import Whitening
 from jaxsapg.models import Model, traits_of
@@ -43,7 +43,7 @@ def densified(plain: Any, model: Model, position: Array | None) -> tuple[Sampler
     return DenseLangevin(**parts, factor=plain.factor, corrected=plain.corrected), model
 
 
-@eqx.filter_jit
+@filter_jit
 def _whitening(model: Model, smoothing: Smoothing, position: Array | None) -> Whitening:
     known = at_starts(model.with_starts(model.start(position)))
     return Whitening(Smoothed(known, smoothing).sides, model.shape)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.arrays import Real, as_float, concrete, reciprocal, scaled
 from jaxsapg._core.checks import check_positive
+from jaxsapg._core.compiling import filter_jit
 from jaxsapg._core.eigenvalues import slowest_measurable, slowest_rate
 from jaxsapg._core.modules import recast, replace
 from jaxsapg._core.unknown import at_starts
@@ -182,7 +183,7 @@ def _prior_share(target: Target) -> Scalar:
     return target.prior_curvature().largest / target.curvature.largest
 
 
-@eqx.filter_jit
+@filter_jit
 def _with_momentum(sampler: Langevin, model: Model, position: Array | None) -> Kinetic:
     x = model.start(position)
     known = at_starts(model.with_starts(x))

@@ -1,12 +1,12 @@
 """The ratio of two models' evidences, by path sampling."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jaxsapg._core.arrays import Shape
+from jaxsapg._core.compiling import filter_jit
 from jaxsapg._core.modules import replace
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg.likelihoods import Likelihood
@@ -72,7 +72,7 @@ def _between(first: Model, second: Model, t: Scalar) -> Model:
     )
 
 
-@eqx.filter_jit
+@filter_jit
 def _slopes(
     key: PRNGKeyArray, first: Model, second: Model, sampler: Sampler, times: Array, steps: int
 ) -> Array:
@@ -96,7 +96,7 @@ def _slopes(
     return jax.lax.scan(visit, start, (times, jax.random.split(key, len(times))))[1]
 
 
-@eqx.filter_jit
+@filter_jit
 def check_mixing(key: PRNGKeyArray, model: Model, sampler: Sampler, steps: int) -> Outcome:
     """A chain that is frozen both ways along the path shows no lag."""
     time = forgetting_time(

@@ -1,11 +1,11 @@
 """Maximum a posteriori estimation."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, Scalar
 
 from jaxsapg._core.arrays import as_float
 from jaxsapg._core.checks import check_count, check_kind, check_positive
+from jaxsapg._core.compiling import brief_jit, filter_jit
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.unknown import require_known
 from jaxsapg.models import Condition, Model, Preconditioner, check_condition, traits_of
@@ -86,7 +86,7 @@ def _default_solver(model: Model) -> Solver:
     return FISTA() if suits(model) else ADMM()
 
 
-@eqx.filter_jit
+@brief_jit
 def _preconditioner(model: Model, solver: Solver | None) -> Preconditioner | None:
     method = model.preconditioner("solving", dense=solver is None or type(solver) is ADMM)
     if method in (None, "dense") or (solver or _default_solver(model)).is_preconditioned(model):
@@ -94,7 +94,7 @@ def _preconditioner(model: Model, solver: Solver | None) -> Preconditioner | Non
     return None
 
 
-@eqx.filter_jit
+@filter_jit
 def _densified(solver: Solver, model: Model) -> Solver:
     if type(solver) is not ADMM or not traits_of(model).has_gaussian_noise:
         raise ValueError(
@@ -103,7 +103,7 @@ def _densified(solver: Solver, model: Model) -> Solver:
     return densified(solver, model)
 
 
-@eqx.filter_jit
+@filter_jit
 def _solve(
     model: Model,
     solver: Solver | None,

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxsapg import blind
 from jaxsapg._core.arrays import sides, widened
-from jaxsapg._core.host import in_threads, on_host
+from jaxsapg._core.host import on_host
 from jaxsapg._core.spectra import radii, transfer
+from jaxsapg._core.threads import in_threads
 from jaxsapg.restoration._blind._regions import Grey
 from jaxsapg.restoration._findings import Finding, finding
 from jaxsapg.restoration._inspect import FoundKernel

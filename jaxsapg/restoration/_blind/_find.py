@@ -10,6 +10,7 @@ import numpy as np
 from jaxsapg import blind
 from jaxsapg._core.arrays import Shape, sides, widened
 from jaxsapg._core.progress import progress_bar
+from jaxsapg._core.threads import one_blas_thread
 from jaxsapg.psf import Blind, Parametric, prepare
 from jaxsapg.restoration._blind._doubts import Quarters, doubts_about
 from jaxsapg.restoration._blind._regions import Grey, grey, regions
@@ -34,6 +35,7 @@ def with_found_kernel(source: Source) -> Source:
         return _found(source, wanted)
 
 
+@one_blas_thread()
 def _found(source: Source, wanted: Blind) -> Source:
     bare = dataclasses.replace(source, psf=None)
     started = bare.with_psf(wanted.start)

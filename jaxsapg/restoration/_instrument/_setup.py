@@ -5,10 +5,10 @@ import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from jaxsapg._core.arrays import Shape, as_float, as_number, sides
+from jaxsapg._core.compiling import filter_jit
 from jaxsapg._core.host import on_host, scalar
 from jaxsapg._core.unknown import at_starts, find_unknowns
 from jaxsapg.likelihoods import Gaussian
@@ -124,18 +124,18 @@ def plain_inverse(data: Data) -> Any:
     )
 
 
-@eqx.filter_jit
+@filter_jit
 def _inverse(operator: Operator, observed: Any, y: Any) -> Any:
     masked = Mask(observed) @ operator.as_real()
     return Gaussian(y, masked, 1.0).initial_position()
 
 
-@eqx.filter_jit
+@filter_jit
 def _whitened(whitening: Whitening, y: Any) -> Any:
     return whitening(y)
 
 
-@eqx.filter_jit
+@filter_jit
 def _probed(operator: Operator, observed: Any, space: Shape) -> Operator:
     """Once for all the fits and solves. An exact structure serves any mask, and stays."""
     masked = Mask(observed) @ operator

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,12 +11,13 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsapg._core.arrays import total
 from jaxsapg._core.host import is_eager, mapped, on_host, scalar, when, xp
 from jaxsapg._core.status import Status
+from jaxsapg._core.threads import in_threads
 from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
 from jaxsapg.restoration._methods._held_out import HeldOut
-from jaxsapg.restoration._methods._learned import Learned, variance_factor
+from jaxsapg.restoration._methods._learned import Learned, needs_start, variance_factor
 from jaxsapg.restoration._methods._penalised import SMOOTH, TOTAL_VARIATION
 from jaxsapg.restoration._methods._points import Points
-from jaxsapg.restoration._methods._problem import Problem
+from jaxsapg.restoration._methods._problem import Problem, is_small
 from jaxsapg.restoration._methods._risk import nudges, risk_terms
 
 _LEARNED = Learned()
@@ -43,8 +45,14 @@ class Blend(Method):
         return self.fit_apply(key, problem)[0]
 
     def fit_apply(self, key: PRNGKeyArray, problem: Problem) -> tuple[Parameters, Estimate]:
-        tv, first = TOTAL_VARIATION.fit_apply(key, problem)
-        learned, second = _LEARNED.continued(key, problem, tv, first)
+        if problem.is_picture and not needs_start(problem):
+            both = _each(
+                problem, lambda name: _PARTS[name].fit_apply(key, problem), ["tv", "learned"]
+            )
+            (tv, first), (learned, second) = both.values()
+        else:
+            tv, first = TOTAL_VARIATION.fit_apply(key, problem)
+            learned, second = _LEARNED.continued(key, problem, tv, first)
         smooth = Parameters(
             _SMOOTH_WEIGHT * tv.theta, _SMOOTH_WEIGHT * tv.learned, reported=tv.reported
         )
@@ -88,6 +96,12 @@ class Blend(Method):
         return found
 
 
+def _each(problem: Problem, work: Callable[[str], Any], names: Iterable[str]) -> dict[str, Any]:
+    """By the parts' names. No part keeps two cores busy for long, so they run side by side."""
+    names, at_once = list(names), is_eager(problem.y) and is_small(problem)
+    return dict(zip(names, in_threads(work, names, at_once), strict=True))
+
+
 def _fitted(estimate: Estimate) -> Any:
     return (on_host(estimate.scene) + estimate.unshown).astype(np.float32)
 
@@ -104,7 +118,8 @@ def _by_risk(key: PRNGKeyArray, problem: Problem, fits: dict, done: dict[str, Es
     """The shares by SURE. If points are tried too, they are added to `fits`."""
     sample = problem.sample
     trials = done if sample is problem else {}
-    trials |= {n: _PARTS[n].apply(sample, fit) for n, fit in fits.items() if n not in trials}
+    untried = [name for name in fits if name not in trials]
+    trials |= _each(sample, lambda name: _PARTS[name].apply(sample, fits[name]), untried)
     # The learned prior allows for noise that the measurement missed, and so must its judge.
     is_rough = problem.hints.is_noise_rough
     steps = nudges(key, sample, variance_factor(problem) - 1) if is_rough else nudges(key, sample)
@@ -139,7 +154,8 @@ def _least_risk(
 
     def scenes(step: Any) -> list[Any]:
         nudged = dataclasses.replace(problem, y=problem.y + step)
-        return [_fitted(_PARTS[name].apply(nudged, fit)) for name, fit in fits.items()]
+        found = _each(nudged, lambda name: _PARTS[name].apply(nudged, fits[name]), fits)
+        return [_fitted(each) for each in found.values()]
 
     own = [_fitted(estimates[name]) for name in fits]
     misfit, response = risk_terms(

@@ -8,13 +8,13 @@ more or less than that model, by a factor that measurements which are left out s
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._core.arrays import as_float, inner, scaled
+from jaxsapg._core.compiling import filter_jit
 from jaxsapg._core.host import gaussian_filter, is_eager, mapped, on_host, xp
 from jaxsapg._core.random import normal
 from jaxsapg.likelihoods import Observation
@@ -92,13 +92,13 @@ def _solved(likelihood: Observation, gradient: Gradient, variances: Array, side:
     )[0]
 
 
-@eqx.filter_jit
+@filter_jit
 def _share(likelihood: Observation, gradient: Gradient, pull: Array, variance: Array) -> Array:
     side = likelihood.operator.adjoint(pull)
     return inner(side, _solved(likelihood, gradient, variance, side)) / side.size
 
 
-@eqx.filter_jit
+@filter_jit
 def _error(
     key: PRNGKeyArray, likelihood: Observation, gradient: Gradient, pull: Array, variances: Array
 ) -> Array:

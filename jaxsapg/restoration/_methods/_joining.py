@@ -4,12 +4,12 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxsapg._core.arrays import Shape, as_float
+from jaxsapg._core.compiling import filter_jit
 from jaxsapg._core.host import on_host, xp
 from jaxsapg._core.patches import channels_last
 from jaxsapg._core.spectra import patch_covariance
@@ -99,7 +99,7 @@ class Joiner:
         return products / xp.mean(xp.diag(products))
 
 
-@eqx.filter_jit
+@filter_jit
 def newton_step(
     likelihood: Observation, x: Array, centre: Array, weight: Array, iterations: Any
 ) -> Array:

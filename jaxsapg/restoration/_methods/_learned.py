@@ -60,7 +60,7 @@ class Learned(Method):
 
     def fit_apply(self, key: PRNGKeyArray, problem: Problem) -> tuple[Parameters, Estimate]:
         plain = dataclasses.replace(problem, theta=None)
-        first = TOTAL_VARIATION.fit_apply(key, plain) if _needs_start(problem) else (None, None)
+        first = TOTAL_VARIATION.fit_apply(key, plain) if needs_start(problem) else (None, None)
         return self.continued(key, problem, *first)
 
     def continued(
@@ -77,7 +77,7 @@ class Learned(Method):
             fit = splitting.fit(problem, tv, searches_level=False)
             parameters = fit._replace(learned=(fit.learned, given))
             return parameters, splitting.apply(problem, fit, first.scene)
-        if not _needs_start(problem):
+        if not needs_start(problem):
             y, noise = _picture(problem, problem.y), _noise(problem, theta)
             axis = _picture_axis(problem)
             mixtures = denoisers.fit_multiscale(key, y, noise, channel_axis=axis, mixture=given)
@@ -125,7 +125,7 @@ def variance_factor(problem: Problem) -> float:
     return 1 + _NOISE_MARGIN * float(np.mean(power**2))
 
 
-def _needs_start(problem: Problem) -> bool:
+def needs_start(problem: Problem) -> bool:
     return problem.is_blurred or problem.hints.missing > 0
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsapg._core.arrays import as_float
+from jaxsapg._core.compiling import compile_ahead, meanwhile
 from jaxsapg._core.host import is_eager, mapped, on_host, scalar, when, xp
 from jaxsapg._core.modules import replace
 from jaxsapg._core.notices import held_warnings
@@ -34,7 +34,7 @@ from jaxsapg.priors import (
 )
 from jaxsapg.restoration._methods._base import Estimate, Method, Parameters
 from jaxsapg.restoration._methods._held_out import HeldOut, safe_factor
-from jaxsapg.restoration._methods._problem import Problem
+from jaxsapg.restoration._methods._problem import Problem, is_small
 from jaxsapg.restoration._methods._risk import nearest_minimum, nudges, risk_terms
 from jaxsapg.restoration._methods._time import (
     best_ratio,
@@ -92,6 +92,19 @@ class Penalised(Method):
     def fit(self, key: PRNGKeyArray, problem: Problem) -> Parameters:
         alone = self._fit_in_space(key, problem)
         return alone if problem.hints.time is None else self._fit_in_time(key, problem, alone)
+
+    def fit_apply(self, key: PRNGKeyArray, problem: Problem) -> tuple[Parameters, Estimate]:
+        with meanwhile(lambda: self._compile_solvers(problem)):
+            return super().fit_apply(key, problem)
+
+    def _compile_solvers(self, problem: Problem) -> None:
+        """Those that follow SAPG on a picture: for its sample, and for the whole."""
+        if problem.theta is not None or not problem.is_picture or problem.hints.time is not None:
+            return
+        if problem.hints.refines and is_small(part := problem.sample):
+            compile_ahead(_minimise, *_posed(part, self.model(part, 1.0), None, _LOOSER))
+        if is_small(problem):
+            compile_ahead(_minimise, *_posed(problem, self.model(problem, 1.0), _solver(problem)))
 
     def _fit_in_time(self, key: PRNGKeyArray, problem: Problem, alone: Parameters) -> Parameters:
         """From θ for frames that are restored `alone`. Two weights have no closed log Z."""
@@ -196,13 +209,12 @@ class Penalised(Method):
     def _sampled(self, problem: Problem, theta: Parameter) -> Prior:
         """The prior of chains. A floor would slow them, unless they can bounce off it."""
         prior = self.penalty(within_frames(problem), theta)
-        is_small = not problem.is_picture and math.prod(problem.shape) <= _MOST_BOUNCING
-        return prior + NonNegative() if is_small and problem.floor is not None else prior
+        bounces = not problem.is_picture and math.prod(problem.shape) <= _MOST_BOUNCING
+        return prior + NonNegative() if bounces and problem.floor is not None else prior
 
     def apply(self, problem: Problem, parameters: Parameters) -> Estimate:
-        solver = ADMM(within_misfit=True) if problem.hints.is_hazy else None
         model = self.model(problem, parameters.theta, time=time_weight(parameters))
-        return minimised(problem, model, solver)
+        return minimised(problem, model, _solver(problem))
 
     def model(
         self, problem: Problem, theta: Any, likelihood: Observation | None = None, time: Any = None
@@ -261,10 +273,10 @@ class Penalised(Method):
             model = self.model(problem, theta, likelihood, None if ratio is None else ratio * theta)
 
             def solved(y: Any) -> Array:
-                nudged = replace(model, likelihood=replace(likelihood, y=jnp.asarray(y)))
+                nudged = replace(model, likelihood=replace(likelihood, y=as_float(y)))
                 return minimised(problem, nudged, None, looser).scene
 
-            x, *nudged = mapped(solved, data, is_eager(problem.y))
+            x, *nudged = mapped(solved, data, is_eager(problem.y), at_once=is_small(problem))
             misfit, response = risk_terms(
                 likelihood, steps, [x], [[each] for each in nudged], problem.importance
             )
@@ -324,14 +336,23 @@ def minimised(
     problem: Problem, model: Model, solver: Solver | None = None, looser: float = 1.0
 ) -> Estimate:
     """The MAP estimate of a model of this problem."""
+    code, x = _minimise(*_posed(problem, model, solver, looser))
+    return Estimate(x, status_of(code))
+
+
+def _solver(problem: Problem) -> Solver | None:
+    return ADMM(within_misfit=True) if problem.hints.is_hazy else None
+
+
+def _posed(problem: Problem, model: Model, solver: Solver | None, looser: float = 1.0) -> tuple:
+    """The arguments of `_minimise`."""
     is_framed = problem.y.size > math.prod(part.stop - part.start for part in problem.interior)
     usual = _TOLERANCE_IN_A_FRAME if is_framed else _TOLERANCE
     tolerance = as_float(looser * (usual if problem.is_picture else _TOLERANCE_OF_INSTRUMENTS))
     # The check takes a second to compile, and under a blur only low noise makes steps too short.
     is_stiff = not problem.is_picture or problem.hints.signal_to_noise > 1 / _LOW_NOISE
     options = {"confirm": looser == 1 and is_stiff, "condition": not problem.is_picture}
-    code, x = _minimise(model, solver or solver_for(problem), problem.start, tolerance, options)
-    return Estimate(x, status_of(code))
+    return model, solver or solver_for(problem), problem.start, tolerance, options
 
 
 @kept_jit

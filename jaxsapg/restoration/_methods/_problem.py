@@ -1,18 +1,19 @@
 """What a method is given."""
 
+import contextlib
 import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsapg._core.arrays import Shape, joined
-from jaxsapg._core.host import on_host, xp
+from jaxsapg._core.compiling import brief_jit, filter_jit, jit
+from jaxsapg._core.host import is_eager, on_host, xp
 from jaxsapg._core.observed import Window
 from jaxsapg._core.random import normal
 from jaxsapg._storage.programs import kept_jit
@@ -22,6 +23,8 @@ from jaxsapg.operators import Identity, Mask, Operator
 
 # They give the share of the pixels that a mask keeps to about a fifth.
 _IMPULSES = 24
+# Values. A job on so many takes about 150 MB.
+_MOST_IF_SMALL = 2**20
 
 
 class Hints(NamedTuple):
@@ -176,7 +179,7 @@ class Problem:
         """From the response of AᵀA to one pixel, or for an instrument its mean over several."""
         impulse = np.zeros(self.shape, np.float32)
         impulse.flat[0] = 1
-        with jax.ensure_compile_time_eval():
+        with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
             if (instrument := self.hints.instrument) is None:
                 response = np.asarray(_gram_times(self.operator, impulse), float)
             else:
@@ -189,21 +192,26 @@ class Problem:
         return np.abs(np.fft.fftn(response[first]))
 
 
+def is_small(problem: Problem) -> bool:
+    """Whether several jobs on it may run at once, in memory that no limit has allowed for."""
+    return problem.y.size <= _MOST_IF_SMALL
+
+
 @kept_jit
 def _applied(operator: Operator, x: Array) -> Array:
     return operator(x)
 
 
-@jax.jit
+@brief_jit
 def _gram_times(operator: Operator, x: Array) -> Array:
     return operator.gram().times(x)
 
 
-@eqx.filter_jit
+@filter_jit
 def _normal_times(operator: Operator, x: Any) -> Array:
     return operator.adjoint(operator(x))
 
 
-@jax.jit
+@jit
 def _normal_like(key: PRNGKeyArray, y: Array) -> Array:
     return joined(normal(key, (2, *y.shape))) if jnp.iscomplexobj(y) else normal(key, y.shape)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from jaxsapg._core.arrays import Shape, total
+from jaxsapg._core.compiling import filter_jit
 from jaxsapg.likelihoods import Likelihood, Observation
 from jaxsapg.operators import Fourier, Gram, Identity
 from jaxsapg.restoration._methods._problem import Problem
@@ -113,7 +114,7 @@ class SourceData(Likelihood):
     def curvature(self) -> Gram:
         return Gram(1.0, exact=False)
 
-    @eqx.filter_jit
+    @filter_jit
     def scenes(self, x: Array) -> tuple[Array, Array, Array]:
         """As the data see it, as it is shown, and its background."""
         x = self.units * x
@@ -121,7 +122,7 @@ class SourceData(Likelihood):
         return self.sources(x), self.sources(x, sharpened=False), sky
 
 
-@eqx.filter_jit
+@filter_jit
 def source_data(
     likelihood: Observation, sources: Sources, precision: Array, is_blur: bool
 ) -> SourceData:

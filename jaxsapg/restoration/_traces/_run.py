@@ -3,13 +3,13 @@
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jaxsapg._core.checks import check_finite
+from jaxsapg._core.compiling import filter_jit
 from jaxsapg._core.host import on_host, xp
 from jaxsapg._core.observed import real_array
 from jaxsapg._core.status import Status
@@ -88,7 +88,7 @@ def run(setup: Setup, key: PRNGKeyArray, y: Any) -> Restored:
     )
 
 
-@eqx.filter_jit
+@filter_jit
 def _cells(constants: dict[str, Any], steps: int, *rows: Any) -> Cell:
     return jax.vmap(functools.partial(_cell, constants, steps))(*rows)
 
