@@ -12,6 +12,13 @@ from jaxsapg._core.arrays import Real, Shape, add_scaled, lifted, reciprocal, ro
 from jaxsapg.priors._penalties import Field, Penalty
 
 
+def _weighted_sum(weights: Array, values: Array) -> Scalar:
+    """One weight stays outside the sum, so that its derivative needs no further pass over x."""
+    if jnp.size(weights) == 1:
+        return jnp.sum(weights) * jnp.sum(values)
+    return jnp.sum(weights * values)
+
+
 class Norm(Penalty):
     """Σᵢ weightᵢ·‖uᵢ‖₂, where uᵢ gathers the entries along `axes` and, if `joint`, a tuple."""
 
@@ -20,7 +27,7 @@ class Norm(Penalty):
     joint: bool = eqx.field(static=True, default=True)
 
     def value(self, u: Field) -> Scalar:
-        return self._sum_over_lengths(lambda lengths: self.weight * lengths, u)
+        return self._sum_over_lengths(lambda lengths: _weighted_sum(self.weight, lengths), u)
 
     def prox(self, u: Field, step: Real) -> Field:
         def shrink(group: Field) -> Field:
@@ -46,10 +53,12 @@ class Norm(Penalty):
     def envelope(self, u: Field, curvature: Array) -> Scalar:
         knee = self.weight * reciprocal(curvature)
 
-        def huber(lengths: Array) -> Array:
+        def huber(lengths: Array) -> Scalar:
             # The envelope's own minimiser, through which no derivative needs to pass.
             below = jax.lax.stop_gradient(jnp.minimum(lengths, knee))
-            return curvature * below**2 / 2 + self.weight * (lengths - below)
+            return _weighted_sum(curvature, below**2) / 2 + _weighted_sum(
+                self.weight, lengths - below
+            )
 
         return self._sum_over_lengths(huber, u)
 
@@ -59,11 +68,11 @@ class Norm(Penalty):
     def _squared_lengths(self, u: Field) -> Array:
         return total(jnp.sum(part**2, self.axes, keepdims=True) for part in jax.tree.leaves(u))
 
-    def _sum_over_lengths(self, function: Callable[[Array], Array], u: Field) -> Scalar:
+    def _sum_over_lengths(self, function: Callable[[Array], Scalar], u: Field) -> Scalar:
         def group_sum(group: Field) -> Scalar:
             if isinstance(group, jax.Array) and not self.axes:
-                return jnp.sum(function(jnp.abs(group)))
-            return jnp.sum(function(root(self._squared_lengths(group))))
+                return function(jnp.abs(group))
+            return function(root(self._squared_lengths(group)))
 
         return total(jax.tree.leaves(self._per_group(group_sum, u)))
 

@@ -30,9 +30,11 @@ def mesh_for(devices: Devices) -> Mesh | None:
     return Mesh(np.array(available[:count]), ("rows",))
 
 
-def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh | None) -> Any:
+def map_rows(
+    function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh | None, jit: Any = jit
+) -> Any:
     """function(shared, row) for each row along the first axis. Every process gets all results."""
-    return _compiled(function, mesh)(Wrapped(shared, _is_traced), rows)
+    return _compiled(function, mesh, jit)(Wrapped(shared, _is_traced), rows)
 
 
 def _is_traced(leaf: Any) -> bool:
@@ -41,7 +43,7 @@ def _is_traced(leaf: Any) -> bool:
 
 
 @functools.cache
-def _compiled(function: Callable[[Any, Any], Any], mesh: Mesh | None) -> Callable[[Any, Any], Any]:
+def _compiled(function: Callable[[Any, Any], Any], mesh: Mesh | None, jit: Any) -> Any:
     def over_rows(wrapped: Wrapped, rows: Any) -> Any:
         shared = wrapped.unwrapped()
         if len(jax.tree.leaves(rows)[0]) > 1:

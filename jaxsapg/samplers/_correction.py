@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from jaxsapg._core.arrays import Real, Shape, held, inner
+from jaxsapg._core.arrays import Real, Shape, held, inner, squared_norm
 from jaxsapg.operators import Gram
 
 
@@ -22,9 +22,15 @@ def step_correction(
         return jnp.log(jnp.where(values > 0, values, 1)) / 2
 
     def excess(vector: Array) -> Scalar:
-        return inner(vector, curvature.apply(half_log, vector)) - curvature.trace(half_log, shape)
+        if curvature.is_scalar:  # its derivative then needs no further pass
+            seen = half_log(curvature.values) * squared_norm(vector)
+        else:
+            seen = inner(vector, curvature.apply(half_log, vector))
+        return seen - curvature.trace(half_log, shape)
 
     velocity, pushed, kept = held((velocity, pushed, kept))
-    share = (1 + kept) ** 2 / 4
+    has_moved, share = squared_norm(velocity) > 0, (1 + kept) ** 2 / 4  # a chain starts at rest
+    # Without this choice XLA on CPU forms `pushed` within the sum, which is five times slower.
+    pushed = jnp.where(has_moved, pushed, 0)
     value = (share - (1 - share) * kept**2) * excess(pushed) + (1 - share) * excess(velocity)
-    return jnp.where(jnp.any(velocity != 0), -value, 0)  # a chain starts at rest
+    return jnp.where(has_moved, -value, 0)

@@ -20,10 +20,11 @@ from jaxsapg.samplers._base import Sampler, State
 _KICK, _SHRINKAGE, _ATTEMPTS = 0.5, 0.03, 3
 # Over twice the distance, a Gaussian's energy rises fourfold, and a Laplace law's twofold.
 _LEAST_GROWTH, _LEAST_SHARE = 3.0, 2.0**-16
+_States = tuple[State, State]
 
 
 class _Pair(NamedTuple):
-    states: State
+    states: _States
     done: Array
     # The squared gap, as a share of the first; and the gap summed over quarters 3 and 4 of the run.
     left: Scalar
@@ -63,20 +64,22 @@ def forgetting_time(
         kick, spread = kick - jnp.mean(kick), length(x - jnp.mean(x)) / x.size**0.5
     spread *= _share_within_tails(model.likelihood, x, _KICK * spread * kick)
 
-    def gap(states: State) -> Array:
-        move = states.coordinates[1] - states.coordinates[0]
+    def gap(states: _States) -> Array:
+        move = states[1].coordinates - states[0].coordinates
         return ravel_pytree(move if view is None else view(state.basis.synthesise(move)))[0]
 
     def attempt(now: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
         start = x + _KICK * _SHRINKAGE ** now[0] * spread * kick
         kicked = replace(state, coordinates=sampler.init(model, model.unpack(start)).coordinates)
-        states = jax.tree.map(lambda *both: jnp.stack(both), state, kicked)
 
-        def step(index: Array, states: State) -> State:
+        def step(index: Array, states: _States) -> _States:
             shared = jax.random.fold_in(step_key, index)
-            return jax.vmap(lambda one: sampler.step(shared, model, one))(states)
+            # In turn, so that the step is compiled once; under `vmap` it is slower on a CPU.
+            return jax.lax.fori_loop(
+                0, 2, lambda _, both: (both[1], sampler.step(shared, model, both[0])), states
+            )
 
-        return now[0] + 1, _meeting_time(step, gap, states, jnp.asarray(steps), share)
+        return now[0] + 1, _meeting_time(step, gap, (state, kicked), jnp.asarray(steps), share)
 
     first = jnp.zeros(()), jnp.full((), jnp.nan)
     _, time = jax.lax.while_loop(lambda at: jnp.isnan(at[1]) & (at[0] < _ATTEMPTS), attempt, first)
@@ -101,9 +104,9 @@ def _share_within_tails(likelihood: Likelihood, x: Array, kick: Array) -> Scalar
 
 
 def _meeting_time(
-    step: Callable[[Array, State], State],
-    gap: Callable[[State], Array],
-    states: State,
+    step: Callable[[Array, _States], _States],
+    gap: Callable[[_States], Array],
+    states: _States,
     steps: Array,
     share: ArrayLike,
 ) -> Scalar:
