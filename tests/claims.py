@@ -176,6 +176,8 @@ def semi_blind(summary, settings):
 def speed(summary, settings):
     errors = {name: row["mse_db"] for name, row in only(summary["restore"]).items()}
     assert errors["all defaults"] < errors["unsupervised_wiener"] - 2
+    # Each coefficient holds one unit of information on log θ.
+    assert all(row["rms_error"] < 2 / (settings["size"] // 2) for row in summary["replicates"])
 
 
 def split_model(summary, settings):

@@ -42,6 +42,12 @@ class Settings(Schema):
     # Each is restored in a process of its own, to measure its peak memory.
     shapes: list[list[int]]
     command: bool = True
+    # Of `experiments.first_calls`; and folders with other checkouts to time them in too.
+    first_calls: list[str] = []  # noqa: RUF012
+    checkouts: list[str] = []  # noqa: RUF012
+    # Beside BlackJAX: the gradients that each chain may take, and the replicates of each study.
+    gradients: int = 0
+    replicates: dict[str, int] = {}  # noqa: RUF012
     # Volumes to restore both whole and in tiles, and volumes to stream from disk.
     tiled: list[list[int]] = []  # noqa: RUF012
     streamed: list[list[int]] = []  # noqa: RUF012
@@ -98,6 +104,36 @@ def _restorations(settings: Settings, truth: np.ndarray) -> dict[str, Any]:
     }
 
 
+def _first_call(name: str, checkouts: list[str]) -> dict[str, Any]:
+    """The median of three fresh processes in each checkout, which take turns."""
+    script = Path(__file__).parents[1] / "first_calls.py"
+    folders = {"this": str(Path(js.__file__).parents[1])} | {each: each for each in checkouts}
+
+    def once(folder: str) -> dict[str, float]:
+        command = [sys.executable, "-P", "-W", "ignore", str(script), name]
+        return json.loads(subprocess.check_output(command, env=_uncached(PYTHONPATH=folder)))
+
+    rounds = [{label: once(folder) for label, folder in folders.items()} for _ in range(3)]
+    return {
+        label: {key: np.median([each[label][key] for each in rounds]) for key in rounds[0][label]}
+        for label in folders
+    }
+
+
+def _projectors(side: int, repeats: int) -> dict[str, float]:
+    """Seconds for 180 views, under `jit`."""
+    shape, work = (side, side), {}
+    beams = {
+        "radon": js.operators.Radon(shape, np.arange(180)),
+        "fan": js.operators.FanBeam(shape, 2 * np.arange(180), 2 * side, side),
+    }
+    for name, beam in beams.items():
+        x, y = jax.device_put((np.ones(shape), np.ones(beam.output_shape)))
+        work[name] = functools.partial(jax.jit(lambda x, beam=beam: beam(x)), x)
+        work[f"{name} adjoint"] = functools.partial(jax.jit(lambda y, b=beam: b.adjoint(y)), y)
+    return median_seconds(work, 3 * repeats)
+
+
 def _uncertainty(settings: Settings, truth: np.ndarray) -> dict[str, Any]:
     """Beside a chain of 1,500 steps that are all recorded. A far longer one is the reference."""
     y, _ = add_noise(
@@ -128,14 +164,18 @@ def _uncertainty(settings: Settings, truth: np.ndarray) -> dict[str, Any]:
     return {name: {"seconds": seconds[name], "error": float(errors[name])} for name in work}
 
 
+def _uncached(**more: str) -> dict[str, str]:
+    """The environment, with no cache of compiled code, and with Python's own as users have it."""
+    unwanted = ("CACHE", "BYTECODE")
+    return {n: v for n, v in os.environ.items() if not any(word in n for word in unwanted)} | more
+
+
 def _run_python(folder: str, *arguments: str) -> dict[str, float]:
     """With its caches in the folder. A child's peak memory starts from that of its parent."""
-    unwanted = ("CACHE", "BYTECODE")
-    environment = {n: v for n, v in os.environ.items() if not any(word in n for word in unwanted)}
     child = functools.partial(
         subprocess.Popen,
         [sys.executable, *arguments],
-        env=environment | {"XDG_CACHE_HOME": folder},
+        env=_uncached(XDG_CACHE_HOME=folder),
         stdout=subprocess.DEVNULL,
     )
     (_, status, usage), seconds = timed(lambda: os.wait4(child().pid, 0))
@@ -243,6 +283,15 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
         "steps": _steps(settings, first),
         "restore": {name: _restorations(settings, truth) for name, truth in truths.items()},
     }
+    summary["projector_seconds"] = bench.log(_projectors(settings.size // 2, settings.repeats))
+    summary["first_calls"] = {n: _first_call(n, settings.checkouts) for n in settings.first_calls}
+    if settings.gradients or settings.replicates:
+        from experiments import beside_blackjax
+
+        half, seed = bench.image(f"{settings.images[0]}@2", settings.size // 2), settings.seed
+        summary["replicates"] = beside_blackjax.replicates(len(half), settings.replicates, seed)
+        if settings.gradients:
+            summary["samplers"] = beside_blackjax.effective_samples(half, settings.gradients, seed)
     if settings.command:
         summary |= {
             "command": in_own_process(_command, first, settings.repeats),

@@ -57,11 +57,11 @@ def exact_maximiser(coefficients: np.ndarray, sigma: float) -> float:
     return float(optimize.minimize_scalar(loss, bounds=(0.3, 3), options={"xatol": 1e-5}).x)
 
 
-def _sigma(snr_db: float) -> float:
+def sigma_for(snr_db: float) -> float:
     return math.sqrt(2) / 10 ** (snr_db / 20)
 
 
-def _study(
+def fitted(
     size: int, noise: Noise, errors: bool, row: tuple[jax.Array, jax.Array]
 ) -> dict[str, Any]:
     data_key, fit_key = jax.random.split(row[0])
@@ -74,9 +74,9 @@ def _study(
 def _against_exact(settings: Settings, keys: jax.Array, snr: float) -> dict[str, Any]:
     gaps = []
     for key in keys[: settings.exact_replicates]:
-        model = simulate(key, settings.size, _sigma(snr), "gaussian")
+        model = simulate(key, settings.size, sigma_for(snr), "gaussian")
         data: Any = model.likelihood
-        exact = exact_maximiser(np.asarray(data.operator.adjoint(data.y), float), _sigma(snr))
+        exact = exact_maximiser(np.asarray(data.operator.adjoint(data.y), float), sigma_for(snr))
         gaps.append(
             100
             * (float(js.estimate(jax.random.fold_in(key, 1), model).params["theta"]) / exact - 1)
@@ -91,8 +91,8 @@ def _against_exact(settings: Settings, keys: jax.Array, snr: float) -> dict[str,
 def _cost(settings: Settings, keys: jax.Array) -> dict[str, float]:
     """The study at 20 dB against `jax.random.normal` alone, once for each step of its chains."""
     study, rows = (
-        functools.partial(_study, settings.size, "gaussian", False),
-        (keys, np.full(len(keys), _sigma(20))),
+        functools.partial(fitted, settings.size, "gaussian", False),
+        (keys, np.full(len(keys), sigma_for(20))),
     )
     js.replicate(study, jax.tree.map(lambda leaf: leaf[:32], rows))
     results, seconds = timed(lambda: js.replicate(study, rows))
@@ -123,8 +123,8 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     exact = [bench.log(_against_exact(settings, keys, snr)) for snr in settings.exact_snr_db]
 
     def replicated(_: int, noise: Noise, snr: float) -> Rows:
-        study = functools.partial(_study, settings.size, noise, noise == "gaussian")
-        found = js.replicate(study, (keys, np.full(len(keys), _sigma(snr))))
+        study = functools.partial(fitted, settings.size, noise, noise == "gaussian")
+        found = js.replicate(study, (keys, np.full(len(keys), sigma_for(snr))))
         thetas = found["theta"]
         row = {"noise": noise, "snr_db": snr, "mean": float(thetas.mean())}
         row |= {"sd": float(thetas.std()), "converged": float(found["converged"].mean())}
@@ -147,7 +147,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
 
 
 def _draw_iterates(settings: Settings, bench: Bench, key: jax.Array) -> None:
-    data = simulate(key, settings.size, _sigma(20), "gaussian").likelihood
+    data = simulate(key, settings.size, sigma_for(20), "gaussian").likelihood
     parts = js.estimation
 
     def iterates(start: float, gain: float) -> np.ndarray:

@@ -64,6 +64,25 @@ def test_a_fan_beam_gives_the_integrals_from_its_source_to_its_detectors():
     assert relative_error(applied(beam, x), exact) < 0.015
 
 
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        {"source_distance": 30, "detector_distance": 11},
+        {"source_distance": 14, "detectors": 9, "centre": 1.3},
+        {"source_distance": 50, "spacing": 0.3},
+        {"source_distance": 50, "spacing": 3.0},
+        {"source_distance": 7.3, "detectors": 40},
+    ],
+)
+def test_a_fan_beams_adjoint_is_the_transpose_of_its_matrix(geometry):
+    beam = op.FanBeam((9, 11), [0, 38, 45, 90, 141, 222, 315], **geometry)
+    shape = beam.output_shape
+    matrix = jax.jit(jax.jacfwd(lambda x: beam(x)))(jnp.zeros(beam.shape))
+    rays = np.eye(np.prod(shape), dtype="f4").reshape(-1, *shape)
+    spread = jax.jit(jax.vmap(lambda y: beam.adjoint(y)))(rays)
+    np.testing.assert_allclose(spread.reshape(matrix.shape), matrix, atol=2e-5)
+
+
 def test_a_projectors_start_is_a_filtered_back_projection():
     x, radon = blob((31, 40))[0], op.Radon((31, 40), np.arange(0, 180, 4))
     assert relative_error(jax.jit(lambda x: radon.rough_inverse(radon(x)))(x), x) < 0.1
