@@ -21,7 +21,7 @@ from jaxsapg._core.host import is_eager
 from jaxsapg._core.threads import as_here
 
 _LEVEL = "xla_backend_optimization_level"
-# The older code generator takes two thirds of the time, and its kernels run as fast.
+# The older code generator takes two thirds of the time. Most of its kernels run as fast.
 _LOOPS = {"xla_cpu_use_fusion_emitters": False, _LEVEL: 2}
 # Unoptimised code compiles in a third of that again, and runs several times slower.
 _BRIEF = _LOOPS | {_LEVEL: 0, "xla_cpu_parallel_codegen_split_count": 1}
@@ -39,9 +39,9 @@ def brief_jit(function: Function) -> Function:
     return cast(Function, _Jitted(eqx.filter_jit, function, is_brief=True))
 
 
-def jit(function: Function, **options: Any) -> Function:
+def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit`."""
-    return cast(Function, _Jitted(functools.partial(jax.jit, **options), function, is_brief=False))
+    return _Jitted(functools.partial(jax.jit, **options), function, is_brief=False)
 
 
 def compile_ahead(function: Any, *arguments: Any) -> None:
@@ -108,13 +108,19 @@ class _Jitted:
 
 @functools.cache
 def _options(is_brief: bool) -> dict[str, Any]:
-    """Less those that the user has set, and none if this release of XLA lacks one."""
+    """Less those that the user has set, and those that this release of XLA lacks."""
     if jax.default_backend() != "cpu":
         return {}
     flags, wanted = os.environ.get("XLA_FLAGS", ""), _BRIEF if is_brief else _LOOPS
     options = {name: value for name, value in wanted.items() if name not in flags}
+    if _is_accepted(options):
+        return options
+    return {name: value for name, value in options.items() if _is_accepted({name: value})}
+
+
+def _is_accepted(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True

@@ -18,7 +18,8 @@ _holders = 0
 
 def as_here(function: Callable[..., T]) -> Callable[..., T]:
     """For another thread, to which JAX does not hand on this one's precision and device."""
-    is_double, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    config: Any = jax.config
+    is_double, device = config.jax_enable_x64, config.jax_default_device
 
     def call(*arguments: Any) -> T:
         with jax.enable_x64(is_double), jax.default_device(device):

@@ -102,7 +102,7 @@ class FanBeam(Projection):
         def longer_step(slope: Array, cos: Array, sin: Array) -> Array:
             return jnp.maximum(jnp.abs(cos - slope * sin), jnp.abs(sin + slope * cos))
 
-        def add_view(x: Array, view: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def add_view(x: Array, view: tuple[Array, ...]) -> tuple[Array, None]:
             values, cos, sin = view
             aside, depth = self._seen_from(down, across, cos, sin)
             first = jnp.ceil(aside / (depth * pitch) + self.centre - count / 2)

@@ -1,7 +1,7 @@
 """Denoising with a Gaussian mixture: each class's Wiener filter, weighted by its probability."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def filtered(
 
 @brief_jit
 @full_precision
-def _filters(classes: Classes, forward: Array, backward: Array) -> _Filters:
+def _filters(classes: Classes, forward: Any, backward: Any) -> _Filters:
     gains, leading = classes.variances / (1 + classes.variances), classes.leading()
     return _Filters(
         forward,

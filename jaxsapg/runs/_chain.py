@@ -57,7 +57,8 @@ class Chain(eqx.Module):
     statistics: Functions
     traced: Functions
     lengths: Lengths
-    thin: int = eqx.field(static=True)
+    # As an array it does not enter the compiled code. With the number 1, that needs no inner loop.
+    thin: Any
     intervals: bool = eqx.field(static=True)
     keep_samples: bool = eqx.field(static=True)
 
@@ -161,7 +162,9 @@ class Chain(eqx.Module):
             moved = self.sampler.step(jax.random.fold_in(key, count), self.model, now)
             return self.sampler.tuned(moved, gain)
 
-        return step(0, state) if self.thin == 1 else jax.lax.fori_loop(0, self.thin, step, state)
+        if isinstance(self.thin, int):
+            return step(0, state)
+        return jax.lax.fori_loop(0, self.thin, step, state)
 
     def readings(self) -> tuple:
         x = normal(jax.random.key(0), self.model.shape)

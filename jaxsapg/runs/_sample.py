@@ -129,8 +129,9 @@ def sample(
     first = start if start is None or start.shape == model.shape else start[0]
     kernel, chained = prepared(kept, model, first, method)
     schedule = Schedule(steps // thin, math.ceil(burn_in / thin))
+    moves, lengths = 1 if thin == 1 else np.asarray(thin), schedule.lengths
     chain = Chain(
-        chained, kernel, fields, _functions(traces), schedule.lengths, thin, intervals, keep_samples
+        chained, kernel, fields, _functions(traces), lengths, moves, intervals, keep_samples
     )
     inputs = {"key": key, "model": model, "position": start, "thin": thin}
     own = {
@@ -144,7 +145,7 @@ def sample(
     )
 
     keys, begun = jax.random.split(key, chains), _start(chain, start, chains)
-    with meanwhile(lambda: mesh or compile_posterior(key, chain, begun[0], confirm)):
+    with meanwhile(lambda: None if mesh else compile_posterior(key, chain, begun[0], confirm)):
         if is_traced((keys, begun, chain)) and not progress and checkpoint is None:
             tally, tables = run_whole(chain, schedule, keys, begun[0], mesh)
         else:

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from jaxsapg._core.patches import Tiling, added_at, box_mean, patch_offsets, values_at
+from jaxsapg._core.patches import Tiling, added_at, box_mean, near_cube, patch_offsets, values_at
 
 AXES = st.lists(st.tuples(*(st.integers(1, n) for n in (14, 5, 5))), min_size=1, max_size=3)
 
@@ -38,3 +38,7 @@ def test_patches_are_windows_and_adding_them_is_the_adjoint(rng):
 def test_the_box_mean_is_scipys(rng):
     image = rng.normal(size=(9, 4, 2))
     np.testing.assert_allclose(box_mean(image, (2, 3)), ndimage.uniform_filter(image, (5, 7, 1)))
+
+
+def test_tall_and_wide_images_get_the_same_patch_and_so_the_same_compiled_code():
+    assert near_cube(70, (288, 37)) == near_cube(70, (37, 288)) == near_cube(70, (512, 512))

@@ -203,7 +203,7 @@ def _applied(operator: Operator, x: Array) -> Array:
 
 
 @brief_jit
-def _gram_times(operator: Operator, x: Array) -> Array:
+def _gram_times(operator: Operator, x: Any) -> Any:
     return operator.gram().times(x)
 
 
