@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 from jaxsapg._core.checks import check_choice, check_finite
 from jaxsapg._core.clipping import clipping
 from jaxsapg._core.observed import observe
+from jaxsapg._core.threads import one_blas_thread
 from jaxsapg._core.unknown import at_starts
 from jaxsapg.noise._departure import Departure, departure_from
 from jaxsapg.noise._detector import Detector, Readings
@@ -34,6 +35,7 @@ class _Channel(NamedTuple):
     has_dark_ground: bool
 
 
+@one_blas_thread()
 def measure(
     y: ArrayLike,
     *,

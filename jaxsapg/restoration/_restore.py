@@ -202,7 +202,7 @@ def plan(y: ArrayLike, **options: Any) -> Plan:
         return Plan(setup, _instrument.run)
     if _traces.is_spike_train(source):
         return Plan(_traces.inspect(source), _traces.run)
-    with bounded_compilation():
+    with bounded_compilation(), one_blas_thread():
         facts = _facts(with_found_kernel(source))
     if facts.observed.is_constant:
         raise ValueError("the image is constant, so it shows no noise; plan from a typical one")
