@@ -41,7 +41,7 @@ def test_each_trace_gets_its_own_decay_baseline_and_spikes(tmp_path):
 
 @slow
 def test_a_recording_that_begins_within_a_transient_has_no_spike_there():
-    x, baseline, y = traces(1)
+    x, baseline, y = traces()
     earlier = 300 * np.exp(-np.arange(LENGTH) / DECAYS[0])
     out = js.restore(y[:, 0] + earlier, psf="decay:5", prior="points", sigma=4.0)
     np.testing.assert_allclose(out.sources * (1 - np.exp(-1 / 5)), x[:, 0], atol=3 * 4)
@@ -51,6 +51,7 @@ def test_a_recording_that_begins_within_a_transient_has_no_spike_there():
 @slow
 def test_a_plan_runs_under_vmap_and_a_constant_trace_has_no_spikes(key):
     x, _, y = traces(1)
+    x[0] = 0  # a spike there counts as one before the recording
     plan = js.restoration.plan(y[:, 0], psf="decay:5", prior="points", sigma=4.0)
     out = jax.vmap(plan.run, (None, 0))(key, np.stack([y[:, 0], np.full(LENGTH, 7.0)]))
     assert out.converged.all() and "decay 5" in repr(plan)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxsapg as js
 from jaxsapg.likelihoods import Gaussian
@@ -156,3 +156,12 @@ _MODEL = js.Model(_DATA, SpikeAndSlab(0.1, 1.0))
 def test_mistakes_are_named(call, words, key):
     with pytest.raises((TypeError, ValueError), match=words):
         call(key)
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_spikes_mass_is_right_at_every_float_where_the_normal_tail_underflows(sign):
+    ends = np.float32([9, 15]).view("i4")
+    means = sign * np.arange(*ends, dtype="i4").view("f4")
+    exact = special.log_ndtr(means.astype(float)) + means.astype(float) ** 2 / 2
+    found = jax.jit(draws._log_mass)(means) - np.log(2 * np.pi) / 2
+    np.testing.assert_allclose(found, exact, rtol=1e-5)

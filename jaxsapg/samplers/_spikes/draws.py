@@ -88,7 +88,12 @@ def _chosen(uniform: Array, log_masses: list, options: list) -> Any:
 
 def _tail(mean: Array) -> tuple[Array, Array]:
     """Φ(−|mean|), and the same over exp(−mean²/2)."""
-    scaled = erfcx(jnp.abs(mean) / math.sqrt(2)) / 2
+    size, inverse = jnp.abs(mean), 1 / jnp.maximum(mean**2, _FAR**2)
+    # Near 13, JAX's `erfcx` is 0 or NaN in single precision. This series is within 10⁻⁶.
+    series = (1 - inverse * (1 - 3 * inverse * (1 - 5 * inverse))) * jnp.sqrt(
+        inverse / (2 * math.pi)
+    )
+    scaled = jnp.where(size < _FAR, erfcx(size / math.sqrt(2)) / 2, series)
     return scaled * jnp.exp(-(mean**2) / 2), scaled
 
 
