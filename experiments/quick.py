@@ -28,7 +28,7 @@ _SPREADS = 4.0
 _ROUNDING, _NEGLIGIBLE = 2e-3, 1e-4
 # Times and memory belong to the machine. A standard error from a few runs has a long tail, which
 # five seeds do not measure; the mean that it belongs to is compared.
-_LEFT_OUT = re.compile(r"second|speed_up|peak_gb$|^cost/ratio$|/error$")
+_LEFT_OUT = re.compile(r"second|speed_up|peak_gb$|/error$")
 
 
 def figures_in(summary: Any, name: str = "") -> Iterator[tuple[str, float]]:

@@ -14,7 +14,6 @@ from scipy import optimize, special
 import jaxsapg as js
 from experiments.bench import Bench, Rows
 from experiments.config import Parallel
-from experiments.measures import peak_gigabytes, timed
 
 # What the noise is, and what the model takes it to be.
 Noise = Literal["gaussian", "laplace", "misspecified"]
@@ -88,38 +87,8 @@ def _against_exact(settings: Settings, keys: jax.Array, snr: float) -> dict[str,
     }
 
 
-def _cost(settings: Settings, keys: jax.Array) -> dict[str, float]:
-    """The study at 20 dB against `jax.random.normal` alone, once for each step of its chains."""
-    study, rows = (
-        functools.partial(fitted, settings.size, "gaussian", False),
-        (keys, np.full(len(keys), sigma_for(20))),
-    )
-    js.replicate(study, jax.tree.map(lambda leaf: leaf[:32], rows))
-    results, seconds = timed(lambda: js.replicate(study, rows))
-
-    @jax.jit
-    def noise_alone(count: int) -> jax.Array:
-        shape = (settings.size, settings.size)
-        return jax.lax.fori_loop(
-            0,
-            count,
-            lambda i, x: x + jax.random.normal(jax.random.fold_in(keys[0], i), shape),
-            jnp.zeros(shape),
-        )
-
-    noise_alone(1)
-    _, alone = timed(lambda: noise_alone(int(results["steps"].sum())))
-    return {
-        "seconds": seconds,
-        "noise_seconds": alone,
-        "ratio": seconds / alone,
-        "peak_gb": peak_gigabytes(),
-    }
-
-
 def run(settings: Settings, bench: Bench) -> dict[str, Any]:
     keys = jax.random.split(jax.random.key(settings.seed), settings.replicates)
-    cost = bench.log(_cost(settings, keys))
     exact = [bench.log(_against_exact(settings, keys, snr)) for snr in settings.exact_snr_db]
 
     def replicated(_: int, noise: Noise, snr: float) -> Rows:
@@ -143,7 +112,7 @@ def run(settings: Settings, bench: Bench) -> dict[str, Any]:
             ax.set(title=f"{noise} noise", xlabel="estimate of θ")
         axes[0].legend()
     _draw_iterates(settings, bench, keys[0])
-    return {"summary": {"cost": cost, "against_exact": exact, "replicates": rows}}
+    return {"summary": {"against_exact": exact, "replicates": rows}}
 
 
 def _draw_iterates(settings: Settings, bench: Bench, key: jax.Array) -> None:

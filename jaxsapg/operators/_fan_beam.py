@@ -23,7 +23,7 @@ class FanBeam(Projection):
     """Integrals from a point source to a flat row of detectors, in pixels, by Joseph's method.
 
     Angles, offsets and layout are those of `Radon`, which this approaches as the source recedes.
-    At 0° the source lies above the first row. On a CPU it takes four to ten times as long.
+    At 0° the source lies above the first row. It is several times slower than `Radon`.
 
     Args:
         shape: The shape of x. Leading axes hold slices, which are projected apart.
@@ -99,9 +99,6 @@ class FanBeam(Projection):
         down, across = (jnp.asarray(each, float) for each in self._pixels())
         turns = [jnp.asarray(f(np.radians(self.angles)), float) for f in (np.cos, np.sin)]
 
-        def longer_step(slope: Array, cos: Array, sin: Array) -> Array:
-            return jnp.maximum(jnp.abs(cos - slope * sin), jnp.abs(sin + slope * cos))
-
         def add_view(x: Array, view: tuple[Array, ...]) -> tuple[Array, None]:
             values, cos, sin = view
             aside, depth = self._seen_from(down, across, cos, sin)
@@ -109,12 +106,12 @@ class FanBeam(Projection):
             first = jnp.clip(first, -count, self.detectors)
             for tap in range(count):
                 slope = (first + tap - self.centre) * pitch
-                weight = longer_step(slope, cos, sin) - jnp.abs(aside - depth * slope)
+                weight = _longer_step(slope, cos, sin) - jnp.abs(aside - depth * slope)
                 x += jnp.maximum(weight, 0) * _at(values, _as_index(first + count) + tap)
             return x, None
 
         slopes = ((jnp.arange(self.detectors) - self.centre) * pitch)[None]
-        steps = longer_step(slopes, *(each[:, None] for each in turns))
+        steps = _longer_step(slopes, *(each[:, None] for each in turns))
         views = jnp.pad(y.T * jnp.hypot(1.0, slopes) / steps**2, [(0, 0), (count, count)])
         blank = jnp.zeros(self.shape[-2:], views.dtype)
         return jax.lax.scan(add_view, blank, (views, *turns))[0]
@@ -133,7 +130,7 @@ class FanBeam(Projection):
         down, across = (np.r_[a[0], a[-1], a[:, 0], a[:, -1]][:, None] for a in (down, across))
         cos, sin = np.cos(np.radians(self.angles)), np.sin(np.radians(self.angles))
         aside, depth = self._seen_from(down, across, cos, sin)
-        step = np.maximum(abs(cos - aside / depth * sin), abs(sin + aside / depth * cos))
+        step = _longer_step(aside / depth, cos, sin)
         reach = step / np.maximum(depth - 1, 1e-6) * (self.source_distance + self.detector_distance)
         return math.ceil(2 * reach.max() / self.spacing)
 
@@ -147,6 +144,11 @@ class FanBeam(Projection):
         first = offset / across + side // 2 * (1 - slope)
         first, slope, length = (jnp.asarray(v, float) for v in (first, slope, 1 / xp.abs(across)))
         return first, slope, length, is_flat
+
+
+def _longer_step(slope: Any, cos: Any, sin: Any) -> Any:
+    """In rows or columns, for one step in depth along the ray of this slope."""
+    return xp.maximum(abs(cos - slope * sin), abs(sin + slope * cos))
 
 
 def _at(values: Array, indices: Array) -> Array:

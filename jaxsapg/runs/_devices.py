@@ -31,10 +31,14 @@ def mesh_for(devices: Devices) -> Mesh | None:
 
 
 def map_rows(
-    function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh | None, jit: Any = jit
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    rows: Any,
+    mesh: Mesh | None,
+    transform: Any = jit,
 ) -> Any:
     """function(shared, row) for each row along the first axis. Every process gets all results."""
-    return _compiled(function, mesh, jit)(Wrapped(shared, _is_traced), rows)
+    return _compiled(function, mesh, transform)(Wrapped(shared, _is_traced), rows)
 
 
 def _is_traced(leaf: Any) -> bool:
@@ -43,7 +47,7 @@ def _is_traced(leaf: Any) -> bool:
 
 
 @functools.cache
-def _compiled(function: Callable[[Any, Any], Any], mesh: Mesh | None, jit: Any) -> Any:
+def _compiled(function: Callable[[Any, Any], Any], mesh: Mesh | None, transform: Any) -> Any:
     def over_rows(wrapped: Wrapped, rows: Any) -> Any:
         shared = wrapped.unwrapped()
         if len(jax.tree.leaves(rows)[0]) > 1:
@@ -53,7 +57,7 @@ def _compiled(function: Callable[[Any, Any], Any], mesh: Mesh | None, jit: Any) 
         return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[None], result)
 
     if mesh is None:
-        return jit(over_rows)
+        return transform(over_rows)
     whole, split = PartitionSpec(), PartitionSpec("rows")
     # `shard_map` lets each device end its own loops, which automatic sharding keeps in step.
     sharded = jax.shard_map(
