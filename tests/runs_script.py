@@ -39,6 +39,14 @@ def estimation(corrected=True, **options):
     return js.estimate(jax.random.key(3), model(), max_steps=60, **parts, **options).params
 
 
+def whole_results(**options):
+    def both(key):
+        fit = js.estimate(key, model(), stop=js.estimation.Never(), max_steps=20)
+        return fit, js.sample(key, fit.model, steps=20, confirm=False)
+
+    return js.replicate(both, jax.random.split(jax.random.key(6), 4), batch_size=2, **options)
+
+
 def pair_sums(x):
     return x[::2] + x[1::2]
 

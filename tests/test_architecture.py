@@ -23,7 +23,7 @@ def imports(path):
 def test_no_package_imports_the_private_names_of_another():
     for path in (ROOT / "jaxsapg").rglob("*.py"):
         own = path.relative_to(ROOT / "jaxsapg").parts[0]
-        shared = () if own == "testing" else ("_core", "_storage", "_version")
+        shared = () if own == "testing" else ("_core", "_display", "_storage", "_version")
         for _, package, *rest in imports(path):
             if rest and package not in (own, *shared):
                 assert rest[0] in importlib.import_module(f"jaxsapg.{package}").__all__, (

@@ -1,20 +1,17 @@
 """Arrays that stay on disk until a part of them is needed."""
 
-import importlib
 from typing import Any
 
 import numpy as np
 
 from jaxsapg._core.arrays import Shape
+from jaxsapg._core.extras import imported
 from jaxsapg._core.spectra import centre
 
 
 def dask_array(purpose: str = "working in tiles") -> Any:
     """The module, or an error that says how to get it."""
-    try:
-        return importlib.import_module("dask.array")
-    except ImportError:
-        raise ValueError(f"{purpose} needs Dask: pip install 'jaxsapg[tiles]'") from None
+    return imported("dask.array", purpose, "tiles")
 
 
 def is_lazy(array: Any) -> bool:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 
 from jaxsapg._core.contents import contents, digest
+from jaxsapg._core.printing import Printed
 
 T = TypeVar("T")
 _NEEDED_VALUES = (
@@ -40,7 +41,7 @@ def recast(module: Any, kind: type[T], **fields: Any) -> T:
     return build(kind, **kept | fields)
 
 
-class Placeholder(eqx.Module):
+class Placeholder(Printed):
     """Stands where an array will be, and is kept whole as that array would be."""
 
 

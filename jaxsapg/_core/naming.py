@@ -1,8 +1,10 @@
-"""Names for the parts of a sum, which tell their unknowns apart."""
+"""Names for the parts of a sum, which tell their unknowns apart, and for the entries of those."""
 
 import re
-from collections.abc import Iterable
-from typing import TypeVar
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
 
 T = TypeVar("T")
 
@@ -22,3 +24,11 @@ def merged_parts(items: Iterable[T], sum_type: type) -> dict[str, T]:
             name = f"{name}_{len(parts) + 1}"
         parts[name] = part
     return parts
+
+
+def named_entries(arrays: Mapping[str, Any], batch_axes: int = 0) -> Iterator[tuple[str, Any]]:
+    """Each entry beyond the axes of a batch, under a name such as `"theta"` or `"kernel[0, 2]"`."""
+    for name, array in arrays.items():
+        values = np.asarray(array)
+        for place in np.ndindex(values.shape[batch_axes:]):
+            yield f"{name}{list(place) if place else ''}", values[..., *place]

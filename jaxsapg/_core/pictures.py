@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsapg._core.arrays import widened
@@ -41,6 +42,15 @@ def plane(field: np.ndarray, channel_axis: int | None) -> np.ndarray:
     return values if values.ndim == 3 and values.shape[-1] == 3 else values.mean(-1)
 
 
+def one_view(signal: Any) -> np.ndarray:
+    """One picture or line of a signal: the middle slice of a stack, or a pytree laid end to end."""
+    leaves = [_real(np.asarray(leaf)) for leaf in jax.tree.leaves(signal)]
+    values = leaves[0] if len(leaves) == 1 else np.concatenate([leaf.ravel() for leaf in leaves])
+    while values.ndim > 3:
+        values = values[len(values) // 2]
+    return values.mean(-1) if values.ndim == 3 and values.shape[-1] <= 4 else plane(values, None)
+
+
 def shades(values: np.ndarray, low: float, high: float, depth: type = np.uint8) -> np.ndarray:
     """Whole numbers from black at `low` to white at `high`; NaN is black."""
     share = np.nan_to_num((values - low) / ((high - low) or 1))
@@ -65,8 +75,10 @@ def excerpt(result: Any, most_values: int) -> Any:
     )
 
 
-def _percentiles(field: np.ndarray) -> np.ndarray:
-    values = field[np.isfinite(field)]
+def percentiles(field: np.ndarray) -> np.ndarray:
+    """The values to show as black and as white."""
+    if not (values := field[np.isfinite(field)]).size:
+        return np.zeros(2)
     return np.percentile(values[:: values.size // 100_003 + 1], [0.1, 99.9])
 
 
@@ -77,9 +89,9 @@ def _real(field: np.ndarray) -> np.ndarray:
 def _of_picture(result: Any) -> list[tuple]:
     # Where there are no data, the image may hold a no-data value of any size.
     seen = result.image[np.isfinite(result.data)]
-    limits = _percentiles(seen)
+    limits = percentiles(seen)
     # Deblurring can gather so much light that the data would look black on the result's scale.
-    own = _percentiles(result.data)
+    own = percentiles(result.data)
     return [
         ("Data", result.data, *(own if np.ptp(own) < 0.4 * np.ptp(limits) else limits)),
         ("Restored", result.image.clip(seen.min(), seen.max()), *limits),
@@ -90,7 +102,7 @@ def _of_picture(result: Any) -> list[tuple]:
 def _of_instrument(result: Any) -> list[tuple]:
     """The data need not be a picture, so the plain inverse stands in for them."""
     plain, image = _real(result.plain_inverse), _real(result.image)
-    limits, reach = _percentiles(image), abs(_percentiles(plain - image)).max()
+    limits, reach = percentiles(image), abs(percentiles(plain - image)).max()
     return [
         ("Plain inverse", plain, *limits),
         ("Restored", image, *limits),
@@ -115,7 +127,7 @@ def measurement_panels(result: Any) -> list[Panel]:
     if is_complex := np.iscomplexobj(data):
         data, title = np.log10(abs(data) + result.sigma), "Measurements, log₁₀ of the modulus"
     return [
-        Panel(title, flat(data), *_percentiles(data)),
+        Panel(title, flat(data), *percentiles(data)),
         Panel("Residual", flat(_real(result.residual)), 0 if is_complex else -reach, reach),
     ]
 
@@ -138,7 +150,7 @@ def maps(result: Any, cut: Callable[[np.ndarray], np.ndarray]) -> list[Panel]:
 
     shown = _of_picture(result) if result.plain_inverse is None else _of_instrument(result)
     if result.std is not None:
-        shown.append(("Standard deviation", result.std, *_percentiles(result.std)))
+        shown.append(("Standard deviation", result.std, *percentiles(result.std)))
     if result.outliers is not None:
         shown.append(("Outlier probability", result.outliers, 0, 1))
     if result.nonzero is not None:

@@ -1,11 +1,16 @@
 """How an iteration ended, as a value that can leave `jit` and `vmap`."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool
+
+from jaxsapg._core.arrays import is_traced
+from jaxsapg._core.printing import Printed, call_text
 
 
 def _advice(text: str) -> Any:
@@ -72,7 +77,13 @@ def status_of(code: Any) -> Status:
     return jax.tree.unflatten(jax.tree.structure(Status.converged), [code])
 
 
-class Outcome(eqx.Module):
+def names_of(status: Status) -> np.ndarray:
+    """Such as `"converged"`, in the shape of a batch."""
+    index = sum(i * np.asarray(status == getattr(Status, name)) for i, name in enumerate(NAMES))
+    return np.array(NAMES)[index]
+
+
+class Outcome(Printed):
     """A result that carries a `Status`."""
 
     status: Status
@@ -93,6 +104,15 @@ class Outcome(eqx.Module):
         counts = self._counts()
         many = sum(counts.values()) > 1
         return ", ".join(f"{count} {name}" if many else name for name, count in counts.items())
+
+    def __repr__(self) -> str:
+        return call_text(self, *([self._verdict] if self._is_known else []), without=("status",))
+
+    @property
+    def _is_known(self) -> bool:
+        """False under a transformation, and where `jax.tree.map` has made the arrays others."""
+        codes = jax.tree.leaves(self.status)
+        return bool(codes) and eqx.is_array(codes[0]) and not is_traced(codes)
 
     def _counts(self) -> dict[str, int]:
         counts = {name: int(np.sum(self.status == getattr(Status, name))) for name in NAMES}

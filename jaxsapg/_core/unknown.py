@@ -1,5 +1,7 @@
 """Marking leaves of a model as unknown, finding them, and filling them in."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any, Literal, TypeVar, get_args

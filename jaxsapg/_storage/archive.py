@@ -1,7 +1,6 @@
 """The stored format: a NumPy `.npz` file of plain arrays, with a JSON header and no pickle."""
 
 import json
-import os
 import zipfile
 from collections.abc import Collection, Mapping
 from importlib import metadata
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxsapg._storage.atomic import write_atomically
+from jaxsapg._storage.paths import PathLike
 from jaxsapg._version import __version__
 
 # Format 2 added `Restoration.noise`. Format 3 gave arrays names that are not those of fields.
@@ -23,9 +23,7 @@ FORMAT_VERSION = 7
 _HEADER = "header.json"
 
 
-def write_archive(
-    path: str | os.PathLike[str], header: Mapping[str, Any], arrays: Mapping[str, Any]
-) -> None:
+def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     versions = {"jaxsapg": __version__} | {
         name: metadata.version(name) for name in ("jax", "numpy")
     }
@@ -42,7 +40,7 @@ def write_archive(
 
 
 def read_archive(
-    path: str | os.PathLike[str], only: Collection[str] | None = None
+    path: PathLike, only: Collection[str] | None = None
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header, and all arrays or `only` those with these names."""
     try:

@@ -4,7 +4,6 @@ import contextlib
 import contextvars
 import glob
 import math
-import os
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -17,6 +16,7 @@ from jaxtyping import PyTree
 from jaxsapg._core.contents import is_key, plain
 from jaxsapg._storage.archive import FORMAT_VERSION, read_archive, write_archive
 from jaxsapg._storage.identity import Inputs, difference, fingerprint_of, identity_of
+from jaxsapg._storage.paths import PathLike
 
 T = TypeVar("T")
 Layout = Callable[[Any], dict[str, Any]]
@@ -57,7 +57,7 @@ class Checkpoint:
         settings: What it had resolved by then; None for a new run, and before format 7.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None, kind: str, seconds: float):
+    def __init__(self, path: PathLike | None, kind: str, seconds: float):
         self.path, self.seconds = None if path is None else Path(path), seconds
         exists = self.path is not None and self.path.exists()
         self._found, self._arrays = read_archive(self.path) if self.path and exists else ({}, {})

@@ -1,5 +1,7 @@
 """The two front doors: searching for a kernel, and refining one."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any

@@ -6,6 +6,8 @@ taken to be independent. So every solve is nearly diagonal, and the kernel is ju
 alone: the texture's spectrum varies too much between scenes to be trusted.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -14,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from jaxsapg._core.arrays import Shape, abs2, inner, length, reciprocal, total
+from jaxsapg._core.printing import call_text
 from jaxsapg._storage.programs import kept_jit
 from jaxsapg.blind._descent import improvement
 from jaxsapg.blind._differences import Differences
@@ -46,6 +49,9 @@ class KernelFit(NamedTuple):
     evidence: Scalar
     change: Scalar
     agreement: Scalar
+
+    def __repr__(self) -> str:
+        return call_text(self)
 
 
 class _State(NamedTuple):

@@ -1,8 +1,9 @@
 """The prior of a kernel, and Newton's step under it."""
 
+from __future__ import annotations
+
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 from jaxsapg._core.arrays import abs2, as_float, reciprocal, total
 from jaxsapg._core.checks import check_finite
 from jaxsapg._core.host import shifts
+from jaxsapg._core.printing import Printed
 from jaxsapg.blind._differences import Differences, lags, steps_of
 
 # `sparsity` is stated for so many modes above the noise. The scene's departures from its model do
@@ -20,7 +22,7 @@ _CLEAR_MODES = 128**2
 _DESCENTS = 40
 
 
-class KernelPrior(eqx.Module):
+class KernelPrior(Printed):
     """A prior for a blur that is thin, connected and smooth, as a shake or a defocus is.
 
     −log p(k) = sparsity · Σⱼ kⱼ / (mⱼ + ε) + smoothness · N · ‖∇k‖² / 2g. Here m is the mean of k

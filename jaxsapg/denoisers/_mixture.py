@@ -1,5 +1,7 @@
 """Denoising with Gaussian mixtures of patches."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any

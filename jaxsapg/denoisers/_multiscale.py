@@ -4,6 +4,8 @@ Small patches leave the noise in the lowest frequencies, which shows as blotches
 patches remove it from a smaller copy of the image.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

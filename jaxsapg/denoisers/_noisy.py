@@ -12,6 +12,7 @@ from jaxsapg._core.checks import check_broadcasts, check_finite, check_positive
 from jaxsapg._core.host import xp
 from jaxsapg._core.observed import checked_axes, real_array
 from jaxsapg._core.patches import Picture, channels_back, channels_last
+from jaxsapg._core.printing import call_text
 from jaxsapg.noise import Detector
 
 # With more channels in a patch, it would have too few pixels.
@@ -28,6 +29,9 @@ class Noise(NamedTuple):
 
     std: Any
     correlation: Callable[[Shape, int], Any] | None = None
+
+    def __repr__(self) -> str:
+        return call_text(self)
 
 
 AnyNoise = ArrayLike | Detector | Noise

@@ -4,6 +4,8 @@ A group mostly has fewer members than a patch has values, so the filter is compu
 members: (Y·Xᵀ)(X·Xᵀ + m·I)⁻¹·X, for centred and whitened data Y and estimates X.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Any, NamedTuple

@@ -1,5 +1,7 @@
 """Diagnostics of stored draws."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import jax

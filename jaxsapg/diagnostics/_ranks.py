@@ -3,6 +3,8 @@
 They work on ranks, so they hold for heavy tails, and see chains that differ only in their spread.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -12,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsapg._core.arrays import along
 from jaxsapg._core.compiling import jit
+from jaxsapg._core.printing import call_text
 from jaxsapg._core.streaming import r_hat_of
 from jaxsapg.diagnostics._chains import autocovariance, checked_draws, halved
 
@@ -28,6 +31,9 @@ class RankDiagnostics(NamedTuple):
     r_hat: Float[Array, "..."]
     bulk_ess: Float[Array, "..."]
     tail_ess: Float[Array, "..."]
+
+    def __repr__(self) -> str:
+        return call_text(self)
 
 
 def rank_diagnostics(draws: ArrayLike) -> RankDiagnostics:

@@ -1,5 +1,7 @@
 """The score and the information at one sample, for a loop that you assemble yourself."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 from jaxtyping import ArrayLike

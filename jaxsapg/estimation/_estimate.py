@@ -1,12 +1,12 @@
 """Maximum marginal likelihood estimation."""
 
-import os
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxsapg._core.arrays import is_traced, with_rows
@@ -15,11 +15,13 @@ from jaxsapg._core.modules import replace
 from jaxsapg._core.status import Status
 from jaxsapg._core.unknown import at_starts, fill, find_unknowns, is_unknown
 from jaxsapg._storage.checkpoint import Checkpoint
+from jaxsapg._storage.paths import PathLike
 from jaxsapg.estimation._fit import Fit
 from jaxsapg.estimation._history import Averaging
 from jaxsapg.estimation._job import Job
 from jaxsapg.estimation._loop import Lengths, Loop
 from jaxsapg.estimation._normalisers import Normaliser, denoiser_of
+from jaxsapg.estimation._optimizer import Optimizer
 from jaxsapg.estimation._prior_label import label_of
 from jaxsapg.estimation._recipes import Recipe
 from jaxsapg.estimation._resuming import identify, settings_of
@@ -39,7 +41,7 @@ def estimate(
     recipe: Recipe | None = None,
     *,
     sampler: Sampler | None = None,
-    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
+    optimizer: Optimizer | None = None,
     averaging: Averaging | None = None,
     stop: Stopping | None = None,
     warmup: int | None = None,
@@ -51,7 +53,7 @@ def estimate(
     standard_errors: bool = False,
     batch_size: int | None = None,
     progress: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 60.0,
     condition: Condition = True,
 ) -> Fit:
@@ -124,6 +126,8 @@ def estimate(
     job = Job(key, Loop(algorithm, recipe.averaging, recipe.stop, lengths), stages, standard_errors)
     fit = job.run(store, progress)
     prior, knee = label_of(started.prior, traits_of(started).is_rough, recipe.sampler)
+    if store.began_in < 7:  # the fits in a study's checkpoint have no room for these
+        prior, knee = "", None
     return replace(
         fit,
         status=_explained(fit, started),

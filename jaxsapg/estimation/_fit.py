@@ -1,5 +1,7 @@
 """What `estimate` returns."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -10,10 +12,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from jaxsapg._core.arrays import along, brief, concrete, length, scaled
+from jaxsapg._core.arrays import along, brief, length, scaled
 from jaxsapg._core.compiling import brief_jit, filter_jit
 from jaxsapg._core.modules import build
-from jaxsapg._core.status import Outcome, Status
+from jaxsapg._core.printing import Printed
+from jaxsapg._core.status import Outcome, Status, names_of
 from jaxsapg.estimation._bias import is_overcorrected
 from jaxsapg.estimation._coordinates import Named
 from jaxsapg.estimation._loop import Loop, Run
@@ -21,6 +24,7 @@ from jaxsapg.estimation._recipes import Recipe
 from jaxsapg.estimation._score import Chains, Score
 from jaxsapg.estimation._standard_errors import standard_errors
 from jaxsapg.estimation._stopping import LEAST_ROWS
+from jaxsapg.estimation._table import as_dataframe
 from jaxsapg.models import Model
 from jaxsapg.samplers import Huber, Sampler, Target
 
@@ -30,7 +34,7 @@ _STOPPED_LOW = 1.2
 _SPACINGS = 4
 
 
-class Trace(eqx.Module):
+class Trace(Printed):
     """The path of the iterates, in arrays of fixed length so that it can leave `jit`.
 
     Runs that may exceed 4096 steps, or have many unknowns, are recorded as means of several
@@ -102,8 +106,27 @@ class Fit(Outcome):
 
         return plots.iterates(self)
 
+    def to_dataframe(self) -> Any:
+        """A pandas table with one row for each fit of a batch from `vmap` or `replicate`.
+
+        Each unknown has a column, such as `theta`, and beside it `theta_monte_carlo_error` and any
+        `theta_standard_error`. An array has them for each entry, as in `theta[0]`. Then come
+        `steps`, `converged` and the name of the `status`. The index has one level for each axis of
+        the batch.
+        """
+        if not self._is_known:
+            raise TypeError("a table needs values; return the fits from jit or vmap, then make it")
+        return as_dataframe(self, names_of(self.status))
+
+    def _repr_html_(self) -> str | None:
+        from jaxsapg import _display
+
+        if not self._is_known:
+            return None
+        return (_display.fits if np.ndim(self.steps) else _display.fit)(self, self._verdict)
+
     def __repr__(self) -> str:
-        if not isinstance(self.steps, jax.Array | np.ndarray) or concrete(self.steps) is None:
+        if not self._is_known:
             return super().__repr__()
         parts = [f"{name}={brief(value)}" for name, value in self.params.items()]
         verdict = "; for ".join(filter(None, [self._verdict, self.prior]))

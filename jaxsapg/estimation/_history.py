@@ -1,5 +1,7 @@
 """The record of a run, and the averages and errors taken from it."""
 
+from __future__ import annotations
+
 import abc
 
 import equinox as eqx
@@ -11,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxsapg._core.arrays import along, reciprocal
 from jaxsapg._core.checks import check_count
 from jaxsapg._core.host import symmetric_eigh
+from jaxsapg._core.printing import Printed
 from jaxsapg.estimation._coordinates import Named
 
 # A rule stops when the error is small, so with few batches it would stop when that is too low.
@@ -26,7 +29,7 @@ def _combine(weights: Array, rows: Array) -> Array:
     return jnp.tensordot(weights, rows, 1, precision="highest")
 
 
-class Averaging(eqx.Module):
+class Averaging(Printed):
     """The weights ωₙ of the estimate Σ ωₙθₙ / Σ ωₙ, which is taken on the optimiser's scale."""
 
     @abc.abstractmethod

@@ -1,5 +1,7 @@
 """Where ∇ log Z comes from."""
 
+from __future__ import annotations
+
 import abc
 from typing import Any, ClassVar
 
@@ -10,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jaxsapg._core.arrays import Real, held, inner, reciprocal, total
 from jaxsapg._core.checks import check_count
+from jaxsapg._core.printing import Printed
 from jaxsapg._core.unknown import find_unknowns
 from jaxsapg.estimation._no_data import without_data
 from jaxsapg.models import Model
@@ -19,7 +22,7 @@ from jaxsapg.samplers import Sampler, State, Target, forgetting_time
 _MOST_SLOWING = 16
 
 
-class Normaliser(eqx.Module):
+class Normaliser(Printed):
     """A source of ∇ log Z for a prior without a closed form: `PriorChain` or `PseudoLikelihood`."""
 
     # How many times shorter than usual the steps of the unknowns must be.

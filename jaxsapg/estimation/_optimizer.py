@@ -10,6 +10,8 @@ from jaxsapg._core.arrays import reciprocal, total
 from jaxsapg.estimation._coordinates import Named
 from jaxsapg.estimation._transforms import project
 
+Optimizer = optax.GradientTransformation | optax.MultiSteps
+
 
 def bounded_update(
     optimizer: Any,

@@ -1,9 +1,12 @@
 """What a stopping rule sees."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from jaxsapg._core.printing import text_of
 from jaxsapg.estimation._coordinates import Coordinates, Named
 from jaxsapg.estimation._history import Averaging, History
 
@@ -89,3 +92,6 @@ class Progress:
         """Which components are fixed or `on_bound`, so that their score need not vanish."""
         fixed = jax.tree.map(jnp.equal, *self._coordinates.bounds())
         return jax.tree.map(jnp.logical_or, fixed, self.on_bound)
+
+    def __repr__(self) -> str:
+        return f"Progress(steps={text_of(self.steps)}, params={text_of(self.params)})"

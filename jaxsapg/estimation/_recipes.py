@@ -1,5 +1,7 @@
 """Complete settings for `estimate`."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import Any
@@ -10,6 +12,7 @@ import optax
 
 from jaxsapg._core.arrays import Shape
 from jaxsapg._core.checks import check_count, check_kind
+from jaxsapg._core.printing import Printed
 from jaxsapg._core.unknown import Unknown, at_starts
 from jaxsapg.estimation._history import Averaging, LastHalf, ThreePhase
 from jaxsapg.estimation._normalisers import Normaliser
@@ -30,7 +33,7 @@ SCHEDULE = power_schedule(10.0, 0.6, ceiling=1.0)
 _SLOW_SCHEDULE = power_schedule(100.0, 0.6, ceiling=1.0)
 
 
-class Recipe(eqx.Module):
+class Recipe(Printed):
     """Every setting of `estimate`. Start from `scale_free()` or `published()`."""
 
     sampler: Sampler

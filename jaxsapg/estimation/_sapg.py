@@ -1,5 +1,7 @@
 """The SAPG iteration: a sampler moves the signal and an optimiser moves the unknowns."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxsapg._core.arrays import add_scaled, scaled
 from jaxsapg._core.modules import replace
+from jaxsapg._core.printing import Printed, call_text
 from jaxsapg._core.tuning import tuning_gain
 from jaxsapg.estimation._coordinates import Named, Scales
 from jaxsapg.estimation._information import Information, newton_hessian
@@ -22,7 +25,7 @@ from jaxsapg.estimation._score import Chains, Score
 _REFRESHES = 16
 
 
-class SAPGState(eqx.Module):
+class SAPGState(Printed):
     """Where an SAPG run is: a pytree of arrays, for the carry of a `lax.scan`.
 
     Attributes:
@@ -46,6 +49,9 @@ class SAPGState(eqx.Module):
         """The current iterate by name, in the unknowns' own units."""
         return self._scales.decode(self.point)
 
+    def __repr__(self) -> str:
+        return call_text(self, without=("optimizer_state",))
+
 
 class SAPGInfo(NamedTuple):
     """What one step saw, in dicts by the unknowns' names and on the optimiser's scale.
@@ -59,6 +65,9 @@ class SAPGInfo(NamedTuple):
     score: Named
     information: Named
     point: Named
+
+    def __repr__(self) -> str:
+        return call_text(self)
 
 
 def mean_over(count: int | Array, advance: Callable, carry: Any, like: Any) -> tuple[Any, Any]:
@@ -80,7 +89,7 @@ def _averaged(mean: Named, new: Named, count: Array) -> Named:
     return add_scaled(mean, 4 / (count + 4), add_scaled(new, -1, mean))
 
 
-class SAPG(eqx.Module):
+class SAPG(Printed):
     """A pure `init` and `step` for one model, which `sapg` makes."""
 
     _score: Score
@@ -173,3 +182,6 @@ class SAPG(eqx.Module):
             lambda _, now: now.refreshed(self._score, state.point, state._chains),
             state._information,
         )
+
+    def __repr__(self) -> str:
+        return f"SAPG(unknowns={self._score.model.unknowns}, sampler={self._score.sampler!r})"

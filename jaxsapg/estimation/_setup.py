@@ -1,12 +1,13 @@
 """From what a caller gives to an algorithm: checks, starts, defaults and the preconditioner."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxsapg._core.arrays import as_float, concrete
@@ -24,6 +25,7 @@ from jaxsapg._core.unknown import (
 )
 from jaxsapg.estimation._minibatches import Pool, PooledScore
 from jaxsapg.estimation._normalisers import Normaliser, normaliser_for
+from jaxsapg.estimation._optimizer import Optimizer
 from jaxsapg.estimation._recipes import Recipe, default_recipe, for_exact_score
 from jaxsapg.estimation._sapg import SAPG
 from jaxsapg.estimation._score import Penalties, Score
@@ -103,7 +105,7 @@ def sapg(
     model: Model | Sequence[Model],
     recipe: Recipe | None = None,
     sampler: Sampler | None = None,
-    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
+    optimizer: Optimizer | None = None,
     *,
     warmup: int | None = None,
     samples_per_step: int | None = None,

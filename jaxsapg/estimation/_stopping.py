@@ -1,5 +1,7 @@
 """When to stop."""
 
+from __future__ import annotations
+
 import abc
 import math
 from typing import ClassVar
@@ -12,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Scalar
 from jaxsapg._core.arrays import Real, as_float
 from jaxsapg._core.checks import check_count, check_positive
 from jaxsapg._core.host import on_host
+from jaxsapg._core.printing import Printed
 from jaxsapg.estimation._progress import Progress
 
 _PATIENCE, _MOST_OF_ERROR = 2000, 0.25
@@ -19,7 +22,7 @@ _PATIENCE, _MOST_OF_ERROR = 2000, 0.25
 LEAST_ROWS = 10
 
 
-class Stopping(eqx.Module):
+class Stopping(Printed):
     """A rule for ending `estimate` as `converged`, if its chains have mixed."""
 
     rows_per_check: ClassVar[int] = 1

@@ -6,6 +6,8 @@ name to its value on its own scale (log θ by default). `estimate` and `sapg` ca
 Each transform names what it needs of those, and ignores the others.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any
 

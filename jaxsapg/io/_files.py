@@ -1,7 +1,8 @@
 """Images from files and to files, in their own units and depth."""
 
+from __future__ import annotations
+
 import dataclasses
-import os
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxtyping import ArrayLike
 from jaxsapg._core.lazy import is_lazy
 from jaxsapg._core.notices import held_warnings, warn
 from jaxsapg._storage.atomic import write_atomically, write_folder
-from jaxsapg._storage.paths import split_name
+from jaxsapg._storage.paths import PathLike, split_name
 from jaxsapg.io._complaints import complaints
 from jaxsapg.io._formats import LAZY_READERS, Format, format_of, writer_for, zarr
 from jaxsapg.io._formats.common import ReadWarning, listed, no_data_places
@@ -20,7 +21,7 @@ from jaxsapg.io._image import Image
 __all__ = ["ReadWarning", "read_image", "write_image"]
 
 
-def read_image(path: str | os.PathLike[str], *, lazy: bool | None = False) -> Image:
+def read_image(path: PathLike, *, lazy: bool | None = False) -> Image:
     """Read a picture, stack or signal, in any of the formats that the manual lists.
 
     A palette is looked up, a picture is turned upright, CMYK and Lab become RGB, and a colour image
@@ -75,7 +76,7 @@ def _read(kind: Format, file: Path, name: str | None, lazy: bool | None) -> Imag
     return in_parts(file, name)
 
 
-def write_image(path: str | os.PathLike[str], values: ArrayLike, *, like: Image) -> None:
+def write_image(path: PathLike, values: ArrayLike, *, like: Image) -> None:
     """Write an array with the shape of `like.values`, and with what places that image in the world.
 
     The suffix chooses the format. `.tif` takes any image, and `.png` one plane of 8 or 16 bits.

@@ -1,11 +1,14 @@
 """An image, and what places it in the world."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxsapg._core.printing import call_text
 from jaxsapg.io._units import Scale
 
 
@@ -67,3 +70,6 @@ class Image:
             return None
         steps = [self.scales[letter].to(self.scales[letters[-1]].unit) for letter in letters]
         return None if None in steps else tuple(filter(None, steps))
+
+    def __repr__(self) -> str:
+        return call_text(self, without=("header",))

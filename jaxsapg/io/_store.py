@@ -1,9 +1,10 @@
 """Saving and loading results."""
 
+from __future__ import annotations
+
 import collections
 import dataclasses
 import json
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,9 +14,11 @@ from jaxtyping import PyTree
 
 from jaxsapg._core.lazy import is_lazy
 from jaxsapg._core.modules import replace
-from jaxsapg._core.status import NAMES, Status, code_of, status_of
+from jaxsapg._core.printing import call_text
+from jaxsapg._core.status import Status, code_of, names_of, status_of
 from jaxsapg._core.streaming import Histogram
 from jaxsapg._storage.archive import read_archive, write_archive
+from jaxsapg._storage.paths import PathLike
 from jaxsapg.estimation import Fit, Trace
 from jaxsapg.io._description import Described, described, fields_of
 from jaxsapg.models import Model
@@ -37,6 +40,7 @@ _STORED_NAMES = {
     "_settings": "settings",
     "_prior": "prior",
     "_knee": "knee",
+    "_data": "data",
 }
 _RENAMED_IN_FORMAT_3 = {
     "_key_data": "key",
@@ -63,8 +67,11 @@ class Stored:
     settings: dict[str, Any]
     versions: dict[str, str]
 
+    def __repr__(self) -> str:
+        return call_text(self)
 
-def save(path: str | os.PathLike[str], result: Result | PyTree) -> None:
+
+def save(path: PathLike, result: Result | PyTree) -> None:
     """Write a `Fit`, `Posterior`, `Restoration` or `PatchMixture` to one `.npz` file, atomically.
 
     What `replicate` returns can be saved too: arrays and results, in dicts, lists and tuples. The
@@ -75,7 +82,7 @@ def save(path: str | os.PathLike[str], result: Result | PyTree) -> None:
     write_archive(path, {"kind": "result", "result": _encoded(result, "result", arrays)}, arrays)
 
 
-def load(path: str | os.PathLike[str], *, model: Model | Sequence[Model] | None = None) -> Stored:
+def load(path: PathLike, *, model: Model | Sequence[Model] | None = None) -> Stored:
     """Read what `save` wrote. For a `Fit`, pass the model it came from to get its `model` back."""
     header, arrays = read_archive(path)
     if header.get("kind") != "result":
@@ -108,16 +115,15 @@ def _encoded(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         arrays[f"{len(arrays)}-{name}"] = value
         return {"array": f"{len(arrays) - 1}-{name}"}
     if isinstance(value, Status):
-        index = sum(i * np.asarray(value == getattr(Status, n)) for i, n in enumerate(NAMES))
-        return {"status": np.array(NAMES)[index].tolist()}
+        return {"status": names_of(value).tolist()}
     if type(value) in _RECORDS.values():
         fields: dict[str, Any] = {}
         for field, item in fields_of(value).items():
             key = _STORED_NAMES.get(field, field)
-            # These hold code, so the settings are described and the others left out.
+            # These may hold code, so the settings are described and the others left out.
             if field == "_settings":
                 fields[key] = {"plain": described(item)}
-            elif field != "_to_image":
+            elif field not in ("_to_image", "_labels"):
                 fields[key] = None if field == "model" else _encoded(item, key, arrays)
         return {"record": type(value).__name__, "fields": fields}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):

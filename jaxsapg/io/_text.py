@@ -1,15 +1,16 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
-import os
 import re
 from pathlib import Path
+
+from jaxsapg._storage.paths import PathLike
 
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _FENCED = re.compile(r"\A\s*```\w*(\n.*\n)```\s*\Z", re.DOTALL)
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_text(path: PathLike) -> str:
     """A text file in UTF-8 or UTF-16, with any line ends and byte-order mark.
 
     Bytes that are not UTF-8 are taken for Windows-1252. In a file of another code page, that spoils

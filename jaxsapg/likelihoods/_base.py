@@ -1,10 +1,11 @@
 """What samplers and solvers ask of a likelihood."""
 
+from __future__ import annotations
+
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
@@ -13,6 +14,7 @@ from jaxsapg._core.arrays import Shape, squared_norm, total
 from jaxsapg._core.modules import replace
 from jaxsapg._core.naming import merged_parts
 from jaxsapg._core.random import normal
+from jaxsapg._core.shaped import Shaped
 from jaxsapg.operators import Basis, Gram, Operator
 
 _POWER_ITERATIONS = 6
@@ -21,19 +23,12 @@ _MARGIN = 2.0
 Measure = Callable[[Operator, Array | None], Operator]
 
 
-class Likelihood(eqx.Module):
+class Likelihood(Shaped):
     """The density of the data given the signal: p(y | x) = exp(−energy(x) − log_normaliser).
 
     A subclass needs `shape`, which is that of x, and `energy`. For noise on a linear measurement,
     subclass `Observation`. `a + b` is their `Sum`.
     """
-
-    if TYPE_CHECKING:  # type checkers would take an abstract field for the first argument
-
-        @property
-        def shape(self) -> Shape: ...
-    else:
-        shape: eqx.AbstractVar[Shape]
 
     is_smooth: ClassVar[bool] = True
     """False if `smoothed_energy` differs from `energy`."""

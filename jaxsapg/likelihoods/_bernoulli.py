@@ -1,5 +1,7 @@
 """Binary outcomes."""
 
+from __future__ import annotations
+
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike

@@ -1,5 +1,7 @@
 """Gaussian noise on a detector of limited range."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """Stationary, correlated Gaussian noise."""
 
+from __future__ import annotations
+
 import math
 from typing import Self
 

@@ -1,5 +1,7 @@
 """Independent Gaussian noise."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from typing import ClassVar, Self

@@ -1,5 +1,7 @@
 """Laplace noise."""
 
+from __future__ import annotations
+
 from typing import ClassVar, Self
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """Measurements that have lost their phase."""
 
+from __future__ import annotations
+
 import math
 from typing import Self
 

@@ -1,5 +1,7 @@
 """Any smooth forward model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Self
 
@@ -22,6 +24,7 @@ from jaxsapg._core.arrays import (
 from jaxsapg._core.checks import check_finite, check_kind, check_positive
 from jaxsapg._core.compiling import filter_jit
 from jaxsapg._core.modules import as_pytree, replace
+from jaxsapg._core.printing import Printed, text_of
 from jaxsapg._core.unknown import at_starts, find_unknowns
 from jaxsapg.likelihoods._base import Likelihood, Measure
 from jaxsapg.likelihoods._observation import Observation
@@ -33,7 +36,7 @@ _DESCENTS, _FIRST_SHARE = 40, 0.1
 _LEAKED = 0.05
 
 
-class _Forward(eqx.Module):
+class _Forward(Printed):
     """The user's function between real arrays."""
 
     function: Callable[[Array], Array]
@@ -44,6 +47,9 @@ class _Forward(eqx.Module):
         is_in_parts = self.takes_complex and not jnp.iscomplexobj(x)
         output = self.function(joined(x) if is_in_parts else x)
         return parts_of(output) if self.gives_complex else output
+
+    def __repr__(self) -> str:
+        return text_of(self.function)
 
 
 class _Tangent(Operator):

@@ -1,5 +1,7 @@
 """Noise on a linear measurement."""
 
+from __future__ import annotations
+
 import abc
 import math
 from typing import ClassVar, Self

@@ -1,5 +1,7 @@
 """Heavy-tailed noise: Gaussian, with a random precision at each measurement."""
 
+from __future__ import annotations
+
 import abc
 import math
 from typing import Self

@@ -1,5 +1,7 @@
 """The split model, in which the prior acts on a latent copy of the signal."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Self

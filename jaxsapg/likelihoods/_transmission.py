@@ -1,5 +1,7 @@
 """Photon counts behind an absorbing object."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import jax.numpy as jnp

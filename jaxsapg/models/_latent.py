@@ -1,5 +1,7 @@
 """Any latent-variable model, from its joint log-density."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +15,7 @@ from jaxtyping import Array, ArrayLike, PyTree, Scalar
 from jaxsapg._core.arrays import Shape, as_float
 from jaxsapg._core.checks import check_finite
 from jaxsapg._core.modules import as_pytree
+from jaxsapg._core.printing import text_of
 from jaxsapg._core.unknown import is_unknown
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models._model import Model
@@ -102,3 +105,11 @@ class LatentModel(Model):
 
     def unpack(self, x: Array) -> PyTree[Array]:
         return ravel_pytree(self.likelihood.start)[1](x)
+
+    def _heading(self) -> str:
+        return f"LatentModel of x = {text_of(self.likelihood.start)}, where −log p(x | y) is"
+
+    def _energy_lines(self) -> list[str]:
+        joint = self.likelihood
+        name, y, params = map(text_of, (joint.log_joint, joint.y, joint.params))
+        return [f"    −{name}(x, y={y}, params={params})"]

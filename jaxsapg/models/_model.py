@@ -1,24 +1,27 @@
 """A likelihood and a prior."""
 
+from __future__ import annotations
+
 from typing import Any, Literal, Self, get_args
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
-from jaxsapg._core.arrays import Shape, as_float, as_number, joined, parts_of, total
+from jaxsapg._core.arrays import Shape, as_float, as_number, joined, parts_of, sides, total
 from jaxsapg._core.checks import check_choice, check_finite
 from jaxsapg._core.compiling import brief_jit
 from jaxsapg._core.modules import replace
+from jaxsapg._core.printing import Printed
 from jaxsapg._core.unknown import at_starts, fill, find_unknowns, require_known, with_values
 from jaxsapg.likelihoods import Likelihood, Observation
 from jaxsapg.models._conditioning import probed, survey, tabulated
 from jaxsapg.models._fitting import check_prior_fits
+from jaxsapg.models._formula import energy_lines
 from jaxsapg.models._preconditioner import Preconditioner, Purpose, for_operators, suits_dense
 from jaxsapg.priors import NonNegative, Prior, Term
 
 
-class Model(eqx.Module):
+class Model(Printed):
     """The joint density p(x, y) = p(y | x)·p(x), as a pytree whose leaves may be `Unknown`.
 
     Attributes:
@@ -157,6 +160,21 @@ class Model(eqx.Module):
             prior = _prior_at_its_start(self, None if position is None else self.start(position))
         is_weighted = jnp.asarray(purpose == "sampling")
         return replace(self, likelihood=probed(self.likelihood, prior, is_weighted))
+
+    def __repr__(self) -> str:
+        try:
+            lines = [self._heading(), *self._energy_lines()]
+        except AttributeError:  # its leaves are no arrays, as in the `in_axes` of a `vmap`
+            return super().__repr__()
+        return "\n".join([*lines, f"Unknown: {', '.join(self.unknowns) or 'nothing'}"])
+
+    def _heading(self) -> str:
+        kind = "complex x" if self.likelihood.is_complex else "x"
+        shape = self.shape[self.likelihood.is_complex :]
+        return f"{type(self).__name__} of {kind} with shape {sides(shape)}, where −log p(x | y) is"
+
+    def _energy_lines(self) -> list[str]:
+        return energy_lines(self.likelihood, self.prior)
 
     def _checked(self, name: str, signal: Any) -> Array:
         x = self.pack(signal)

@@ -1,5 +1,7 @@
 """What is known of a detector's noise."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Iterable
@@ -12,6 +14,7 @@ from jaxsapg._core.arrays import along, as_shape, is_traced, lifted
 from jaxsapg._core.host import gaussian_filter, xp
 from jaxsapg._core.observed import real_array
 from jaxsapg._core.patches import channels_back, channels_last
+from jaxsapg._core.printing import call_text
 from jaxsapg._core.spectra import axis_frequencies, patch_covariance
 from jaxsapg.likelihoods import ClippedGaussian, Gaussian, Likelihood
 from jaxsapg.noise._bands import Spectrum, interpolated
@@ -42,6 +45,9 @@ class Readings:
     variance: Float[np.ndarray, " readings"]
     correlation: Float[np.ndarray, " lags"]
     power: Float[np.ndarray, "..."] | None = None
+
+    def __repr__(self) -> str:
+        return call_text(self)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -1,5 +1,7 @@
 """The noise level of a new image from a detector whose form is known."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 

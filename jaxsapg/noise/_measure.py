@@ -1,5 +1,7 @@
 """Fitting the simplest noise model that explains an image."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import Literal, NamedTuple

@@ -1,5 +1,7 @@
 """How the level of the noise varies with the colour, the brightness and the place."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import Any
@@ -9,6 +11,7 @@ from jaxtyping import Float
 
 from jaxsapg._core.arrays import Shape, total
 from jaxsapg._core.host import xp
+from jaxsapg._core.printing import call_text
 
 _KNOTS, _PLACES = 7, 3
 # The prior's standard deviations of the log variance. A tone curve changes it about threefold with
@@ -47,6 +50,9 @@ class Variation:
                 places = np.moveaxis(np.tensordot(weights, places, (1, axis)), 0, axis)
             logs = logs + places
         return xp.exp(logs)
+
+    def __repr__(self) -> str:
+        return call_text(self)
 
 
 class Features:

@@ -1,10 +1,11 @@
 """The operators that `@`, `+`, `*` and `.T` make of others."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
@@ -20,10 +21,12 @@ from jaxsapg._core.arrays import (
     total,
 )
 from jaxsapg._core.checks import check_finite, check_kind
+from jaxsapg._core.printing import text_of
 from jaxsapg._core.unknown import Parameter, Unknown, array_parameter, at_starts, start_of
 from jaxsapg.operators._base import DiagonalForm, Operator, output_of
 from jaxsapg.operators._gram import Basis, FramedGram, Gram
-from jaxsapg.operators._isometries import Identity, Isometry
+from jaxsapg.operators._isometries import Identity, Isometry, _Joined
+from jaxsapg.operators._wrapper import Wrapper
 
 
 def check_junction(outer: Operator, inner: Operator) -> None:
@@ -93,6 +96,9 @@ class _Transposed(Operator):
         if isinstance(self.original, Isometry):
             return FramedGram(0.0, outer, self)
         return Gram(self.original.gram().largest * outer.largest, exact=False)
+
+    def __repr__(self) -> str:
+        return f"{_operand(self.original, Composition)}.T"
 
 
 class Composition(Operator):
@@ -178,6 +184,11 @@ class Composition(Operator):
         inner, rest = compose(first, *self.factors[1:]).split_mask()
         return outer if inner is None else outer & inner, rest
 
+    def __repr__(self) -> str:
+        # Joining a complex signal's parts is no step that the user wrote.
+        written = [each for each in self.factors if not isinstance(each, _Joined)]
+        return " @ ".join(map(_operand, written or self.factors))
+
 
 def compose(*operators: Operator) -> Operator:
     """Their `Composition`, or its only factor."""
@@ -193,29 +204,6 @@ def _combined(operators: tuple[Operator, ...], combine: Any) -> DiagonalForm | N
         return None
     ndim = max(values.ndim for values, _ in forms)
     return functools.reduce(combine, (lifted(values, ndim) for values, _ in forms)), bases[0]
-
-
-class Wrapper(Operator):
-    """An operator that takes and gives what another does."""
-
-    if TYPE_CHECKING:
-
-        @property
-        def operator(self) -> Operator: ...
-    else:
-        operator: eqx.AbstractVar[Operator]
-
-    @property
-    def shape(self) -> Shape:
-        return self.operator.shape
-
-    @property
-    def is_complex(self) -> bool:
-        return self.operator.is_complex
-
-    @property
-    def output_shape(self) -> PyTree[Shape]:
-        return self.operator.output_shape
 
 
 class _Multiple(Wrapper):
@@ -259,6 +247,9 @@ class _Multiple(Wrapper):
         observed, unmasked = self.operator.split_mask()
         return observed, _Multiple(self.factor, unmasked)
 
+    def __repr__(self) -> str:
+        return f"{text_of(self.factor)} * {_operand(self.operator, Composition)}"
+
 
 class _Sum(Wrapper):
     terms: tuple[Operator, ...]
@@ -292,6 +283,15 @@ class _Sum(Wrapper):
             gram.scaled(total(norms) * reciprocal(norm), exact=False)
             for gram, norm in zip(grams, norms, strict=True)
         )
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+def _operand(operator: Operator, *bracketed: type) -> str:
+    """Its text, in brackets if it is a sum, a multiple or one of these kinds."""
+    text = repr(operator)
+    return f"({text})" if isinstance(operator, (_Sum, _Multiple, *bracketed)) else text
 
 
 def own_part(operator: Operator, y: PyTree[Array]) -> PyTree[Array]:

@@ -1,10 +1,11 @@
 """The linear operator interface."""
 
+from __future__ import annotations
+
 import abc
 import math
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree, Scalar
@@ -17,7 +18,9 @@ from jaxsapg._core.arrays import (
     length,
     reciprocal,
 )
+from jaxsapg._core.printing import call_text
 from jaxsapg._core.random import normal
+from jaxsapg._core.shaped import Shaped
 from jaxsapg._core.subspaces import measured_rank
 from jaxsapg._core.unknown import Unknown, at_starts
 from jaxsapg.operators._gram import Basis, Gram, is_pixels
@@ -28,7 +31,7 @@ _POWER_MARGIN = 1.05
 DiagonalForm = tuple[Array, Basis]
 
 
-class Operator(eqx.Module):
+class Operator(Shaped):
     """A real-linear map A from arrays of one `shape`.
 
     `A @ B` composes, `A.T` transposes, and `A + B`, `A - B` and `c * A` are operators too; c may be
@@ -37,13 +40,6 @@ class Operator(eqx.Module):
     """
 
     __array_ufunc__: ClassVar[None] = None  # so that NumPy leaves `c * A` to this class
-
-    if TYPE_CHECKING:  # type checkers would take an abstract field for the first argument
-
-        @property
-        def shape(self) -> Shape: ...
-    else:
-        shape: eqx.AbstractVar[Shape]
 
     @property
     def is_complex(self) -> bool:
@@ -188,6 +184,10 @@ class Operator(eqx.Module):
     def split_mask(self) -> tuple[Bool[Array, "..."] | None, "Operator"]:
         """Which outputs are observed (None: all), and an operator that agrees with A on those."""
         return None, self
+
+    def __repr__(self) -> str:
+        is_whole = hasattr(self, "axes") and self.axes == tuple(range(len(self.shape)))
+        return call_text(self, without=("axes",) * is_whole)
 
 
 def as_operator(value: Any) -> Operator:

@@ -1,5 +1,7 @@
 """Parallel magnetic resonance imaging on a Cartesian grid."""
 
+from __future__ import annotations
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import DTypeLike

@@ -1,15 +1,17 @@
 """Real operators on complex signals."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from jaxsapg._core.arrays import Real, Shape, has_complex, joined, parts_of, shapes_in
-from jaxsapg.operators._algebra import Wrapper
 from jaxsapg.operators._base import Operator, as_operator, output_of
 from jaxsapg.operators._fourier_basis import ComplexFourier, Fourier
 from jaxsapg.operators._gram import Basis, Gram
 from jaxsapg.operators._isometries import Identity
+from jaxsapg.operators._wrapper import Wrapper
 
 
 class Complex(Wrapper):

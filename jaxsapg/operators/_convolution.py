@@ -1,5 +1,7 @@
 """Circular convolution."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import equinox as eqx

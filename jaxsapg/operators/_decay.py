@@ -1,5 +1,7 @@
 """A response that begins at an event and dies away."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 

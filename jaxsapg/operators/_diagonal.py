@@ -1,5 +1,7 @@
 """A weight on each entry."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import equinox as eqx

@@ -1,5 +1,7 @@
 """Fan-beam tomography."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from typing import Any

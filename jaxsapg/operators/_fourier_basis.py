@@ -1,5 +1,7 @@
 """The Fourier bases: the half spectrum of real arrays, and the whole of complex ones."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 

@@ -1,5 +1,7 @@
 """Measurements of some Fourier coefficients, as in MRI, tomography and interferometry."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import equinox as eqx

@@ -1,5 +1,7 @@
 """A user's own linear map."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 
 import equinox as eqx

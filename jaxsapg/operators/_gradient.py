@@ -1,5 +1,7 @@
 """Finite differences."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Iterable
@@ -153,6 +155,9 @@ class Hessian(Operator):
             for a, b in itertools.combinations_with_replacement(steps, 2)
             if min(self.shape[a], self.shape[b]) > 1 + (a == b)
         }
+
+    def __repr__(self) -> str:
+        return repr(self._gradient).replace("Gradient", "Hessian", 1)
 
 
 def _margins(first: int, second: int) -> tuple[int, int]:

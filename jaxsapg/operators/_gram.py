@@ -1,5 +1,7 @@
 """Positive semi-definite matrices that are diagonal in a cheap orthonormal basis."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxsapg._core.arrays import Shape, as_float, lifted
 from jaxsapg._core.checks import check_broadcasts
+from jaxsapg._core.printing import Printed
 from jaxsapg._core.random import normal
 
 Spectral = Callable[[Array], Array]
@@ -18,7 +21,7 @@ Spectral = Callable[[Array], Array]
 _MOST_LEAKED = 1e-4
 
 
-class Basis(eqx.Module):
+class Basis(Printed):
     """A norm-preserving change of coordinates. This one leaves the pixels as they are.
 
     For another, override `analyse` and `synthesise`. It must not depend on an unknown, since
@@ -61,7 +64,7 @@ def is_pixels(basis: Basis) -> bool:
     return type(basis) is Basis
 
 
-class Gram(eqx.Module):
+class Gram(Printed):
     """The matrix Bᵀ diag(values) B, for the orthonormal basis B: AᵀA, or a bound on a Hessian.
 
     Samplers use its inverse as their preconditioner and solvers as their metric.

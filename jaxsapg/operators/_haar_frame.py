@@ -1,5 +1,7 @@
 """The undecimated Haar transform."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Operators with AᵀA = I."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 

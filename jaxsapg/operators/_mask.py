@@ -1,5 +1,7 @@
 """Missing pixels."""
 
+from __future__ import annotations
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np

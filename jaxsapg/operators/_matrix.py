@@ -1,5 +1,7 @@
 """Dense matrices."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 

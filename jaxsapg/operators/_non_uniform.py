@@ -1,5 +1,7 @@
 """Fourier samples off the grid, as in radial MRI and interferometry."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable
 
@@ -11,14 +13,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsapg._core.arrays import Shape, as_float, as_shape, concrete, is_complex_type
 from jaxsapg._core.checks import check_finite, check_probability
+from jaxsapg._core.extras import imported
 from jaxsapg.operators._base import Operator
 
 
 def _transform(ndim: int, kind: int) -> Callable[..., Array]:
-    try:
-        import nufftax
-    except ImportError as error:
-        raise ImportError("NonUniformFourier needs `pip install nufftax`") from error
+    nufftax = imported("nufftax", "NonUniformFourier", "nufft")
     return getattr(nufftax, f"nufft{ndim}d{kind}")
 
 

@@ -1,5 +1,7 @@
 """A preconditioner for any operator, fitted to its response to random probes."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree, Scalar
@@ -7,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree, Scalar
 from jaxsapg._core.arrays import Real, Shape, held, reciprocal
 from jaxsapg._core.eigenvalues import largest_eigenvalue
 from jaxsapg._core.unknown import find_unknowns
-from jaxsapg.operators._algebra import Wrapper
 from jaxsapg.operators._base import Operator, as_operator
 from jaxsapg.operators._fourier_basis import ComplexFourier, Fourier
 from jaxsapg.operators._gram import Basis, Gram, Spectral
+from jaxsapg.operators._wrapper import Wrapper
 
 _PROBES = 12
 # Below this share of the largest, an eigenvalue is rounding error in single precision.

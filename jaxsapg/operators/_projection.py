@@ -1,5 +1,7 @@
 """What the tomographic projectors share."""
 
+from __future__ import annotations
+
 import abc
 import functools
 import math

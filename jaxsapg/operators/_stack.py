@@ -1,13 +1,16 @@
 """Several measurements of one signal."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxsapg._core.arrays import Shape, shapes_in, total
 from jaxsapg._core.checks import check_count
-from jaxsapg.operators._algebra import Wrapper, check_alike, own_part
+from jaxsapg.operators._algebra import check_alike, own_part
 from jaxsapg.operators._base import Operator, as_operator
 from jaxsapg.operators._gram import Basis, Gram
+from jaxsapg.operators._wrapper import Wrapper
 
 
 class Stack(Wrapper):

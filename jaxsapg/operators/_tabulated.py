@@ -1,5 +1,7 @@
 """Exact structure for any small operator."""
 
+from __future__ import annotations
+
 import math
 
 import equinox as eqx

@@ -1,5 +1,7 @@
 """A blur that changes across the field."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import equinox as eqx

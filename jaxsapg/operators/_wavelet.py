@@ -1,5 +1,7 @@
 """Orthonormal wavelets."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Iterable
 

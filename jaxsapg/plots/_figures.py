@@ -1,11 +1,12 @@
 """The figures. Results import this package to draw themselves, so it knows them only by use."""
 
+from __future__ import annotations
+
 import io
 import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import matplotlib.figure
 import numpy as np
 from jaxtyping import ArrayLike
@@ -14,8 +15,8 @@ from jaxsapg import diagnostics
 from jaxsapg._core.pictures import (
     measurement_panels,
     noise_curves,
+    one_view,
     panels,
-    plane,
     psf_panels,
     shades,
 )
@@ -53,16 +54,6 @@ def _field(
     else:
         axes.figure.colorbar(axes.imshow(values, colours, vmin=low, vmax=high), shrink=0.8)
     axes.set(xticks=[], yticks=[])
-
-
-def _flat(tree: Any) -> np.ndarray:
-    """One picture or line of a signal: the middle slice of a stack, or a pytree laid end to end."""
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
-    leaves = [np.abs(leaf) if np.iscomplexobj(leaf) else leaf for leaf in leaves]
-    values = leaves[0] if len(leaves) == 1 else np.concatenate([leaf.ravel() for leaf in leaves])
-    while values.ndim > 3:
-        values = values[len(values) // 2]
-    return values.mean(-1) if values.ndim == 3 and values.shape[-1] <= 4 else plane(values, None)
 
 
 def restoration(result: Any) -> Figure:
@@ -109,9 +100,9 @@ def posterior(result: Any) -> Figure:
     """A `Posterior`'s mean, its standard deviation at each scale, and its log-density trace."""
     scales = {name: std for name, std in result.stds.items() if name.startswith("scale_")}
     figure, axes = _figure(3 + len(scales))
-    _field(axes[0], "Mean", _flat(result.mean))
+    _field(axes[0], "Mean", one_view(result.mean))
     for ax, (name, std) in zip(axes[1:], {"": result.std, **scales}.items(), strict=False):
-        _field(ax, f"Standard deviation {name.replace('_', ' ')}", _flat(std), colours="viridis")
+        _field(ax, f"Standard deviation {name.replace('_', ' ')}", one_view(std), colours="viridis")
     _lines(axes[-1], "log_density", result.log_density)
     return figure
 
@@ -134,8 +125,8 @@ def traces(result: Any) -> Figure:
 def mixing(result: Any) -> Figure:
     """Maps of a `Posterior`'s effective sample size and of split R̂."""
     figure, axes = _figure(2)
-    _field(axes[0], "Effective sample size", _flat(result.ess), 0, colours="viridis")
-    _field(axes[1], "Split R-hat", _flat(result.r_hat), colours="viridis")
+    _field(axes[0], "Effective sample size", one_view(result.ess), 0, colours="viridis")
+    _field(axes[1], "Split R-hat", one_view(result.r_hat), colours="viridis")
     return figure
 
 
@@ -158,7 +149,7 @@ def components(samples: ArrayLike) -> Figure:
     for index, (name, direction) in enumerate(
         zip(("Slowest", "Fastest"), diagnostics.extreme_components(samples), strict=True)
     ):
-        _field(axes[2 * index], f"{name} component", _flat(direction[0]))
+        _field(axes[2 * index], f"{name} component", one_view(direction[0]))
         _lines(
             axes[2 * index + 1],
             f"Along the {name.lower()}",

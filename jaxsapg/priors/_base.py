@@ -1,9 +1,10 @@
 """What samplers and solvers ask of a prior, and sums of priors."""
 
+from __future__ import annotations
+
 import abc
 from typing import ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Scalar
@@ -11,11 +12,12 @@ from jaxtyping import Array, ArrayLike, Scalar
 from jaxsapg._core.arrays import Shape, as_float, as_number, concrete, joined, parts_of, total
 from jaxsapg._core.modules import replace
 from jaxsapg._core.naming import merged_parts, named_parts
+from jaxsapg._core.printing import Printed
 from jaxsapg._core.unknown import at_starts, find_unknowns, require_known
 from jaxsapg.priors._term import Term, proximal_point
 
 
-class Prior(eqx.Module):
+class Prior(Printed):
     """A density of the signal: p(x) = exp(−energy(x) − log_normaliser). `a + b` is their `Sum`.
 
     A subclass needs `terms`. With one weight θ, subclass `Homogeneous`.

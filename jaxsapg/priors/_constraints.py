@@ -1,5 +1,7 @@
 """Bounds on the signal."""
 
+from __future__ import annotations
+
 import math
 from typing import ClassVar
 

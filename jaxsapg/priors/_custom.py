@@ -1,5 +1,7 @@
 """A prior made from a user's functions."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import equinox as eqx

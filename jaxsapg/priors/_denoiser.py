@@ -1,5 +1,7 @@
 """The prior behind a denoiser."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Self
 

@@ -1,5 +1,7 @@
 """A heavy-tailed prior on the vectors of wavelet coefficients of a multichannel image."""
 
+from __future__ import annotations
+
 from typing import Self
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """Priors whose log Z follows from a change of scale."""
 
+from __future__ import annotations
+
 from typing import Self
 
 import jax

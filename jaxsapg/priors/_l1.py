@@ -1,5 +1,7 @@
 """Sparsity."""
 
+from __future__ import annotations
+
 import math
 
 import equinox as eqx

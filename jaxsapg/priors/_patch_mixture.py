@@ -1,5 +1,7 @@
 """A prior that is learned from pictures, or from the damaged one alone."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any

@@ -1,9 +1,10 @@
 """The pieces that priors are made of: simple functions φ."""
 
+from __future__ import annotations
+
 import abc
 from typing import Any, ClassVar, NoReturn
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
@@ -19,13 +20,14 @@ from jaxsapg._core.arrays import (
     squared_norm,
     total,
 )
+from jaxsapg._core.printing import Printed
 from jaxsapg.operators import Gram
 
 # An array, or a tuple of fields.
 Field = Any
 
 
-class Penalty(eqx.Module):
+class Penalty(Printed):
     """A convex function φ of an array or of a tuple of arrays. It needs `value` and `prox`."""
 
     is_constraint: ClassVar[bool] = False

@@ -1,5 +1,7 @@
 """Gaussian priors."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Scalar

@@ -1,5 +1,7 @@
 """Signals that are mostly exact zeros."""
 
+from __future__ import annotations
+
 import math
 from typing import ClassVar, NoReturn, Self
 

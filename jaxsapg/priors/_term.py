@@ -1,5 +1,7 @@
 """Terms φ(Lx), and the proximal map of their sum."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +11,7 @@ from jaxtyping import Array, Scalar
 
 from jaxsapg._core.arrays import add_scaled, held, shapes_in, squared_norm, total
 from jaxsapg._core.checks import check_kind
+from jaxsapg._core.printing import Printed
 from jaxsapg.operators import Basis, Complex, Gram, Identity, Operator
 from jaxsapg.priors._infimal import InfimalConvolution
 from jaxsapg.priors._penalties import Field, Penalty, SmoothPenalty, Square
@@ -18,7 +21,7 @@ _LONGEST_UNROLLED = 3
 _PENALTY_PER_STEP = 8.0
 
 
-class Term(eqx.Module):
+class Term(Printed):
     """φ(Lx): one summand of a prior's energy.
 
     Attributes:

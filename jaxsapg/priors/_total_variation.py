@@ -1,5 +1,7 @@
 """Total variation, of first and second order."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Self
 

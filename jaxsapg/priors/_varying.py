@@ -1,5 +1,7 @@
 """Total variation whose weight varies from place to place."""
 
+from __future__ import annotations
+
 import math
 from typing import Self
 

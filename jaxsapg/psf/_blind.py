@@ -1,5 +1,7 @@
 """A PSF of any shape, which `restore` is to find."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterable
 
@@ -7,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxsapg._core.checks import check_count
+from jaxsapg._core.printing import call_text
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,6 +31,9 @@ class Blind:
             object.__setattr__(self, "size", tuple(self.size))
         for side in () if self.size is None else np.ravel(np.array(self.size, object)):
             check_count("the size of a blind PSF", side)
+
+    def __repr__(self) -> str:
+        return call_text(self)
 
 
 def parse_blind(text: str) -> Blind | None:

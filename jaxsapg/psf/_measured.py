@@ -1,5 +1,7 @@
 """From the picture of a bead or a star to a PSF."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -8,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxsapg._core.checks import check_positive
 from jaxsapg._core.observed import real_array
+from jaxsapg._core.printing import call_text
 
 _SPLINE = np.array([1, 4, 6, 4, 1]) / 16
 _LEVELS, _SIGNIFICANT = 3, 3.5
@@ -38,6 +41,9 @@ class Cleaned(NamedTuple):
             f"a background of {self.background:.3g} and noise of {self.noise:.2g} were removed, "
             f"and the peak was centred by moving it ({moves}) pixels"
         )
+
+    def __repr__(self) -> str:
+        return call_text(self)
 
 
 def clean(picture: ArrayLike) -> Cleaned | None:

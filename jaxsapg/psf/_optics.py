@@ -1,5 +1,7 @@
 """Point spread functions of lenses with no aberration, from the theory of diffraction."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable, Iterable

@@ -1,5 +1,7 @@
 """Families of PSFs whose parameters can be estimated."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 
@@ -10,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsapg._core.arrays import Shape, as_float, total
 from jaxsapg._core.checks import check_count
+from jaxsapg._core.printing import Printed
 from jaxsapg._core.spectra import transient
 from jaxsapg._core.unknown import Parameter, Unknown, require_known, scalar_parameter, with_defaults
 
@@ -71,7 +74,7 @@ def _usual_reach(family: str, parameters: dict[str, ArrayLike | Unknown]) -> int
     return math.ceil(2 * _DECAY_REACH * max([10, *given]))
 
 
-class Parametric(eqx.Module):
+class Parametric(Printed):
     """A PSF given by a formula, for use as the kernel of a `Convolution`.
 
     Parameters that are left out are unknown, and `estimate` finds them with θ and σ. With r the

@@ -1,5 +1,7 @@
 """Whatever a caller gives as a PSF, checked and made uniform."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Common point spread functions, as NumPy arrays."""
 
+from __future__ import annotations
+
 import functools
 import math
 

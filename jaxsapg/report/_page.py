@@ -1,5 +1,7 @@
 """Putting the page together. Its layout is in the templates."""
 
+from __future__ import annotations
+
 import base64
 import dataclasses
 import math

@@ -1,10 +1,14 @@
 """What a page says beyond the results themselves."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
+
+from jaxsapg._core.printing import call_text
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,3 +38,6 @@ class Source:
     position_name: str = ""
     channels: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     command: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return call_text(self)

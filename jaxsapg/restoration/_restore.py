@@ -1,9 +1,11 @@
 """The front doors: `restore` and `plan`."""
 
+from __future__ import annotations
+
 import copy
+import dataclasses
 import inspect as signatures
 import math
-import os
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
@@ -21,12 +23,14 @@ from jaxsapg._core.progress import progress_bar
 from jaxsapg._core.threads import one_blas_thread
 from jaxsapg._storage.compiled import bounded_compilation
 from jaxsapg._storage.limits import check_size
+from jaxsapg._storage.paths import PathLike
 from jaxsapg.operators import Operator
 from jaxsapg.priors import PatchMixture
 from jaxsapg.psf import Blind, Parametric
 from jaxsapg.restoration._blind import with_found_kernel
 from jaxsapg.restoration._finish import finish
 from jaxsapg.restoration._inspect import Facts, Source, inspect
+from jaxsapg.restoration._labels import labels_of, unlabelled
 from jaxsapg.restoration._methods import Method, method_of
 from jaxsapg.restoration._options import Options, optional_number, optional_scale
 from jaxsapg.restoration._result import Restoration, RestorationWarning
@@ -34,21 +38,22 @@ from jaxsapg.restoration._run import Plan, planned
 from jaxsapg.restoration._tiles import obstacle_to_tiles, tiled
 from jaxsapg.restoration._tries import best_try
 
+Blur = ArrayLike | str | Parametric | Blind
+PriorName = Literal["tv", "auto", "learned", "smooth", "points", "wavelet", "tgv"]
+PriorChoice = PriorName | PatchMixture | Method | Callable[[Any, Any], Any]
+
 
 def restore(
     y: ArrayLike,
     *,
-    psf: ArrayLike | str | Parametric | Blind | None = None,
+    psf: Blur | None = None,
     mask: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
     theta: float | None = None,
-    prior: Literal["tv", "auto", "learned", "smooth", "points", "wavelet", "tgv"]
-    | PatchMixture
-    | Method
-    | Callable[[Any, Any], Any] = "tv",
+    prior: PriorChoice = "tv",
     noise: Literal["auto", "gaussian", "impulsive", "poisson"] = "auto",
     boundary: Literal["unknown", "periodic"] = "unknown",
-    channel_axis: int | None = None,
+    channel_axis: int | str | None = None,
     uncertainty: bool = False,
     seed: int = 0,
     spacing: Iterable[float] | None = None,
@@ -63,11 +68,11 @@ def restore(
     progress: bool = False,
     trust_psf: bool = False,
     tile: int | Iterable[int] | Literal["auto"] | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     gamma: float | Literal["auto", "srgb"] = "auto",
     operator: Operator | ArrayLike | None = None,
     remove_rings: bool = False,
-    time_axis: int | None = None,
+    time_axis: int | str | None = None,
 ) -> Restoration:
     """Deblur, denoise, inpaint or reconstruct an image, with regularisation chosen from the data.
 
@@ -79,7 +84,8 @@ def restore(
 
     Args:
         y: A signal, image or stack of any real type; also as a Dask or Zarr array. With an
-            `operator`, the measurements.
+            `operator`, the measurements. If it is an `xarray.DataArray`, axes may be given by name,
+            a labelled `psf`, `mask` or `sigma` is matched by name, and the result has `to_xarray`.
         psf: The blur: a kernel centred at index `n // 2`, as in `scipy.ndimage.convolve`. It is
             scaled to sum 1. A text such as `"gaussian:1.5"` goes to `psf.parse`. The name of a
             `psf.Parametric` family, such as `"gaussian"`, has its size estimated. `"blind"` finds
@@ -156,7 +162,7 @@ def restore(
         RestorationWarning: If an iteration did not converge, the residual does not look like the
             noise, or the input looks wrong.
     """
-    source = _source(**locals())
+    source = _source(**unlabelled(locals()))
     if operator is not None and (tile, checkpoint) != (None, None):
         raise ValueError(
             "an operator's data cannot be cut into tiles; leave out tile and checkpoint"
@@ -171,7 +177,7 @@ def restore(
         result = result or tiled(source, tile, checkpoint)
     for text in result.warnings:
         warn(text, RestorationWarning)
-    return result
+    return dataclasses.replace(result, _labels=labels_of(y))
 
 
 def plan(y: ArrayLike, **options: Any) -> Plan:
@@ -195,7 +201,7 @@ def plan(y: ArrayLike, **options: Any) -> Plan:
         raise TypeError(f"a plan is for whole images, and takes no {strangers[0]}; use `restore`")
     given = signatures.signature(restore).bind(copy.copy(y), **options)  # the plan keeps it
     given.apply_defaults()
-    source = _source(**given.arguments)
+    source = _source(**unlabelled(given.arguments))
     if (operator := options.get("operator")) is not None:
         with bounded_compilation():
             setup = _instrument.inspect(_instrument.checked_data(source, operator))

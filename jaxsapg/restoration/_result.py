@@ -1,5 +1,7 @@
 """What `restore` returns."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any
 
@@ -7,9 +9,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxsapg._core.arrays import sides
+from jaxsapg._core.checks import check_choice
 from jaxsapg.models import Model
 from jaxsapg.noise import Detector
 from jaxsapg.restoration._findings import Finding, finding
+from jaxsapg.restoration._labels import Labels, labels_of
+
+_MAPS = ("image", "std", "data", "residual", "outliers", "sources", "nonzero", "plain_inverse")
 
 
 class RestorationWarning(UserWarning):
@@ -87,6 +93,7 @@ class Restoration:
     offsets: Float[np.ndarray, "..."] | None = None
     sources: Float[np.ndarray, "..."] | None = None
     nonzero: Float[np.ndarray, "..."] | None = None
+    _labels: Labels | None = None
 
     def __post_init__(self) -> None:
         if self.warnings and not self.findings:
@@ -120,6 +127,29 @@ class Restoration:
         from jaxsapg import plots
 
         return plots.restoration(self)
+
+    def to_xarray(self, field: str = "image", *, like: Any = None) -> Any:
+        """The image or another map as an `xarray.DataArray`, with the labels of the input.
+
+        Args:
+            field: `"image"`, `"std"`, `"residual"` or any other array in the shape of the input.
+            like: A `DataArray` whose dimensions, coordinates, name and attributes to take. Default:
+                the input. Give it for a stored result, and for the scene under an `operator`.
+        """
+        check_choice("field", field, _MAPS)
+        if (values := getattr(self, field)) is None:
+            cure = "; pass uncertainty=True to restore" * (field == "std")
+            raise ValueError(f"this result has no {field}{cure}")
+        is_scene = self.plain_inverse is not None and field not in ("data", "residual")
+        labels = labels_of(like) if like is not None else None if is_scene else self._labels
+        if labels is None:
+            raise ValueError(f"nothing labels this {field}; pass a DataArray of its shape as like=")
+        return labels.on(values, has_units=field not in ("outliers", "nonzero"))
+
+    def _repr_html_(self) -> str:
+        from jaxsapg import _display
+
+        return _display.restoration(self)
 
     def __repr__(self) -> str:
         found = {"theta": self.theta, "sigma": self.sigma, **self.parameters}

@@ -1,5 +1,7 @@
 """A plan and its pure `run`: calibrate, fit and apply, and back to the image's units."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -14,6 +16,7 @@ from jaxsapg._core.checks import check_finite, check_key, check_kind
 from jaxsapg._core.compiling import jit
 from jaxsapg._core.host import is_eager, on_host, xp
 from jaxsapg._core.observed import Observed, real_array
+from jaxsapg._core.printing import call_text
 from jaxsapg._core.status import Status
 from jaxsapg._core.threads import one_blas_thread
 from jaxsapg._storage.compiled import bounded_compilation
@@ -75,6 +78,9 @@ class Restored(NamedTuple):
     details: Any
     sources: Any = None
     nonzero: Any = None
+
+    def __repr__(self) -> str:
+        return call_text(self, without=("details",))
 
 
 class Plan:

@@ -1,21 +1,25 @@
 """What `sample` returns."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree, Scalar
 
-from jaxsapg._core.arrays import all_finite, brief, concrete, joined, parts_of, sides
+from jaxsapg._core.arrays import all_finite, brief, joined, parts_of, sides
 from jaxsapg._core.checks import check_probability
 from jaxsapg._core.compiling import brief_jit, compile_ahead, filter_jit
 from jaxsapg._core.modules import replace
 from jaxsapg._core.status import Outcome, Status
 from jaxsapg._core.streaming import Histogram, Moments, r_hat_of
 from jaxsapg.diagnostics import rank_diagnostics
+from jaxsapg.runs._arviz import as_arviz
 from jaxsapg.runs._chain import SIGNAL, Chain, Tables, Tally
 from jaxsapg.runs._schedule import WATCHED_DRAWS, Lengths
 from jaxsapg.samplers import Sampler, forgetting_time
@@ -58,6 +62,7 @@ class Posterior(Outcome):
     _histogram: Histogram | None
     _key_data: Array
     _settings: Any
+    _data: dict[str, tuple[Array, Array | None]] | None = None
 
     @property
     def log_density(self) -> Float[Array, "chains draws"]:
@@ -106,22 +111,28 @@ class Posterior(Outcome):
         check_probability("probability", probability)
         return jnp.quantile(-self.log_density, probability, (-2, -1))
 
-    def to_arviz(self) -> Any:
-        """The traces, and the samples if they were kept, as ArviZ data. It needs `arviz`."""
-        import arviz
+    def to_arviz(
+        self,
+        *,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, ArrayLike] | None = None,
+    ) -> Any:
+        """The draws as ArviZ data, for `az.summary`, `az.plot_trace` and the rest.
 
-        posterior = {name: np.asarray(rows) for name, rows in self.traces.items()}
-        statistics = {"lp": posterior["log_density"], "squared_jump": posterior.pop("squared_jump")}
-        for path, rows in jax.tree.leaves_with_path(self.samples):
-            posterior[jax.tree_util.keystr(path, simple=True, separator=".") or "x"] = np.asarray(
-                rows
-            )
-        groups: Any = {"posterior": posterior, "sample_stats": statistics}
-        return (
-            arviz.from_dict(**groups)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups)
-        )
+        The group `posterior` has the `traces`, and with `keep_samples=True` the signal, as `x`.
+        `sample_stats` has `lp`, `squared_jump` and any `acceptance_rate`. The `warmup_` groups have
+        the burn-in, and `observed_data` has `y`, with NaN where it was not observed. A complex
+        array gets a last dimension, `part`. It needs the extra `notebook`.
+
+        Args:
+            dims: For any variable, the names of its axes after `chain` and `draw`. Default: for the
+                signal `index`, or the last of `plane`, `row` and `column`. Other variables put
+                their own name before these, apart from data in the shape of the signal.
+            coords: For any dimension, its coordinates. Default: 0, 1, 2, …
+        """
+        if self.log_density.ndim != 2:
+            raise ValueError("pick one posterior first: jax.tree.map(lambda a: a[i], posteriors)")
+        return as_arviz(self, self._data or {}, dims or {}, coords or {})
 
     def plot(self) -> Any:
         """A Matplotlib figure of the maps and of the log-density trace."""
@@ -129,8 +140,14 @@ class Posterior(Outcome):
 
         return plots.posterior(self)
 
+    def _repr_html_(self) -> str | None:
+        from jaxsapg import _display
+
+        is_single = self._is_known and self.log_density.ndim == 2
+        return _display.posterior(self, self._verdict) if is_single else None
+
     def __repr__(self) -> str:
-        if concrete(self.log_density) is None:
+        if not self._is_known:
             return super().__repr__()
         std, ess = (np.median(ravel_pytree(field)[0]) for field in (self.std, self.ess))
         size = sides(self.log_density.shape)

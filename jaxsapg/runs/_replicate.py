@@ -1,7 +1,8 @@
 """Monte Carlo studies."""
 
+from __future__ import annotations
+
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxsapg._core.progress import progress_bar
 from jaxsapg._core.threads import in_threads
 from jaxsapg._storage.checkpoint import Checkpoint, defaults_of
 from jaxsapg._storage.identity import Inputs
+from jaxsapg._storage.paths import PathLike
 from jaxsapg.runs._devices import Devices, map_rows, mesh_for
 
 # Values in the largest array of a batch. Fewer leave cores idle, and more leave the cache.
@@ -31,7 +33,7 @@ def replicate(
     *,
     batch_size: int | None = None,
     progress: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 60.0,
     devices: Devices = None,
 ) -> PyTree[np.ndarray]:

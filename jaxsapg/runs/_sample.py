@@ -1,7 +1,8 @@
 """Posterior sampling."""
 
+from __future__ import annotations
+
 import math
-import os
 from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
@@ -13,13 +14,15 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from jaxsapg._core.arrays import as_number, concrete, is_traced
 from jaxsapg._core.checks import check_count, check_finite, check_key, check_kind
 from jaxsapg._core.compiling import brief_jit, meanwhile
-from jaxsapg._core.modules import as_pytree
+from jaxsapg._core.modules import as_pytree, replace
 from jaxsapg._core.notices import warn
 from jaxsapg._storage.checkpoint import Checkpoint
 from jaxsapg._storage.identity import Inputs
+from jaxsapg._storage.paths import PathLike
 from jaxsapg._storage.settings import recorded, restored
 from jaxsapg.diagnostics import block_mean
 from jaxsapg.models import Condition, Model, check_condition
+from jaxsapg.runs._arviz import data_of
 from jaxsapg.runs._chain import SIGNAL, Chain, Functions, Tables, Tally
 from jaxsapg.runs._devices import Devices, mesh_for
 from jaxsapg.runs._posterior import NONZERO, Posterior, compile_posterior, posterior_of
@@ -62,7 +65,7 @@ def sample(
     intervals: bool = False,
     keep_samples: bool = False,
     progress: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 60.0,
     devices: Devices = None,
     confirm: bool = True,
@@ -152,6 +155,8 @@ def sample(
             tally, tables = run_in_chunks(chain, schedule, keys, begun, mesh, store, progress)
     tally = tally if mesh is None else jax.device_get(tally)
     posterior = posterior_of(key, chain, kept, tally, tables, confirm)
+    if store.began_in >= 7:  # the posteriors in an earlier study's checkpoint have no room for them
+        posterior = replace(posterior, _data=data_of(model.likelihood))
     if (trusted := concrete(posterior.converged)) is not None and not trusted:
         warn(posterior.message, SamplingWarning)
     return posterior

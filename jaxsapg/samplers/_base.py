@@ -1,5 +1,7 @@
 """The sampler interface."""
 
+from __future__ import annotations
+
 import abc
 from typing import Any, Self
 
@@ -9,12 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from jaxsapg._core.checks import check_kind
+from jaxsapg._core.printing import Printed
 from jaxsapg._core.unknown import require_known
 from jaxsapg.models import Model, Preconditioner
 from jaxsapg.operators import Basis
 
 
-class State(eqx.Module):
+class State(Printed):
     """Where a chain is: `State(x)`, or with more to remember, `State(x, memory=velocity)`.
 
     Attributes:
@@ -44,7 +47,7 @@ class State(eqx.Module):
         return State(coordinates, basis, self.memory)
 
 
-class Sampler(eqx.Module):
+class Sampler(Printed):
     """A Markov kernel for p(x | y): a pure `init` and `step`, to be scanned.
 
     A subclass needs `step`. It gets the model each time, since `estimate` moves the parameters

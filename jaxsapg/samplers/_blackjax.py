@@ -1,5 +1,7 @@
 """BlackJAX's kernels as samplers."""
 
+from __future__ import annotations
+
 import inspect
 import math
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """How long a chain remembers where it was."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

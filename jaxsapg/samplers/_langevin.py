@@ -1,5 +1,7 @@
 """Unadjusted Langevin samplers: an integrator, a smoothing and a rule for the step."""
 
+from __future__ import annotations
+
 import functools
 from typing import Self
 

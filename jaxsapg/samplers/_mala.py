@@ -1,5 +1,7 @@
 """The exact reference: Langevin proposals with a Metropolis correction."""
 
+from __future__ import annotations
+
 import math
 
 import equinox as eqx

@@ -1,5 +1,7 @@
 """What `estimate` and `sample` do with their argument `condition`."""
 
+from __future__ import annotations
+
 from jaxtyping import Array
 
 from jaxsapg.models import Condition, Model

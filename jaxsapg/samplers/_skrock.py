@@ -1,5 +1,7 @@
 """The stabilised Langevin sampler SK-ROCK."""
 
+from __future__ import annotations
+
 import math
 
 from jaxtyping import ArrayLike

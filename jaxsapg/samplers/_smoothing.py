@@ -1,5 +1,7 @@
 """Two ways to give a non-smooth prior a Lipschitz gradient."""
 
+from __future__ import annotations
+
 import abc
 import math
 from collections.abc import Callable
@@ -12,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxsapg._core.arrays import add_scaled, as_float, held, lifted, reciprocal, scaled, total
 from jaxsapg._core.checks import check_count, check_positive
+from jaxsapg._core.printing import Printed
 from jaxsapg.models import Model
 from jaxsapg.operators import Basis, Gram, Identity
 from jaxsapg.priors import Penalty, SmoothPenalty, Term
@@ -82,7 +85,7 @@ def _wall(term: Term, rest: Gram, prior: Gram | None, knee: Scalar) -> Term:
     return Term(_Rounded(penalty, bend), term.operator)
 
 
-class Smoothing(eqx.Module):
+class Smoothing(Printed):
     """How a Langevin sampler rounds the corners of a prior: `Huber` or `MoreauYosida`."""
 
     @abc.abstractmethod

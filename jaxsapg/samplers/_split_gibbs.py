@@ -1,5 +1,7 @@
 """The split Gibbs sampler."""
 
+from __future__ import annotations
+
 import math
 from typing import Literal
 

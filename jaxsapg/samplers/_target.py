@@ -1,12 +1,14 @@
 """The smooth density that a Langevin sampler explores, in the basis that suits it."""
 
+from __future__ import annotations
+
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from jaxsapg._core.arrays import reciprocal, total
+from jaxsapg._core.printing import Printed
 from jaxsapg.likelihoods import Likelihood
 from jaxsapg.models import Model
 from jaxsapg.operators import Basis, Gram
@@ -14,7 +16,7 @@ from jaxsapg.priors import Term
 from jaxsapg.samplers._smoothing import Huber, Smoothing
 
 
-class Target(eqx.Module):
+class Target(Printed):
     """The smoothed posterior exp(−U), in the coordinates where the bound on ∇²U is diagonal.
 
     Gradient-based samplers build one at each step, which costs nothing once compiled. A chain that

@@ -1,5 +1,7 @@
 """The first steps with the k-space of several coils."""
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import ArrayLike, Complex
 

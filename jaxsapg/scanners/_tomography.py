@@ -1,5 +1,7 @@
 """The first steps with a sinogram."""
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import ArrayLike, Float
 

@@ -1,5 +1,7 @@
 """Choosing between models of the same data."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal
 

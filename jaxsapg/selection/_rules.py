@@ -1,5 +1,7 @@
 """The rules for choosing θ. Each gives log θ and a status."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any

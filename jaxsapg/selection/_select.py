@@ -1,5 +1,7 @@
 """Choosing θ by any rule, with the same MAP solver."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import equinox as eqx

@@ -1,5 +1,7 @@
 """ADMM, written as a primal-dual iteration in a metric."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx

@@ -1,15 +1,17 @@
 """The solver interface."""
 
+from __future__ import annotations
+
 import abc
 from typing import Any, ClassVar
 
-import equinox as eqx
 from jaxtyping import Array, Int, Scalar
 
+from jaxsapg._core.printing import Printed
 from jaxsapg.models import Model
 
 
-class Solver(eqx.Module):
+class Solver(Printed):
     """A method for minimising `model.energy`, as an iteration towards a fixed point.
 
     A subclass needs `step`. `solve_map` repeats it, and differentiates its fixed point.

@@ -1,5 +1,7 @@
 """Accelerated proximal gradient descent."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar, NamedTuple
 
 import jax

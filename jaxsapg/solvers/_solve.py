@@ -1,5 +1,7 @@
 """Maximum a posteriori estimation."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, Scalar
 
@@ -31,6 +33,12 @@ class Solution(Outcome):
     value: Array
     steps: Int[Array, ""]
     residual: Scalar
+
+    def _repr_html_(self) -> str | None:
+        from jaxsapg import _display
+
+        is_single = self._is_known and jnp.ndim(self.steps) == 0
+        return _display.solution(self, self._verdict) if is_single else None
 
 
 def solve_map(

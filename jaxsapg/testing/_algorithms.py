@@ -1,5 +1,7 @@
 """The checks of a sampler and of a solver, on a Gaussian posterior."""
 
+from __future__ import annotations
+
 import jax
 import numpy as np
 

@@ -1,5 +1,7 @@
 """The check of a likelihood."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import equinox as eqx

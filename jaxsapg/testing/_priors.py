@@ -1,5 +1,7 @@
 """The checks of a prior."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from typing import Any
 

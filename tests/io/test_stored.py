@@ -129,6 +129,15 @@ def test_a_released_run_ends_with_the_defaults_that_it_began_with(version, run, 
 
 
 @pytest.mark.slow
+def test_a_released_study_of_whole_fits_and_posteriors_resumes(tmp_path):
+    path = shutil.copy(FORMAT_1.with_name("6") / "results-checkpoint.npz", tmp_path)
+    fits, posteriors = runs_script.whole_results(checkpoint=path)
+    released = np.load(FORMAT_1.with_name("6") / "results-uninterrupted.npz")
+    np.testing.assert_allclose(fits.params["theta"], released["theta"], 5e-3)
+    np.testing.assert_allclose(posteriors.mean, released["mean"], atol=5e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
 def test_a_chain_that_began_before_format_6_goes_on_without_a_measured_preconditioner(tmp_path):
     path = shutil.copy(FORMAT_1.with_name("5") / "unstructured-chain-checkpoint.npz", tmp_path)

@@ -1,7 +1,6 @@
 """What the readers and the writers share."""
 
 import dataclasses
-import importlib
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsapg._core import notices
+from jaxsapg._core.extras import imported
 from jaxsapg._core.lazy import is_lazy
 from jaxsapg._core.precision import float_type
 from jaxsapg.io._image import Image
@@ -24,12 +24,7 @@ def warn(message: str) -> None:
 
 
 def library(module: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise ValueError(
-            f"this format needs {module.partition('.')[0]}: pip install 'jaxsapg[{extra}]'"
-        ) from None
+    return imported(module, "this format", extra)
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:

@@ -1,12 +1,14 @@
 """The interface of a method."""
 
+from __future__ import annotations
+
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxsapg._core.checks import check_kind
+from jaxsapg._core.printing import Printed, call_text
 from jaxsapg._core.status import Status
 from jaxsapg.estimation import Trace
 from jaxsapg.restoration._methods._drawn_errors import drawn_errors
@@ -37,6 +39,9 @@ class Parameters(NamedTuple):
     raised_by: Any = 1.0
     reported: dict[str, Any] | None = None
 
+    def __repr__(self) -> str:
+        return call_text(self)
+
 
 class Estimate(NamedTuple):
     """What a method's `apply` gives.
@@ -55,8 +60,11 @@ class Estimate(NamedTuple):
     model_error: Any = 0.0
     background: Any = None
 
+    def __repr__(self) -> str:
+        return call_text(self)
 
-class Method(eqx.Module):
+
+class Method(Printed):
     """A way to estimate a scene, which `restore` and `plan` take as `prior`.
 
     A subclass needs `fit` and `apply`. They must be pure, so that `Plan.run` can be compiled.

@@ -1,5 +1,7 @@
 """A user's denoiser as the prior."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any

@@ -1,5 +1,7 @@
 """What a method is given."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import functools
@@ -15,6 +17,7 @@ from jaxsapg._core.arrays import Shape, joined
 from jaxsapg._core.compiling import brief_jit, filter_jit, jit
 from jaxsapg._core.host import is_eager, on_host, xp
 from jaxsapg._core.observed import Window
+from jaxsapg._core.printing import call_text
 from jaxsapg._core.random import normal
 from jaxsapg._storage.programs import kept_jit
 from jaxsapg.likelihoods import ClippedGaussian, Gaussian, Observation
@@ -190,6 +193,9 @@ class Problem:
                 response = np.mean([np.roll(each, -p, self.space) for each, p in pairs], 0)
         first = tuple(slice(None) if axis in self.space else 0 for axis in range(impulse.ndim))
         return np.abs(np.fft.fftn(response[first]))
+
+    def __repr__(self) -> str:
+        return call_text(self, without=("interior", "start", "patches", "hints"))
 
 
 def is_small(problem: Problem) -> bool:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import importlib.util
 import math
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +15,7 @@ from jaxsapg._core.arrays import total
 from jaxsapg._core.lazy import dask_array
 from jaxsapg._core.progress import progress_bar
 from jaxsapg._storage.limits import check_room, check_size, how_many_fit, physical_memory
+from jaxsapg._storage.paths import PathLike
 from jaxsapg.restoration._calibrate import light_ratio
 from jaxsapg.restoration._findings import MISFITS, Finding
 from jaxsapg.restoration._finish import finish
@@ -50,7 +50,7 @@ def obstacle_to_tiles(options: Options) -> str | None:
     return None
 
 
-def tiled(source: Source, tile: Any, checkpoint: str | os.PathLike[str] | None) -> Restoration:
+def tiled(source: Source, tile: Any, checkpoint: PathLike | None) -> Restoration:
     """For a job with no `obstacle_to_tiles`."""
     options = source.options
     if checkpoint is None and (needed := source.y.size * _BYTES_PER_VALUE) > physical_memory():

@@ -1,5 +1,7 @@
 """Gibbs sampling with auxiliary variables."""
 
+from __future__ import annotations
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp

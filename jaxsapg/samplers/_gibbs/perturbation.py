@@ -1,5 +1,7 @@
 """Sampling a Gaussian by solving a perturbed linear system."""
 
+from __future__ import annotations
+
 import math
 
 import equinox as eqx

@@ -1,5 +1,7 @@
 """Hierarchical Gibbs sampling: the parameters are drawn along with the signal."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 

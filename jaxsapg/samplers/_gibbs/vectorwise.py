@@ -1,5 +1,7 @@
 """Metropolis updates of all the vectors of a multichannel model at once."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 import equinox as eqx

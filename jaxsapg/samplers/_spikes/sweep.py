@@ -1,5 +1,7 @@
 """One sweep over all entries."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax
