@@ -16,10 +16,17 @@ _PLUG_AND_PLAY_STEPS, _FIRST_LEVEL = 6, 30.0
 
 
 def bm3d(y: np.ndarray, sigma: float) -> np.ndarray:
-    vars(np).setdefault("trapz", np.trapezoid)  # the package uses a name that NumPy dropped
-    import bm3d
+    return 255 * _bm3d_package().bm3d(y / 255, sigma / 255)
 
-    return 255 * bm3d.bm3d(y / 255, sigma / 255)
+
+def bm3d_under(y: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+    """Under noise whose `fft2` has this mean square. Any channels are last, and share groups."""
+    return 255 * _bm3d_package().bm3d(y / 255, spectrum / 255**2)
+
+
+def _bm3d_package() -> Any:
+    vars(np).setdefault("trapz", np.trapezoid)  # the package uses a name that NumPy dropped
+    return importlib.import_module("bm3d")
 
 
 def dncnn(y: np.ndarray, sigma: float) -> np.ndarray:

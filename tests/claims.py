@@ -134,6 +134,10 @@ def random_effects(summary, settings):
     assert summary["sigma"]["default"] == pytest.approx(summary["sigma"]["exact"], abs=0.05)
 
 
+def real_peers(summary, settings):
+    assert summary["nl_means"]["simulated"] > summary["input"]["simulated"] + 4
+
+
 def real_data(summary, settings):
     assert summary["least_gain_db"] > 10
     assert only(summary["restored"]) > only(summary["best_weight"]) - 0.5
