@@ -30,7 +30,7 @@ def picture(panel: Panel) -> Figure:
         return lines(panel.title, np.atleast_1d(panel.values))
     stride = math.ceil(max(panel.values.shape[:2]) / _SIDE)
     shown = panel.values[::stride, ::stride]
-    note = f"{panel.low:.3g} to {panel.high:.3g}" + f", 1 pixel in {stride}" * (stride > 1)
+    note = f"{panel.low:.3g} to {panel.high:.3g}" + f", reduced {stride}×" * (stride > 1)
     width = max(round(_SIDE * shown.shape[1] / max(shown.shape[:2])), 1)
     return Figure(panel.title, note, _address(png(shades(shown, panel.low, panel.high))), width)
 

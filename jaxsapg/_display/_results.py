@@ -102,13 +102,13 @@ def restoration(result: Any) -> str:
     shown = [p for p in shown if p.title != "Residual" or result.misfit or len(shown) <= 3]
     prior = result.blend or result.settings["prior"]
     return _html(
-        f"Restoration of {sides(result.image.shape)}: {verdict}"
+        f"Restoration of {sides(result.image.shape)} values: {verdict}"
         + ", but a poor fit" * bool(result.misfit),
         ["parameter", "estimate"],
         found.items(),
         map(picture, shown),
         remarks,
-        [f"Prior: {prior}.", result.noise and f"Noise: {result.noise}."],
+        [f"The prior is {prior}.", result.noise and f"The data have {result.noise}."],
     )
 
 

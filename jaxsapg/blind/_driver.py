@@ -1,4 +1,9 @@
-"""The two front doors: searching for a kernel, and refining one."""
+"""The two front doors: searching for a kernel, and refining one.
+
+The kernel's sparsity, the tails of the scene's prior and the numbers of sweeps are constants,
+chosen on one real scene and on simulations. The noise, the texture and each edge's variance come
+from the data.
+"""
 
 from __future__ import annotations
 

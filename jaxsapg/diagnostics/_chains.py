@@ -37,14 +37,20 @@ def autocovariance(offsets: Array) -> Float[Array, "lags ..."]:
 
 
 def autocorrelation(draws: ArrayLike) -> Float[Array, "lags ..."]:
-    """ρ(k) for k = 0, 1, …, about the mean of all chains, so that their disagreement counts."""
+    """The autocorrelation function of the chains.
+
+    ρ(k) for k = 0, 1, …, about the mean of all chains, so that their disagreement counts.
+    """
     values = checked_draws(draws)
     covariance = autocovariance(values - jnp.mean(values, (0, 1), keepdims=True))
     return jnp.where(covariance[:1] > 0, covariance * reciprocal(covariance[:1]), 1)
 
 
 def effective_sample_size(draws: ArrayLike) -> Float[Array, "..."]:
-    """n / (1 + 2·Σₖ ρ(k)), summed by Geyer's initial monotone sequence; n counts all chains."""
+    """The effective sample size of the chains.
+
+    n / (1 + 2·Σₖ ρ(k)), summed by Geyer's initial monotone sequence; n counts all chains.
+    """
     values = checked_draws(draws)
     rho, count = autocorrelation(values), values.shape[0] * values.shape[1]
     pairs = jax.lax.cummin(rho[:-1:2] + rho[1::2])
@@ -59,7 +65,7 @@ def split_r_hat(draws: ArrayLike) -> Float[Array, "..."]:
 
 
 def mean_squared_jump(draws: ArrayLike) -> Scalar:
-    """The mean of ‖xₙ₊₁ − xₙ‖², in the squared units of x."""
+    """The mean squared jump distance ‖xₙ₊₁ − xₙ‖², in the squared units of x."""
     jumps = jnp.diff(checked_draws(draws), axis=1)
     return jnp.sum(jumps**2) / (jumps.shape[0] * jumps.shape[1])
 

@@ -20,7 +20,7 @@ from jaxsapg.diagnostics._chains import autocovariance, checked_draws, halved
 
 
 class RankDiagnostics(NamedTuple):
-    """One value of each for every entry of the draws.
+    """R̂ and the bulk and tail effective sample sizes, for every entry of the draws.
 
     Attributes:
         r_hat: The larger split R̂ of the normal scores of x and of |x − median|.

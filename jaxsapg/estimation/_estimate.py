@@ -57,12 +57,13 @@ def estimate(
     checkpoint_seconds: float = 60.0,
     condition: Condition = True,
 ) -> Fit:
-    """Find the unknowns of a model that maximise p(y) = ∫ p(x, y) dx, by SAPG.
+    """Estimate a model's unknown parameters by maximum marginal likelihood.
 
-    Each step draws x from the posterior with one move of a Markov chain, and moves the unknowns
-    along ∇ log p(x, y), whose posterior mean is ∇ log p(y). A small linear Gaussian model gets that
-    mean exactly, and Newton's steps. It works under `jit` and `vmap`, apart from `progress` and
-    `checkpoint`. `estimation.sapg` gives its single steps.
+    Find the unknowns of a model that maximise p(y) = ∫ p(x, y) dx, by SAPG. Each step draws x from
+    the posterior with one move of a Markov chain, and moves the unknowns along ∇ log p(x, y), whose
+    posterior mean is ∇ log p(y). A small linear Gaussian model gets that mean exactly, and Newton's
+    steps. It works under `jit` and `vmap`, apart from `progress` and `checkpoint`.
+    `estimation.sapg` gives its single steps.
 
     Args:
         key: A JAX random key.

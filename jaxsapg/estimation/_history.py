@@ -37,14 +37,14 @@ class Averaging(Printed):
 
 
 class LastHalf(Averaging):
-    """Equal weights on the second half of the run, so the burn-in grows as needed."""
+    """Averaging over the second half of the iterates, so that the burn-in grows as needed."""
 
     def weights(self, step: Array, last: Array) -> Array:
         return (2 * step > last).astype(float)
 
 
 class ThreePhase(Averaging):
-    """The published weights: 0 during burn-in, then 1, then falling like the step sizes.
+    """The published averaging: weights of 0 during burn-in, then 1, then falling like the steps.
 
     Attributes:
         burn_in: The number of iterates with no weight.

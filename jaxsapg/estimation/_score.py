@@ -1,4 +1,8 @@
-"""The stochastic gradient of −log p(y | unknowns), and the chains that it is taken from."""
+"""The stochastic gradient of −log p(y | unknowns), and the chains that it is taken from.
+
+A penalty on a parameter that is not smooth enters as a gradient mapping, which any optimiser can
+follow.
+"""
 
 import math
 from collections.abc import Callable

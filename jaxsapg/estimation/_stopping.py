@@ -121,7 +121,7 @@ class RelativeChange(Stopping):
 
 
 class Never(Stopping):
-    """Take all of `max_steps`. The status is then `Status.max_steps`."""
+    """A stopping rule that takes all of `max_steps`. The status is then `Status.max_steps`."""
 
     unmixed_share: ClassVar[None] = None
 

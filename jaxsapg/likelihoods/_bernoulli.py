@@ -12,9 +12,10 @@ from jaxsapg.operators import Gram, Operator
 
 
 class Bernoulli(Observation):
-    """yᵢ is 1 with probability sigmoid((Ax)ᵢ), so f(x) = Σᵢ log(1 + exp (Ax)ᵢ) − yᵢ·(Ax)ᵢ.
+    """Binary outcomes.
 
-    With a `Matrix` of covariates as A this is logistic regression.
+    yᵢ is 1 with probability sigmoid((Ax)ᵢ), so f(x) = Σᵢ log(1 + exp (Ax)ᵢ) − yᵢ·(Ax)ᵢ. With a
+    `Matrix` of covariates as A this is logistic regression.
 
     Args:
         y: Outcomes, each 0 or 1.

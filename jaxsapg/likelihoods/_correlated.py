@@ -24,7 +24,9 @@ from jaxsapg.operators import Fourier, Gram, Operator
 
 
 class CorrelatedGaussian(Observation):
-    """y = Ax + noise with a circulant precision Λ, so f(x) = (y − Ax)ᵀΛ(y − Ax) / 2.
+    """Gaussian noise with a stationary correlation.
+
+    y = Ax + noise with a circulant precision Λ, so f(x) = (y − Ax)ᵀΛ(y − Ax) / 2.
 
     Args:
         y: Real data with 1 to 3 axes, none of it masked.

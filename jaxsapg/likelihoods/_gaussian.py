@@ -29,7 +29,9 @@ from jaxsapg.operators import Basis, Gram, Operator
 
 
 class Gaussian(Observation):
-    """y = Ax + b + σ·noise, so f(x) = ‖y − Ax − b‖² / 2σ².
+    """Independent Gaussian noise.
+
+    y = Ax + b + σ·noise, so f(x) = ‖y − Ax − b‖² / 2σ².
 
     Args:
         y: The data.

@@ -16,7 +16,9 @@ from jaxsapg.operators import Gram, Operator
 
 
 class Laplace(Observation):
-    """y = Ax + Laplace noise, so f(x) = ‖y − Ax‖₁ / scale.
+    """Laplace noise, which is robust to outliers.
+
+    y = Ax + Laplace noise, so f(x) = ‖y − Ax‖₁ / scale.
 
     Args:
         y: The data.

@@ -22,12 +22,13 @@ _POWER_ITERATIONS = 100
 
 
 class Magnitude(Observation):
-    """y = |Ax| + σ·noise, so f(x) = ‖y − |Ax|‖² / 2σ²: phase retrieval.
+    """Noisy magnitudes of linear measurements.
 
-    For photon counts pass their square roots, whose σ is ½. f is not convex, so results lie near
-    the start. That is a spectral estimate, which suits random masks or matrices with about four
-    times as many measurements as x has entries; otherwise give a `position`. The data cannot tell
-    the sign of x, or its overall phase.
+    y = |Ax| + σ·noise, so f(x) = ‖y − |Ax|‖² / 2σ²: phase retrieval. For photon counts pass their
+    square roots, whose σ is ½. f is not convex, so results lie near the start. That is a spectral
+    estimate, which suits random masks or matrices with about four times as many measurements as x
+    has entries; otherwise give a `position`. The data cannot tell the sign of x, or its overall
+    phase.
 
     Args:
         y: The magnitudes, not negative.

@@ -20,9 +20,10 @@ from jaxsapg.operators import Basis, Composition, Gram, Identity, Mask, Operator
 
 
 class Observation(Likelihood):
-    """Measurements of Ax: f(x) = Σᵢ loss(Ax)ᵢ over the observed i.
+    """The base class of independent noise on linear measurements.
 
-    A subclass needs `loss` and `loss_curvature`, and calls `super().__init__(y, operator)`.
+    Measurements of Ax: f(x) = Σᵢ loss(Ax)ᵢ over the observed i. A subclass needs `loss` and
+    `loss_curvature`, and calls `super().__init__(y, operator)`.
 
     Attributes:
         y: The data, with 0 where they were not observed.

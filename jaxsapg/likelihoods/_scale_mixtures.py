@@ -112,9 +112,10 @@ class GaussianMixture(ScaleMixture):
 
 
 class StudentT(ScaleMixture):
-    """y = Ax + σ·t, with t from Student's distribution; `degrees=1` is Cauchy noise.
+    """Heavy-tailed noise.
 
-    f(x) = (ν + 1)/2 · Σᵢ log(1 + rᵢ²/νσ²) with r = y − Ax. It is not convex.
+    y = Ax + σ·t, with t from Student's distribution; `degrees=1` is Cauchy noise. f(x) = (ν + 1)/2
+    · Σᵢ log(1 + rᵢ²/νσ²) with r = y − Ax. It is not convex.
 
     Args:
         y: The data.

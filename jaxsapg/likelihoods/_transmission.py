@@ -20,10 +20,11 @@ _DEVIATIONS, _NEWTON_STEPS = 4.0, 6
 
 
 class Transmission(Observation):
-    """yᵢ is Poisson with the mean μᵢ = flux·exp(−(Ax)ᵢ): X-ray tomography from its raw counts.
+    """Photon counts behind an absorbing object.
 
-    f(x) = Σᵢ μᵢ − yᵢ − yᵢ·log(μᵢ/yᵢ), which is convex. Langevin samplers continue it as a parabola
-    where μ exceeds y by more than four standard deviations. MAP estimates use f itself.
+    yᵢ is Poisson with the mean μᵢ = flux·exp(−(Ax)ᵢ): X-ray tomography from its raw counts. f(x) =
+    Σᵢ μᵢ − yᵢ − yᵢ·log(μᵢ/yᵢ), which is convex. Langevin samplers continue it as a parabola where μ
+    exceeds y by more than four standard deviations. MAP estimates use f itself.
 
     Args:
         y: The counts, which may be 0.

@@ -22,7 +22,9 @@ from jaxsapg.priors import NonNegative, Prior, Term
 
 
 class Model(Printed):
-    """The joint density p(x, y) = p(y | x)·p(x), as a pytree whose leaves may be `Unknown`.
+    """A likelihood and a prior, with any parameters that are to be estimated.
+
+    The joint density p(x, y) = p(y | x)·p(x), as a pytree whose leaves may be `Unknown`.
 
     Attributes:
         likelihood: Holds the data, the operator and the noise model.

@@ -52,8 +52,9 @@ class Readings:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Detector:
-    """Noise of variance gain·(signal − offset) + read_noise², perhaps correlated, perhaps clipped.
+    """A model of a detector's noise.
 
+    Noise of variance gain·(signal − offset) + read_noise², perhaps correlated, perhaps clipped.
     White Gaussian noise has no gain, and pure photon noise no read noise. `gain`, `offset` and
     `read_noise` are in the units of the image: one number each, or one for each channel.
 

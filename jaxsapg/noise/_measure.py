@@ -1,4 +1,10 @@
-"""Fitting the simplest noise model that explains an image."""
+"""Fitting the simplest noise model that explains an image.
+
+- `_fine_detail` reads the level, and `_law` fits a gain and an offset to it by brightness.
+- `_verdict` and `_correlated` find any spectrum, by the likelihood in `_noise_floor`.
+- `_blurred_spectrum`, `_enlargement` and `_jpeg` add what patches cannot show.
+- The background is the darkest patch if much of the image is dark, and otherwise the offset.
+"""
 
 from __future__ import annotations
 

@@ -21,7 +21,9 @@ _OWN, _OTHER, _PLACE = 1.0, 0.3, 0.2
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variation:
-    """A factor on the variance of the noise. Its logarithm is a sum of broken lines.
+    """How the noise level varies across a picture.
+
+    A factor on the variance of the noise. Its logarithm is a sum of broken lines.
 
     Attributes:
         knots: For each channel, the values at which the lines bend, in the units of the image.

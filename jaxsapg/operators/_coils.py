@@ -18,8 +18,9 @@ _FAINT = 1e-2
 
 
 class MultiCoil(Operator):
-    """(Ax)[c] = `fftn(sensitivities[c] * x, norm="ortho")` where `observed`, and 0 elsewhere.
+    """Parallel MRI on a Cartesian grid.
 
+    (Ax)[c] = `fftn(sensitivities[c] * x, norm="ortho")` where `observed`, and 0 elsewhere.
     Frequency 0 is at index 0. For centred k-space, apply `ifftshift` to it, to its mask and to the
     sensitivities, and `fftshift` to the result.
 

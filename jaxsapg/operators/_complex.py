@@ -15,8 +15,9 @@ from jaxsapg.operators._wrapper import Wrapper
 
 
 class Complex(Wrapper):
-    """Ax = B(Re x) + i·B(Im x): a real operator B, such as a blur or wavelets, on a complex x.
+    """A real operator that acts on a complex signal.
 
+    Ax = B(Re x) + i·B(Im x): a real operator B, such as a blur or wavelets, on a complex x.
     `Complex(Identity(shape))` is the operator of denoising a complex signal.
 
     Attributes:

@@ -21,10 +21,11 @@ from jaxsapg.psf import Parametric
 
 
 class Convolution(Operator):
-    """(Ax)[i] = Σⱼ kernel[j] · x[i − j + n // 2], with indices wrapping around the grid.
+    """Periodic convolution with a kernel: a blur.
 
-    This is `scipy.ndimage.convolve(x, kernel, mode="wrap")`. The kernel is used as given, not
-    normalised. For a scene that does not wrap, enlarge the grid and put a `Mask` after the blur.
+    (Ax)[i] = Σⱼ kernel[j] · x[i − j + n // 2], with indices wrapping around the grid. This is
+    `scipy.ndimage.convolve(x, kernel, mode="wrap")`. The kernel is used as given, not normalised.
+    For a scene that does not wrap, enlarge the grid and put a `Mask` after the blur.
 
     Args:
         kernel: Any size, centred at index `n // 2` along each axis; an `Unknown` with such a

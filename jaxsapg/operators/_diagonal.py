@@ -28,7 +28,9 @@ _FAINT = 1e-3
 
 
 class Diagonal(Operator):
-    """Ax = weights · x, entry by entry: a flat field, a gain or a phase mask.
+    """Entrywise multiplication.
+
+    Ax = weights · x, entry by entry: a flat field, a gain or a phase mask.
 
     Args:
         weights: Real or complex, and broadcastable to x; or an `Unknown` with a real start.

@@ -15,7 +15,9 @@ from jaxsapg.operators._gram import Gram
 
 
 class Downsample(Operator):
-    """Ax = x[::factor] along some axes. For super-resolution, put it after a `Convolution`.
+    """Subsampling.
+
+    Ax = x[::factor] along some axes. For super-resolution, put it after a `Convolution`.
 
     Args:
         shape: The shape of x.

@@ -22,10 +22,11 @@ _MOST_RAYS = 12
 
 
 class FanBeam(Projection):
-    """Integrals from a point source to a flat row of detectors, in pixels, by Joseph's method.
+    """The projection of fan-beam tomography.
 
-    Angles, offsets and layout are those of `Radon`, which this approaches as the source recedes.
-    At 0° the source lies above the first row. It is several times slower than `Radon`.
+    Integrals from a point source to a flat row of detectors, in pixels, by Joseph's method. Angles,
+    offsets and layout are those of `Radon`, which this approaches as the source recedes. At 0° the
+    source lies above the first row. It is several times slower than `Radon`.
 
     Args:
         shape: The shape of x. Leading axes hold slices, which are projected apart.

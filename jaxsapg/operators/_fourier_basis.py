@@ -17,7 +17,9 @@ from jaxsapg.operators._gram import Basis
 
 
 class Fourier(Basis):
-    """`rfftn` over some axes, weighted so that the half spectrum has the norm of the array.
+    """The Fourier basis, in which convolutions are diagonal.
+
+    `rfftn` over some axes, weighted so that the half spectrum has the norm of the array.
 
     Args:
         shape: The shape of the arrays.

@@ -39,7 +39,9 @@ class _Transform(Isometry):
 
 
 class FourierSampling(Operator):
-    """Ax = `fftn(x, norm="ortho")` where `observed` is True and 0 elsewhere.
+    """Fourier coefficients on a subset of the grid, as in single-coil MRI.
+
+    Ax = `fftn(x, norm="ortho")` where `observed` is True and 0 elsewhere.
 
     Args:
         observed: With the shape of x and 1 to 3 axes, in NumPy's order: frequency 0 at index 0.

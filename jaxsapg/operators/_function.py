@@ -29,7 +29,7 @@ from jaxsapg.operators._gram import Gram
 
 
 class Function(Operator):
-    """Ax = function(x), for any linear function written in JAX.
+    """Any linear function that is written in JAX, as an operator: Ax = function(x).
 
     Args:
         function: Takes an array of `shape`. To pass it arrays that change without compiling

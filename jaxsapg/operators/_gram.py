@@ -65,8 +65,9 @@ def is_pixels(basis: Basis) -> bool:
 
 
 class Gram(Printed):
-    """The matrix Bᵀ diag(values) B, for the orthonormal basis B: AᵀA, or a bound on a Hessian.
+    """A symmetric matrix that is diagonal in a known basis, for preconditioning.
 
+    The matrix Bᵀ diag(values) B, for the orthonormal basis B: AᵀA, or a bound on a Hessian.
     Samplers use its inverse as their preconditioner and solvers as their metric.
 
     Attributes:

@@ -34,7 +34,7 @@ class Isometry(Operator):
 
 
 class Identity(Isometry):
-    """Ax = x: the operator of denoising."""
+    """The identity, Ax = x, which is the operator of denoising."""
 
     shape: Shape = eqx.field(static=True)
 

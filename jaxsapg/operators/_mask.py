@@ -15,7 +15,7 @@ from jaxsapg.operators._isometries import Identity
 
 
 class Mask(Operator):
-    """Ax = x where `observed` is True and 0 elsewhere.
+    """Missing data, as in inpainting: Ax = x where `observed` is True, and 0 elsewhere.
 
     As the last step of a likelihood's operator it marks data as missing: the values of y at the
     other pixels are ignored, and may be NaN.

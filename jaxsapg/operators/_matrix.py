@@ -45,7 +45,7 @@ class _Eigenvectors(Basis):
 
 
 class Matrix(Operator):
-    """Ax = matrix · x along one axis of x.
+    """A dense matrix: Ax = matrix · x, along one axis of x.
 
     With a library of spectra as the matrix and abundance maps as x, this is spectral mixing.
     Samplers and solvers work in the eigenbasis of AᵀA, so its conditioning does not slow them.

@@ -1,4 +1,7 @@
-"""Fourier samples off the grid, as in radial MRI and interferometry."""
+"""Fourier samples off the grid, as in radial MRI and interferometry.
+
+`nufftax` is plain JAX. The wheels of `jax-finufft` 1.3 fail under `vmap` with JAX 0.10.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,9 @@ def _transform(ndim: int, kind: int) -> Callable[..., Array]:
 
 
 class NonUniformFourier(Operator):
-    """(Ax)[k] = Σⱼ x[j]·exp(−2πi·frequencies[k]·(j − n // 2)) / √size, through `nufftax`.
+    """Fourier coefficients off the grid, as in radial MRI and interferometry.
+
+    (Ax)[k] = Σⱼ x[j]·exp(−2πi·frequencies[k]·(j − n // 2)) / √size, through `nufftax`.
 
     Args:
         frequencies: In cycles per pixel, within ±0.5, with one entry for each axis of x along the

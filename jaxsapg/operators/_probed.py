@@ -137,7 +137,7 @@ class Measured(Wrapper):
 
 
 class Probed(Measured):
-    """The same map, with a bound on AᵀA that is fitted to up to 56 products with it.
+    """An operator with a preconditioner: a bound on AᵀA, fitted to up to 56 products with it.
 
     One bound is diagonal in pixels and one in Fourier space, and the tighter acts once the prior is
     added. An operator whose own `gram` is exact, or is a bound in a basis that suits, keeps that.

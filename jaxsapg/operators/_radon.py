@@ -18,11 +18,12 @@ from jaxsapg.operators._projection import Projection, slice_shape
 
 
 class Radon(Projection):
-    """Integrals along parallel lines, in pixels, with shape (..., detectors, views).
+    """The Radon transform of parallel-beam tomography.
 
-    A view at the angle φ sees the pixel (r, c), counted from index `n // 2`, at the offset
-    c·cos φ − r·sin φ. That is the layout of `skimage.transform.radon(x, angles, circle=False)`; for
-    its `circle=True`, pass the width of x as `detectors`.
+    Integrals along parallel lines, in pixels, with shape (..., detectors, views). A view at the
+    angle φ sees the pixel (r, c), counted from index `n // 2`, at the offset c·cos φ − r·sin φ.
+    That is the layout of `skimage.transform.radon(x, angles, circle=False)`; for its `circle=True`,
+    pass the width of x as `detectors`.
 
     Each view shears the picture by linear interpolation, sums its rows or columns, and reads that
     profile at the detectors by cubic interpolation. `rough_inverse` is filtered back projection.

@@ -16,7 +16,7 @@ from jaxsapg.operators._base import Operator
 
 
 class Sparse(Operator):
-    """Ax = (matrix @ x.ravel()).reshape(output_shape), for a sparse matrix.
+    """A sparse matrix: Ax = (matrix @ x.ravel()).reshape(output_shape).
 
     Args:
         matrix: Real; any of `scipy.sparse`, or a `BCOO` or `BCSR` of `jax.experimental.sparse`.

@@ -14,10 +14,11 @@ from jaxsapg.operators._wrapper import Wrapper
 
 
 class Stack(Wrapper):
-    """Ax = (A₁x, A₂x, …) along a new first axis: frames or views with one noise model.
+    """Several operators that measure one signal.
 
-    AᵀA = Σ AᵢᵀAᵢ keeps any basis that they share. Where the data differ in shape or in their kind
-    of noise, add likelihoods instead.
+    Ax = (A₁x, A₂x, …) along a new first axis: frames or views with one noise model. AᵀA = Σ AᵢᵀAᵢ
+    keeps any basis that they share. Where the data differ in shape or in their kind of noise, add
+    likelihoods instead.
 
     Attributes:
         operators: The Aᵢ, whose outputs are arrays of one shape.

@@ -81,7 +81,7 @@ class _Stretched(Operator):
 
 
 class Tabulated(Measured):
-    """The same map, with the eigenvectors of AᵀA from one SVD of its matrix.
+    """A small operator with an exact preconditioner: the eigenvectors of AᵀA, from one SVD.
 
     Preconditioned samplers then mix at any noise level. For d entries it takes about d³ operations
     once and d² at each step, so it suits up to a few thousand.

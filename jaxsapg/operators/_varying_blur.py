@@ -16,11 +16,12 @@ from jaxsapg.operators._base import Operator
 
 
 class VaryingBlur(Operator):
-    """Ax = Σₖ psfsₖ ∗ (wₖ·x): each pixel spreads by a PSF interpolated linearly from a grid.
+    """A blur that varies across the picture.
 
-    The wₖ are tents about the nodes of the grid, with sum 1. Indices wrap as in `Convolution`,
-    which this equals if all the PSFs do. Each tent is blurred in a tile of its own, so a
-    finer grid costs no more; on CPU, it is about 25 times slower than one PSF.
+    Ax = Σₖ psfsₖ ∗ (wₖ·x): each pixel spreads by a PSF interpolated linearly from a grid. The wₖ
+    are tents about the nodes of the grid, with sum 1. Indices wrap as in `Convolution`, which this
+    equals if all the PSFs do. Each tent is blurred in a tile of its own, so a finer grid costs no
+    more; on CPU, it is about 25 times slower than one PSF.
 
     Args:
         psfs: With the axes of the grid and then those of a PSF, such as (3, 3, 15, 15), each

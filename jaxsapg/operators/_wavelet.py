@@ -1,4 +1,7 @@
-"""Orthonormal wavelets."""
+"""Orthonormal wavelets.
+
+Only the filters are PyWavelets', so that the transform fuses with the rest of a sampler's step.
+"""
 
 from __future__ import annotations
 

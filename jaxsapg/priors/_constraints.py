@@ -43,10 +43,11 @@ class Interval(Penalty):
 
 
 class Box(Prior):
-    """lower ≤ x ≤ upper, in the units of x. Add it to a prior: `TotalVariation() + Box(0, 1)`.
+    """Bounds on the signal.
 
-    MAP estimates and `proximal_mala` obey it exactly. The other samplers put a soft wall in its
-    place, unless told to `reflect`.
+    lower ≤ x ≤ upper, in the units of x. Add it to a prior: `TotalVariation() + Box(0, 1)`. MAP
+    estimates and `proximal_mala` obey it exactly. The other samplers put a soft wall in its place,
+    unless told to `reflect`.
     """
 
     lower: Array
@@ -71,7 +72,7 @@ class Box(Prior):
 
 
 class NonNegative(Box):
-    """x ≥ 0. Added to a homogeneous prior, it leaves the closed form of log Z intact."""
+    """Non-negativity. Added to a homogeneous prior, it leaves the closed form of log Z intact."""
 
     is_cone: ClassVar[bool] = True
 

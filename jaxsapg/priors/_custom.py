@@ -35,7 +35,7 @@ class _Given(Penalty):
 
 
 class Custom(Homogeneous):
-    """θ·g(Lx), for a convex g of your own.
+    """A prior from a convex penalty g of your own and its proximal map: θ·g(Lx).
 
     Args:
         value: g(u), a scalar.

@@ -22,10 +22,11 @@ from jaxsapg.priors._base import OnParts, Prior
 
 
 class Homogeneous(Prior):
-    """θ·g(x) with g(tx) = tᵅ·g(x), for which log Z = −(d/α)·log θ + constant.
+    """The base class of priors with one weight and a closed-form normalising constant.
 
-    Here d counts the directions along which g grows. A vector θ weights each part of g. A
-    subclass needs `terms`, with one term; unless α = 1, it overrides `mean_energy` too.
+    θ·g(x) with g(tx) = tᵅ·g(x), for which log Z = −(d/α)·log θ + constant. Here d counts the
+    directions along which g grows. A vector θ weights each part of g. A subclass needs `terms`,
+    with one term; unless α = 1, it overrides `mean_energy` too.
 
     Attributes:
         theta: θ, or an `Unknown`, which needs no start.

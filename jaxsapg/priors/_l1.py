@@ -27,10 +27,11 @@ from jaxsapg.priors._term import Term
 
 
 class L1(Homogeneous):
-    """θ·Σᵢ weightsᵢ·|(Lx)ᵢ|: sparse entries, or sparse coefficients.
+    """The ℓ1 or Laplace prior.
 
-    With a wavelet transform as L this is the analysis form. For the synthesis form leave L out,
-    and end the likelihood's operator with `W.T`, so that x holds the coefficients.
+    θ·Σᵢ weightsᵢ·|(Lx)ᵢ|: sparse entries, or sparse coefficients. With a wavelet transform as L
+    this is the analysis form. For the synthesis form leave L out, and end the likelihood's operator
+    with `W.T`, so that x holds the coefficients.
 
     Args:
         theta: The weight θ, in 1 / (units of Lx); with `labels`, a vector. Default: unknown.
@@ -131,9 +132,10 @@ class _Weighted(Operator):
 
 
 class GroupL1(L1):
-    """θ·Σᵢ weightsᵢ·‖(Lx)ᵢ‖₂, where (Lx)ᵢ is a vector along `axis`: its entries vanish together.
+    """The group-sparsity prior.
 
-    The other arguments are those of `L1`; `labels` and `weights` must not vary along `axis`.
+    θ·Σᵢ weightsᵢ·‖(Lx)ᵢ‖₂, where (Lx)ᵢ is a vector along `axis`: its entries vanish together. The
+    other arguments are those of `L1`; `labels` and `weights` must not vary along `axis`.
     """
 
     axis: int = eqx.field(static=True)

@@ -26,7 +26,7 @@ from jaxsapg.priors._term import Term
 
 
 class Quadratic(Homogeneous):
-    """θ·Σᵢ weightsᵢ·(Lx − mean)ᵢ² / 2: a Gaussian prior.
+    """A Gaussian prior, or Tikhonov regularisation: θ·Σᵢ weightsᵢ·(Lx − mean)ᵢ² / 2.
 
     Args:
         theta: The precision θ, in 1 / (units of Lx)². Default: unknown.

@@ -22,7 +22,7 @@ _PENALTY_PER_STEP = 8.0
 
 
 class Term(Printed):
-    """φ(Lx): one summand of a prior's energy.
+    """One term φ(Lx) of a prior's energy: a penalty behind an operator.
 
     Attributes:
         penalty: φ.

@@ -20,7 +20,9 @@ from jaxsapg.priors._term import Term
 
 
 class TotalVariation(Homogeneous):
-    """θ·Σᵢ ‖(Dx)ᵢ‖₂, with D the forward differences and none across the border.
+    """Total variation, which favours flat regions with sharp edges.
+
+    θ·Σᵢ ‖(Dx)ᵢ‖₂, with D the forward differences and none across the border.
 
     Args:
         theta: The weight θ, in 1 / (units of x). Default: unknown.
@@ -58,10 +60,10 @@ class TotalVariation(Homogeneous):
 
 
 class HessianNorm(TotalVariation):
-    """θ·Σᵢ ‖(D²x)ᵢ‖, the Frobenius norms of the Hessians at the pixels.
+    """A prior of smoothness, which penalises second derivatives.
 
-    Ramps cost nothing, so it suits scenes without edges. The arguments are those of
-    `TotalVariation`.
+    θ·Σᵢ ‖(D²x)ᵢ‖, the Frobenius norms of the Hessians at the pixels. Ramps cost nothing, so it
+    suits scenes without edges. The arguments are those of `TotalVariation`.
     """
 
     def terms(self, shape: Shape) -> tuple[Term, ...]:

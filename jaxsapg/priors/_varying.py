@@ -31,9 +31,10 @@ from jaxsapg.priors._total_variation import TotalVariation
 
 
 class VaryingTotalVariation(Prior):
-    """Σᵢ θᵢ·‖(Dx)ᵢ‖₂, with a smooth map of weights: for a scene that is smooth only in parts.
+    """Total variation with a weight that varies across the picture.
 
-    log θ is interpolated linearly between knots. It has a Gaussian prior of its own, under which
+    Σᵢ θᵢ·‖(Dx)ᵢ‖₂, with a smooth map of weights: for a scene that is smooth only in parts. log θ is
+    interpolated linearly between knots. It has a Gaussian prior of its own, under which
     neighbouring knots differ by about `variation`, and `estimate` finds the map's posterior mode.
     log Z is taken as −Σᵢ log θᵢ, which is exact for an even map and on a line.
 

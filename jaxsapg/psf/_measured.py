@@ -21,7 +21,7 @@ _HARMLESS = 0.03
 
 
 class Cleaned(NamedTuple):
-    """What `clean` found.
+    """A PSF from a bead, with the background and the noise that `clean` removed.
 
     Attributes:
         kernel: The PSF, with sum 1 and its peak at index `n // 2`.

@@ -1,4 +1,8 @@
-"""Point spread functions of lenses with no aberration, from the theory of diffraction."""
+"""Point spread functions of lenses with no aberration, from the theory of diffraction.
+
+The integral is our own, since `psfmodels` is compiled and under the GPL, and would make the
+commonest case need an extra.
+"""
 
 from __future__ import annotations
 
@@ -23,10 +27,11 @@ _MOST_VALUES, _MOST_PARTS = 2**26, 15
 
 
 def airy(radius: float) -> Float[np.ndarray, "rows columns"]:
-    """(2·J₁(v)/v)², averaged over each pixel, with its first dark ring at `radius` pixels.
+    """The Airy pattern of a circular aperture.
 
-    For a telescope that radius is 1.22·λ/D, and for a microscope 0.61·λ/NA. The kernel holds eight
-    radii, and so 97 % of the light.
+    (2·J₁(v)/v)², averaged over each pixel, with its first dark ring at `radius` pixels. For a
+    telescope that radius is 1.22·λ/D, and for a microscope 0.61·λ/NA. The kernel holds eight radii,
+    and so 97 % of the light.
     """
     from scipy import special
 

@@ -17,7 +17,10 @@ _LARGEST_SIZE = 400
 
 
 def gaussian(width: float, ndim: int = 2) -> Float[np.ndarray, "..."]:
-    """exp(−r² / 2·width²) at the pixel centres, out to 4 widths. `width` is in pixels."""
+    """A Gaussian blur.
+
+    exp(−r² / 2·width²) at the pixel centres, out to 4 widths. `width` is in pixels.
+    """
     check_positive("the Gaussian's width", width)
     reach = int(4 * width + 0.5)
     profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
@@ -25,7 +28,7 @@ def gaussian(width: float, ndim: int = 2) -> Float[np.ndarray, "..."]:
 
 
 def box(size: int, ndim: int = 2) -> Float[np.ndarray, "..."]:
-    """The mean over `size` pixels along each axis."""
+    """A box blur: the mean over `size` pixels along each axis."""
     check_count("the box's size", size)
     return np.full([size] * ndim, float(size) ** -ndim)
 
@@ -43,7 +46,7 @@ def disk(radius: float, ndim: int = 2) -> Float[np.ndarray, "..."]:
 
 
 def motion(length: float, angle: float = 0.0) -> Float[np.ndarray, "rows columns"]:
-    """A straight streak of `length` pixels, `angle` degrees anticlockwise from the horizontal."""
+    """Motion blur: a streak of `length` pixels, `angle` degrees anticlockwise from horizontal."""
     check_positive("the streak's length", length)
     check_finite("the streak's angle", angle)
     count = 64 * math.ceil(length)

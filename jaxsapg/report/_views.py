@@ -1,4 +1,7 @@
-"""The numbers behind the page's pictures, packed for its script."""
+"""The numbers behind the page's pictures, packed for its script.
+
+They are numbers and not pictures, so that the profile and the brightness control are exact.
+"""
 
 import base64
 import math

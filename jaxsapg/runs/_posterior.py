@@ -31,7 +31,9 @@ NONZERO = "nonzero"
 
 
 class Posterior(Outcome):
-    """Summaries of p(x | y), in the units of x. Check `converged`, and read `message` if not.
+    """The posterior's mean, error bars and diagnostics, in the units of x.
+
+    Check `converged`, and read `message` if not.
 
     Attributes:
         status: `converged`, `few_samples`, `unmixed` or `diverged`.

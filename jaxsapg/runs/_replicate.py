@@ -37,7 +37,7 @@ def replicate(
     checkpoint_seconds: float = 60.0,
     devices: Devices = None,
 ) -> PyTree[np.ndarray]:
-    """`jax.vmap(study)(inputs)`, in batches of bounded memory.
+    """Run a Monte Carlo study: `jax.vmap(study)(inputs)`, in batches of bounded memory.
 
     Args:
         study: A pure function of one input, usually a key, that returns a pytree of arrays.

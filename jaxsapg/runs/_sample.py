@@ -71,7 +71,7 @@ def sample(
     confirm: bool = True,
     condition: Condition = True,
 ) -> Posterior:
-    """Sample p(x | y), and summarise it in memory that does not grow with the chain.
+    """Sample the posterior by MCMC, and summarise it in memory that does not grow with the chain.
 
     It works under `jit` and `vmap`, apart from `progress`, `checkpoint` and `devices`.
 

@@ -265,14 +265,15 @@ def myula(
 def preconditioned(
     smoothing: Smoothing | None = None, *, factor: float = 1.8, corrected: bool = True
 ) -> Langevin:
-    """The default sampler: x ← x − h∇U(x) + √(2h)·(ξₙ + ξₙ₊₁)/2, with a matrix h.
+    """A preconditioned, unadjusted Langevin sampler.
 
-    h = factor / (bound on ∇²U). For a blur H and total variation that is
-    factor / (|Ĥ|²/σ² + θ²|D̂|²/c), one step size for each frequency, so all frequencies mix at a
-    similar rate. Averaging two noises (Leimkuhler and Matthews, 2013) makes the stationary law
-    exact on Gaussian targets at any stable step. Where the operator has only a bound on AᵀA,
-    `estimate` and `sample` add as much momentum as the slowest directions call for. On a small
-    problem without structure they take the whole curvature; see `Model.preconditioner`.
+    It is the default. A step is x ← x − h∇U(x) + √(2h)·(ξₙ + ξₙ₊₁)/2, with the matrix h = factor /
+    (bound on ∇²U). For a blur H and total variation that is factor / (|Ĥ|²/σ² + θ²|D̂|²/c), one
+    step size for each frequency, so all frequencies mix at a similar rate. Averaging two noises
+    (Leimkuhler and Matthews, 2013) makes the stationary law exact on Gaussian targets at any stable
+    step. Where the operator has only a bound on AᵀA, `estimate` and `sample` add as much momentum
+    as the slowest directions call for. On a small problem without structure they take the whole
+    curvature; see `Model.preconditioner`.
 
     Args:
         smoothing: Default: `Huber(1.0, narrow=True)`.

@@ -104,11 +104,12 @@ class Smoothing(Printed):
 
 
 class Huber(Smoothing):
-    """Replace each θ‖u‖ by θ²‖u‖²/2c below the knee ‖u‖ = c/θ, and by θ‖u‖ − c/2 above it.
+    """Huber smoothing of a prior's corners, so that a Langevin sampler has a gradient.
 
-    The smoothed prior is a function of θx alone. So c has no units, log Z keeps its closed form,
-    and `estimate` finds the exact maximiser for this prior. As c → 0 it approaches the original
-    prior, and the chain needs about 1/c as many steps.
+    Replace each θ‖u‖ by θ²‖u‖²/2c below the knee ‖u‖ = c/θ, and by θ‖u‖ − c/2 above it. The
+    smoothed prior is a function of θx alone. So c has no units, log Z keeps its closed form, and
+    `estimate` finds the exact maximiser for this prior. As c → 0 it approaches the original prior,
+    and the chain needs about 1/c as many steps.
 
     A constraint becomes a quadratic wall about √c/2 standard deviations thick, which some samples
     overstep.
@@ -162,7 +163,9 @@ class Huber(Smoothing):
 
 
 class MoreauYosida(Smoothing):
-    """Replace each θg by its envelope minᵤ θg(u) + ‖u − x‖²/2λ (Durmus, Moulines, Pereyra, 2018).
+    """Moreau–Yosida smoothing of a prior, as in MYULA.
+
+    Replace each θg by its envelope minᵤ θg(u) + ‖u − x‖²/2λ (Durmus, Moulines, Pereyra, 2018).
 
     Args:
         width: λ, in the squared units of x. Default: `min(multiple / L, cap)`, where L bounds the

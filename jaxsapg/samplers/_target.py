@@ -17,8 +17,9 @@ from jaxsapg.samplers._smoothing import Huber, Smoothing
 
 
 class Target(Printed):
-    """The smoothed posterior exp(−U), in the coordinates where the bound on ∇²U is diagonal.
+    """A model's gradient and preconditioner, for a sampler of your own.
 
+    The smoothed posterior exp(−U), in the coordinates where the bound on ∇²U is diagonal.
     Gradient-based samplers build one at each step, which costs nothing once compiled. A chain that
     lives in those coordinates needs one FFT pair per step for a blur and a prior in pixels.
 

@@ -66,9 +66,10 @@ def coil_covariance(noise: ArrayLike) -> Complex[np.ndarray, "coils coils"]:
 
 
 def whiten_coils(values: ArrayLike, covariance: ArrayLike) -> Complex[np.ndarray, "coils ..."]:
-    """L⁻¹·values, for LLᴴ = covariance: virtual coils with independent noise of σ = 1.
+    """Remove the correlation between the coils' noise.
 
-    Apply it to k-space and to the sensitivities alike, which leaves the scene as it is.
+    L⁻¹·values, for LLᴴ = covariance: virtual coils with independent noise of σ = 1. Apply it to
+    k-space and to the sensitivities alike, which leaves the scene as it is.
     """
     array, matrix = _coil_data("values", values), _coil_data("the covariance", covariance)
     if matrix.shape != (len(array),) * 2:

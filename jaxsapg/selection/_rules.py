@@ -81,7 +81,10 @@ def joint_map(shape: float = 1.0, rate: float = 0.0) -> Rule:
 
 
 def marginal_map(shape: float = 1.0, rate: float = 0.0) -> Rule:
-    """As `joint_map` with θ integrated out, so that θ = (d/α + shape) / (g(x̂) + rate)."""
+    """Hierarchical Bayes with the weight marginalised.
+
+    As `joint_map` with θ integrated out, so that θ = (d/α + shape) / (g(x̂) + rate).
+    """
     return joint_map(shape + 1, rate)
 
 
@@ -134,10 +137,11 @@ def sure() -> Rule:
 
 
 def sugar() -> Rule:
-    """Zero the derivative of `sure`'s risk, which `solve_map` gives (Deledalle et al., 2014).
+    """SUGAR, which minimises the estimated risk by its gradient.
 
-    A solver that stops early makes that derivative erratic. So if the risk is lower at a θ a fifth
-    away from the zero, the answer is that of `sure`.
+    Zero the derivative of `sure`'s risk, which `solve_map` gives (Deledalle et al., 2014). A solver
+    that stops early makes that derivative erratic. So if the risk is lower at a θ a fifth away from
+    the zero, the answer is that of `sure`.
     """
 
     def rule(path: Path) -> Choice:
@@ -167,7 +171,10 @@ def gcv() -> Rule:
 
 
 def l_curve(points: int = 9, span: float = 1000.0) -> Rule:
-    """The corner of (log ‖y − Ax̂‖, log g(x̂)), from `points` values of θ over a factor `span`."""
+    """The L-curve rule.
+
+    The corner of (log ‖y − Ax̂‖, log g(x̂)), from `points` values of θ over a factor `span`.
+    """
 
     def rule(path: Path) -> Choice:
         ends = path.clipped(path.scalar_start + math.log(span) * np.array([-0.6, 0.4]))

@@ -51,10 +51,11 @@ def solve_map(
     confirm: bool = True,
     condition: Condition = True,
 ) -> Solution:
-    """Minimise f(x) + θ·g(x), with no smoothing. It works under `jit`, `vmap` and `grad`.
+    """Find the maximum a posteriori (MAP) estimate of the signal.
 
-    Derivatives in the data and the parameters are those of the fixed point, and take no memory for
-    the iterations. At the default tolerance they can be a few per cent off.
+    Minimise f(x) + θ·g(x), with no smoothing. It works under `jit`, `vmap` and `grad`. Derivatives
+    in the data and the parameters are those of the fixed point, and take no memory for the
+    iterations. At the default tolerance they can be a few per cent off.
 
     Args:
         model: A model with no unknowns, such as the `model` of a `Fit`. If it is not convex, as

@@ -1,4 +1,7 @@
-"""Whether a kernel with one unknown size explains an image better than a free one."""
+"""Whether a kernel with one unknown size explains an image better than a free one.
+
+On a disk or a Gaussian, the lumps of a free kernel cost 1 to 4 dB.
+"""
 
 import dataclasses
 import functools

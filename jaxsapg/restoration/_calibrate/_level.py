@@ -1,4 +1,9 @@
-"""The level of the noise in one image, and its outliers."""
+"""The level of the noise in one image, and its outliers.
+
+The marginal likelihood's own σ comes out a few per cent low, so it serves only where an image has
+no whole patches. Outliers are found under a mixture of two Gaussians and total variation, and every
+method then takes them for missing pixels.
+"""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,10 @@
-"""The form of an instrument's noise, and the map of its data that makes the noise white."""
+"""The form of an instrument's noise, and the map of its data that makes the noise white.
+
+Coils, weights and the offsets of detectors are then one linear map, of which no method knows. The
+offsets are integrated out, as a covariance along the views. On a real scan much of the misfit is
+the model's own, so weights on a sinogram are used only if they clearly predict better, or with
+offsets.
+"""
 
 from typing import Any, NamedTuple
 

@@ -17,7 +17,7 @@ from jaxsapg.restoration._methods._problem import Problem
 
 
 class Parameters(NamedTuple):
-    """What a method's `fit` found.
+    """A method's estimated parameters, as its `fit` returns them.
 
     Attributes:
         theta: Its main parameter, which is reported as `Restoration.theta`.
@@ -44,7 +44,7 @@ class Parameters(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """What a method's `apply` gives.
+    """A restored scene and its status, as a method's `apply` returns them.
 
     Attributes:
         scene: The restored scene, with the problem's `shape` and in its units.

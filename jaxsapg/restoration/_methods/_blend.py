@@ -1,4 +1,7 @@
-"""The blend of other methods' scenes whose estimated error is least."""
+"""The blend of other methods' scenes whose estimated error is least.
+
+SURE is quadratic in the shares, so two runs of each part give it for every blend.
+"""
 
 import dataclasses
 import itertools

@@ -61,7 +61,7 @@ class Hints(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """The data y = Ax + noise, in units in which they have mean 0 and variance 1.
+    """The inverse problem that a method gets: y = Ax + noise, scaled to mean 0 and variance 1.
 
     Under a blur, the image lies in a frame of unobserved pixels. Under the argument `operator` the
     data may be complex and of any shape; they keep their mean, and are weighted so that their noise

@@ -1,4 +1,7 @@
-"""Cutting an image into cores that abut, each inside a window of the same shape."""
+"""Cutting an image into cores that abut, each inside a window of the same shape.
+
+One shape means that they compile once.
+"""
 
 import itertools
 import math
