@@ -4,7 +4,13 @@ theme:
   name: material
   font: false
   features: [content.code.copy]
-markdown_extensions: [tables, pymdownx.superfences]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - toc: { slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } } }
+hooks: [docs/_tutorials.py]
+exclude_docs: "_*"
+validation: { anchors: warn }
 plugins:
   - search
   - mkdocstrings:
@@ -13,47 +19,62 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            separate_signature: true
+            show_signature_annotations: true
+            line_length: 80
             show_bases: false
             heading_level: 3
             merge_init_into_class: true
             filters: ["!^_"]
 nav:
-  - Getting started: index.md
-  - Terms: terms.md
-  - Restoring a file:
-      - The command: command.md
-      - Files: files.md
-      - PSFs: psfs.md
-      - When the blur is unknown: blind.md
-      - The priors of restore: priors.md
-      - MRI, CT and other instruments: instruments.md
-      - Measuring noise: noise.md
-      - Many images of one kind: plans.md
-      - Data larger than memory: large-data.md
-  - Fitting a model:
-      - Choosing a prior and a noise model: models.md
-      - Operators and data: operators.md
-      - Spikes and other exact zeros: spikes.md
-      - Time-lapses: time.md
-      - Gallery: gallery.md
-      - Choosing a sampler: samplers.md
-      - Bring your own model: own-model.md
-      - Write your own loop: own-loop.md
-      - Long runs and many devices: long-runs.md
-  - Extending:
-      - An operator: extending/operator.md
-      - A likelihood: extending/likelihood.md
-      - A prior: extending/prior.md
-      - A sampler: extending/sampler.md
-      - A solver: extending/solver.md
-      - A stopping rule: extending/stopping.md
-      - A method for restore: extending/method.md
-  - Troubleshooting: troubleshooting.md
-  - The method: method.md
-  - Evidence:
-      - Results: results.md
-      - The papers: papers.md
-      - Performance: performance.md
-  - API reference: api.md
-  - Architecture and contributing: architecture.md
-  - Changelog: changelog.md
+  - Start: index.md
+  - Tutorials:
+      - tutorials/one-image.ipynb
+      - tutorials/model-from-parts.ipynb
+      - tutorials/sapg-by-hand.ipynb
+      - tutorials/replicates.ipynb
+      - tutorials/scan.ipynb
+      - tutorials/unknown-blur.ipynb
+      - tutorials/gallery.ipynb
+      - tutorials/filters.ipynb
+  - How-to guides:
+      - Images:
+          - command.md
+          - psfs.md
+          - blind.md
+          - priors.md
+          - noise.md
+          - instruments.md
+          - spikes.md
+          - time.md
+          - plans.md
+          - large-data.md
+      - Models:
+          - models.md
+          - operators.md
+          - own-model.md
+          - samplers.md
+          - own-loop.md
+          - notebooks.md
+          - long-runs.md
+      - New classes:
+          - extending/operator.md
+          - extending/likelihood.md
+          - extending/prior.md
+          - extending/sampler.md
+          - extending/solver.md
+          - extending/stopping.md
+          - extending/method.md
+      - troubleshooting.md
+  - Explanation:
+      - method.md
+      - restore.md
+      - results.md
+      - papers.md
+      - performance.md
+      - architecture.md
+  - Reference:
+      - api.md
+      - files.md
+      - terms.md
+      - changelog.md

@@ -23,7 +23,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("config", type=Path, help="a TOML file, such as configs/tv_deblurring.toml")
     parser.add_argument("--out", type=Path, required=True, help="the folder for the results")
     parser.add_argument(
-        "--data", type=Path, help="the folder of published data; see docs/results.md"
+        "--data", type=Path, help="the folder of published data; see experiments/README.md"
     )
     parser.add_argument("--quick", action="store_true", help="a small run that needs no data")
     parser.add_argument(

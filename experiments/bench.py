@@ -63,8 +63,8 @@ class Bench:
         """A file of the published data."""
         if self.data is None or not (self.data / name).is_file():
             raise UserError(
-                f"this study needs {name} in the folder given with --data (docs/results.md says "
-                "where it is published); --quick runs without it"
+                f"this study needs {name} in the folder given with --data (experiments/README.md "
+                "says where it is published); --quick runs without it"
             )
         return self.data / name
 

@@ -26,8 +26,8 @@ def cases(name: str, bench: Bench, patterns: Sequence[str] = ("*",)) -> Iterator
     images = [file for file in files if not file.stem.endswith(("-reference", "-psf"))]
     if not images:
         raise UserError(
-            f"this study needs the folder {name} in the one given with --data (docs/results.md "
-            "says where it is published); --quick runs without it"
+            f"this study needs the folder {name} in the one given with --data "
+            "(experiments/README.md says where it is published); --quick runs without it"
         )
 
     def read(stem: str, suffix: str) -> np.ndarray:

@@ -1,5 +1,7 @@
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -13,32 +15,18 @@ ROOT = Path(__file__).parents[1]
 
 
 def examples(page):
-    if page.suffix == ".ipynb":
-        cells = json.loads(page.read_text("utf-8"))["cells"]
-        return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-PAGES = [
-    ROOT / "README.md",
-    *sorted((ROOT / "docs").rglob("*.md")),
-    *sorted((ROOT / "docs").rglob("*.ipynb")),
-]
-MARKS = dict.fromkeys(("filters", "replicates", "own-model", "samplers"), pytest.mark.heavy)
-# The small form samples for only a few steps.
-SMALL_FORMS = {
-    "gallery": {"= 256, 1500": "= 72, 8", "Settled(0.02)": "Settled(0.2)"},
-    "instruments": {"= 192,": "= 64,", ', prior="auto", uncertainty=True': ""},
-}
-MARKS["gallery"] = pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs").rglob("*.ipynb"))
+MARKS = dict.fromkeys(("README", "own-model", "samplers"), pytest.mark.heavy)
 INTERFACES = [page for page in PAGES if page.parent.name == "extending" and page.stem != "method"]
 
 
 def run(page):
     names = {}
     for example in examples(page):
-        for full, small in SMALL_FORMS.get(page.stem, {}).items():
-            example = example.replace(full, small)
         exec(compile(example, page.name, "exec"), names)
     return names
 
@@ -92,7 +80,39 @@ def test_each_own_model_example_is_under_25_lines():
 
 
 def test_the_docs_name_only_configs_that_exist_and_leave_none_out():
-    named = set(
-        re.findall(r"configs/(\w+)\.toml", "".join(page.read_text("utf-8") for page in PAGES))
-    )
+    text = "".join(page.read_text("utf-8") for page in [*PAGES, ROOT / "experiments/README.md"])
+    named = set(re.findall(r"configs/(\w+)\.toml", text))
     assert named - {"NAME"} == {path.stem for path in (ROOT / "configs").glob("*.toml")}
+
+
+@pytest.mark.parametrize("tutorial", TUTORIALS, ids=lambda page: page.stem)
+def test_each_tutorial_is_stored_with_its_pictures(tutorial):
+    text = tutorial.read_text("utf-8")
+    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert "image/png" in text and len(text) < 500_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("code", "passes"),
+    [
+        ("print(6 * 7)", True),
+        ("assert 6 * 7 == 41", False),
+        ("import warnings; warnings.warn('42', type('SamplingWarning', (Warning,), {}))", False),
+    ],
+)
+def test_the_docs_build_runs_a_tutorial_and_fails_if_that_does(code, passes, tmp_path):
+    pytest.importorskip("mkdocs")
+    notebooks = pytest.importorskip("nbformat").v4
+    (tmp_path / "docs").mkdir()
+    notebook = notebooks.new_notebook(cells=[notebooks.new_code_cell(code)])
+    (tmp_path / "docs/one.ipynb").write_text(notebooks.writes(notebook))
+    hook = json.dumps(str(ROOT / "docs/_tutorials.py"))
+    (tmp_path / "mkdocs.yml").write_text(f"site_name: test\nhooks: [{hook}]")
+    command = [sys.executable, "-m", "mkdocs", "build"]
+    built = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    if passes:
+        assert ">42\n<" in (tmp_path / "site/one/index.html").read_text()
+    else:
+        assert built.returncode and "the tutorial one.ipynb" in built.stdout + built.stderr

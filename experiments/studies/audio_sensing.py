@@ -1,4 +1,10 @@
-"""Recovering a tune from a few hundred of its samples: the SAPG thesis, 5.3."""
+"""Recovering a tune from a few hundred of its samples: the SAPG thesis, 5.3.
+
+The prior is ℓ1 on 2,900 notes, and the figures are means over five draws. As in the thesis, SAPG
+beats the usual heuristic for the MAP estimate. Refitting by least squares favours a larger weight,
+and then the heuristic wins. The chain under `SpikeAndSlab` starts from the MAP estimate. It gains
+12 to 14 dB in three draws, and stays within about 1 dB in the other two.
+"""
 
 import warnings
 from typing import Any

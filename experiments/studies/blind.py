@@ -1,4 +1,9 @@
-"""`restore(y, psf="blind")` against the true kernel, on simulated and real shakes and on none."""
+"""`restore(y, psf="blind")` against the true kernel, on simulated and real shakes and on none.
+
+The simulation takes the middle 384×384 pixels of each picture, with shakes of 9 to 35 pixels, disks
+of radius 2.5 to 7 and Gaussians of width 1.3 to 3, under the default prior. Scores are taken after
+the best shift. The large pictures that are timed have a shake of 45 pixels.
+"""
 
 import itertools
 import math

@@ -1,4 +1,8 @@
-"""Spikes from recorded calcium traces with nothing given, against those of an electrode."""
+"""Spikes from recorded calcium traces with nothing given, against those of an electrode.
+
+The cells are recorded at 25 Hz. The score is their mean correlation, at the best delay of up to
+three frames that all of them share.
+"""
 
 import itertools
 import warnings

@@ -1,4 +1,10 @@
-"""How often "converged" is false, and whether intervals cover, on models with known answers."""
+"""How often "converged" is false, and whether intervals cover, on models with known answers.
+
+The models have 64 to 576 entries and 0 to 70 dB: sixteen operators, under three Gaussian priors, a
+Laplace prior and an exponential one. The maximiser comes from dense algebra or a closed form. All
+runs stop on `Settled(0.01)`, which is looser than the default. MYULA ends `biased` in heavy noise,
+and both it and SK-ROCK are too slow in light noise.
+"""
 
 import concurrent.futures
 import multiprocessing

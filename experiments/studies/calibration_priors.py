@@ -1,4 +1,12 @@
-"""Whether the default θ is unbiased for each built-in prior, and its Monte Carlo error honest."""
+"""Whether the default θ is unbiased for each built-in prior, and its Monte Carlo error honest.
+
+The pictures are seen under a Gaussian blur or through a mask of 60 %. The draws and the maximiser
+come from Hamiltonian Monte Carlo with a Metropolis correction, on energies that are written apart
+from the library's. Priors on differences are drawn with the default's knee, except for the
+unsmoothed one. `PatchMixture` is drawn with the library's own energy, stops at `Settled(0.02)`, and
+has no reference. The table has means of the converged runs, with standard errors. The others are
+all at 0 dB, and ran out of steps within 2 % of the maximiser.
+"""
 
 import concurrent.futures
 import functools

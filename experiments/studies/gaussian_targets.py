@@ -1,4 +1,8 @@
-"""Euler's scheme and SK-ROCK on Gaussians: Pereyra et al. (2020), Figures 3 and 4."""
+"""Euler's scheme and SK-ROCK on Gaussians: Pereyra et al. (2020), Figures 3 and 4.
+
+The cost is that of reaching a given Wasserstein distance, in closed form for 100 dimensions. ε² is
+the share of the squared distance that is left.
+"""
 
 from typing import Any
 

@@ -1,4 +1,8 @@
-"""`restore(y, operator=A)` on simulated instruments: what `"auto"` gains, and its error bars."""
+"""`restore(y, operator=A)` on simulated instruments: what `"auto"` gains, and its error bars.
+
+Each picture is observed at 30 and 40 dB. CT has 30 views, and MRI eight coils and a quarter of the
+lines.
+"""
 
 import itertools
 import warnings

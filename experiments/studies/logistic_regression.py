@@ -1,4 +1,8 @@
-"""Empirical Bayesian logistic regression, with the prior N(θ·1, 5·I): the SAPG thesis, 5.2."""
+"""Empirical Bayesian logistic regression, with the prior N(θ·1, 5·I): the SAPG thesis, 5.2.
+
+The data are Wisconsin's on breast cancer, with an intercept and nine standardised features. The
+thesis does not state its own design.
+"""
 
 import math
 from typing import Any

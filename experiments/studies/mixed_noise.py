@@ -1,4 +1,13 @@
-"""Deblurring under two-term Gaussian noise: Marnissi et al. (2017), Tables 4 and 5."""
+"""Deblurring under two-term Gaussian noise: Marnissi et al. (2017), Tables 4 and 5.
+
+Each pixel's noise has the standard deviation κ₂ with probability β, and otherwise κ₁. γ is the
+weight of a Gaussian prior. Our image is `camera`, and Table 4 has the wider blur, under which RJPO
+needs more conjugate gradients.
+
+AuxV2's jump is √(2 / (1/κ₁² + γ‖L‖²)), for the prior's Laplacian L. The paper's needs a γ‖L‖² of
+under half of ours, as a rougher image would have. AuxV2's γ is 5 % above the others', after only
+3,000 of its short sweeps.
+"""
 
 import functools
 from typing import Any

@@ -1,4 +1,8 @@
-"""Choosing among three blurs: the SAPG thesis, Table 6.1, and the same by evidence."""
+"""Choosing among three blurs: the SAPG thesis, Table 6.1, and the same by evidence.
+
+There is one draw of the noise. At 20 dB every mistake is a choice of the narrowest blur, as in the
+thesis.
+"""
 
 import itertools
 from typing import Any

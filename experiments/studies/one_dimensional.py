@@ -1,4 +1,9 @@
-"""The Laplace and uniform distributions: Pereyra et al. (2020), Tables 1 and 2."""
+"""The Laplace and uniform distributions: Pereyra et al. (2020), Tables 1 and 2.
+
+Our errors are standard deviations over the chains, so they also hold for the paper's single one. On
+the uniform law the paper's KL is worse for SK-ROCK than for MYULA, although its text says the
+opposite. Ours stays under 0.003 with 40 to 1,000 bins.
+"""
 
 import itertools
 import warnings

@@ -1,4 +1,11 @@
-"""jaxsapg beside the peers that are installed, on deblurring, stacks, CT and MRI. Run it idle."""
+"""jaxsapg beside the peers that are installed, on deblurring, stacks, CT and MRI. Run it idle.
+
+DeepInverse's proximal map of TV takes 4 iterations, which are within 2 %; our 2 are within 0.5 %.
+Set-up covers imports and compilation. Each restored stack is scaled to fit the truth, and some of
+the cubes' cells lie outside the stack. SCICO is given our θ, operator and start, and the best of
+three penalties and two lengths of its conjugate gradients, and need only come within 10⁻⁴ of our
+objective. Our time includes measuring the preconditioner.
+"""
 
 import functools
 import importlib.util

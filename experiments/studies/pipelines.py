@@ -1,4 +1,7 @@
-"""`restore` on pictures that went through random chains of the steps of real pipelines."""
+"""`restore` on pictures that went through random chains of the steps of real pipelines.
+
+The pictures are 128×128 crops of eight photographs, in 8 bits. `restore` is given only the PSF.
+"""
 
 import warnings
 from typing import Any

@@ -1,4 +1,13 @@
-"""Sparse logistic regression with random effects, as a user's own model: the SAPG thesis, 5.4."""
+"""Sparse logistic regression with random effects, as a user's own model: the SAPG thesis, 5.4.
+
+There are 1,000 covariates, of which 20 matter, and a random effect in each of five blocks of 100
+rows. Quadrature integrates each effect out, so the maximiser is known. The figures are means over
+ten data sets, and the published ones are those with which the text describes Figure 5.6.
+
+The maximiser has σ = 0 in all ten, and at the true 0.1 the log likelihood is only 0.2 lower. The
+published recipe ends above 0 because its noisy iterates are kept above a bound. Our default lets σ
+take either sign, since the likelihood is even in it.
+"""
 
 from typing import Any, Literal, NamedTuple
 

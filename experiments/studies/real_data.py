@@ -1,4 +1,11 @@
-"""`restore` with nothing tuned on real measurements, against total variation at its best weight."""
+"""`restore` with nothing tuned on real measurements, against total variation at its best weight.
+
+The references are means of 50 to 500 shots, or for the phones an estimate from many. The true σ is
+the spread about the reference. A shaken scene is aligned with its still shot to a quarter pixel,
+and loses a border of 15 pixels. A scan's coil sensitivities and centre of rotation come from the
+measurements that are used, and its seconds are those of a second call. The tooth keeps its rings,
+since removing its detectors' offsets would count against predicting the other views.
+"""
 
 import functools
 import warnings

@@ -1,4 +1,22 @@
-"""The samplers of the two sampler papers side by side, per gradient that they evaluate."""
+"""The samplers of the two sampler papers side by side, per gradient that they evaluate.
+
+- The papers follow one slow direction, a chain's first principal component. We take the first 32,
+  from a separate run of the default sampler, and pool their autocorrelations, so that far shorter
+  chains give a smaller error. The ESS is then scaled to the published number of gradients. For the
+  same length of diffusion the two papers' own ESS differ by a factor of 2.4, and ours lies between.
+- Our errors are standard errors over the directions. The papers give none, so we take √(6 / ESS) as
+  the relative error of an ESS that is measured on one series.
+- The closed form is the speed-up along a Gaussian direction that is as slow under MYULA.
+- The fast ESS is that of the 32 eigenvectors of AᵀA along which a chain varies least. Under SK-ROCK
+  successive draws have correlations from −0.95 to 0.95, so neighbouring directions differ a
+  thousandfold. The papers estimate theirs from samples, where a trace of a slow one swamps it.
+- Each proximal map of TV takes 2 iterations, and of TGV 30. Under TGV, MYULA has only 25 to 50
+  effective samples, so the errors are rough.
+
+In unmixing, the published speed-up of 37.9 is more than the steps allow; it rests on 150 effective
+samples of MYULA. In tomography with five stages the paper's ESS is half of ours, as it would be if
+that row had the 5·10⁵ draws of the next.
+"""
 
 import concurrent.futures
 import warnings

@@ -1,4 +1,9 @@
-"""Our own speed and memory, beside an FFT pair and scikit-image. Run it on an idle machine."""
+"""Our own speed and memory, beside an FFT pair and scikit-image. Run it on an idle machine.
+
+First calls are medians of three fresh processes with nothing cached, after importing JAX. The
+setting `checkouts` times other releases too. Effective samples are counted over 12,000 gradients
+from a start in equilibrium; BlackJAX has an identity mass matrix, and its tuning is not timed.
+"""
 
 import functools
 import json

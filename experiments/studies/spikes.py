@@ -1,4 +1,10 @@
-"""Spike trains with nothing given, against the lasso with everything given."""
+"""Spike trains with nothing given, against the lasso with everything given.
+
+Each trace has 500 samples, spikes of mean height 1 in 2 % of them, a decay of 10 samples and noise
+of 0.2. `vmap` runs all at once. The lasso is non-negative, and gets the best of 12 weights for each
+trace. The gap is the worst of five bins, of which the middle ones hold few entries: six further
+sets had gaps of 0.03 to 0.15, and together one of 0.05.
+"""
 
 import functools
 from typing import Any

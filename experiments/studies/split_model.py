@@ -1,4 +1,14 @@
-"""θ and ρ² of the split model, its step sizes and their cost: Pereyra et al. (2023)."""
+"""θ and ρ² of the split model, its step sizes and their cost: Pereyra et al. (2023).
+
+The paper's man is the 512×512 one reduced by means of 2×2 blocks, which gives its σ² within 0.001.
+The cameraman stands in for its skier under TGV, whose weights had not settled to 2 % after 3,000
+steps. SGS has the step of ls-MYULA. Our θ is from a chain that starts in equilibrium and runs until
+it settles. In deblurring with no warm-up, the paper's rule had not fired after 4,000 steps.
+
+The published ρ² is a multiple of σ² whatever the image, since its statistic measures the step's own
+noise. The exact score gives about 2.7 on the blurred cameraman, and has not settled after 10,000
+steps, but the error hardly depends on ρ² in that range.
+"""
 
 import itertools
 from typing import Any

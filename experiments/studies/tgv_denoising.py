@@ -1,4 +1,17 @@
-"""Denoising with a TGV prior: Vidal et al. (2020), Table 5. Pixels are in [0, 1]."""
+"""Denoising with a TGV prior: Vidal et al. (2020), Table 5. Pixels are in [0, 1].
+
+The weights come from the bottom right corner. As in the authors' scripts, the paper's solver takes
+100 iterations for each proximal map and 120 for the MAP estimate, and neither converges. With our
+own proximal map the recipe does not settle: on a 64×64 patch at 8 dB, θ climbs from 10 to 32 in
+2,000 steps, where the paper's solver holds it at 10.1.
+
+The rule to 10⁻³ tests one step of a running mean, so it can fire early by chance, which would
+explain the paper's larger spread at 12 dB. The run of 2,000 steps has a smaller corner than the
+paper's, which with its length moves a mean by about 0.03 dB.
+
+Our default ties the second weight to 1.5 times the first. With both free, our sampler mostly does
+not settle in its 400 steps.
+"""
 
 import dataclasses
 import functools

@@ -1,4 +1,8 @@
-"""`restore(time_axis=0)` against frames one by one, and against the best pair of weights."""
+"""`restore(time_axis=0)` against frames one by one, and against the best pair of weights.
+
+Frames have 64×64 pixels, and either the view pans or a disk crosses a still scene. The method was
+developed on other pictures.
+"""
 
 import itertools
 from typing import Any

@@ -1,4 +1,14 @@
-"""Periodic deblurring with total variation: Tables 1 and 2 of Vidal et al. (2020)."""
+"""Periodic deblurring with total variation: Tables 1 and 2 of Vidal et al. (2020).
+
+The oracle depends only on the draw of the noise, so its gap from the paper, about 0.02 dB, is the
+error to expect. Joint MAP is further off, because the paper stops that rule's solver early (its
+Appendix C). With `tolerance=0.06` ours gives 25.20, 22.83 and 19.81, which leaves 0.13 dB at 20 dB
+unexplained. At this size marginal MAP has the θ of joint MAP, and SURE that of SUGAR.
+
+The default finds the marginal likelihood's maximiser, which is 1.2 times the oracle's θ at 40 dB
+and 2.2 times at 20 dB. The published recipe ends lower, which in heavy noise is to its gain. With
+unknown noise its σ is too high, although each of its stages starts from the one before.
+"""
 
 import functools
 import itertools

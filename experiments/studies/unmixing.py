@@ -1,4 +1,18 @@
-"""Hyperspectral unmixing with TV, ℓ1 and positivity: Vidal et al. (2020), Table 4."""
+"""Hyperspectral unmixing with TV, ℓ1 and positivity: Vidal et al. (2020), Table 4.
+
+Each pixel has the shares of 12 materials, seen in 224 bands. The weights have no bounds, and the
+recipe has our steps and stopping rule. Its λ is the noise's variance along the weakest direction of
+the library. That is wide, so samples are rough and θ is small. As λ shrinks, θ climbs to the
+marginal likelihood's maximiser, which is about four times the oracle's. With the second chain, the
+weight of ℓ1 was still falling after 500 steps.
+
+The four rival rules after joint MAP choose only the weight of TV. The L-curve has no corner.
+SUGAR's derivative is erratic here, so `sugar()` checks each zero against the risk.
+
+The published joint MAP is that of two to three times our weight of TV. Such a factor would follow
+from counting differences in place of entries, but the paper does not say what it counts.
+Anisotropic TV, which its text has, changes our row by 0.2 dB at most.
+"""
 
 import functools
 import math

@@ -1,4 +1,19 @@
-"""Deblurring with an ℓ1 prior on the coefficients of a Haar frame: Vidal et al. (2020), Table 3."""
+"""Deblurring with an ℓ1 prior on the coefficients of a Haar frame: Vidal et al. (2020), Table 3.
+
+`map_tolerance = 4.5e-3` is about where the text's solver stops, and the match of the recipe to 10⁻³
+depends on it. The oracle has no rule to get wrong, so its gap of 0.3 dB lies in the solver. The
+stop even sets the order of the rules. At 20 dB the recipe to 10⁻⁴, that to 10⁻³ and joint MAP
+choose θ of 0.028, 0.046 and 0.080. With `map_tolerance = 0.025` these give 24.39, 24.54 and 24.76,
+in the paper's order. The authors' scripts stop at a change of 10⁻⁴ in the objective, where the text
+has 10⁻⁵, but a plain SALSA with that stop does not reproduce the table either.
+
+Our discrepancy principle chooses a smaller θ than the paper's errors suggest. The paper finds it by
+continuation, which may take the solver further; we could not confirm that.
+
+The recipe also stops its own iteration early. The true maximiser is about six times smaller,
+because one weight also covers the approximation. So `restore` uses the analysis form, and leaves
+the approximation free.
+"""
 
 import functools
 import itertools

@@ -12,7 +12,11 @@ from experiments.tables.stored import ROOT, store
 
 # As in <!-- table: sapg.table_1 -->, which names a module here and a function of it.
 _BLOCK = re.compile(r"(<!-- table: (\w+)\.(\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-PAGES = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [
+    *sorted((ROOT / "docs").glob("*.md")),
+    ROOT / "README.md",
+    ROOT / "experiments" / "README.md",
+]
 
 
 def refreshed(text: str) -> str:

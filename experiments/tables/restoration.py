@@ -46,6 +46,15 @@ def real_measurements() -> Table:
     return table
 
 
+def real_peers() -> Table:
+    means = stored("real_peers").summary
+    rows = (
+        [name, fixed(means["bm3d"][name]), fixed(means["nl_means"][name])]
+        for name in means["input"]
+    )
+    return [["set", "BM3D, given the spectrum", "non-local means, tuned for each image"], *rows]
+
+
 def real_extremes() -> Table:
     header = (
         "set",

@@ -36,7 +36,7 @@ class PlugAndPlay(Method):
     data from the rest, which takes about twelve runs. The strength is θ, so the argument `theta`
     fixes it. With no blur and no gaps the result is D(y, s), and s minimises SURE.
 
-    Args:
+    Attributes:
         denoise: D(image, sigma), with both in the units of the scene and its channels where they
             are. If JAX cannot trace it, it gets a NumPy array and a float. A complex scene is
             freed of its smooth phase, and each of its two parts is denoised as a picture.
