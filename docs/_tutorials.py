@@ -52,8 +52,10 @@ def _markdown(notebook: nbformat.NotebookNode) -> str:
             data = output.get("data") or {"text/plain": output.text}
             if "image/png" in data:
                 blocks.append(f'<img alt="Figure" src="data:image/png;base64,{data["image/png"]}">')
+            elif "text/html" in data:  # the theme styles only tables that have no class
+                blocks.append(data["text/html"].replace(' border="1" class="dataframe"', ""))
             else:
-                blocks.append(data.get("text/html") or f"```text\n{data['text/plain']}\n```")
+                blocks.append(f"```text\n{data['text/plain']}\n```")
     return "\n\n".join(blocks)
 
 

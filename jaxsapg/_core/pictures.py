@@ -106,7 +106,7 @@ def _of_instrument(result: Any) -> list[tuple]:
     return [
         ("Plain inverse", plain, *limits),
         ("Restored", image, *limits),
-        ("Difference", plain - image, -reach, reach),
+        ("Inverse − restored", plain - image, -reach, reach),
     ]
 
 

@@ -101,6 +101,9 @@ def restoration(result: Any) -> str:
     # The residual is kept for a fit that is poor, or where there is room for it.
     shown = [p for p in shown if p.title != "Residual" or result.misfit or len(shown) <= 3]
     prior = result.blend or result.settings["prior"]
+    # An instrument's detector describes its data only once they are whitened.
+    form = result.provenance.get("noise_form", "white")
+    noise = result.noise if form == "white" else f"noise {form}"
     return _html(
         f"Restoration of {sides(result.image.shape)} values: {verdict}"
         + ", but a poor fit" * bool(result.misfit),
@@ -108,7 +111,7 @@ def restoration(result: Any) -> str:
         found.items(),
         map(picture, shown),
         remarks,
-        [f"The prior is {prior}.", result.noise and f"The data have {result.noise}."],
+        [f"The prior is {prior}.", noise and f"The data have {noise}."],
     )
 
 

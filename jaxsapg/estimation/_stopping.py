@@ -49,9 +49,10 @@ class Settled(Stopping):
     the steps. Neither can see a chain that hardly moves, so that is checked before the run ends.
 
     Attributes:
-        tolerance: The largest Monte Carlo standard error of an estimate, relative to its value
-            or, if larger, to twice the standard error it would have if x were known. In a long run
-            that factor of 2 becomes steps / 2,000, until a quarter of that error is allowed.
+        tolerance: The relative Monte Carlo error to reach. The steps grow with its inverse square,
+            so 0.01 is up to ten times as fast as the default. Where the data determine an estimate
+            only loosely, a larger error passes: up to a quarter of the standard error that it would
+            have if x were known.
         min_steps: No test is made before this many steps.
         confirm: Whether the chains must have forgotten their start, in all but `tolerance` / 3 of
             their directions, and a sampler that can be `refined` must prove unbiased. Without

@@ -15,12 +15,15 @@ class Labels(NamedTuple):
     name: Any
     attrs: dict[Any, Any]
 
-    def on(self, values: Any, *, has_units: bool) -> Any:
-        """The name and attributes describe the values, so only maps in their units get them."""
+    def on(self, values: Any, field: str) -> Any:
+        """The attributes may state units, which a probability does not share."""
         if values.shape != self.shape:
             raise ValueError(f"the labels are for shape {self.shape}, but this has {values.shape}")
-        own = {"name": self.name, "attrs": dict(self.attrs)} if has_units else {}
-        return sys.modules["xarray"].DataArray(values, self.coords, self.dims, **own)
+        name = self.name
+        if field != "image":
+            name = field if name is None else f"{name}_{field}"
+        attrs = {} if field in ("outliers", "nonzero") else dict(self.attrs)
+        return sys.modules["xarray"].DataArray(values, self.coords, self.dims, name, attrs)
 
 
 def _is_labelled(array: Any) -> bool:

@@ -124,8 +124,8 @@ def restore(
             photon noise.
         refine: Whether to move θ on from the marginal likelihood's choice to the least estimated
             error. It matters in heavy or correlated noise, for photons and for cartoons. Default:
-            yes, unless the PSF is estimated, the image cannot show its noise or belies
-            that which was stated, or most of a volume's light is out of focus.
+            yes, unless the PSF's size is estimated, the noise cannot be measured or differs from
+            the stated one, or most of a volume's light is out of focus.
         uncertainty_steps: The length of the chain behind `std`, which `"learned"` and `"points"`
             do not use. Default: 1,600, and if that proves too short, 7,500.
         patches_above: With more values than this, the parameters are estimated on representative
@@ -144,8 +144,8 @@ def restore(
             if `sigma`, `theta`, `gain`, `offset` or `background` is given.
         operator: In place of a blur, any linear map from the scene to y, real or complex: an
             `operators.Operator` or a matrix. It may hold `Unknown`s. `mask` and `sigma` then
-            describe y, and `channel_axis` and `spacing` the scene. θ is refined by predicting
-            measurements that are left out. It takes no tiles, and no arguments about light.
+            describe y, and `channel_axis` and `spacing` the scene. θ moves only if that clearly
+            predicts left-out measurements better. It takes no tiles, and no arguments about light.
         remove_rings: In tomography, whether each detector has an offset, which is estimated with
             the scene. A thin ring about the axis looks the same in the data, and goes too.
         time_axis: The axis of a time-lapse's frames, which are then restored together. Changes in

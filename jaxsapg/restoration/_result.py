@@ -144,7 +144,7 @@ class Restoration:
         labels = labels_of(like) if like is not None else None if is_scene else self._labels
         if labels is None:
             raise ValueError(f"nothing labels this {field}; pass a DataArray of its shape as like=")
-        return labels.on(values, has_units=field not in ("outliers", "nonzero"))
+        return labels.on(values, field)
 
     def _repr_html_(self) -> str:
         from jaxsapg import _display

@@ -45,6 +45,7 @@ def test_axes_are_matched_by_name_and_the_result_gets_the_labels(y, rng):
     plain = restore(y.values, channel_axis=0, mask=mask, sigma=noise_map, psf=kernel[:, None])
     xr.testing.assert_identical(out.to_xarray(), y.copy(data=plain.image))
     xr.testing.assert_identical(plain.to_xarray("residual", like=y), out.to_xarray("residual"))
+    assert out.to_xarray("residual").name == "flux_residual"
     with pytest.raises(ValueError, match="uncertainty=True"):
         out.to_xarray("std")
     with pytest.raises(ValueError, match="like="):
