@@ -14,6 +14,7 @@ from PIL import Image
 
 import jaxsapg as js
 from tests.cli.conftest import STORED
+from tests.io.test_stored import FORMAT_1
 
 HOSTILE = '<script>alert("$x$")</script>'
 
@@ -109,6 +110,11 @@ def test_a_restoration_shows_before_and_after_and_its_findings_as_text(y):
     shown = pictures(html)
     np.testing.assert_array_equal(shown["Data"][::-1], shown["Restored"])
     assert "<script" not in html and "Unreliable:</strong> &lt;script&gt;" in html
+
+
+@pytest.mark.parametrize("name", ["fit", "posterior", "restoration"])
+def test_the_results_of_the_first_release_show_themselves(name):
+    assert pictures(js.io.load(FORMAT_1 / f"{name}.npz").result._repr_html_())
 
 
 @pytest.mark.parametrize("shape", [(1_000_000,), (1300, 1100, 3), (3, 3000)])

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy import sparse
 
@@ -206,7 +207,7 @@ EXAMPLES = {
     js.psf.Cleaned: (lambda: js.psf.Cleaned(Y, 2.0, 0.5, (0, 1)), "kernel=<8×10>, background=2"),
     js.psf.Parametric: (lambda: js.psf.Parametric("gaussian"), "family='gaussian'"),
     js.report.Source: (lambda: js.report.Source(unit="nm"), "unit='nm'"),
-    restoration.Estimate: (lambda: restoration.Estimate(Y), "Estimate(scene=<8×10>"),
+    restoration.Estimate: (lambda: restoration.Estimate(Y, js.Status.diverged), ", diverged)"),
     restoration.Finding: (lambda: restoration.Finding("a", "note", "Text."), "code='a'"),
     restoration.Method: (lambda: own(restoration.Method, 2.0), "Own(strength=2)"),
     restoration.Parameters: (lambda: restoration.Parameters(2.0, Y), "theta=2, learned=<8×10>"),
@@ -286,6 +287,12 @@ def test_printing_works_under_transformations_and_for_their_axes():
     scan = js.Model(likelihoods.Gaussian(Y[None] + 0j, scanner), priors.L1())
     assert "complex x with shape 8×10" in repr(scan) and "Joined" not in repr(scan)
     assert "sensitivities=0" in repr(jax.tree.map(lambda _: 0, scan))
+
+
+def test_odd_settings_of_a_users_part_print_too():
+    odd = np.float32, optax.EmptyState(), jax.random.key(0), sparse.eye_array(9), "a\nb"
+    text = "(float32, EmptyState(…), <scalar>, <9×9>, 'a\\nb')"
+    assert repr(own(priors.Prior, odd)) == f"Own(strength={text})"
 
 
 def test_signatures_name_their_types_briefly():

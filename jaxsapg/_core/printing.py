@@ -24,7 +24,7 @@ class Printed(eqx.Module):
 
 
 def call_text(record: Any, *endings: str, without: tuple[str, ...] = ()) -> str:
-    """`Class(field=value, ...)`, less private fields, and options other than numbers left unset."""
+    """`Class(field=value, ...)`, without private fields and defaults, unless those are floats."""
     defaults = _defaults(type(record))
     texts = {name: text_of(value) for name, value in _fields(record).items() if name not in without}
     shown = [
@@ -36,12 +36,12 @@ def call_text(record: Any, *endings: str, without: tuple[str, ...] = ()) -> str:
 
 
 def text_of(value: Any) -> str:
+    if isinstance(value, type):
+        return value.__name__
     if hasattr(value, "unwrapped"):
         return text_of(value.unwrapped())
     if isinstance(value, float):
         return f"{value:.4g}"
-    if isinstance(value, eqx.Enumeration) and not isinstance(value, type):
-        return "<status>"
     if hasattr(value, "dtype") and hasattr(value, "shape") and not isinstance(value, eqx.Module):
         return _array_text(value)
     if isinstance(value, functools.partial):
@@ -55,11 +55,7 @@ def text_of(value: Any) -> str:
 def _composite_text(value: Any) -> str:
     if hasattr(value, "_fields"):
         # An Optax transform is two functions, whose names say nothing.
-        return (
-            f"{type(value).__name__}(…)"
-            if value and all(map(callable, value))
-            else call_text(value)
-        )
+        return f"{type(value).__name__}(…)" if all(map(callable, value)) else call_text(value)
     if isinstance(value, Mapping | tuple | list) and len(value) > _MOST_ITEMS:
         return f"<{len(value)} items>"
     if isinstance(value, Mapping):

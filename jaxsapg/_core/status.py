@@ -83,6 +83,29 @@ def names_of(status: Status) -> np.ndarray:
     return np.array(NAMES)[index]
 
 
+def text_with_status(record: Any) -> str:
+    """The `repr` of a record, which ends with the name of its `status` if that is known."""
+    endings = [_verdict(record.status)] if _is_known(record.status) else []
+    return call_text(record, *endings, without=("status",))
+
+
+def _is_known(status: Status) -> bool:
+    """False under a transformation, and where `jax.tree.map` has put other things for arrays."""
+    codes = jax.tree.leaves(status)
+    return bool(codes) and eqx.is_array(codes[0]) and not is_traced(codes)
+
+
+def _verdict(status: Status) -> str:
+    counts = _counts(status)
+    many = sum(counts.values()) > 1
+    return ", ".join(f"{count} {name}" if many else name for name, count in counts.items())
+
+
+def _counts(status: Status) -> dict[str, int]:
+    counts = {name: int(np.sum(status == getattr(Status, name))) for name in NAMES}
+    return {name: count for name, count in counts.items() if count}
+
+
 class Outcome(Printed):
     """A result that carries a `Status`."""
 
@@ -97,23 +120,15 @@ class Outcome(Printed):
     def message(self) -> str:
         """What the status means and what to change; for a batch, each distinct message."""
         advice: Any = Status
-        return " ".join(advice[getattr(Status, name)] for name in self._counts())
+        return " ".join(advice[getattr(Status, name)] for name in _counts(self.status))
 
     @property
     def _verdict(self) -> str:
-        counts = self._counts()
-        many = sum(counts.values()) > 1
-        return ", ".join(f"{count} {name}" if many else name for name, count in counts.items())
+        return _verdict(self.status)
 
     def __repr__(self) -> str:
-        return call_text(self, *([self._verdict] if self._is_known else []), without=("status",))
+        return text_with_status(self)
 
     @property
     def _is_known(self) -> bool:
-        """False under a transformation, and where `jax.tree.map` has made the arrays others."""
-        codes = jax.tree.leaves(self.status)
-        return bool(codes) and eqx.is_array(codes[0]) and not is_traced(codes)
-
-    def _counts(self) -> dict[str, int]:
-        counts = {name: int(np.sum(self.status == getattr(Status, name))) for name in NAMES}
-        return {name: count for name, count in counts.items() if count}
+        return _is_known(self.status)

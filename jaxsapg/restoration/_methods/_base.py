@@ -8,8 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxsapg._core.checks import check_kind
-from jaxsapg._core.printing import Printed, call_text
-from jaxsapg._core.status import Status
+from jaxsapg._core.printing import Printed
+from jaxsapg._core.status import Status, text_with_status
 from jaxsapg.estimation import Trace
 from jaxsapg.restoration._methods._drawn_errors import drawn_errors
 from jaxsapg.restoration._methods._local_errors import local_errors
@@ -40,7 +40,7 @@ class Parameters(NamedTuple):
     reported: dict[str, Any] | None = None
 
     def __repr__(self) -> str:
-        return call_text(self)
+        return text_with_status(self)
 
 
 class Estimate(NamedTuple):
@@ -61,7 +61,7 @@ class Estimate(NamedTuple):
     background: Any = None
 
     def __repr__(self) -> str:
-        return call_text(self)
+        return text_with_status(self)
 
 
 class Method(Printed):
