@@ -55,7 +55,7 @@ def _markdown(notebook: nbformat.NotebookNode) -> str:
             elif "text/html" in data:  # the theme styles only tables that have no class
                 blocks.append(data["text/html"].replace(' border="1" class="dataframe"', ""))
             else:
-                blocks.append(f"```text\n{data['text/plain']}\n```")
+                blocks.append(f"```text\n{data['text/plain'].rstrip()}\n```")
     return "\n\n".join(blocks)
 
 

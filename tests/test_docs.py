@@ -113,6 +113,6 @@ def test_the_docs_build_runs_a_tutorial_and_fails_if_that_does(code, passes, tmp
     command = [sys.executable, "-m", "mkdocs", "build"]
     built = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     if passes:
-        assert ">42\n<" in (tmp_path / "site/one/index.html").read_text()
+        assert re.search(r">42\s*<", (tmp_path / "site/one/index.html").read_text())
     else:
         assert built.returncode and "the tutorial one.ipynb" in built.stdout + built.stderr

@@ -25,7 +25,11 @@ def refuse(constant):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxsapg.SamplingWarning")
-@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "config",
+    [pytest.param(c, marks=[pytest.mark.heavy] * ("tgv_denoising_" in c.stem)) for c in CONFIGS],
+    ids=lambda path: path.stem,
+)
 def test_each_quick_form_meets_its_studys_claim_and_draws_a_figure(config, tmp_path):
     assert main([str(config), "--out", str(tmp_path), "--quick"]) == 0
     record = json.loads((tmp_path / "results.json").read_text(), parse_constant=refuse)

@@ -81,6 +81,7 @@ def test_a_curved_penalty_is_not_flattened_by_its_smoothing(key, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_correction_too_large_to_trust_is_reported(key, rng):
     _, model = heavy_noise(rng)
     # So wide a step hops between the two slopes of the corner.

@@ -193,6 +193,7 @@ def test_a_part_in_focus_is_named(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_width_is_found_through_a_jpeg(rng):
     y = np.rint(255 * ndimage.gaussian_filter(SCENE, 1.8) + rng.standard_normal(SCENE.shape))
     Image.fromarray(y.clip(0, 255).astype(np.uint8)).save(file := io.BytesIO(), "JPEG", quality=85)
@@ -251,6 +252,7 @@ def test_the_command_takes_the_curve_from_the_file_or_the_flag_and_says_so(rng, 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("slope", [0, 40])
+@pytest.mark.heavy
 def test_bright_stars_keep_their_flux_on_any_sky(slope, rng):
     x, places = np.zeros((128, 128)), np.mgrid[19:128:30, 19:128:30].reshape(2, -1)
     x[tuple(places)] = fluxes = np.geomspace(1e4, 4e5, 16)
@@ -268,6 +270,7 @@ def test_a_thin_diagonal_line_is_no_row_of_hot_pixels(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_outliers_that_touch_are_all_found(rng):
     y = ndimage.convolve(200 * SCENE, BEAD) + rng.standard_normal(SCENE.shape)
     cluster = (30, 31, 31), (40, 40, 41)

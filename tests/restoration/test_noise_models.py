@@ -224,6 +224,7 @@ def test_whole_numbers_with_a_gain_are_not_taken_for_counts(noise, gain, offset,
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_hot_pixels_at_full_scale_are_outliers_and_no_filler(rng):
     y = np.round(200 + 3000 * CELLS[:64, :72] + rng.normal(0, 20, (64, 72)))
     hot = rng.random(y.shape) < 0.003

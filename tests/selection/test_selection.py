@@ -124,6 +124,7 @@ def test_a_rule_with_no_answer_says_so(key):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_evidence_matches_the_closed_form_within_its_error(key):
     models = [ridge(psf, theta) for psf, theta in zip(PSFS, (0.35, 0.25, 0.2), strict=True)]
     exact = np.array(
