@@ -69,6 +69,20 @@ def on_demand(stored: Any, chunks: Shape | None = None) -> Any:
     return da.from_array(stored, sizes, name=False, meta=empty, inline_array=True)
 
 
+def with_byte_ranges(chunks: Any) -> Any:
+    """Zarr 3.5 asks a store for parts of a chunk, and tifffile's gives only whole ones."""
+    import zarr.storage
+
+    class Sliced(zarr.storage.WrapperStore):
+        async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+            whole = await super().get(key, prototype)
+            if whole is None or byte_range is None:
+                return whole
+            return await zarr.storage.MemoryStore({key: whole}).get(key, prototype, byte_range)
+
+    return Sliced(chunks)
+
+
 def store(values: Any, target: Any, *, is_shared: bool) -> None:
     """From this process's threads. `is_shared` means that blocks share chunks of the target."""
     dask_array().store(values.astype(target.dtype), target, lock=is_shared, scheduler="threads")

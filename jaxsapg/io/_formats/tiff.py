@@ -13,7 +13,7 @@ import numpy as np
 from jaxsapg._core.lazy import is_lazy
 from jaxsapg._storage.limits import check_size
 from jaxsapg.io._formats import pictures, raw, tiff_metadata
-from jaxsapg.io._formats.blocks import Decoded, Mapped, on_demand, store
+from jaxsapg.io._formats.blocks import Decoded, Mapped, on_demand, store, with_byte_ranges
 from jaxsapg.io._formats.common import (
     as_floats,
     choose_series,
@@ -146,7 +146,7 @@ def _decoded(path: Path, number: int, index: Any) -> np.ndarray:
     import tifffile
 
     with tifffile.imread(path, series=number, level=0, aszarr=True) as chunks:
-        return library("zarr", "tiles").open(chunks, mode="r")[index]
+        return library("zarr", "tiles").open(with_byte_ranges(chunks), mode="r")[index]
 
 
 def _chosen_group(tiff: Any, name: str | None) -> list[Any]:
