@@ -1,6 +1,8 @@
 """Turning arrays of any shape and units into pictures, for reports and plots."""
 
+import base64
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -61,6 +63,23 @@ def png(pixels: np.ndarray) -> bytes:
     import imagecodecs
 
     return bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels), level=1))
+
+
+def thumbnail(panel: Panel, side: int) -> tuple[str, int]:
+    """A PNG in base 64 with at most this side, and the stride between the pixels that it keeps.
+
+    Averaging them would hide the noise.
+    """
+    stride = math.ceil(max(panel.values.shape) / side)
+    pixels = shades(panel.values[::stride, ::stride], panel.low, panel.high)
+    return base64.b64encode(png(pixels)).decode(), stride
+
+
+def extreme_places(line: np.ndarray, count: int) -> np.ndarray:
+    """At most so many: those of the least and greatest in each stretch, so no spike is lost."""
+    runs = np.array_split(np.arange(len(line)), min(len(line), count // 2))
+    known = np.nan_to_num(line, nan=np.nanmedian(line))
+    return np.unique([run[[known[run].argmin(), known[run].argmax()]] for run in runs])
 
 
 def excerpt(result: Any, most_values: int) -> Any:

@@ -21,10 +21,10 @@ _FLOOR_SHARE = 0.1
 class Poisson(Observation):
     """Photon counts.
 
-    y / gain is Poisson with mean μ / gain, where μ = Ax + background and x ≥ 0. f(x) = Σᵢ (μᵢ − yᵢ
-    − yᵢ·log(μᵢ/yᵢ)) / gain. Its curvature grows without bound as μ → 0, so Langevin samplers
-    continue it below `floor` as a Gaussian of variance gain·floor. MAP estimates and
-    `proximal_mala` use f itself.
+    y / gain is Poisson with mean μ / gain, where μ = Ax + background and x ≥ 0.
+    f(x) = Σᵢ (μᵢ − yᵢ − yᵢ·log(μᵢ/yᵢ)) / gain. Its curvature grows without bound as μ → 0, so
+    Langevin samplers continue it below `floor` as a Gaussian of variance gain·floor. MAP estimates
+    and `proximal_mala` use f itself.
 
     Args:
         y: The data, not negative.

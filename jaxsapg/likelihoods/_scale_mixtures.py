@@ -114,8 +114,8 @@ class GaussianMixture(ScaleMixture):
 class StudentT(ScaleMixture):
     """Heavy-tailed noise.
 
-    y = Ax + σ·t, with t from Student's distribution; `degrees=1` is Cauchy noise. f(x) = (ν + 1)/2
-    · Σᵢ log(1 + rᵢ²/νσ²) with r = y − Ax. It is not convex.
+    y = Ax + σ·t, with t from Student's distribution; `degrees=1` is Cauchy noise.
+    f(x) = (ν + 1)/2 · Σᵢ log(1 + rᵢ²/νσ²) with r = y − Ax. It is not convex.
 
     Args:
         y: The data.

@@ -22,9 +22,9 @@ _DEVIATIONS, _NEWTON_STEPS = 4.0, 6
 class Transmission(Observation):
     """Photon counts behind an absorbing object.
 
-    yᵢ is Poisson with the mean μᵢ = flux·exp(−(Ax)ᵢ): X-ray tomography from its raw counts. f(x) =
-    Σᵢ μᵢ − yᵢ − yᵢ·log(μᵢ/yᵢ), which is convex. Langevin samplers continue it as a parabola where μ
-    exceeds y by more than four standard deviations. MAP estimates use f itself.
+    yᵢ is Poisson with the mean μᵢ = flux·exp(−(Ax)ᵢ): X-ray tomography from its raw counts.
+    f(x) = Σᵢ μᵢ − yᵢ − yᵢ·log(μᵢ/yᵢ), which is convex. Langevin samplers continue it as a parabola
+    where μ exceeds y by more than four standard deviations. MAP estimates use f itself.
 
     Args:
         y: The counts, which may be 0.

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import base64
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,12 +13,12 @@ from jaxsapg._core.pictures import (
     Panel,
     Series,
     excerpt,
+    extreme_places,
     measurement_panels,
     noise_curves,
     panels,
-    png,
     psf_panels,
-    shades,
+    thumbnail,
 )
 from jaxsapg.report._charts import Chart, chart
 from jaxsapg.report._methods import methods
@@ -86,14 +84,10 @@ def render(
 def _still(panel: Panel, source: Source) -> dict[str, Any]:
     _, values, low, high = panel
     if values.ndim == 1:
-        # The least and the greatest of each run of samples, so that no peak is lost.
-        runs = np.array_split(np.arange(len(values)), min(len(values), _MOST_POINTS // 2))
-        known = np.nan_to_num(values, nan=np.nanmedian(values))
-        index = np.unique([run[[known[run].argmin(), known[run].argmax()]] for run in runs])
+        index = extreme_places(values, _MOST_POINTS)
         curve = Series(places(source, len(values))[index], values[index])
-        return {"chart": chart([curve], min(low, known.min()), max(high, known.max()))}
-    stride = math.ceil(max(values.shape) / _LARGEST_SIDE)
-    return {"png": base64.b64encode(png(shades(values[::stride, ::stride], low, high))).decode()}
+        return {"chart": chart([curve], min(low, np.nanmin(values)), max(high, np.nanmax(values)))}
+    return {"png": thumbnail(panel, _LARGEST_SIDE)[0]}
 
 
 def _charts(result: Restoration) -> tuple[list[tuple[str, str, Chart]], dict[str, Chart]]:

@@ -76,4 +76,5 @@ def _matched(name: str, array: Any, y: Any) -> Any:
 
 
 def _values(array: Any) -> Any:
-    return array.data if is_lazy(array.data) else np.asarray(array)
+    data = array.data  # which may read a file
+    return data if is_lazy(data) else np.asarray(data)

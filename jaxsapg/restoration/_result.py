@@ -141,7 +141,8 @@ class Restoration:
             cure = "; pass uncertainty=True to restore" * (field == "std")
             raise ValueError(f"this result has no {field}{cure}")
         is_scene = self.plain_inverse is not None and field not in ("data", "residual")
-        labels = labels_of(like) if like is not None else None if is_scene else self._labels
+        own = None if is_scene else self._labels
+        labels = own if like is None else labels_of(like)
         if labels is None:
             raise ValueError(f"nothing labels this {field}; pass a DataArray of its shape as like=")
         return labels.on(values, field)
